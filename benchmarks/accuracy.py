@@ -1,0 +1,41 @@
+"""Is the answer within the tolerance, and is the reported error honest?"""
+
+import numpy as np
+
+import pdd
+from benchmarks.problems import DISC, HARD, VARIABLE, check_points, torsion
+from benchmarks.report import run_case, table
+
+SEEDS = range(5)
+TOLERANCES = (1e-3, 1e-6)
+
+
+def references() -> str:
+    rows = []
+    for name, known, tolerance in (("variable", VARIABLE, 1e-6), ("torsion", None, 1e-6), ("disc", DISC, 1e-5)):
+        if known:
+            result = known.solve(tolerance)
+            error = known.error(result)
+        else:
+            result, (x, y) = pdd.run(name), check_points(pdd.Box((-1, -1), (1, 1))).T
+            error = np.abs(result(x, y) - torsion(x, y)).max()
+        summary, memory = result.summary, run_case(name, 2)["megabytes"]
+        figures = (tolerance, error, result.error, summary["steps"])
+        rows.append([f"`{name}`", *(f"{each:.1e}" for each in figures), len(summary["rounds"]), f"{memory:.0f}"])
+    return table(["Problem", "Tolerance", "True error", "Reported", "Steps", "Rounds", "MB a rank, on 2"], rows)
+
+
+def manufactured() -> str:
+    rows = []
+    for name, known in HARD.items():
+        runs = [(tolerance, known.solve(tolerance, seed=seed)) for tolerance in TOLERANCES for seed in SEEDS]
+        errors = np.array([known.error(result) for _, result in runs])
+        shares = errors / [tolerance * known.size for tolerance, _ in runs]
+        ratios = [result.error for _, result in runs] / errors
+        seconds = np.median([result.summary["seconds"]["solve"] for _, result in runs[-len(SEEDS) :]])
+        within = sum(result.converged and share <= 1 for (_, result), share in zip(runs, shares, strict=True))
+        rows.append(
+            [name, f"{within} of {len(runs)}", f"{shares.max():.2f}", f"{np.median(ratios):.1f}", f"{seconds:.1f}"]
+        )
+    header = ["Problem", "Within tolerance", "Worst error / tolerance", "Reported / true, median", "Seconds at 1e-6"]
+    return table(header, rows)

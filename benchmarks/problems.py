@@ -1,0 +1,106 @@
+"""Elliptic problems with known solutions, for the benchmarks and the tests.
+
+sympy derives each source term here, so the solver is given f and boundary data, and never the solution as such.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import sympy
+
+import pdd
+from solvers.arrays import Floats
+
+X, Y = sympy.symbols("x y")
+
+
+@dataclass(frozen=True)
+class Manufactured:
+    """`size` is that of the solution, by which tolerances are scaled."""
+
+    domain: Any
+    solution: str
+    coefficients: dict[str, Any] = field(default_factory=dict)
+    subdomains: Any = None
+    size: float = 1.0
+
+    @property
+    def source(self) -> str:
+        u, given = sympy.sympify(self.solution), self.coefficients
+        a = sympy.sympify(given.get("k", given.get("a", 1)))
+        a = sympy.Matrix(a) if isinstance(a, list) else a * sympy.eye(2)
+        gradient = sympy.Matrix([u.diff(X), u.diff(Y)])
+        if "k" in given:
+            total = (a * gradient).jacobian([X, Y]).trace()
+        else:
+            total = (a * gradient.jacobian([X, Y])).trace()
+        drift = sympy.Matrix(sympy.sympify(given.get("b", [0, 0])))
+        return str(total + drift.dot(gradient) + sympy.sympify(given.get("c", 0)) * u)
+
+    @property
+    def problem(self) -> pdd.Elliptic:
+        return pdd.Elliptic(self.domain, **self.coefficients, f=self.source, boundary=pdd.Dirichlet(self.solution))
+
+    def exact(self, x: Floats, y: Floats) -> Floats:
+        return sympy.lambdify([X, Y], sympy.sympify(self.solution))(x, y)
+
+    def solve(self, tolerance: float, **options: Any) -> pdd.Result:
+        return pdd.solve(self.problem, tolerance * self.size, **{"subdomains": self.subdomains, **options})
+
+    def error(self, result: pdd.Result) -> float:
+        x, y = check_points(self.domain).T
+        return float(np.nanmax(np.abs(result(x, y) - self.exact(x, y))))
+
+
+def check_points(domain: Any, count: int = 241) -> Floats:
+    """A grid that holds the usual interfaces, a second one that crowds toward the sides, and the boundary."""
+    low, high = domain.bounds
+    lines = (np.linspace(0, 1, count), (1 - np.cos(np.linspace(0, np.pi, count // 2))) / 2)
+    grids = [low + (high - low) * np.stack(np.meshgrid(each, each), axis=-1).reshape(-1, 2) for each in lines]
+    return np.concatenate([*grids, *domain.curves(count)])
+
+
+def torsion(x: Floats, y: Floats) -> Floats:
+    """Saint-Venant's series for a unit source on (-1, 1)^2, summed along whichever axis converges faster."""
+    x, y = np.maximum(np.abs(x), np.abs(y)), np.minimum(np.abs(x), np.abs(y))
+    total = (1 - x**2) / 2
+    for n in range(1, 4000, 2):
+        k = n * np.pi / 2
+        decay = (np.exp(k * (y - 1)) + np.exp(-k * (y + 1))) / (1 + np.exp(-2 * k))
+        total -= 2 * (-1) ** (n // 2) / k**3 * np.cos(k * x) * decay
+    return total
+
+
+def tiles(count: int) -> Manufactured:
+    solution = "sin(2*x + 1)*cos(1.5*y) + cos(0.3*x - 0.2*y)"
+    return Manufactured(pdd.Box((0, 0), (count, count)), solution, subdomains=(count, count))
+
+
+_SQUARE = pdd.Box((0, 0), (1, 1))
+_SMOOTH = "sin(3*x + 1)*exp(y) + cos(5*x*y)"
+_PUBLISHED = "2*cos(2*(y - 2)*x) + sin(3*(x - 2)*y) + 3.1"
+_DRIFT = {"b": ["cos(x + y)/(1.1 + sin(x + y))"] * 2, "c": "-(x**2 + y**2)/(1.1 + sin(x + y))"}
+
+VARIABLE = Manufactured(pdd.Box((0, 0), (2, 2)), _PUBLISHED, _DRIFT, (4, 1))
+DISC = Manufactured(pdd.Ball((1, 1), 1), _PUBLISHED, _DRIFT, (4, 1))
+
+HARD = {
+    "anisotropy 100:1, oblique": Manufactured(_SQUARE, _SMOOTH, {"a": [[50.5, 49.5], [49.5, 50.5]]}, (3, 3)),
+    "anisotropy 10,000:1": Manufactured(_SQUARE, _SMOOTH, {"a": [[1, 0], [0, 1e-4]]}, (3, 3)),
+    "strong drift": Manufactured(_SQUARE, _SMOOTH, {"b": [200, 100]}, (3, 3)),
+    "vortex": Manufactured(_SQUARE, _SMOOTH, {"b": ["100 - 200*y", "200*x - 100"]}),
+    "boundary layer": Manufactured(_SQUARE, "exp(100*(x - 1))*sin(1 + 2*y) + x*y", {"a": 0.01, "b": [-1, 0]}),
+    "layer on a disc": Manufactured(pdd.Ball((0, 0), 1), "exp(16*(x**2 + y**2 - 1)) + x", {"a": 1e-3, "c": -1}),
+    "sharp peak": Manufactured(_SQUARE, "exp(-((x - 0.41)**2 + (y - 0.31)**2)/0.02**2) + x"),
+    "thin domain": Manufactured(pdd.Box((0, 0), (1, 0.005)), "sin(9*x)*cos(100*y) + x"),
+    "far from the origin": Manufactured(
+        pdd.Box((10**6, -(10**6)), (10**6 + 1, 1 - 10**6)), "sin(3*(x - 10**6))*cos(y + 10**6)"
+    ),
+    "0.001 wide": Manufactured(pdd.Ball((1, 1), 5e-4), "sin(3000*(x - 1))*cos(1000*(y - 1))", {"k": "500*x - 499"}),
+    "size 1e6": Manufactured(_SQUARE, "1e6*(2 + sin(3*x)*exp(y))", size=1e6),
+    "variable tensor k": Manufactured(
+        pdd.Ball((0, 0), 1), _SMOOTH, {"k": [["2 + sin(4*x)", "x*y"], ["x*y", "1 + x**2"]], "c": "-5*y**2"}, (3, 4)
+    ),
+    "corner singularity": Manufactured(_SQUARE, "(x**2 + y**2)**(1/3)*sin(2*atan2(y, x)/3) + y"),
+}

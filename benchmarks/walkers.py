@@ -1,0 +1,63 @@
+"""Steps a second of the vector kernels, against scalar numba loops of the same schemes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+import pdd
+from benchmarks.problems import DISC, VARIABLE
+from benchmarks.report import best_times, table
+from benchmarks.scalar_walker import scalar_walk
+from solvers.elliptic.equation import Equation
+from solvers.elliptic.fit import LeafFit
+from solvers.elliptic.skeleton import Skeleton
+from solvers.elliptic.surrogate import Surrogate
+from solvers.elliptic.tables import Tabulator
+from solvers.elliptic.terrain import Terrain
+from solvers.elliptic.walker import walk
+from solvers.geometry.partition import Partition
+from solvers.geometry.quadtree import Quadtree
+
+
+def plain_terrain(
+    problem: pdd.Elliptic, grid: tuple[int, int], toward: Sequence[float] = ()
+) -> tuple[Equation, Terrain]:
+    """The whole domain with a zero surrogate, as in a first round. The leaves are graded `toward` a local point."""
+    equation = Equation(problem)
+    partition = Partition(equation.domain, grid)
+    tree = Quadtree(partition)
+    for _ in range(9 if toward else 0):
+        tree.split(tree.containing(np.array([toward])))
+    skeleton = Skeleton.coarse(partition, 4)
+    traces, tables = skeleton.traces(np.zeros(len(skeleton.points))), []
+    for number, sides in enumerate(partition.sides):
+        surrogate = Surrogate(tree, number)
+        surrogate.update([LeafFit(tree, source).zero() for source in surrogate.sources])
+        tables.append(
+            Tabulator(equation, tree, number)(surrogate, {side: traces[k] for side, k in enumerate(sides) if k >= 0})[0]
+        )
+    return equation, Terrain(tree, partition.whole, tables)
+
+
+def speed_row(name: str, steps: int, vector: float, scalar: float) -> list[str]:
+    return [name, f"{steps / vector / 1e6:.0f}", f"{steps / scalar / 1e6:.1f}", f"{scalar / vector:.1f}"]
+
+
+SPEED_HEADER = ["Million steps a second: lanes", "Scalar loop", "Ratio"]
+
+
+def residual() -> str:
+    rows = []
+    for name, known in (("`variable`", VARIABLE), ("`disc`", DISC)):
+        equation, terrain = plain_terrain(known.problem, known.subdomains)
+        task = (
+            terrain,
+            equation.frame.local(np.array([[1.2, 0.9]])),
+            1,
+            np.array([0]),
+            np.array([0]),
+            np.array([20_000]),
+        )
+        times = best_times([lambda task=task: walk(*task), lambda task=task: scalar_walk(*task)], 10)
+        rows.append(speed_row(name, walk(*task).steps.sum(), *times))
+    return table(["Problem", *SPEED_HEADER], rows)

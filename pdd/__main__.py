@@ -1,0 +1,6 @@
+"""`python -m pdd`."""
+
+from pdd.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Input: case files and the problems that they describe."""

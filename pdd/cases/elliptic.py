@@ -1,0 +1,83 @@
+"""The keys of `kind = "elliptic"`, and the job that they describe."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import Field
+
+from pdd.cases.schema import Formula, Formulas, Table, constants, validate
+from pdd.decomposition.settings import EllipticJob, Method
+from solvers.elliptic.fields import COORDINATES, resolve_names
+from solvers.elliptic.problem import Dirichlet, Elliptic
+from solvers.errors import InputError
+from solvers.geometry.domains import Ball, Box, Domain
+from solvers.kernels.expression import Expression
+
+
+class BallTable(Table):
+    center: list[Formula]
+    radius: Formula
+
+
+class DomainTable(Table):
+    box: Formulas = None
+    ball: BallTable | None = None
+    subdomains: Any = None
+
+
+class EquationTable(Table):
+    a: Formulas = None
+    k: Formulas = None
+    b: Formulas = (0, 0)
+    c: Formula = 0
+    f: Formula | None = None
+    exact: Formula | None = None
+
+
+class BoundaryTable(Table):
+    where: Formula | None = None
+    dirichlet: Formula
+
+
+class MethodTable(Table):
+    control: str = "residual"
+    walks: str | None = None
+    nodes_per_interface: int | None = None
+
+
+class EllipticCase(Table):
+    kind: str
+    tolerance: Formula
+    seed: int = 0
+    probes: list[Formulas] = Field(default_factory=list)
+    parameters: dict[str, Formula] = Field(default_factory=dict)
+    domain: DomainTable
+    equation: EquationTable = Field(default_factory=EquationTable)
+    boundary: list[BoundaryTable] = Field(default_factory=list)
+    method: MethodTable = Field(default_factory=MethodTable)
+
+
+def elliptic_job(table: Mapping[str, Any]) -> EllipticJob:
+    case = validate(EllipticCase, table)
+    names = resolve_names(case.parameters, COORDINATES)
+    problem = Elliptic(
+        _domain(case.domain, names),
+        **dict(case.equation),
+        boundary=[Dirichlet(each.dirichlet, each.where) for each in case.boundary],
+        parameters=case.parameters,
+    )
+    tolerance, probes = constants(case.tolerance, "tolerance", names), constants(case.probes, "probes", names)
+    return EllipticJob(problem, tolerance, case.seed, probes, case.domain.subdomains, Method(**dict(case.method)))
+
+
+def _domain(table: DomainTable, names: Mapping[str, Expression]) -> Domain:
+    if (table.box is None) == (table.ball is None):
+        raise InputError(
+            "domain", "give exactly one of box = [[0, 0], [1, 1]] and ball = {center = [0, 0], radius = 1}"
+        )
+    if table.ball is not None:
+        centre = constants(table.ball.center, "domain.ball.center", names)
+        return Ball(centre, constants(table.ball.radius, "domain.ball.radius", names))
+    if not isinstance(table.box, list) or len(table.box) != 2:
+        raise InputError("domain.box", f"give two corners, as [[x_min, y_min], [x_max, y_max]]; got {table.box!r}")
+    return Box(*constants(table.box, "domain.box", names))

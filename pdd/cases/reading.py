@@ -1,0 +1,135 @@
+"""From the name of a case, and overrides, to its table of keys."""
+
+import codecs
+import difflib
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pdd import examples
+from solvers.errors import InputError
+
+MAX_BYTES = 16 * 2**20
+# UTF-32 comes first: its little-endian mark starts with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_LOOKALIKES = {
+    "\N{MINUS SIGN}\N{EN DASH}": "a typographic minus; type a plain -",
+    "\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}": 'curly quotes; type plain " ones',
+    "\N{LEFT SINGLE QUOTATION MARK}\N{RIGHT SINGLE QUOTATION MARK}": 'curly quotes; type plain " ones',
+    "\N{NO-BREAK SPACE}": "a no-break space; type a plain one",
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    """`folder` is where the paths in `table` start from."""
+
+    name: str
+    folder: Path
+    table: dict[str, Any]
+
+
+def read_case(source: str | os.PathLike[str], overrides: Mapping[str, Any]) -> Case:
+    """`source` is a file or, failing that, the name of a bundled example."""
+    path = Path(source)
+    if not os.path.isfile(path) and str(source) in examples.names():
+        path = examples.path(str(source))
+    table = _parse(decode(_read(path), str(source)), str(source))
+    for key, value in overrides.items():
+        _assign(table, key, value)
+    return Case(path.stem, path.absolute().parent, table)
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """KEY=VALUE from the command line. A value that is not TOML is taken as text, so it needs no quotes."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError("--set", f"expected KEY=VALUE, such as tolerance=1e-4; got {text!r}")
+    try:
+        (parsed,) = tomllib.loads(f"value = {value}").values()
+    except (ValueError, RecursionError):
+        parsed = value.strip()
+    return key.strip(), parsed
+
+
+def _read(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except FileNotFoundError:
+        close = difflib.get_close_matches(path.stem, examples.names(), n=1)
+        hint = f"did you mean the example '{close[0]}'?" if close else "`pdd examples` lists those"
+        raise InputError(str(path), f"no such file or bundled example; {hint}") from None
+    except OSError as error:
+        raise InputError(str(path), f"cannot be read ({error.strerror}); give a case file") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(str(path), f"is over {MAX_BYTES // 2**20} MB, so it is no case file")
+    return data
+
+
+def decode(data: bytes, name: str) -> str:
+    """Text in the encoding that the bytes mark, or else UTF-8, with plain line ends."""
+    encoding = next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and len(data) > 1 and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        return re.sub(r"\r\n?", "\n", data.decode(encoding))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(name, f"line {line} is not valid {error.encoding.upper()}; save the file as UTF-8") from None
+
+
+def _parse(text: str, name: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(name, "its brackets are nested too deeply") from None
+    except ValueError as error:
+        reason = f"is not valid TOML: {error}"
+        if place := re.search(r"at line (\d+), column (\d+)", str(error)):
+            line, column = text.split("\n")[int(place[1]) - 1], int(place[2]) - 1
+            start = max(0, column - 80)
+            excerpt = "".join(each if each.isprintable() else " " for each in line[start : column + 40])
+            reason += f"{_hint(line, str(error))}\n    {excerpt}\n    {' ' * (column - start)}^"
+        raise InputError(name, reason) from None
+
+
+def _hint(line: str, complaint: str) -> str:
+    for characters, advice in _LOOKALIKES.items():
+        if set(characters) & set(line):
+            return f". The line has {advice}"
+    if re.search(r"=\s*-?\d+,\d", line):
+        return ". Write decimals with a point"
+    if re.search(r"[=\[,]\s*-?(\.\d|\d+\.(?!\d))", line):
+        return ". A number needs a digit on each side of its point, as in 0.5"
+    if "=" in line and ("Invalid value" in complaint or "Expected newline" in complaint or "Unclosed" in complaint):
+        return '. Text and expressions go in quotes, as in f = "sin(x)"'
+    return ""
+
+
+def _assign(table: dict[str, Any], key: str, value: Any) -> None:
+    """Entries of a list are numbered from 0, as boundary.0.dirichlet or boundary[0].dirichlet."""
+    parts = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
+    place: Any = table
+    for depth, part in enumerate(parts):
+        step: Any = part
+        above = ".".join(parts[:depth])
+        if isinstance(place, list):
+            if not part.isdecimal() or int(part) >= len(place):
+                raise InputError(key, f"{above} is a list of {len(place)}; number its entries from 0, as in {above}.0")
+            step = int(part)
+        elif not isinstance(place, dict):
+            raise InputError(key, f"{above} is a value, not a table; set {above} itself")
+        if depth == len(parts) - 1:
+            place[step] = value
+        else:
+            place = place.setdefault(step, {}) if isinstance(place, dict) else place[step]

@@ -1,0 +1,94 @@
+"""Checking a case's keys against a pydantic model, with errors in the user's terms."""
+
+import difflib
+import math
+import typing
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError
+
+from solvers.elliptic.fields import as_expression
+from solvers.errors import InputError
+from solvers.kernels.expression import Expression
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
+
+
+Model = TypeVar("Model", bound=Table)
+
+
+def _formula(value: Any) -> float | str:
+    if isinstance(value, bool) or not isinstance(value, int | float | str):
+        raise ValueError('expected a number, or an expression in quotes such as "sin(x)"')
+    return value if isinstance(value, str) else float(value) if abs(value) < 1e308 else math.inf
+
+
+def _formulas(value: Any) -> Any:
+    return [_formulas(each) for each in value] if isinstance(value, list) else _formula(value)
+
+
+Formula = Annotated[float | str, PlainValidator(_formula)]
+Formulas = Annotated[Any, PlainValidator(_formulas)]  # one, or nested lists of them
+_EXPECTED = {
+    "model_type": "a table",
+    "dict_type": "a table",
+    "list_type": "a list",
+    "int_type": "a whole number",
+    "float_type": "a number",
+    "string_type": "text in quotes",
+    "bool_type": "true or false",
+}
+
+
+def validate(model: type[Model], table: Mapping[str, Any]) -> Model:
+    try:
+        return model.model_validate(table)
+    except ValidationError as failure:
+        # A misspelt key is also a missing one, and the spelling is the better thing to report.
+        error = min(failure.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in error["loc"]).lstrip(".")
+    if error["type"] == "extra_forbidden":
+        raise InputError(key, _unknown(model, [part for part in error["loc"] if isinstance(part, str)]))
+    if error["type"] == "missing":
+        raise InputError(key, "is missing; `pdd examples torsion` shows a complete case")
+    expected = _EXPECTED.get(error["type"])
+    reason = f"expected {expected}" if expected else error["msg"].removeprefix("Value error, ")
+    if key == "boundary":
+        reason += ", so write [[boundary]] with double brackets"
+    raise InputError(key, f"{reason}; got {repr(error['input'])[:80]}")
+
+
+def _keys(annotation: Any, above: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
+    if isinstance(annotation, type) and issubclass(annotation, Table):
+        for name, field in annotation.model_fields.items():
+            yield (*above, name)
+            yield from _keys(field.annotation, (*above, name))
+    else:
+        for inner in typing.get_args(annotation):
+            yield from _keys(inner, above)
+
+
+def _unknown(model: type[Table], path: Sequence[str]) -> str:
+    keys, name = list(_keys(model)), path[-1].lower()
+    beside = [key[-1] for key in keys if list(key[:-1]) == path[:-1]]
+    elsewhere = [key for key in keys if key[-1] == name and name not in beside]
+    if elsewhere:
+        place = f"under [{'.'.join(elsewhere[0][:-1])}]" if elsewhere[0][:-1] else "at the top, before the first table"
+        return f"unknown key here; '{name}' belongs {place}"
+    close = difflib.get_close_matches(name, beside, n=1)
+    return (
+        f"unknown key; did you mean '{close[0]}'?" if close else f"unknown key; the keys here are {', '.join(beside)}"
+    )
+
+
+def constants(data: Any, key: str, names: Mapping[str, Expression]) -> Any:
+    """Formulas, or nested lists of them, that must come to plain numbers."""
+    if isinstance(data, list):
+        return [constants(each, f"{key}[{number}]", names) for number, each in enumerate(data)]
+    value = as_expression(data, key, names).constant
+    if value is None or not math.isfinite(value):
+        raise InputError(key, f"must be a finite number that depends on no variable; got {data!r}")
+    return value

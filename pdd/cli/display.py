@@ -1,0 +1,77 @@
+"""What the command line shows."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import TextIO
+
+import rich.console
+import rich.progress
+
+from pdd.progress import Lines, Progress
+from pdd.results.summary import Summary
+
+_MOST_PROBES = 20
+_LAUNCHERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "prterun", "orterun")
+
+
+class _Bar(Lines):
+    def __init__(self, bar: rich.progress.Progress) -> None:
+        self._bar, self._task = bar, bar.add_task("", total=1.0)
+
+    def line(self, text: str) -> None:
+        self._bar.console.print(text, markup=False, highlight=False, soft_wrap=True)
+
+    def advance(self, fraction: float, text: str) -> None:
+        self._bar.update(self._task, completed=fraction, description=text, refresh=True)
+
+
+def _shows_on_terminal(stream: TextIO) -> bool:
+    """A launcher puts a pipe or a terminal of its own in between, so where we can, we ask what it writes to."""
+    terminal, process = stream.isatty(), os.getppid()
+    with suppress(OSError, ValueError):
+        while Path(f"/proc/{process}/comm").read_text().startswith(_LAUNCHERS):
+            terminal = os.readlink(f"/proc/{process}/fd/1").startswith(("/dev/pts/", "/dev/tty"))
+            process = int(Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[1])
+    return terminal
+
+
+@contextmanager
+def progress_display(shown: bool) -> Iterator[Progress]:
+    with ExitStack() as stack:
+        if not shown:
+            yield Progress()
+        elif not _shows_on_terminal(sys.stdout):
+            yield Lines()
+        else:
+            columns = (
+                rich.progress.BarColumn(),
+                rich.progress.TaskProgressColumn(),
+                rich.progress.TimeElapsedColumn(),
+                rich.progress.TextColumn("{task.description}", markup=False),
+            )
+            console = rich.console.Console(force_terminal=True)
+            yield _Bar(stack.enter_context(rich.progress.Progress(*columns, console=console, transient=True)))
+
+
+def closing_lines(summary: Summary, folder: Path) -> Iterator[str]:
+    probes = summary.details["probes"]
+    for probe, value in list(zip(probes, summary.estimate, strict=True))[:_MOST_PROBES]:
+        yield f"u({', '.join(f'{each:.12g}' for each in probe)}) = {_digits(value, summary.error)}"
+    if len(probes) > _MOST_PROBES:
+        yield f"... and {len(probes) - _MOST_PROBES:,} more probes in summary.json"
+    true = summary.details.get("true_error")
+    verdict = "within" if summary.converged else "NOT within"
+    yield (
+        f"estimated error {summary.error:.1e}{'' if true is None else f' (true {true:.1e})'}, "
+        f"{verdict} the tolerance {summary.tolerance:g}"
+    )
+    yield f"{summary.steps:.1e} steps in {summary.seconds['solve']:.2f} s; results are in {folder}"
+
+
+def _digits(value: float, error: float) -> str:
+    """With one digit more than the error supports."""
+    digits = next((count for count in range(3, 17) if abs(value) * 10.0 ** (1 - count) < error / 3), 17)
+    return f"{value:.{digits}g}"

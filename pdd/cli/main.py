@@ -1,0 +1,123 @@
+"""The commands and their exit statuses. Numerical modules are imported inside them, so that help comes at once."""
+
+import os
+import sys
+import time
+from contextlib import ExitStack, redirect_stderr, redirect_stdout
+from enum import IntEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from pdd import examples as bundled
+from pdd.sampling.world import is_leader
+from solvers.errors import InputError
+
+_STARTED = time.perf_counter()
+
+
+class Status(IntEnum):
+    FAILED = 1
+    BAD_INPUT = 2
+    SHORT_OF_TOLERANCE = 3
+
+
+app = typer.Typer(
+    help="Solve elliptic PDEs to a stated tolerance. To use N ranks, start with: mpirun -n N pdd run CASE",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+CaseArgument = Annotated[str, typer.Argument(metavar="CASE", help="A TOML file, or the name of a bundled example.")]
+Overrides = Annotated[
+    list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in --set equation.c=-1.")
+]
+
+
+@app.command()
+def run(
+    case: CaseArgument,
+    output: Annotated[Path | None, typer.Option("-o", "--output", metavar="DIR", help="[default: CASE-out]")] = None,
+    overrides: Overrides = None,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print errors only.")] = False,
+) -> None:
+    """Solve a case and write its results.
+
+    Exit status: 0 within the tolerance, 2 bad input, 3 short of the tolerance, 1 anything else.
+    """
+    from pdd.cases.reading import parse_override, read_case
+    from pdd.cli.display import closing_lines, progress_display
+    from pdd.results.folder import prepare
+    from pdd.results.result import Result
+    from pdd.results.solution import Solution
+    from pdd.results.summary import Summary
+    from pdd.running import run_case
+    from pdd.sampling.team import on_leader
+
+    read = on_leader(lambda: read_case(case, dict(map(parse_override, overrides or []))))
+    folder = output or Path(f"{read.name}-out")
+    on_leader(lambda: prepare(folder))
+    with progress_display(not quiet and is_leader()) as progress:
+
+        def save(summary: Summary, solution: Solution) -> Summary:
+            progress.advance(1, "writing")
+            Result(summary, read.table, solution).save(folder)
+            return summary
+
+        summary = run_case(read, save, None, progress, _STARTED)
+    if not quiet:
+        print(*closing_lines(summary, folder), sep="\n")
+    if not summary.converged:
+        print(f"pdd: the tolerance was not met: {summary.cause}", file=sys.stderr)
+        raise typer.Exit(Status.SHORT_OF_TOLERANCE)
+
+
+@app.command()
+def examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = None) -> None:
+    """List the bundled cases, or print one to start your own from."""
+    if name is not None:
+        print(bundled.path(name).read_text(encoding="utf-8"), end="")
+        return
+    for each in bundled.names():
+        print(f"{each:16}{bundled.title(each)}")
+
+
+@app.command()
+def plot(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
+    """Draw the plots of a stored result again."""
+    from pdd.results.result import load, save_plots
+    from pdd.sampling.team import on_leader
+
+    print(*on_leader(lambda: save_plots(load(folder), folder if folder.is_dir() else folder.parent)), sep="\n")
+
+
+def main() -> None:
+    """Every rank meets the same error and exits with the same status; only rank 0 speaks."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # spares each rank a pool of threads that it would not use
+    with ExitStack() as stack:
+        if not is_leader():
+            nowhere = stack.enter_context(open(os.devnull, "w"))
+            stack.enter_context(redirect_stdout(nowhere))
+            stack.enter_context(redirect_stderr(nowhere))
+        try:
+            app(prog_name="pdd")
+        except InputError as error:
+            print(f"pdd: {error}", file=sys.stderr)
+            sys.exit(Status.BAD_INPUT)
+        except Exception as error:
+            if os.environ.get("PDD_TRACEBACK"):
+                raise
+            print(f"pdd: {_describe(error)}", file=sys.stderr)
+            sys.exit(Status.FAILED)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory; use more ranks, or a larger tolerance"
+    return f"failed with {type(error).__name__}: {error}. Set PDD_TRACEBACK=1 to see where"

@@ -1,0 +1,1 @@
+"""iterPDD: the rounds, their schedule and the control of the error."""

@@ -1,0 +1,147 @@
+"""Rank 0's view of the decomposition: the quadtree, the interface nodes, and the orders that keep all in step."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from pdd.decomposition.region import Region, SolveTask, homes
+from pdd.decomposition.settings import Setup
+from pdd.sampling.team import Team
+from solvers.arrays import Floats, Mask
+from solvers.elliptic import survey
+from solvers.elliptic.pieces import Piece
+from solvers.elliptic.skeleton import Skeleton, Trace
+from solvers.elliptic.subdomain import MeshReport
+from solvers.geometry.quadtree import Leaf, Quadtree
+
+MOST_LEAVES = 3000  # in one subdomain: about 200 MB
+PANEL_NODES = 12
+_LEAVES_PER_PANEL = 4  # a longer panel could step over a feature that the leaves have found
+_SURVEY_POINTS_PER_LEAF = 20  # around a narrow feature, so that a leaf's own quadrature sees all that the survey saw
+_SUDDEN_MISFIT = 4
+
+
+class Decomposition:
+    """`values` are the solution at the skeleton's nodes, and `reports` describe the latest subdomain solves."""
+
+    def __init__(self, setup: Setup, team: Team[Any]) -> None:
+        self.setup, self.team, self.partition = setup, team, setup.partition
+        self.homes = homes(len(self.partition), team.size)
+        self.tree = Quadtree(self.partition)
+        fixed_count = setup.method.nodes_per_interface
+        self.adaptive_panels = fixed_count is None
+        self.skeleton = Skeleton.coarse(self.partition, PANEL_NODES if fixed_count is None else fixed_count + 2)
+        self.values = np.zeros(len(self.skeleton.points))
+        self.reports: dict[int, MeshReport] = {}
+        self.refinements = 0
+        self.misfit = 0.0  # of the surrogate, near the interfaces
+        self._resolve_features()
+
+    def _resolve_features(self) -> None:
+        equation = self.setup.equation
+        points = np.concatenate(
+            [*self.team.each(Region.survey), survey.survey_boundary(equation, self.setup.tolerance)]
+        )
+        size, splits = _SURVEY_POINTS_PER_LEAF * survey.spacing(self.partition), []
+        points = points[np.unique(points // (size / 4), axis=0, return_index=True)[1]]
+        while coarse := self._splittable(self.tree.containing(points[self.tree.sizes_at(points) > size])):
+            self.tree.split(coarse)
+            splits += coarse
+        self.team.each(Region.regrid, splits)
+        self.split_panels(self.skeleton.lengths < 0)
+        self._follow_tree(range(len(self.partition)))
+
+    def traces(self) -> list[dict[int, Trace]]:
+        """For each subdomain, the interpolant on each of its sides that is an interface."""
+        traces = self.skeleton.traces(self.values)
+        return [{side: traces[k] for side, k in enumerate(sides) if k >= 0} for sides in self.partition.sides.tolist()]
+
+    def solve_subdomains(self, accuracy: float, which: Iterable[int] | None = None) -> None:
+        numbers, traces = sorted(range(len(self.partition)) if which is None else which), self.traces()
+        tasks = [SolveTask(number, traces[number], accuracy) for number in numbers]
+        for number, report in zip(
+            numbers, self.team.at([self.homes[k] for k in numbers], Region.solve, tasks), strict=True
+        ):
+            self.refinements += number in self.reports and report.elements != self.reports[number].elements
+            self.reports[number] = report
+
+    def fit_surrogate(self, accuracy: float, interface_error: float, also_split: Iterable[Leaf] = ()) -> None:
+        """Fit the latest solution, splitting leaves until their misfit is under `accuracy`.
+
+        An error on an interface leaves a kink there, which no splitting removes. So a leaf that spans one is split
+        once at most, unless its misfit is far beyond what `interface_error` explains.
+        """
+        threshold, extra = 0.0, list(also_split)
+        while True:
+            self.team.each(Region.sample)
+            reports = self.team.each(Region.fit, accuracy)
+            misfits = [each for report in reports for each in report.marked]
+            self.misfit = max(report.at_interfaces for report in reports)
+            splits = self._splittable(
+                extra + [each.leaf for each in misfits if not each.crossing or each.size > threshold]
+            )
+            if not splits:
+                return
+            changed = self.tree.split(splits)
+            self.team.each(Region.regrid, splits)
+            self.refinements += 1
+            self._follow_tree(changed)
+            self.solve_subdomains(accuracy, changed)
+            threshold, extra = _SUDDEN_MISFIT * (accuracy + interface_error), []
+
+    def _splittable(self, leaves: Iterable[Leaf]) -> list[Leaf]:
+        return sorted({leaf for leaf in leaves if self.tree.can_split(leaf, MOST_LEAVES)})
+
+    def can_split_panels(self) -> Mask:
+        shortest = self.tree.root_size.max() * 0.5**self.tree.depth
+        return (self.skeleton.lengths > 1.5 * shortest) & self.adaptive_panels
+
+    def split_panels(self, marked: Mask) -> None:
+        if (marked := marked & self.can_split_panels()).any():
+            self.skeleton, self.values = self.skeleton.split(marked, self.values)
+            self.refinements += 1
+        if (fixed := self.skeleton.fixed).any():
+            equation = self.setup.equation
+            self.values[fixed] = equation.boundary_values(equation.domain.project(self.skeleton.points[fixed]))
+
+    def _follow_tree(self, changed: Iterable[int]) -> None:
+        interfaces = self.partition.sides[list(changed)]
+        while True:
+            skeleton = self.skeleton
+            marked = np.isin(skeleton.owners, interfaces) & self.can_split_panels()
+            points = skeleton.points[skeleton.panel_nodes[marked, 1:-1]]
+            sizes = self.tree.sizes_at(points.reshape(-1, 2)).reshape(points.shape[:2]).min(axis=1)
+            marked[marked] = skeleton.lengths[marked] > 1.001 * _LEAVES_PER_PANEL * sizes
+            if not marked.any():
+                return
+            self.split_panels(marked)
+
+    def sizes(self) -> dict[str, int]:
+        reports = self.reports.values()
+        return {
+            "subdomains": len(self.partition),
+            "nodes": len(self.skeleton.free),
+            "leaves": len(self.tree),
+            **{
+                name: sum(getattr(each, name) for each in reports)
+                for name in ("elements", "unknowns", "factorisations")
+            },
+        }
+
+    def evaluate(self, points: Floats) -> Floats:
+        """The latest solution at (n, 2) local points."""
+        found, values = self.partition.locate(points), np.empty(len(points))
+        numbers = np.unique(found).tolist()
+        tasks = [(number, points[found == number]) for number in numbers]
+        for number, part in zip(
+            numbers, self.team.at([self.homes[k] for k in numbers], Region.evaluate, tasks), strict=True
+        ):
+            values[found == number] = part
+        return values
+
+    def pieces(self, at_once: int = 32) -> Iterator[Piece]:
+        """The solution on each subdomain in turn, fetched a few at a time."""
+        for start in range(0, len(self.partition), at_once):
+            numbers = range(len(self.partition))[start : start + at_once]
+            yield from self.team.at([self.homes[number] for number in numbers], Region.piece, numbers)

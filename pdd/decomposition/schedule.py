@@ -1,0 +1,77 @@
+"""The tolerance of each residual round, and what to do when a round fails to contract."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdd.decomposition.interface_system import Correction
+from solvers.arrays import Floats, Integers
+
+PILOT_WALKS = 96  # from each node, to find the variances
+_USUAL_WALKS = 400  # the mean over the nodes. More would gain only as its root, where another round gains tenfold
+_FINAL_STRETCH = 3  # a round may take this many times its usual work, if that makes it the last
+_NODAL_SHARE = 0.35  # of the tolerance
+_LEAST_BIAS = 0.15  # the tables and steps get 0.03 to 0.3 of a correction wrong, and noise can hide that much
+_MOST_BIAS = 0.8
+_SLOW = 0.6  # a round that leaves more than this share of the error has failed to contract
+_MOST_STRENGTH = 243
+_MOST_STEPS = 2e7  # for each node in one round, beyond which it is not strengthened: about 0.1 s
+_LEAST_STEP_SCALE = 1 / 16
+
+
+@dataclass(frozen=True)
+class Plan:
+    tolerance: float
+    walks: Integers
+
+
+class Schedule:
+    """`strength` multiplies the walks of a round, and `step_scale` the length in time of their steps."""
+
+    def __init__(self) -> None:
+        self.strength, self.step_scale = 1, 1.0
+        self.error = np.inf  # of the nodal values
+        self._amplification = 4.0  # the bound on the noise over the standard error of one node
+        self._noise = self._change = np.inf
+        self._contraction = self._deviation = 0.0
+        self._slow = self._biased = False
+
+    def plan(self, variances: Floats, walk_lengths: Floats, tolerance: float) -> Plan:
+        """Aim at what the usual work will reach, or at the end if that is near. Every node gets the same error."""
+        # A pilot can miss the rare large scores of its own node, but not those of all nodes.
+        variances = 0.75 * variances + 0.25 * variances.mean()
+        usual = np.sqrt(np.average(variances, weights=walk_lengths) / (_USUAL_WALKS * self.strength))
+        final = min(_NODAL_SHARE * tolerance, 0.4 * self.error) / self._amplification
+        self._deviation = float(final if final > usual / np.sqrt(_FINAL_STRETCH) else usual)
+        walks = np.ceil(variances / max(self._deviation**2, np.finfo(float).tiny)).astype(np.int64)
+        return Plan(self._amplification * self._deviation, np.maximum(walks, PILOT_WALKS))
+
+    def observe(self, correction: Correction, standard_errors: Floats, misfit: float, others: float) -> None:
+        """A correction measures the error that the round before left. What the noise of both rounds and the `others`
+        errors of that one do not explain is bias, which goes with the whole error of the surrogate, `misfit` included.
+        """
+        change = float(np.abs(correction.change).max())
+        unexplained = max(change - self._noise - correction.noise - others, 0)
+        contraction = min(unexplained / self._change, _MOST_BIAS) if self._change else 0
+        bias = max(contraction, self._contraction / 2, _LEAST_BIAS)
+        error = math.hypot(correction.noise, (change + misfit) * bias / (1 - bias))
+        if typical := float(np.sqrt(np.mean(standard_errors**2))):
+            self._amplification = correction.noise / max(typical, min(self._deviation, float(standard_errors.max())))
+        self._slow, self._biased = error > _SLOW * (self.error + others), error > 2 * correction.noise
+        self.error, self._noise, self._contraction = error, correction.noise, contraction
+        self._change = change + misfit
+
+    def strengthen(self, steps_per_node: float) -> bool:
+        """After a round that refined nothing, answer a failure to contract. Returns False if no means is left."""
+        if not self._slow:
+            return True
+        if steps_per_node > _MOST_STEPS:
+            return False
+        if self._biased and self.step_scale > _LEAST_STEP_SCALE:
+            self.step_scale /= 2
+        elif self.strength < _MOST_STRENGTH:
+            self.strength *= 3
+        else:
+            return False
+        return True

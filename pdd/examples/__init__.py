@@ -1,0 +1,24 @@
+"""The bundled cases. The first line of each is a comment that describes it."""
+
+import difflib
+from pathlib import Path
+
+from solvers.errors import InputError
+
+_FOLDER = Path(__file__).parent
+
+
+def names() -> list[str]:
+    return sorted(each.stem for each in _FOLDER.glob("*.toml"))
+
+
+def path(name: str) -> Path:
+    if name not in names():
+        close = difflib.get_close_matches(name, names(), n=1)
+        hint = f"did you mean '{close[0]}'?" if close else f"there are: {', '.join(names())}"
+        raise InputError(name, f"no such example; {hint}")
+    return _FOLDER / f"{name}.toml"
+
+
+def title(name: str) -> str:
+    return path(name).read_text(encoding="utf-8").splitlines()[0].lstrip("# ")

@@ -1,0 +1,1 @@
+"""Output: results, their files and their plots."""

@@ -1,0 +1,74 @@
+"""result.h5. docs/results.md describes the layout."""
+
+import dataclasses
+import json
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from pdd.results.solution import Solution
+from pdd.results.summary import FORMAT, Summary
+from solvers.elliptic.element import ORDER, lagrange
+from solvers.elliptic.pieces import Elements, Piece
+from solvers.errors import InputError
+from solvers.geometry.domains import Ball, Box
+
+NAME = "result.h5"
+_DOMAINS = {"box": Box, "ball": Ball}
+_PACKAGES = ("iterpdd", "numpy", "scipy", "numba", "scikit-fem", "mpi4py")
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for name in _PACKAGES:
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            versions[name] = "unknown"
+    return versions
+
+
+def write(path: Path, summary: Summary, case: dict[str, Any], solution: Solution) -> None:
+    with h5py.File(path, "w", locking=False) as file:  # many cluster file systems refuse locks
+        file.attrs.update(
+            format=FORMAT, kind=summary.kind, seed=np.uint64(summary.seed), versions=json.dumps(_versions())
+        )
+        file["summary"], file["case"] = summary.to_json(), json.dumps(case)
+        group = file.create_group("solution")
+        shape = {type(solution.domain).__name__.lower(): dataclasses.asdict(solution.domain)}
+        group.attrs.update(domain=json.dumps(shape, default=float), grid=solution.grid, offset=solution.offset)
+        group.attrs.update(origin=solution.frame.origin, scale=solution.frame.scale)
+        group["nodes"] = lagrange(ORDER).doflocs
+        for number, piece in enumerate(solution.pieces):
+            part = group.create_group(f"subdomains/{number}")
+            part["corners"], part["values"] = piece.elements.corners, piece.values
+            part["curved"], part["bulges"] = piece.elements.curved, piece.elements.bulges
+
+
+def read(path: Path) -> tuple[Summary, dict[str, Any], Solution]:
+    if not path.is_file():
+        raise InputError(str(path), "no such file; give a folder that `pdd run` wrote")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            if (found := int(file.attrs["format"])) > FORMAT:
+                raise InputError(str(path), f"has format {found}, and this release reads up to {FORMAT}; upgrade pdd")
+            return Summary.from_json(file["summary"][()].decode()), json.loads(file["case"][()]), _solution(file)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError) as error:
+        raise InputError(str(path), f"is damaged, or is not a pdd result ({error}); run the case again") from error
+
+
+def _solution(file: h5py.File) -> Solution:
+    group = file["solution"]
+    ((name, arguments),) = json.loads(group.attrs["domain"]).items()
+    parts = (group[f"subdomains/{number}"] for number in range(len(group["subdomains"])))
+    pieces = [
+        Piece(Elements(each["corners"][:], each["curved"][:], each["bulges"][:]), each["values"][:]) for each in parts
+    ]
+    columns, rows = group.attrs["grid"].tolist()
+    return Solution(_DOMAINS[name](**arguments), (columns, rows), float(group.attrs["offset"]), pieces)

@@ -1,0 +1,72 @@
+"""The figures of an elliptic result. No pyplot: they need no display, and leave the user's settings alone."""
+
+import math
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
+
+from pdd.results.solution import Solution
+from pdd.results.summary import Summary
+
+_TRIANGLES = 150_000  # about as many as a figure can show
+_FINEST_DIVISION = 16
+_LONGEST_ASPECT = 6  # a thinner domain is stretched to be seen
+
+
+def figures(summary: Summary, solution: Solution) -> dict[str, Figure]:
+    return {"solution": _solution(summary, solution), "convergence": _convergence(summary)}
+
+
+def _solution(summary: Summary, solution: Solution) -> Figure:
+    divisions = int(np.clip(math.sqrt(_TRIANGLES / summary.details["elements"]), 1, _FINEST_DIVISION))
+    surfaces = list(solution.surfaces(divisions))
+    starts = np.cumsum([0] + [len(each.points) for each in surfaces[:-1]])
+    points, values = (
+        np.concatenate([each.points for each in surfaces]),
+        np.concatenate([each.values for each in surfaces]),
+    )
+    triangles = np.concatenate([each.triangles + start for each, start in zip(surfaces, starts, strict=True)])
+    width, height = np.ptp(solution.domain.bounds, axis=0)
+    figure = Figure(figsize=(6.8, float(np.clip(5 * height / width, 1.8, 6)) + 0.6), layout="constrained")
+    axes = figure.add_subplot()
+    colours = axes.tripcolor(Triangulation(points[:, 0], points[:, 1], triangles), values, shading="gouraud")
+    figure.colorbar(colours, label="u")
+
+    partition = solution.partition
+    ends = [
+        np.array([[each.start, each.level], [each.end, each.level]])[:, :: 1 - 2 * each.axis]
+        for each in partition.interfaces
+    ]
+    thickness = float(np.clip(8 / max(partition.shape), 0.2, 1))
+    axes.add_collection(
+        LineCollection([solution.frame.physical(each) for each in ends], colors="white", linewidths=thickness)
+    )
+    if probes := summary.details["probes"]:
+        axes.scatter(
+            [x for x, _ in probes], [y for _, y in probes], s=22, c="red", edgecolors="white", clip_on=False, zorder=3
+        )
+    count = len(partition)
+    axes.set(
+        xlabel="x", ylabel="y", title=f"Solution on {count:,} subdomain{'s' * (count > 1)}, error {summary.error:.1e}"
+    )
+    axes.set(xlim=solution.domain.bounds[:, 0], ylim=solution.domain.bounds[:, 1])
+    if 1 / _LONGEST_ASPECT <= width / height <= _LONGEST_ASPECT:
+        axes.set_aspect("equal")
+    return figure
+
+
+def _convergence(summary: Summary) -> Figure:
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    axes = figure.add_subplot()
+    work = np.cumsum([each.steps for each in summary.rounds])
+    axes.plot(work, [each.error for each in summary.rounds], "o-", label="estimated error after each round")
+    axes.axhline(summary.tolerance, color="black", linestyle="--", linewidth=1, label="tolerance")
+    if summary.details.get("true_error"):
+        axes.plot(summary.steps, summary.details["true_error"], "*", markersize=11, label="true error")
+    axes.set(xlabel="path steps so far", ylabel="largest error", yscale="log", title="Error against work")
+    axes.set_xlim(left=0)
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return figure

@@ -1,0 +1,94 @@
+"""What a solve returns."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pdd.results import hdf5, vtu
+from pdd.results.folder import replacing
+from pdd.results.solution import Solution
+from pdd.results.summary import Summary
+from solvers.arrays import Floats
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """An answer, its estimated error and its cost. Under MPI every rank holds the same one."""
+
+    _summary: Summary
+    _case: dict[str, Any]
+    _solution: Solution
+    _writes: bool = field(default=True)
+
+    @property
+    def converged(self) -> bool:
+        """Whether `error` is within the tolerance. If not, `cause` says why."""
+        return self._summary.converged
+
+    @property
+    def cause(self) -> str | None:
+        return self._summary.cause
+
+    @property
+    def error(self) -> float:
+        """The estimated error, in the same terms as the tolerance."""
+        return self._summary.error
+
+    @property
+    def estimate(self) -> Floats:
+        """The solution at each probe."""
+        return np.array(self._summary.estimate)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The contents of summary.json."""
+        return self._summary.to_dict()
+
+    def __call__(self, x: ArrayLike, y: ArrayLike) -> Floats:
+        """The solution at points; NaN outside the domain."""
+        return self._solution(x, y)
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else f"not converged: {self.cause}"
+        return f"<Result: error {self.error:.1e}, tolerance {self._summary.tolerance:g}, {verdict}>"
+
+    def plot(self) -> dict[str, "Figure"]:
+        """Matplotlib figures by name. They belong to no window: call `savefig`, or display them in a notebook."""
+        from pdd.results import plots  # matplotlib is slow to import, and only one rank draws
+
+        return plots.figures(self._summary, self._solution)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write summary.json, result.h5, solution.vtu and the plots. On ranks other than 0 this does nothing."""
+        if not self._writes:
+            return
+        folder = Path(folder)
+        with replacing(folder / hdf5.NAME) as draft:
+            hdf5.write(draft, self._summary, self._case, self._solution)
+        with replacing(folder / "solution.vtu") as draft:
+            vtu.write(draft, self._solution)
+        with replacing(folder / "summary.json") as draft:
+            draft.write_text(self._summary.to_json(), encoding="utf-8")
+        save_plots(self, folder)
+
+
+def save_plots(result: Result, folder: Path) -> list[Path]:
+    paths = []
+    for name, figure in result.plot().items():
+        paths.append(folder / f"{name}.png")
+        with replacing(paths[-1]) as draft:
+            figure.savefig(draft, format="png", dpi=130)
+    return paths
+
+
+def load(folder: str | os.PathLike[str]) -> Result:
+    """The result that `pdd run` or `Result.save` wrote to a folder."""
+    path = Path(folder)
+    return Result(*hdf5.read(path if path.is_file() else path / hdf5.NAME))

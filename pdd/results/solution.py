@@ -1,0 +1,82 @@
+"""A solution over a whole domain, held subdomain by subdomain."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pdd.sampling.codecache import compile_kernels
+from solvers.arrays import Floats, Integers
+from solvers.elliptic.element import sum_modes
+from solvers.elliptic.pieces import Piece, invert_maps
+from solvers.geometry.domains import Domain
+from solvers.geometry.frame import Frame
+from solvers.geometry.partition import Partition
+
+_POINTS_AT_ONCE = 100_000  # point location takes some hundred bytes for each
+
+
+@dataclass(frozen=True)
+class Surface:
+    """Flat `triangles` (m, 3) on `points` (n, 2), with the solution's `values` (n,), in the user's units."""
+
+    points: Floats
+    triangles: Integers
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Solution:
+    """u - `offset` in the local coordinates of the domain's frame. `pieces` may be fetched as they are iterated."""
+
+    domain: Domain
+    grid: tuple[int, int]
+    offset: float
+    pieces: Iterable[Piece]
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame(self.domain.bounds)
+
+    @cached_property
+    def partition(self) -> Partition:
+        return Partition(self.domain.rescaled(self.frame.origin, self.frame.scale), self.grid)
+
+    def __call__(self, x: ArrayLike, y: ArrayLike) -> Floats:
+        """NaN outside the domain."""
+        compile_kernels([sum_modes, invert_maps])
+        points = np.stack(np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float)), axis=-1)
+        inside = self.frame.contains(self.partition.domain, points)
+        local = self.frame.local(points[inside])
+        found, known = self.partition.locate(local), np.empty(len(local))
+        for number, piece in enumerate(self.pieces):
+            chosen = np.flatnonzero(found == number)
+            for start in range(0, len(chosen), _POINTS_AT_ONCE):
+                part = chosen[start : start + _POINTS_AT_ONCE]
+                known[part] = piece(local[part])
+        values = np.full(inside.shape, np.nan)
+        values[inside] = known + self.offset
+        return values[()]
+
+    def surfaces(self, divisions: int) -> Iterator[Surface]:
+        """For each subdomain, with each edge of each element cut into `divisions`."""
+        reference, triangles = _lattice(divisions)
+        for piece in self.pieces:
+            points, values = piece.sample(reference)
+            (dx1, dy1), (dx2, dy2) = (piece.elements.corners[:, 1:] - piece.elements.corners[:, :1]).transpose(1, 2, 0)
+            anticlockwise = np.where((dx1 * dy2 > dx2 * dy1)[:, None, None], triangles, triangles[:, ::-1])
+            cells = anticlockwise + len(reference) * np.arange(len(values))[:, None, None]
+            yield Surface(
+                self.frame.physical(points.reshape(-1, 2)), cells.reshape(-1, 3), values.ravel() + self.offset
+            )
+
+
+@cache
+def _lattice(divisions: int) -> tuple[Floats, Integers]:
+    places = [(i, j) for i in range(divisions + 1) for j in range(divisions + 1 - i)]
+    number = {place: k for k, place in enumerate(places)}
+    upright = [((i, j), (i + 1, j), (i, j + 1)) for i, j in places if i + j < divisions]
+    inverted = [((i + 1, j), (i + 1, j + 1), (i, j + 1)) for i, j in places if i + j < divisions - 1]
+    return np.array(places) / divisions, np.array([[number[each] for each in three] for three in upright + inverted])

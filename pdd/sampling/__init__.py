@@ -1,0 +1,1 @@
+"""Spreads work over ranks and merges what comes back. Knows nothing of PDEs."""

@@ -1,0 +1,46 @@
+"""Cutting samples into batches, and sharing work of known cost. Neither depends on the clock."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from solvers.arrays import Floats, Integers
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Samples `firsts` to `firsts + counts` of each of the distinct `streams`. With the seed, that fixes their values.
+
+    `places` are the positions of those streams in the list that was cut.
+    """
+
+    places: Integers
+    streams: Integers
+    firsts: Integers
+    counts: Integers
+
+
+def stream_numbers(stage: int, items: Integers) -> Integers:
+    """A stream for each item at each stage (a round, say), shared with no other. Both are under 2^31."""
+    return (stage << 32) + items.astype(np.int64)
+
+
+def cut(streams: Integers, firsts: Integers, counts: Integers, costs: Floats, budget: float) -> Iterator[Batch]:
+    """Batches of about equal cost, none much over `budget`. `costs` is that of one sample of each stream."""
+    ends = np.cumsum(counts * costs)
+    if not len(ends) or ends[-1] == 0:
+        return
+    parts = int(np.ceil(ends[-1] / budget))
+    done = np.zeros_like(counts)
+    for part in range(1, parts + 1):
+        reached = np.clip(counts - np.floor((ends - ends[-1] * (part / parts)) / costs), 0, counts).astype(np.int64)
+        if len(places := np.flatnonzero(reached > done)):
+            yield Batch(places, streams[places], (firsts + done)[places], (reached - done)[places])
+        done = reached
+
+
+def share(costs: Floats, ranks: int) -> list[int]:
+    """A rank for each item. Each rank gets a run of neighbours, of about equal total cost."""
+    ends = np.cumsum(costs, dtype=float)
+    return ((ends - costs / 2) / ends[-1] * ranks).astype(int).tolist() if len(costs) else []

@@ -1,0 +1,71 @@
+"""Compiled kernels on disk, shared safely by ranks and runs."""
+
+import fcntl
+import hashlib
+import os
+import time
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+import solvers
+from solvers.kernels.jit import Kernel
+
+_DIGEST = hashlib.sha256().digest_size
+
+
+def cache_folder() -> Path:
+    if chosen := os.environ.get("PDD_CACHE_DIR"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "pdd"
+
+
+@cache
+def _source_digest() -> str:
+    """A kernel inlines code and constants from other modules, so any change to the package makes it stale."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(solvers.__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+class DiskStore:
+    """Entries appear whole, by renaming, and carry a checksum. Any trouble with the disk just means compiling."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder / _source_digest()
+
+    def load(self, name: str) -> bytes | None:
+        try:
+            data = (self.folder / name).read_bytes()
+        except OSError:
+            return None
+        return data[_DIGEST:] if hashlib.sha256(data[_DIGEST:]).digest() == data[:_DIGEST] else None
+
+    def save(self, name: str, code: bytes) -> None:
+        draft = self.folder / f"{name}.{uuid.uuid4().hex}"
+        try:
+            draft.write_bytes(hashlib.sha256(code).digest() + code)
+            draft.replace(self.folder / name)
+        except OSError:
+            with suppress(OSError):
+                draft.unlink()
+
+    @contextmanager
+    def lock(self, name: str) -> Iterator[None]:
+        with ExitStack() as stack:
+            with suppress(OSError):  # a read-only folder, or a file system without locks
+                if self.load(name) is None:
+                    self.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+                    fcntl.flock(stack.enter_context((self.folder / f"{name}.lock").open("a")), fcntl.LOCK_EX)
+            yield
+
+
+def compile_kernels(kernels: Iterable[Kernel], turn: int = 0) -> float:
+    """Load or compile these. Returns the seconds taken. Ranks that start at different `turn`s share the compiling."""
+    start, store, kernels = time.perf_counter(), DiskStore(cache_folder()), list(kernels)
+    for position in range(len(kernels)):
+        kernels[(position + turn) % len(kernels)].compile(store)
+    return time.perf_counter() - start

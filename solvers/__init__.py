@@ -1,0 +1,1 @@
+"""Numerics for one process: no MPI, no files, no printing."""

@@ -1,0 +1,217 @@
+"""The problem as the solvers see it: checked, in local coordinates, and scaled to order one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from solvers.arrays import Floats, Integers
+from solvers.elliptic.fields import COORDINATES, ExpressionField, Field, as_field, resolve_names
+from solvers.elliptic.problem import Dirichlet, Elliptic
+from solvers.errors import InputError
+from solvers.geometry.domains import Ball, Box
+from solvers.geometry.frame import Frame
+from solvers.kernels.expression import apply
+
+# Nearer to the rounding of its coordinates than this, a domain cannot be meshed.
+_COARSEST_RESOLUTION = 1e-6
+_THINNEST = 1e-6
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Values at some points. Each is an array over them, or one number where it is constant."""
+
+    a11: Floats
+    a12: Floats
+    a22: Floats
+    b1: Floats
+    b2: Floats
+    c: Floats
+    f: Floats
+
+    def residual(self, jet: Floats) -> Floats:
+        """f - L u - c u, for the jet (u, u_x, u_y, u_xx, u_xy, u_yy)."""
+        u, ux, uy, uxx, uxy, uyy = jet
+        return self.f - self.a11 * uxx - 2 * self.a12 * uxy - self.a22 * uyy - self.b1 * ux - self.b2 * uy - self.c * u
+
+
+class Equation:
+    """The equation for u - `offset` on the local `domain`. Methods take local points, (..., 2).
+
+    Taking out the typical boundary value keeps a large constant in u from swamping the arithmetic.
+    """
+
+    def __init__(self, problem: Elliptic) -> None:
+        self.frame = _frame(problem)
+        self.domain = problem.domain.rescaled(self.frame.origin, self.frame.scale)
+        names = resolve_names(problem.parameters, COORDINATES)
+
+        def field(data: Any, key: str) -> Field:
+            return as_field(data, key, names, self.frame.scale)
+
+        if problem.a is not None and problem.k is not None:
+            raise InputError("equation.k", "give either a or k, not both")
+        self.divergence_form = problem.k is not None
+        self.diffusion_key = "equation.k" if self.divergence_form else "equation.a"
+        given = problem.k if self.divergence_form else 1 if problem.a is None else problem.a
+        self.a = _matrix(given, self.diffusion_key, field)
+        self.b = [field(each, f"equation.b[{k}]") for k, each in enumerate(_pair(problem.b, "equation.b", "[1, 0]"))]
+        self.c = field(problem.c, "equation.c")
+        self.exact = None if problem.exact is None else field(problem.exact, "equation.exact")
+        derived = problem.f is None and self.exact is not None
+        self.f = self._manufactured_source() if derived else field(0 if problem.f is None else problem.f, "equation.f")
+        self.conditions = _conditions(problem.boundary, self.exact, field)
+
+        centre = self.domain.bounds.mean(axis=0)
+        self._unit = float(abs(self.values(self.a[0][0], centre)) + abs(self.values(self.a[1][1], centre))) / 2 or 1.0
+        self.offset = 0.0
+        self.offset = float(np.median(self.boundary_values(np.concatenate(self.domain.curves(17)))))
+
+    def values(self, field: Field, points: Floats) -> Floats:
+        """A field in the user's units. Every use of the data passes here, so no NaN can reach a result."""
+        return self._finite(field, self.frame.physical(points), points)
+
+    def _finite(self, field: Field, physical: Floats, points: Floats) -> Floats:
+        values = field(physical)
+        if not np.isfinite(values).all():
+            where = points[np.broadcast_to(~np.isfinite(values), points.shape[:-1])][0]
+            raise self.not_finite(field, where)
+        return values
+
+    def not_finite(self, field: Field, point: Floats) -> InputError:
+        return InputError(
+            field.key,
+            f"is not finite at {self.frame.describe(point)}. Look for a division by zero, an overflow, or the root or "
+            "logarithm of a negative number; where(condition, a, b) can guard one",
+        )
+
+    def coefficients(self, points: Floats, weak: bool = False) -> Coefficients:
+        """With `weak`, b is the drift that goes with div(a grad u); without, the one that goes with sum a_ij u_ij."""
+        physical, scale = self.frame.physical(points), self.frame.scale
+        known: dict[int, Floats] = {}
+
+        def at(field: Field) -> Floats:
+            if id(field) not in known:
+                known[id(field)] = self._finite(field, physical, points) / self._unit
+            return known[id(field)]
+
+        drift = [at(each) for each in self.b]
+        if weak != self.divergence_form:
+            sign = -1 if weak else 1
+            drift = [drift[j] + sign * (at(self._slopes[0][j]) + at(self._slopes[1][j])) for j in (0, 1)]
+        (a11, a12), (_, a22) = self.a
+        c = scale**2 * at(self.c)
+        f = scale**2 * at(self.f) - c * self.offset
+        return Coefficients(at(a11), at(a12), at(a22), scale * drift[0], scale * drift[1], c, f)
+
+    @cached_property
+    def _slopes(self) -> list[list[Field]]:
+        """d a_ij / d x_i."""
+        return [[entry.derivative(i) for entry in row] for i, row in enumerate(self.a)]
+
+    def source_in_local_units(self, f: Floats) -> Floats:
+        return f * self.frame.scale**2 / self._unit
+
+    def condition_numbers(self, points: Floats) -> Integers:
+        """Which of `conditions` applies at each of (n, 2) boundary points."""
+        found = np.full(len(points), -1)
+        for number, (where, _) in enumerate(self.conditions):
+            open_ = np.flatnonzero(found < 0)
+            matches = True if where is None else self.values(where, points[open_]) != 0
+            found[open_[np.broadcast_to(matches, open_.shape)]] = number
+        if (found < 0).any():
+            raise InputError(
+                "boundary",
+                f"no condition applies at {self.frame.describe(points[found < 0][(found < 0).sum() // 2])}. "
+                "End with an entry that has no `where`, which covers the rest",
+            )
+        return found
+
+    def boundary_values(self, points: Floats) -> Floats:
+        flat = points.reshape(-1, 2)
+        numbers, values = self.condition_numbers(flat), np.empty(len(flat))
+        for number, (_, value) in enumerate(self.conditions):
+            if (chosen := numbers == number).any():
+                values[chosen] = self.values(value, flat[chosen])
+        return values.reshape(points.shape[:-1]) - self.offset
+
+    def _manufactured_source(self) -> Field:
+        u = self.exact
+        if not all(isinstance(each, ExpressionField) for each in [u, self.c, *self.b, *self.a[0], *self.a[1]]):
+            raise InputError(
+                "equation.f", "can be derived only if `exact` and the coefficients are expressions; give f"
+            )
+
+        def times(left: Any, right: Any) -> ExpressionField:
+            zero = left.constant == 0
+            return left if zero else ExpressionField(left.key, apply("*", left.expression, right.expression))
+
+        assert u is not None
+        total = times(self.c, u).expression
+        for j in (0, 1):
+            slope = u.derivative(j)
+            total = apply("+", total, times(self.b[j], slope).expression)
+            for i in (0, 1):
+                entry = self.a[i][j]
+                term = times(entry, slope).derivative(i) if self.divergence_form else times(entry, slope.derivative(i))
+                total = apply("+", total, term.expression)
+        return ExpressionField("equation.f (derived from equation.exact)", total)
+
+
+def _frame(problem: Elliptic) -> Frame:
+    if not isinstance(problem.domain, Box | Ball):
+        raise InputError("domain", f"expected a Box or a Ball; got {problem.domain!r}")
+    bounds = problem.domain.bounds
+    if bounds.shape[1] != 2:
+        raise InputError(
+            "domain", f"an elliptic problem is solved in two dimensions; this domain has {bounds.shape[1]}"
+        )
+    extent = np.ptp(bounds, axis=0)
+    if np.spacing(np.abs(bounds).max()) > _COARSEST_RESOLUTION * extent.min():
+        raise InputError("domain", "is too small for double precision so far from the origin; shift the coordinates")
+    if extent.min() < _THINNEST * extent.max():
+        raise InputError("domain", f"is over {1 / _THINNEST:,.0f} times as long as it is wide; rescale one coordinate")
+    return Frame(bounds)
+
+
+def _is_list(data: object) -> bool:
+    return isinstance(data, list | tuple) or (isinstance(data, np.ndarray) and data.ndim > 0)
+
+
+def _pair(data: Any, key: str, example: str) -> Sequence[Any]:
+    if not _is_list(data) or len(data) != 2:
+        raise InputError(key, f"expected two entries, such as {example}; got {data!r}")
+    return data
+
+
+def _matrix(data: Any, key: str, field: Callable[[Any, str], Field]) -> list[list[Field]]:
+    if not _is_list(data):
+        diagonal, zero = field(data, key), field(0, key)
+        return [[diagonal, zero], [zero, diagonal]]
+    example = "the matrix [[2, 0], [0, 1]]"
+    rows = [_pair(row, key, example) for row in _pair(data, key, example)]
+    return [[field(entry, f"{key}[{i}][{j}]") for j, entry in enumerate(row)] for i, row in enumerate(rows)]
+
+
+def _conditions(
+    boundary: Dirichlet | Sequence[Dirichlet], exact: Field | None, field: Callable[[Any, str], Field]
+) -> list[tuple[Field | None, Field]]:
+    """(where, value) pairs."""
+    entries: Any = boundary if _is_list(boundary) else [boundary]
+    conditions = []
+    for number, entry in enumerate(entries):
+        key = f"boundary[{number}]"
+        if not isinstance(entry, Dirichlet):
+            raise InputError(key, f'expected a condition such as Dirichlet("0"); got {entry!r}')
+        where = None if entry.where is None else field(entry.where, f"{key}.where")
+        conditions.append((where, field(entry.value, f"{key}.dirichlet")))
+    if exact is not None:
+        conditions.append((None, exact))
+    if not conditions:
+        raise InputError(
+            "boundary", 'no condition is given. Add a [[boundary]] table, for example with dirichlet = "0"'
+        )
+    return conditions

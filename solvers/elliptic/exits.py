@@ -1,0 +1,70 @@
+"""From where walks end to the rows of G, with G_ij = E[Y_tau H_j(X_tau)] for the cardinal functions H_j."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from solvers.arrays import Floats, Integers
+from solvers.elliptic.rbf import multiquadric
+from solvers.elliptic.skeleton import Skeleton
+from solvers.elliptic.walker import CURVE, Walks
+from solvers.geometry.partition import Patch
+from solvers.kernels.jit import kernel
+
+_BINS = 24  # on a panel
+
+
+@dataclass(frozen=True)
+class Rim:
+    """The panels on the edge of a patch. Those of side s are numbered from `firsts[s]` up to `firsts[s + 1]`.
+
+    `spans` are measured from the patch's lower corner, and `nodes` (panels, n) are the skeleton's node numbers.
+    """
+
+    firsts: Integers
+    spans: Floats
+    nodes: Integers
+
+    @classmethod
+    def of(cls, skeleton: Skeleton, patch: Patch) -> "Rim":
+        partition = skeleton.partition
+        parts = [(side, skeleton.panels(interface)) for side, interface in partition.rim(patch)]
+        pairs = [(side, panel) for side, part in parts for panel in range(part.start, part.stop)]
+        sides, panels = np.array(pairs, dtype=int).reshape(-1, 2).T
+        spans = skeleton.spans[panels] - partition.bounds(patch)[0, 1 - sides // 2, None]
+        return cls(np.searchsorted(sides, np.arange(CURVE + 1)), spans, skeleton.panel_nodes[panels])
+
+    def cardinal_sums(self, walks: Walks, counts: Integers) -> Floats:
+        """The sums of Y H_j over each run of `counts` walks: (runs, panels, n)."""
+        histogram = np.zeros((len(counts), len(self.spans), _BINS))
+        if len(self.spans):
+            bin_exits(self.firsts, self.spans, counts, walks.walls, walks.positions, walks.weights, histogram)
+        return (histogram @ _bin_means(self.nodes.shape[1])).astype(np.float32)
+
+
+@cache
+def _bin_means(count: int) -> Floats:
+    """Of the cardinal functions: (bins, count)."""
+    points, weights = legendre.leggauss(count // 2 + 1)
+    t = (2 * np.arange(_BINS)[:, None] + 1 + points) / _BINS - 1
+    return weights / 2 @ multiquadric(count).cardinal(t)
+
+
+@kernel("void(i8[::1], f8[:, ::1], i8[::1], i4[:], f4[:], f4[:], f8[:, :, ::1])")
+def bin_exits(
+    firsts: Integers, spans: Floats, counts: Integers, walls: Integers, positions: Floats, weights: Floats, bins: Floats
+) -> None:
+    stop = 0
+    for run in range(len(counts)):
+        start, stop = stop, stop + counts[run]
+        for k in range(start, stop):
+            if walls[k] >= CURVE or firsts[walls[k]] == firsts[walls[k] + 1]:
+                continue
+            low, high = firsts[walls[k]], firsts[walls[k] + 1]
+            while high - low > 1:
+                middle = (low + high) // 2
+                low, high = (middle, high) if spans[middle, 0] <= positions[k] else (low, middle)
+            place = int(_BINS * (positions[k] - spans[low, 0]) / (spans[low, 1] - spans[low, 0]))
+            bins[run, low, min(max(place, 0), _BINS - 1)] += weights[k]

@@ -1,0 +1,94 @@
+"""One Dirichlet problem on one mesh: assembled and factored once, then solved for any boundary values."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from skfem.assembly import Dofs
+
+from solvers.arrays import Floats
+from solvers.elliptic.element import LagrangeTriangle
+from solvers.elliptic.equation import Equation
+from solvers.elliptic.pieces import Elements
+from solvers.geometry.meshes import ON_BOUNDARY, SubdomainMesh
+
+_CHUNK = 64  # elements assembled at a time, so that the work arrays stay in cache
+
+
+def weak_form(equation: Equation, elements: Elements, element: LagrangeTriangle) -> tuple[Floats, Floats]:
+    """The integrands of  (a grad u, grad v) - (b . grad u, v) - (c u, v) = -(f, v)  on the reference element.
+
+    The first result, (elements, 3, 3, points), pairs the jet (d/dx, d/dy, value) of v with that of u. The second,
+    (elements, points), multiplies v. Quadrature weights are included.
+    """
+    reference, weights = element.quadrature
+    data = equation.coefficients(elements.points(reference), weak=True)
+    (xs, ys), (xt, yt) = elements.jacobians(reference).transpose(2, 3, 0, 1)
+    determinant = xs * yt - ys * xt
+    measure = np.abs(determinant) * weights
+    gradients = [(yt / determinant, -xt / determinant), (-ys / determinant, xs / determinant)]  # of s and of t
+    form = np.zeros((len(elements), 3, 3, len(weights)))
+    for k, (ux, uy) in enumerate(gradients):
+        for row, (vx, vy) in enumerate(gradients):
+            form[:, row, k] = (data.a11 * ux * vx + data.a12 * (ux * vy + uy * vx) + data.a22 * uy * vy) * measure
+        form[:, 2, k] = -(data.b1 * ux + data.b2 * uy) * measure
+    form[:, 2, 2] = -data.c * measure
+    return form, -data.f * measure
+
+
+def element_matrices(form: Floats, element: LagrangeTriangle) -> Floats:
+    """(elements, test, trial). scikit-fem's assembler loops over pairs of basis functions: 2,025 at order 8."""
+    trial = element.jets.transpose(2, 0, 1)
+    weighted = (form.transpose(0, 3, 1, 2) @ trial).reshape(len(form), -1, trial.shape[2])
+    return trial.reshape(-1, trial.shape[2]).T @ weighted
+
+
+class DirichletSolver:
+    """The nodes inside each element are eliminated first, so the sparse factorisation holds the edges' alone.
+
+    `points` (n, 2) are the nodes on the outline, and `sides` says which side of the cell each is on, or ON_BOUNDARY.
+    """
+
+    def __init__(self, equation: Equation, mesh: SubdomainMesh, elements: Elements, element: LagrangeTriangle) -> None:
+        dofs, outer = Dofs(mesh.mesh, element), element.outer
+        self._dofs = dofs.element_dofs[:outer].T
+        size = self._dofs.max() + 1
+        form, source = weak_form(equation, elements, element)
+        loads = source @ element.jets[2].T
+        # Inner values are `_inner` @ (outer values, 1).
+        self._inner = np.empty((len(elements), element.interior_dofs, outer + 1))
+        condensed = np.empty((len(elements), outer, outer + 1))
+        for start in range(0, len(elements), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            matrices = element_matrices(form[part], element)
+            coupled = np.concatenate([matrices[:, :, :outer], -loads[part, :, None]], axis=2)
+            self._inner[part] = -np.linalg.solve(matrices[:, outer:, outer:], coupled[:, outer:])
+            condensed[part] = coupled[:, :outer] + matrices[:, :outer, outer:] @ self._inner[part]
+
+        sides = np.full(size, -1)
+        for side in range(ON_BOUNDARY + 1):  # the boundary comes last, and so takes the ends of the interfaces
+            facets = np.flatnonzero(mesh.facet_sides == side)
+            sides[dofs.nodal_dofs[0, mesh.mesh.facets[:, facets]]] = side
+            sides[dofs.facet_dofs[:, facets]] = side
+        self._free, self._fixed = np.flatnonzero(sides < 0), np.flatnonzero(sides >= 0)
+        points = np.empty((size, 2))
+        points[self._dofs] = elements.points(element.doflocs[:outer])
+        self.points, self.sides = points[self._fixed], sides[self._fixed]
+
+        order = np.argsort(np.concatenate([self._free, self._fixed])).astype(np.int32)[self._dofs]
+        rows, columns = np.repeat(order, outer, axis=1).ravel(), np.tile(order, outer).ravel()
+        free = len(self._free)
+        matrix = sparse.csc_array((condensed[..., :outer].ravel(), (rows, columns)), shape=(size, size))[:free]
+        self._coupling = matrix[:, free:].tocsr()
+        self._load = -np.bincount(order.ravel(), condensed[..., outer].ravel(), size)[:free]
+        options = {"SymmetricMode": True}  # the pattern is symmetric, and the diagonal nearly always pivots well
+        self._factors = splu(matrix[:, :free], "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options=options)
+        self.unknowns = int(dofs.N)
+
+    def solve(self, boundary_values: Floats) -> Floats:
+        """Values at the nodes of each element, (elements, nodes), from those at `points`."""
+        values = np.empty(len(self._free) + len(self._fixed))
+        values[self._fixed] = boundary_values
+        values[self._free] = self._factors.solve(self._load - self._coupling @ boundary_values)
+        outer = values[self._dofs]
+        inner = (self._inner[..., :-1] @ outer[..., None])[..., 0] + self._inner[..., -1]
+        return np.concatenate([outer, inner], axis=1)

@@ -1,0 +1,112 @@
+"""The interfaces cut into panels, the nodes on them, and the values that a subdomain takes from them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from solvers.arrays import Floats, Integers, Mask
+from solvers.elliptic.rbf import Multiquadric, multiquadric
+from solvers.geometry.domains import NEGLIGIBLE_LENGTH
+from solvers.geometry.partition import Partition
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The interpolant on one interface: the ends of its panels, and nodal `values` (panels, nodes)."""
+
+    breaks: Floats
+    values: Floats
+
+
+class TraceSampler:
+    """Evaluates one interface's traces at fixed positions along it. The weights are kept while the panels stay."""
+
+    def __init__(self, positions: Floats) -> None:
+        self._positions = positions
+        self._panel_count = 0
+
+    def __call__(self, trace: Trace) -> Floats:
+        if len(trace.values) != self._panel_count:  # panels are only ever split
+            self._panel_count, breaks = len(trace.values), trace.breaks
+            self._panels = np.searchsorted(breaks[1:-1], self._positions)
+            t = 2 * (self._positions - breaks[self._panels]) / np.diff(breaks)[self._panels] - 1
+            self._weights = multiquadric(trace.values.shape[1]).cardinal(np.clip(t, -1, 1))
+        return np.einsum("...j,...j->...", self._weights, trace.values[self._panels])
+
+
+class Skeleton:
+    """Panel p covers `spans[p]` of interface `owners[p]`, in order along each. Its nodes are `panel_nodes[p]`.
+
+    Panels share their end nodes, at cross points too. Nodes on the boundary are `fixed` by its data.
+    """
+
+    def __init__(self, partition: Partition, rbf: Multiquadric, owners: Integers, spans: Floats) -> None:
+        self.partition, self.rbf, self.owners, self.spans = partition, rbf, owners, spans
+        self._axes = np.array([each.axis for each in partition.interfaces], dtype=int)[owners]
+        self._levels = np.array([each.level for each in partition.interfaces])[owners]
+        self._firsts = np.searchsorted(owners, np.arange(len(partition.interfaces) + 1))
+        ends, end_nodes = np.unique(self.along(spans).reshape(-1, 2), axis=0, return_inverse=True)
+        inner = self.along(self._positions(rbf.nodes[1:-1]))
+        self.points: Floats = np.concatenate([ends, inner.reshape(-1, 2)])
+        self.panel_nodes = np.empty((len(spans), rbf.count), dtype=int)
+        self.panel_nodes[:, [0, -1]] = end_nodes.reshape(-1, 2)
+        self.panel_nodes[:, 1:-1] = np.arange(len(ends), len(self.points)).reshape(inner.shape[:2])
+        self.fixed: Mask = partition.domain.distance(self.points) < 100 * NEGLIGIBLE_LENGTH
+
+    @classmethod
+    def coarse(cls, partition: Partition, nodes: int) -> "Skeleton":
+        """One panel of `nodes` nodes on each interface."""
+        spans = np.array([(each.start, each.end) for each in partition.interfaces]).reshape(-1, 2)
+        return cls(partition, multiquadric(nodes), np.arange(len(spans)), spans)
+
+    @cached_property
+    def free(self) -> Integers:
+        return np.flatnonzero(~self.fixed)
+
+    @property
+    def lengths(self) -> Floats:
+        return self.spans[:, 1] - self.spans[:, 0]
+
+    def _positions(self, t: Floats) -> Floats:
+        return self.spans[:, :1] + self.lengths[:, None] * (1 + t) / 2
+
+    def along(self, positions: Floats) -> Floats:
+        """Positions (panels, n) along each panel's interface, as points."""
+        return np.where(self._axes[:, None, None] == np.arange(2), positions[..., None], self._levels[:, None, None])
+
+    def panels(self, interface: int) -> slice:
+        return slice(self._firsts[interface], self._firsts[interface + 1])
+
+    def traces(self, values: Floats) -> list[Trace]:
+        """For each interface."""
+        by_panel = values[self.panel_nodes]
+        parts = (self.panels(interface) for interface in range(len(self.partition.interfaces)))
+        return [Trace(np.append(self.spans[part, 0], self.spans[part.stop - 1, 1]), by_panel[part]) for part in parts]
+
+    def split(self, marked: Mask, values: Floats) -> tuple["Skeleton", Floats]:
+        """Halve the marked panels. Returns the new skeleton and the old interpolant at its nodes."""
+        parents = np.repeat(np.arange(len(marked)), 1 + marked)
+        second = np.concatenate([[False], parents[1:] == parents[:-1]])
+        first = marked[parents] & ~second
+        spans, middles = self.spans[parents], self.spans.mean(axis=1)[parents]
+        spans[first, 1], spans[second, 0] = middles[first], middles[second]
+        finer = Skeleton(self.partition, self.rbf, self.owners[parents], spans)
+        by_panel = values[self.panel_nodes[parents]]
+        for half, shift in ((first, -1), (second, 1)):
+            by_panel[half] = by_panel[half] @ self.rbf.cardinal((self.rbf.nodes + shift) / 2).T
+        moved = np.empty(len(finer.points))
+        moved[finer.panel_nodes] = by_panel
+        return finer, moved
+
+    def interpolation_errors(self, values: Floats, deviations: Floats) -> Floats:
+        """For each panel, from the last Chebyshev coefficients of its values.
+
+        What noise of these standard `deviations` could explain is left out. Coefficients that fall quickly overstate
+        the error, and slow ones, as at a singularity, understate it.
+        """
+        modes = np.abs(values[self.panel_nodes] @ self.rbf.to_chebyshev)
+        noise = np.sqrt(deviations[self.panel_nodes] ** 2 @ self.rbf.to_chebyshev[:, -2:] ** 2)
+        last = np.maximum(modes[:, -2:] - 3.5 * noise, 0).sum(axis=1)
+        decay = last / np.maximum(modes[:, -4:-2].sum(axis=1), np.finfo(float).tiny)
+        return last * np.clip(8 * decay, 0.5, 4)

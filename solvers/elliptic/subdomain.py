@@ -1,0 +1,132 @@
+"""The adaptive finite element solve of one subdomain."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from solvers.arrays import Floats, Mask
+from solvers.elliptic.element import ORDER, lagrange, transfer
+from solvers.elliptic.equation import Equation
+from solvers.elliptic.fem import DirichletSolver
+from solvers.elliptic.pieces import Elements, Piece
+from solvers.elliptic.skeleton import Trace, TraceSampler
+from solvers.geometry.meshes import ON_BOUNDARY, SubdomainMesh
+from solvers.geometry.quadtree import Quadtree
+
+MOST_ELEMENTS = 6000  # in one subdomain: about 300 MB
+_SMALLEST_ELEMENT = 2.0**-28
+_CHECK_ORDER = ORDER - 2
+# No element is wider than this many leaves. The leaves find narrow data, and their fit cannot beat its mesh.
+_LEAVES_PER_ELEMENT = 1.5
+
+
+@dataclass(frozen=True)
+class MeshReport:
+    """`error` is the largest estimate, at `worst`. `reducible` leaves out elements that can be refined no further."""
+
+    error: float
+    reducible: float
+    worst: Floats
+    elements: int
+    unknowns: int
+    factorisations: int
+    largest_value: float
+
+
+class _Discretisation:
+    """A solver with its boundary data in place, waiting for the interfaces' values."""
+
+    def __init__(self, equation: Equation, mesh: SubdomainMesh, elements: Elements, order: int) -> None:
+        self.solver = solver = DirichletSolver(equation, mesh, elements, lagrange(order))
+        self._values = np.zeros(len(solver.points))
+        outer = solver.sides == ON_BOUNDARY
+        if outer.any():
+            self._values[outer] = equation.boundary_values(equation.domain.project(solver.points[outer]))
+        self._sides = {side: np.flatnonzero(solver.sides == side) for side in range(4)}
+        self._samplers = {side: TraceSampler(solver.points[at, 1 - side // 2]) for side, at in self._sides.items()}
+
+    def solve(self, traces: dict[int, Trace]) -> Floats:
+        for side, trace in traces.items():
+            self._values[self._sides[side]] = self._samplers[side](trace)
+        return self.solver.solve(self._values)
+
+
+class Subdomain:
+    """Keeps its mesh and factorisations between rounds; they change only when the mesh must."""
+
+    piece: Piece
+
+    def __init__(self, equation: Equation, tree: Quadtree, number: int) -> None:
+        self._equation, self._tree = equation, tree
+        self._mesh = SubdomainMesh.coarse(equation.domain, tree.partition.cells[number], 2 * tree.roots)
+        self._factored: SubdomainMesh | None = None
+        self._factorisations = 0
+
+    def follow_tree(self) -> None:
+        """Refine the mesh wherever the quadtree is finer."""
+        while len(self._mesh.corners) < MOST_ELEMENTS:
+            corners = self._mesh.corners
+            probes = 0.8 * corners + 0.2 * corners.mean(axis=1, keepdims=True)
+            sizes = self._tree.sizes_at(probes.reshape(-1, 2)).reshape(-1, 3).min(axis=1)
+            if not (marked := self._mesh.diameters > _LEAVES_PER_ELEMENT * sizes).any():
+                return
+            self._mesh = self._mesh.refined(marked)
+
+    def solve(self, traces: dict[int, Trace], accuracy: float) -> MeshReport:
+        """Solve with the `traces` of each side, refining until the estimated error is under `accuracy`."""
+        while True:
+            if self._factored is not self._mesh:
+                self._factor()
+            values = self._main.solve(traces)
+            errors, local = _estimate(values, self._check.solve(traces))
+            open_ = (self._mesh.diameters > _SMALLEST_ELEMENT) & (len(values) < MOST_ELEMENTS)
+            marked = _mark(errors, local, open_, accuracy)
+            if not marked.any():
+                break
+            self._mesh = self._mesh.refined(marked)
+        self.piece = Piece(self._elements, values)
+        return MeshReport(
+            error=float(errors.max()),
+            reducible=min(float(errors.max()), accuracy),
+            worst=self._mesh.corners[errors.argmax()].mean(axis=0),
+            elements=len(values),
+            unknowns=self._main.solver.unknowns,
+            factorisations=self._factorisations,
+            largest_value=float(np.abs(values).max()),
+        )
+
+    def _factor(self) -> None:
+        self._elements = Elements.of(self._mesh)
+        self._main, self._check = (
+            _Discretisation(self._equation, self._mesh, self._elements, order) for order in (ORDER, _CHECK_ORDER)
+        )
+        self._factored = self._mesh
+        self._factorisations += 1
+
+
+def _estimate(values: Floats, check: Floats) -> tuple[Floats, Floats]:
+    """Each element's error, and the part of it that arises there rather than spreading from elsewhere.
+
+    The difference from the solve two orders lower is about that solve's error. Ours is smaller by the rate at which
+    two orders gain accuracy in the element: a lot where the solution is smooth, and hardly at all at a singularity.
+    """
+
+    def beyond(order: int, function: Floats) -> Floats:
+        return np.abs(function - function @ transfer(ORDER, order) @ transfer(order, ORDER)).max(axis=1)
+
+    difference = values - check @ transfer(_CHECK_ORDER, ORDER)
+    local = beyond(1, difference)
+    rate = local / np.maximum(beyond(_CHECK_ORDER - 2, values), np.finfo(float).tiny)
+    factor = np.clip(4 * rate, 0.1, 1.5)
+    spread = np.abs(difference[:, :3]).max(axis=1)
+    worst = int(np.argmax(local * factor))
+    return np.maximum(local * factor, spread * factor[worst]), local * factor
+
+
+def _mark(errors: Floats, local: Floats, open_: Mask, accuracy: float) -> Mask:
+    """The largest local errors first: an unresolved layer spoils the estimates everywhere else."""
+    largest = local[open_].max(initial=0)
+    stuck = local[~open_].max(initial=0) > accuracy
+    if (largest if stuck else errors.max()) <= accuracy:
+        return np.zeros_like(open_)
+    return open_ & (local > np.clip(0.3 * accuracy, 0.03 * largest, 0.5 * largest))

@@ -1,0 +1,183 @@
+"""A dense look at the data before any solve: refuse what is ill-posed, and find what coarse quadrature would miss."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from solvers.arrays import Floats
+from solvers.elliptic.equation import Equation
+from solvers.elliptic.fields import Field
+from solvers.errors import InputError
+from solvers.geometry.domains import lines_across, tensor_points
+from solvers.geometry.partition import Partition
+
+GRID_POINTS = 384  # across a square domain; a feature much narrower than their spacing can go unseen
+_FEWEST_POINTS = 24  # across a subdomain
+_BOUNDARY_POINTS = 2049  # on each side
+_ORDER = 6  # of the differences that reveal a narrow feature
+_NARROW = 3e-3  # a feature is narrow if those differences exceed this share of the data near it
+_HIDDEN = 1e-3  # and it matters if what shows of it is this share of the tolerance: most of it may lie between points
+_ZOOMS = 40
+_SUSPECTS = 6
+
+
+def spacing(partition: Partition) -> float:
+    """Of the survey's grid."""
+    even = math.sqrt(np.ptp(partition.domain.bounds, axis=0).prod()) / GRID_POINTS
+    return min(even, math.sqrt(partition.cell_size.prod()) / _FEWEST_POINTS)
+
+
+def survey_subdomain(equation: Equation, partition: Partition, subdomain: int, tolerance: float) -> Floats:
+    """Raise InputError for bad coefficients. Returns the points, (n, 2), at which the data have narrow features."""
+    cell, step = partition.cells[subdomain], spacing(partition)
+    # The grid reaches past the cell by half a difference, so that a feature on an interface shows too.
+    counts = np.maximum(np.ceil(np.ptp(cell, axis=0) / step).astype(int), _ORDER + 2)
+    x, y = (
+        cell[0, axis] + np.ptp(cell[:, axis]) * (np.arange(-_ORDER // 2, count + _ORDER // 2) + 0.5) / count
+        for axis, count in enumerate(counts)
+    )
+    grid = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)
+    inside = equation.domain.distance(grid) > 0
+    points = grid[inside]
+    if not len(points):
+        return points
+    physical = equation.frame.physical(points)
+    diffusion = [*equation.a[0], *equation.a[1]]
+    narrow = np.zeros(inside.shape, dtype=bool)
+    for field in {id(each): each for each in [*diffusion, *equation.b, equation.c, equation.f]}.values():
+        if field.constant is not None:
+            equation.values(field, points[:1])
+            continue
+        values = np.full(inside.shape, np.nan)
+        values[inside] = field(physical)
+        if not (finite := np.isfinite(values[inside])).all():
+            raise equation.not_finite(field, points[~finite][0])
+        if field is equation.f:
+            floor = _HIDDEN * tolerance / float(equation.source_in_local_units(np.array(step**2)))
+        else:
+            floor = 1e-9 * np.nanmax(np.abs(values))
+        found = _narrow_features(values, floor)
+        if found.any():
+            _refuse_poles(equation, field, grid[found], values[found], step)
+        if any(field is entry for entry in diffusion):
+            _refuse_jumps(equation, field, grid, values)
+        narrow |= found
+    _check_signs(equation, points)
+    return grid[narrow]
+
+
+def survey_boundary(equation: Equation, tolerance: float) -> Floats:
+    """The same for the boundary and its data."""
+    curves = equation.domain.curves(_BOUNDARY_POINTS)
+    points = np.concatenate(curves)
+    _check_signs(equation, points)
+    used = set(equation.condition_numbers(points).tolist())
+    for number, (where, _) in enumerate(equation.conditions):
+        if where is not None and number not in used:
+            raise InputError(
+                where.key, "matches no part of the boundary that earlier entries leave; write, for example, x < 1e-9"
+            )
+    return np.concatenate(
+        [curve[_narrow_features(equation.boundary_values(curve), _HIDDEN * tolerance)] for curve in curves]
+    )
+
+
+def _narrow_features(values: Floats, floor: float) -> Floats:
+    """A mask over a uniform grid, on which NaN marks the points outside the domain."""
+    found = np.zeros(values.shape, dtype=bool)
+    floor = max(floor, 1e-12 * np.nanmax(np.abs(values)))
+    for axis in range(values.ndim):
+        lines = np.moveaxis(values, axis, 0)
+        high = np.abs(np.diff(lines, _ORDER, axis=0))
+        if (large := high > floor).any():
+            windows = np.lib.stride_tricks.sliding_window_view(lines, _ORDER + 1, axis=0)[large]
+            large[large] = high[large] > _NARROW * np.ptp(windows, axis=1)
+            np.moveaxis(found, axis, 0)[_ORDER // 2 : -_ORDER // 2] |= large
+    return found
+
+
+def _check_signs(equation: Equation, points: Floats) -> None:
+    def at(field: Field) -> Floats:
+        return equation.values(field, points)
+
+    def worst(badness: Floats) -> tuple[float, str]:
+        k = int(np.argmax(badness))
+        return float(np.ravel(badness)[k]), equation.frame.describe(points[k])
+
+    (a11, a12), (a21, a22) = ([at(entry) for entry in row] for row in equation.a)
+    size = np.abs(a11) + np.abs(a22)
+    if (np.abs(a12 - a21) > 1e-12 * size).any():
+        where = worst(np.abs(a12 - a21))[1]
+        raise InputError(equation.diffusion_key, f"is not symmetric at {where}; make its off-diagonal entries equal")
+    smallest = (a11 + a22) / 2 - np.hypot((a11 - a22) / 2, a12)
+    if (smallest <= 1e-14 * size).any():
+        value, where = worst(-smallest)
+        raise InputError(
+            equation.diffusion_key,
+            f"is not positive definite: its smallest eigenvalue is {0 - value:.3g} at {where}. "
+            "If it is negative everywhere, multiply the equation by -1",
+        )
+    c = equation.c(equation.frame.physical(points))  # may be infinite on the boundary
+    if (c > 1e-14 * size / equation.frame.scale**2).any():
+        value, where = worst(np.nan_to_num(c))
+        raise InputError(
+            "equation.c",
+            f"is {value:.3g} at {where}, but the walks need c <= 0 everywhere. "
+            "The equation is a u'' + b u' + c u = f, so decay or absorption has a negative c",
+        )
+
+
+def _refuse_poles(equation: Equation, field: Field, points: Floats, values: Floats, step: float) -> None:
+    """Climb |field| from its largest values. At a pole inside the domain it does not stop growing."""
+
+    def size(where: Floats) -> Floats:
+        return np.where(equation.domain.distance(where) > 1e-9, np.abs(field(equation.frame.physical(where))), 0)
+
+    best, heights = points[np.argsort(-np.abs(values))[:_SUSPECTS]], []
+    for zoom in range(_ZOOMS):
+        window = best[:, None] + np.array([[-1.0], [1.0]]) * _ORDER * step * 0.5**zoom
+        trials = tensor_points(lines_across(window, np.linspace(0, 1, 9))).reshape(len(best), -1, 2)
+        sizes = size(trials)
+        if not np.isfinite(sizes).all():
+            # A lone NaN, as of sin(r) / r at 0, is removable, and quadrature will not meet it.
+            if np.isinf(sizes).any() or (zoom < _ZOOMS // 2 and (np.isnan(sizes).mean(axis=1) > 0.2).any()):
+                raise equation.not_finite(field, trials[~np.isfinite(sizes)][0])
+            sizes = np.nan_to_num(sizes)
+        best = trials[np.arange(len(best)), sizes.argmax(axis=1)]
+        heights.append(sizes.max(axis=1))
+    growing = (heights[-1] > 1.2 * heights[_ZOOMS // 2]) & (equation.domain.distance(best) > 1e-6)
+    if growing.any():
+        raise equation.not_finite(field, best[growing][0])
+
+
+def _refuse_jumps(equation: Equation, field: Field, grid: Floats, values: Floats) -> None:
+    """The walks need the gradient of k, and the weak form that of a. A jump has none, and would be ignored."""
+    for axis in (0, 1):
+        lines, points = np.moveaxis(values, axis, 0), np.moveaxis(grid, axis, 0)
+        # Fourth differences set a small jump apart from a steep, smooth slope.
+        roughness = np.nan_to_num(np.abs(np.diff(lines, 4, axis=0)))
+        rows, columns = np.unravel_index(np.argsort(-roughness, axis=None)[:_SUSPECTS], roughness.shape)
+        rows, columns = (each[roughness[rows, columns] > 0] for each in (rows, columns))
+        starts = (rows[:, None] + np.arange(4)).ravel(), np.repeat(columns, 4)
+        where, gap = _narrow_down(
+            lambda at: equation.values(field, at), points[starts], points[starts[0] + 1, starts[1]]
+        )
+        if len(gap) and gap.max() > max(1e-7, 1e3 * equation.frame.resolution) * np.nanmax(np.abs(values)):
+            raise InputError(
+                field.key,
+                f"jumps by {gap.max():.3g} at {equation.frame.describe(where[gap.argmax()])}, and only continuous "
+                "diffusion is solved. Smooth the jump, for example with tanh",
+            )
+
+
+def _narrow_down(function: Callable[[Floats], Floats], starts: Floats, ends: Floats) -> tuple[Floats, Floats]:
+    """Shrink each segment to the part over which `function` changes most unevenly. Returns the points and changes."""
+    gap, each = np.zeros(len(starts)), np.arange(len(starts))
+    for _ in range(_ZOOMS // 4 if len(starts) else 0):
+        points = np.linspace(starts, ends, 17, axis=1)
+        changes = np.diff(function(points), axis=1)
+        changes = np.abs(changes - np.median(changes, axis=1, keepdims=True))
+        part = changes.argmax(axis=1)
+        starts, ends, gap = points[each, part], points[each, part + 1], changes[each, part]
+    return starts, gap

@@ -1,0 +1,1 @@
+"""Domains, their partitions, quadtrees and meshes."""

@@ -1,0 +1,184 @@
+"""Boxes and discs. Points are arrays whose last axis holds the coordinates."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from solvers.arrays import Floats
+from solvers.errors import InputError
+
+# Lengths below this, in a domain of unit size, are rounding.
+NEGLIGIBLE_LENGTH = 1e-11
+# The widest arc that one element's edge follows.
+_LARGEST_ARC = math.pi / 8
+
+
+def _point(key: str, values: Sequence[float]) -> tuple[float, ...]:
+    try:
+        point = tuple(float(value) for value in values)
+    except (TypeError, ValueError):
+        point = ()
+    if not point or not all(map(math.isfinite, point)):
+        raise InputError(key, f"a point is a list of finite numbers, such as [0, 1]; got {values!r}")
+    return point
+
+
+@dataclass(frozen=True)
+class Box:
+    """The points between the corners `lower` and `upper`."""
+
+    lower: Sequence[float]
+    upper: Sequence[float]
+
+    def __post_init__(self) -> None:
+        lower, upper = _point("domain.box", self.lower), _point("domain.box", self.upper)
+        if len(lower) != len(upper) or not all(
+            0 < high - low < math.inf for low, high in zip(lower, upper, strict=True)
+        ):
+            raise InputError(
+                "domain.box",
+                f"{list(lower)} must be below {list(upper)} in every coordinate; give [[x_min, y_min], [x_max, y_max]]",
+            )
+        object.__setattr__(self, "lower", lower)
+        object.__setattr__(self, "upper", upper)
+
+    @property
+    def bounds(self) -> Floats:
+        return np.array([self.lower, self.upper])
+
+    def rescaled(self, origin: Floats, scale: float) -> "Box":
+        return Box(*((self.bounds - origin) / scale))
+
+    def distance(self, points: Floats) -> Floats:
+        """To the boundary: positive inside, negative outside."""
+        return np.minimum(points - self.lower, self.upper - points).min(axis=-1)
+
+    def project(self, points: Floats) -> Floats:
+        """The nearest points of the boundary."""
+        inside = np.clip(points, self.lower, self.upper)
+        below, above = inside - self.lower, self.upper - inside
+        nearest = np.minimum(below, above).argmin(axis=-1)[..., None] == np.arange(len(self.lower))
+        return np.where(nearest, np.where(below < above, self.lower, self.upper), inside)
+
+    def chord(self, axis: int, level: Floats) -> tuple[Floats, Floats]:
+        """Where the lines along `axis`, at `level` of the other coordinate, enter and leave."""
+        return np.full_like(level, self.lower[axis]), np.full_like(level, self.upper[axis])
+
+    def clip(self, boxes: Floats) -> Floats:
+        """The bounds of the part of each box, (..., 2, 2), that lies inside. They have no area if none does."""
+        return np.clip(boxes, self.lower, self.upper)
+
+    def curves(self, count: int) -> list[Floats]:
+        """The smooth parts of the boundary, each as `count` evenly spaced points."""
+        corners = box_corners(self.bounds)
+        return [np.linspace(corners[k], corners[(k + 1) % 4], count) for k in range(4)]
+
+    def between(self, start: Floats, end: Floats, fraction: Floats) -> Floats:
+        """Points on the boundary between two neighbouring points of it."""
+        return start + fraction[..., None] * (end - start)
+
+
+@dataclass(frozen=True)
+class Ball:
+    """The points within `radius` of `center`; in the plane, a disc. The methods are those of Box."""
+
+    center: Sequence[float]
+    radius: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "center", _point("domain.ball.center", self.center))
+        if not isinstance(self.radius, int | float | np.number) or not 0 < self.radius < math.inf:
+            raise InputError("domain.ball.radius", f"must be a positive number; got {self.radius!r}")
+
+    @property
+    def bounds(self) -> Floats:
+        return np.array(self.center) + np.array([[-self.radius], [self.radius]])
+
+    def rescaled(self, origin: Floats, scale: float) -> "Ball":
+        return Ball(tuple((self.center - origin) / scale), self.radius / scale)
+
+    def distance(self, points: Floats) -> Floats:
+        return self.radius - np.linalg.norm(points - self.center, axis=-1)
+
+    def project(self, points: Floats) -> Floats:
+        return self._at(self._angle(points))
+
+    def chord(self, axis: int, level: Floats) -> tuple[Floats, Floats]:
+        offset = level - self.center[1 - axis]
+        half = np.sqrt(np.maximum((self.radius - offset) * (self.radius + offset), 0))
+        return self.center[axis] - half, self.center[axis] + half
+
+    def clip(self, boxes: Floats) -> Floats:
+        closest = np.clip(self.center, boxes[..., 0, :], boxes[..., 1, :])
+        low, high = np.stack([self.chord(axis, closest[..., 1 - axis]) for axis in (0, 1)], axis=-1)
+        return np.clip(boxes, low[..., None, :], high[..., None, :])
+
+    def curves(self, count: int) -> list[Floats]:
+        return [self._at(np.linspace(0, math.pi / 2, count) + k * math.pi / 2) for k in range(4)]
+
+    def between(self, start: Floats, end: Floats, fraction: Floats) -> Floats:
+        first = self._angle(start)
+        return self._at(first + fraction * ((self._angle(end) - first + math.pi) % (2 * math.pi) - math.pi))
+
+    def outline(self, cell: Floats, spacing: float) -> Floats:
+        """Anticlockwise points round the part of `cell` that lies inside, at most `spacing` apart."""
+        corners = box_corners(cell)
+        sides = []
+        for k in range(4):
+            ends, axis = corners[[k, (k + 1) % 4]], k % 2
+            ends[:, axis] = np.clip(ends[:, axis], *self.chord(axis, ends[0, 1 - axis]))
+            if math.dist(*ends) > NEGLIGIBLE_LENGTH and self.distance(ends.mean(axis=0)) > NEGLIGIBLE_LENGTH:
+                sides.append(ends)
+        if not sides:
+            return self._arc(0, 2 * math.pi, spacing)
+        parts = []
+        for (start, end), (following, _) in zip(sides, sides[1:] + sides[:1], strict=True):
+            parts.append(np.linspace(start, end, math.ceil(math.dist(start, end) / spacing), endpoint=False))
+            if math.dist(end, following) > NEGLIGIBLE_LENGTH:
+                first = float(self._angle(end))
+                parts += [
+                    end[None],
+                    self._arc(first, float(self._angle(following) - first) % (2 * math.pi), spacing)[1:],
+                ]
+        return np.concatenate(parts)
+
+    def _arc(self, first: float, sweep: float, spacing: float) -> Floats:
+        count = max(2, math.ceil(sweep / min(_LARGEST_ARC, spacing / self.radius)))
+        return self._at(first + sweep * np.arange(count) / count)
+
+    def _angle(self, points: Floats) -> Floats:
+        return np.arctan2(points[..., 1] - self.center[1], points[..., 0] - self.center[0])
+
+    def _at(self, angle: Floats) -> Floats:
+        return self.center + self.radius * np.stack([np.cos(angle), np.sin(angle)], axis=-1)
+
+
+Domain: TypeAlias = Box | Ball
+
+
+def box_corners(boxes: Floats) -> Floats:
+    """Anticlockwise from the lower one: (..., 2, 2) to (..., 4, 2)."""
+    return boxes[..., [[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]
+
+
+def grid_lines(box: Floats, divisions: Sequence[int]) -> list[Floats]:
+    """The x and the y of the lines that cut a box evenly."""
+    return [np.linspace(low, high, count + 1) for low, high, count in zip(box[0], box[1], divisions, strict=True)]
+
+
+def tensor_points(lines: Floats) -> Floats:
+    """The grids with x from `lines[..., 0, :]` and y from `lines[..., 1, :]`: (..., 2, n) to (..., n, n, 2)."""
+    return np.stack(np.broadcast_arrays(lines[..., 0, :, None], lines[..., 1, None, :]), axis=-1)
+
+
+def lines_across(boxes: Floats, fractions: Floats) -> Floats:
+    """The coordinates at `fractions` of the way across each box: (..., 2, 2) to (..., 2, n)."""
+    return boxes[..., 0, :, None] + (boxes[..., 1, :, None] - boxes[..., 0, :, None]) * fractions
+
+
+def is_cut(domain: Domain, boxes: Floats) -> Floats:
+    """Whether the boundary passes through the inside of each box."""
+    return domain.distance(box_corners(boxes)).min(axis=-1) < -NEGLIGIBLE_LENGTH

@@ -1,0 +1,49 @@
+"""The change of coordinates that puts a domain of any size and place into the unit square."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from solvers.arrays import Floats, Mask
+from solvers.geometry.domains import Domain
+
+# A point this near to the boundary is on it: one typed to eight digits on a circle, say.
+_ON_BOUNDARY = 1e-8
+
+
+@dataclass(frozen=True)
+class Frame:
+    """local = (physical - origin) / scale. The scale is a power of two, so that it adds no rounding."""
+
+    bounds: Floats
+
+    @property
+    def origin(self) -> Floats:
+        return self.bounds[0]
+
+    @property
+    def scale(self) -> float:
+        return 2.0 ** math.ceil(math.log2(np.ptp(self.bounds, axis=0).max()))
+
+    @property
+    def resolution(self) -> float:
+        """The spacing of the physical floating-point numbers, in local lengths."""
+        return float(np.spacing(np.abs(self.bounds).max()) / self.scale)
+
+    def local(self, points: Floats) -> Floats:
+        return (points - self.origin) / self.scale
+
+    def physical(self, points: Floats) -> Floats:
+        """The far sides map exactly, so that a condition such as x == 0.3 finds them."""
+        return np.where(points < self.local(self.bounds[1]), self.origin + self.scale * points, self.bounds[1])
+
+    def contains(self, domain: Domain, points: Floats) -> Mask:
+        """Whether physical points lie in the local `domain` or on its boundary."""
+        with np.errstate(invalid="ignore"):
+            return domain.distance(self.local(points)) >= -_ON_BOUNDARY - 2 * self.resolution
+
+    def describe(self, point: Floats) -> str:
+        """A local point, as the user would write it."""
+        digits = 4 + max(0, math.ceil(math.log10(np.abs(self.bounds).max() / self.scale)))
+        return "({:.{n}g}, {:.{n}g})".format(*self.physical(np.round(point, 7)), n=digits)

@@ -1,0 +1,125 @@
+"""A grid of subdomains, the interfaces between them, and the patches in which walks stay."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from solvers.arrays import Floats, Integers
+from solvers.geometry.domains import NEGLIGIBLE_LENGTH, Domain, grid_lines
+
+# Interfaces shorter than this, where a grid line grazes a curved boundary, are taken for part of the boundary.
+_SHORTEST_INTERFACE = 100 * NEGLIGIBLE_LENGTH
+
+
+@dataclass(frozen=True)
+class Interface:
+    """The segment along `axis` from `start` to `end`, with the other coordinate at `level`.
+
+    `below` and `above` are the subdomains on the sides of smaller and larger `level`.
+    """
+
+    axis: int
+    level: float
+    start: float
+    end: float
+    below: int
+    above: int
+
+
+@dataclass(frozen=True)
+class Patch:
+    """The block of grid cells from `first` up to, but without, `last`."""
+
+    first: tuple[int, int]
+    last: tuple[int, int]
+
+
+class Partition:
+    """The cells of a uniform grid over the domain's bounds, each cut to the domain. Empty cells are left out.
+
+    The sides of a cell or a patch are numbered 0 to 3: low x, high x, low y, high y.
+    """
+
+    def __init__(self, domain: Domain, shape: tuple[int, int]) -> None:
+        self.domain = domain
+        self.shape = shape
+        self.lines = grid_lines(domain.bounds, shape)
+        self.cell_size = np.ptp(domain.bounds, axis=0) / shape
+        places = np.array([(i, j) for j in range(shape[1]) for i in range(shape[0])])
+        filled = np.ptp(domain.clip(self._bounds(places, places + 1)), axis=1).min(axis=1) > _SHORTEST_INTERFACE
+        self.places: Integers = places[filled]
+        self.cells: Floats = self._bounds(self.places, self.places + 1)
+        self.numbers = np.full(shape, -1)
+        self.numbers[tuple(self.places.T)] = np.arange(len(self.places))
+        self.interfaces: list[Interface] = []
+        self.sides = np.full((len(self), 4), -1)  # the interface on each side of each subdomain
+        for subdomain in range(len(self)):
+            for normal in (0, 1):
+                self._add_interface(subdomain, normal)
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def _bounds(self, first: Integers, last: Integers) -> Floats:
+        corners = np.stack([first, last], axis=-2)
+        return np.stack([self.lines[axis][corners[..., axis]] for axis in (0, 1)], axis=-1)
+
+    def _add_interface(self, subdomain: int, normal: int) -> None:
+        axis, cell = 1 - normal, self.cells[subdomain]
+        place = self.places[subdomain] + np.eye(2, dtype=int)[normal]
+        if place[normal] == self.shape[normal] or (other := int(self.numbers[tuple(place)])) < 0:
+            return
+        start, end = np.clip(cell[:, axis], *self.domain.chord(axis, cell[1, normal]))
+        if end - start > _SHORTEST_INTERFACE:
+            self.sides[subdomain, 2 * normal + 1] = self.sides[other, 2 * normal] = len(self.interfaces)
+            self.interfaces.append(Interface(axis, float(cell[1, normal]), start, end, subdomain, other))
+
+    def locate(self, points: Floats) -> Integers:
+        """The subdomain of each point, (n, 2), of the closed domain."""
+        places = np.clip((points - self.domain.bounds[0]) // self.cell_size, 0, np.array(self.shape) - 1).astype(int)
+        found = self.numbers[places[:, 0], places[:, 1]]
+        for k in np.flatnonzero(found < 0):  # rounding put a point of the boundary in an empty cell
+            found[k] = np.abs(np.clip(points[k], self.cells[:, 0], self.cells[:, 1]) - points[k]).sum(axis=1).argmin()
+        return found
+
+    def members(self, patch: Patch) -> list[int]:
+        block = self.numbers[patch.first[0] : patch.last[0], patch.first[1] : patch.last[1]]
+        return sorted(block[block >= 0].tolist())
+
+    def neighbourhood(self, subdomain: int) -> list[int]:
+        """The subdomain and those that touch it."""
+        i, j = self.places[subdomain].tolist()
+        return self.members(Patch((max(i - 1, 0), max(j - 1, 0)), (i + 2, j + 2)))
+
+    def bounds(self, patch: Patch) -> Floats:
+        return self._bounds(np.array(patch.first), np.array(patch.last))
+
+    @property
+    def whole(self) -> Patch:
+        return Patch((0, 0), self.shape)
+
+    def patches_around(self, points: Floats) -> tuple[list[Patch], Integers]:
+        """The blocks of two by two cells about the cross points nearest to `points`, and the block of each point.
+
+        A point lies at least half a cell from every side of its block that is an interface.
+        """
+        shape = np.array(self.shape)
+        corner = np.floor((points - self.domain.bounds[0]) / self.cell_size + 0.5).astype(int) - 1
+        first = np.clip(corner, 0, np.maximum(shape - 2, 0))
+        codes, which = np.unique(first[:, 1] * shape[0] + first[:, 0], return_inverse=True)
+        firsts = [divmod(code, self.shape[0])[::-1] for code in codes.tolist()]
+        return [Patch((i, j), (min(i + 2, self.shape[0]), min(j + 2, self.shape[1]))) for i, j in firsts], which
+
+    def rim(self, patch: Patch) -> list[tuple[int, int]]:
+        """The (side, interface) pairs on the edge of a patch, by side and then by position along it."""
+        block = self.numbers[patch.first[0] : patch.last[0], patch.first[1] : patch.last[1]]
+        edges = (block[0], block[-1], block[:, 0], block[:, -1])
+        pairs = [(side, int(self.sides[k, side])) for side, edge in enumerate(edges) for k in edge if k >= 0]
+        return [pair for pair in pairs if pair[1] >= 0]
+
+
+def grid_for(count: int, extent: Floats) -> tuple[int, int]:
+    """The grid of `count` cells whose cells are nearest to square."""
+    grids = [(count // rows, rows) for rows in range(1, count + 1) if count % rows == 0]
+    return min(grids, key=lambda grid: round(abs(math.log(extent[0] * grid[1] / (extent[1] * grid[0]))), 9))

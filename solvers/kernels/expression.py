@@ -1,0 +1,121 @@
+"""Expressions as trees, and their evaluation on arrays."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from solvers.arrays import Floats
+
+
+def _truth(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Conditions are the numbers 0 and 1, so that they can stand in sums and products."""
+    return lambda *arguments: function(*arguments).astype(float)
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "log": np.log,
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    "atan2": np.arctan2,
+    "min": np.minimum,
+    "max": np.maximum,
+    "where": np.where,
+}
+
+OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "negate": np.negative,
+    "<": _truth(np.less),
+    "<=": _truth(np.less_equal),
+    ">": _truth(np.greater),
+    ">=": _truth(np.greater_equal),
+    "==": _truth(np.equal),
+    "!=": _truth(np.not_equal),
+    "and": _truth(np.logical_and),
+    "or": _truth(np.logical_or),
+    "not": _truth(np.logical_not),
+}
+
+_OPERATIONS = FUNCTIONS | OPERATORS
+
+
+@dataclass(frozen=True)
+class Instruction:
+    """An operation on the results of earlier instructions, which `inputs` numbers."""
+
+    operation: str
+    inputs: tuple[int, ...]
+    leaf: float | str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """`operation` is a key of FUNCTIONS or OPERATORS, or "number" or "variable" with its value or name in `leaf`."""
+
+    operation: str
+    arguments: tuple["Expression", ...] = field(default=(), repr=False)
+    leaf: float | str | None = None
+
+    @property
+    def constant(self) -> float | None:
+        return self.leaf if isinstance(self.leaf, float) else None
+
+    @cached_property
+    def program(self) -> list[Instruction]:
+        """The tree in order of evaluation, with each common subexpression once. The result comes last."""
+        numbers: dict[Instruction, int] = {}
+        visited: dict[Expression, int] = {}
+        pending = [self]
+        while pending:
+            node = pending[-1]
+            if missing := [each for each in node.arguments if each not in visited]:
+                pending += missing
+                continue
+            instruction = Instruction(node.operation, tuple(visited[each] for each in node.arguments), node.leaf)
+            visited[pending.pop()] = numbers.setdefault(instruction, len(numbers))
+        return list(numbers)
+
+    @cached_property
+    def _last_uses(self) -> dict[int, int]:
+        return {source: position for position, each in enumerate(self.program) for source in each.inputs}
+
+    def evaluate(self, variables: Mapping[str, Floats]) -> Floats:
+        """Invalid operations give NaN or infinity in silence: they may lie in the unused branch of a `where`."""
+        results: dict[int, Any] = {}
+        with np.errstate(all="ignore"):
+            for position, each in enumerate(self.program):
+                if each.leaf is not None:
+                    results[position] = variables[each.leaf] if isinstance(each.leaf, str) else each.leaf
+                    continue
+                results[position] = _OPERATIONS[each.operation](*(results[source] for source in each.inputs))
+                for source in each.inputs:
+                    if self._last_uses[source] == position:
+                        results.pop(source, None)
+        return np.asarray(results[len(self.program) - 1], dtype=float)
+
+
+def number(value: float) -> Expression:
+    return Expression("number", leaf=float(value))
+
+
+def variable(name: str) -> Expression:
+    return Expression("variable", leaf=name)
+
+
+def apply(operation: str, *arguments: Expression) -> Expression:
+    """A new node. Constants are folded in floating point, so no power of them can take long."""
+    constants = [each.constant for each in arguments]
+    if None not in constants:
+        with np.errstate(all="ignore"):
+            return number(_OPERATIONS[operation](*constants))
+    return Expression(operation, arguments)

@@ -1,0 +1,96 @@
+"""Compiling with numba, and keeping the machine code in a store that the caller supplies.
+
+numba's own `cache=True` numbers its files through a shared index, so two ranks can load each other's code, and it
+misses changes in other modules. Here a kernel has one signature and one entry, named by a hash of what it was built
+from, so whatever a rank finds under that name is the right code.
+"""
+
+import hashlib
+import pickle
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core import caching, compiler, serialize
+
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+
+
+class Store(Protocol):
+    """Keeps machine code between runs. It must forget its entries when the source of this package changes."""
+
+    def load(self, name: str) -> bytes | None: ...
+
+    def save(self, name: str, code: bytes) -> None: ...
+
+    def lock(self, name: str) -> AbstractContextManager[None]:
+        """Held while compiling, so that one process compiles and the others load. Correctness does not need it."""
+        ...
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A helper for kernels, merged into its callers. It cannot be called from Python, nor allocate.
+
+    Without numba's runtime it counts no references to its arrays, which would cost an atomic operation each.
+    """
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
+class Kernel:
+    """A function that is compiled for one signature, at its first call or by `compile`."""
+
+    def __init__(self, function: Callable[..., Any], signature: Any) -> None:
+        self.function = function
+        self.signature = signature
+        self._compiled: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._compiled is None:
+            self.compile(None)
+        return self._compiled(*arguments)
+
+    def compile(self, store: Store | None) -> None:
+        if self._compiled is not None:
+            return
+        dispatcher = numba.njit(**_OPTIONS)(self.function)
+        if store is None:
+            dispatcher.compile(self.signature)
+        else:
+            name = self._name(dispatcher.targetctx.codegen().magic_tuple())
+            dispatcher._cache = _Entry(store, name)
+            with store.lock(name):
+                dispatcher.compile(self.signature)
+        dispatcher.disable_compile()
+        self._compiled = dispatcher
+
+    def _name(self, processor: object) -> str:
+        versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+        identity = (self.function.__module__, self.function.__qualname__, self.signature, processor, versions)
+        return f"{self.function.__name__}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}"
+
+
+def kernel(signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
+    return lambda function: Kernel(function, signature)
+
+
+class _Entry(caching.NullCache):
+    """One entry of a store, in the form that numba's dispatcher asks for."""
+
+    def __init__(self, store: Store, name: str) -> None:
+        self._store = store
+        self._name = name
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        code = self._store.load(self._name)
+        if code is None:
+            return None
+        context.refresh()
+        return compiler.CompileResult._rebuild(context, *pickle.loads(code))
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if not compiled.library.has_dynamic_globals:  # such code holds addresses of this process
+            self._store.save(self._name, serialize.dumps(compiled._reduce()))
