@@ -31,10 +31,7 @@ class Manufactured:
         a = sympy.sympify(given.get("k", given.get("a", 1)))
         a = sympy.Matrix(a) if isinstance(a, list) else a * sympy.eye(2)
         gradient = sympy.Matrix([u.diff(X), u.diff(Y)])
-        if "k" in given:
-            total = (a * gradient).jacobian([X, Y]).trace()
-        else:
-            total = (a * gradient.jacobian([X, Y])).trace()
+        total = ((a * gradient).jacobian([X, Y]) if "k" in given else a * gradient.jacobian([X, Y])).trace()
         drift = sympy.Matrix(sympy.sympify(given.get("b", [0, 0])))
         return str(total + drift.dot(gradient) + sympy.sympify(given.get("c", 0)) * u)
 

@@ -44,8 +44,9 @@ class NodeSampler:
         else:
             patches, which = partition.patches_around(self._points)
         self._groups = []
+        leaf_sizes = decomposition.tree.sizes_at(skeleton.points[skeleton.panel_nodes[:, skeleton.rbf.count // 2]])
         for patch, nodes in zip(patches, _grouped(which, len(patches)), strict=True):
-            rim = Rim.of(skeleton, patch)
+            rim = Rim.of(skeleton, patch, leaf_sizes)
             self._groups.append(_Group(patch, nodes, rim, np.zeros((len(nodes), *rim.nodes.shape), dtype=np.float32)))
         self._tabulate()
 

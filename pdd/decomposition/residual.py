@@ -46,7 +46,7 @@ class _Estimate:
     deviations: Floats
     quadrature: float
     rough: list[Leaf]
-    steep: list[Leaf]
+    coarse: list[Leaf]
 
 
 def run_rounds(decomposition: Decomposition, progress: Progress) -> Outcome:
@@ -79,7 +79,7 @@ def run_rounds(decomposition: Decomposition, progress: Progress) -> Outcome:
         accuracy = max(accuracy, _SHARE * goal)
         decomposition.split_panels(panels > max(accuracy / 2, _SHARE * goal))
         rough = estimate.rough if estimate.quadrature > accuracy else []
-        decomposition.fit_surrogate(accuracy, budget.interpolation, rough + estimate.steep)
+        decomposition.fit_surrogate(accuracy, budget.interpolation, rough + estimate.coarse)
         if len(rounds) == _MOST_ROUNDS:
             break
         if decomposition.refinements == refinements and len(rounds) > 1:  # only the Monte Carlo is left to improve
@@ -100,6 +100,7 @@ def _estimate_nodes(
     free = decomposition.skeleton.free
     sampler = NodeSampler(decomposition, number, schedule.step_scale, walk_length)
     moments, deviations, tolerance = sampler.moments, np.zeros(len(decomposition.values)), goal
+    coarse = [leaf for each in sampler.reports for leaf in each.steep]
     if len(free):
         sampler.sample(np.full(len(free), PILOT_WALKS))
         plan = schedule.plan(moments.variance, sampler.walk_lengths, goal)
@@ -110,6 +111,9 @@ def _estimate_nodes(
         decomposition.values[free] += correction.change
         schedule.observe(correction, moments.standard_error, decomposition.misfit, others)
         deviations[free], tolerance = correction.deviations, plan.tolerance
+        if schedule.biased:
+            sizes = np.abs(correction.change)
+            coarse += decomposition.tree.containing(decomposition.skeleton.points[free[sizes > sizes.max() / 2]])
     else:  # a single subdomain
         schedule.error = 0.0
     largest = max(each.quadrature for each in sampler.reports)
@@ -121,7 +125,7 @@ def _estimate_nodes(
         deviations=deviations,
         quadrature=sum(each.quadrature for each in sampler.reports),
         rough=[leaf for each in sampler.reports if each.quadrature > 0.1 * largest for leaf in each.rough],
-        steep=[leaf for each in sampler.reports for leaf in each.steep],
+        coarse=coarse,
     )
 
 

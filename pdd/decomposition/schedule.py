@@ -15,6 +15,7 @@ _NODAL_SHARE = 0.35  # of the tolerance
 _LEAST_BIAS = 0.15  # the tables and steps get 0.03 to 0.3 of a correction wrong, and noise can hide that much
 _MOST_BIAS = 0.8
 _SLOW = 0.6  # a round that leaves more than this share of the error has failed to contract
+_BIASED = 0.3  # and one whose bias alone is this share of its correction needs finer tables
 _MOST_STRENGTH = 243
 _MOST_STEPS = 2e7  # for each node in one round, beyond which it is not strengthened: about 0.1 s
 _LEAST_STEP_SCALE = 1 / 16
@@ -27,7 +28,10 @@ class Plan:
 
 
 class Schedule:
-    """`strength` multiplies the walks of a round, and `step_scale` the length in time of their steps."""
+    """`strength` multiplies the walks of a round, and `step_scale` the length in time of their steps.
+
+    `biased` says that the tables were too coarse where the last correction was largest.
+    """
 
     def __init__(self) -> None:
         self.strength, self.step_scale = 1, 1.0
@@ -35,7 +39,7 @@ class Schedule:
         self._amplification = 4.0  # the bound on the noise over the standard error of one node
         self._noise = self._change = np.inf
         self._contraction = self._deviation = 0.0
-        self._slow = self._biased = False
+        self._slow = self.biased = False
 
     def plan(self, variances: Floats, walk_lengths: Floats, tolerance: float) -> Plan:
         """Aim at what the usual work will reach, or at the end if that is near. Every node gets the same error."""
@@ -58,20 +62,16 @@ class Schedule:
         error = math.hypot(correction.noise, (change + misfit) * bias / (1 - bias))
         if typical := float(np.sqrt(np.mean(standard_errors**2))):
             self._amplification = correction.noise / max(typical, min(self._deviation, float(standard_errors.max())))
-        self._slow, self._biased = error > _SLOW * (self.error + others), error > 2 * correction.noise
+        self._slow, self.biased = error > _SLOW * (self.error + others), contraction > _BIASED
+        if self.biased and self._contraction > _BIASED:  # the finer tables of the last round were not enough
+            self.step_scale = max(self.step_scale / 2, _LEAST_STEP_SCALE)
         self.error, self._noise, self._contraction = error, correction.noise, contraction
         self._change = change + misfit
 
     def strengthen(self, steps_per_node: float) -> bool:
         """After a round that refined nothing, answer a failure to contract. Returns False if no means is left."""
-        if not self._slow:
-            return True
-        if steps_per_node > _MOST_STEPS:
-            return False
-        if self._biased and self.step_scale > _LEAST_STEP_SCALE:
-            self.step_scale /= 2
-        elif self.strength < _MOST_STRENGTH:
+        if self._slow:
+            if steps_per_node > _MOST_STEPS or self.strength >= _MOST_STRENGTH:
+                return False
             self.strength *= 3
-        else:
-            return False
         return True

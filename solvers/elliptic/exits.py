@@ -9,11 +9,13 @@ from numpy.polynomial import legendre
 from solvers.arrays import Floats, Integers
 from solvers.elliptic.rbf import multiquadric
 from solvers.elliptic.skeleton import Skeleton
+from solvers.elliptic.tables import CELLS
 from solvers.elliptic.walker import CURVE, Walks
 from solvers.geometry.partition import Patch
 from solvers.kernels.jit import kernel
 
-_BINS = 24  # on a panel
+_BIN_BITS = 5
+_BINS = 2**_BIN_BITS  # on a panel
 
 
 @dataclass(frozen=True)
@@ -21,35 +23,44 @@ class Rim:
     """The panels on the edge of a patch. Those of side s are numbered from `firsts[s]` up to `firsts[s + 1]`.
 
     `spans` are measured from the patch's lower corner, and `nodes` (panels, n) are the skeleton's node numbers.
+    The walks see a panel only as 2^`resolutions` averages, and G must see the same: were it sharper, it would amplify
+    corrections that the walks cannot check, and with strong anisotropy the rounds would diverge.
     """
 
     firsts: Integers
     spans: Floats
     nodes: Integers
+    resolutions: Integers
 
     @classmethod
-    def of(cls, skeleton: Skeleton, patch: Patch) -> "Rim":
+    def of(cls, skeleton: Skeleton, patch: Patch, leaf_sizes: Floats) -> "Rim":
+        """`leaf_sizes` are those beside each panel of the skeleton."""
         partition = skeleton.partition
         parts = [(side, skeleton.panels(interface)) for side, interface in partition.rim(patch)]
         pairs = [(side, panel) for side, part in parts for panel in range(part.start, part.stop)]
         sides, panels = np.array(pairs, dtype=int).reshape(-1, 2).T
         spans = skeleton.spans[panels] - partition.bounds(patch)[0, 1 - sides // 2, None]
-        return cls(np.searchsorted(sides, np.arange(CURVE + 1)), spans, skeleton.panel_nodes[panels])
+        cells = CELLS * (spans[:, 1] - spans[:, 0]) / leaf_sizes[panels]
+        resolutions = np.clip(np.rint(np.log2(cells)), 0, _BIN_BITS).astype(int)
+        return cls(np.searchsorted(sides, np.arange(CURVE + 1)), spans, skeleton.panel_nodes[panels], resolutions)
 
     def cardinal_sums(self, walks: Walks, counts: Integers) -> Floats:
         """The sums of Y H_j over each run of `counts` walks: (runs, panels, n)."""
         histogram = np.zeros((len(counts), len(self.spans), _BINS))
         if len(self.spans):
             bin_exits(self.firsts, self.spans, counts, walks.walls, walks.positions, walks.weights, histogram)
-        return (histogram @ _bin_means(self.nodes.shape[1])).astype(np.float32)
+        means = _bin_means(self.nodes.shape[1])[self.resolutions]
+        return (histogram.transpose(1, 0, 2) @ means).transpose(1, 0, 2).astype(np.float32)
 
 
 @cache
 def _bin_means(count: int) -> Floats:
-    """Of the cardinal functions: (bins, count)."""
+    """Of the cardinal functions, over the group of bins that each bin is in: (resolutions, bins, count)."""
     points, weights = legendre.leggauss(count // 2 + 1)
     t = (2 * np.arange(_BINS)[:, None] + 1 + points) / _BINS - 1
-    return weights / 2 @ multiquadric(count).cardinal(t)
+    means = weights / 2 @ multiquadric(count).cardinal(t)
+    groups = (means.reshape(2**bits, -1, count) for bits in range(_BIN_BITS + 1))
+    return np.stack([np.repeat(each.mean(axis=1), each.shape[1], axis=0) for each in groups])
 
 
 @kernel("void(i8[::1], f8[:, ::1], i8[::1], i4[:], f4[:], f4[:], f8[:, :, ::1])")

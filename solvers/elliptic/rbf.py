@@ -11,7 +11,7 @@ from solvers.arrays import Floats
 # interpolant stalls near 1e-4, or is lost to rounding when the basis is flat.
 _RADIAL_FREEDOM = 2
 # The flatter the basis, the more accurate. The shape is set so that the tail leaves this share of a multiquadric.
-_FLATNESS = 1e-9
+_FLATNESS = 1e-10
 
 
 class Multiquadric:

@@ -117,7 +117,7 @@ def _estimate(values: Floats, check: Floats) -> tuple[Floats, Floats]:
     difference = values - check @ transfer(_CHECK_ORDER, ORDER)
     local = beyond(1, difference)
     rate = local / np.maximum(beyond(_CHECK_ORDER - 2, values), np.finfo(float).tiny)
-    factor = np.clip(4 * rate, 0.1, 1.5)
+    factor = np.clip(3 * rate, 0.04, 1.5)
     spread = np.abs(difference[:, :3]).max(axis=1)
     worst = int(np.argmax(local * factor))
     return np.maximum(local * factor, spread * factor[worst]), local * factor

@@ -18,7 +18,7 @@ _SHIFT_BITS = 5
 
 
 class Ground(NamedTuple):
-    """Single-precision lengths from the patch's lower corner. `radius` is zero where the patch meets no curved boundary."""
+    """Single precision, from the patch's lower corner. `radius` is zero if the patch meets no curved boundary."""
 
     width: float
     height: float

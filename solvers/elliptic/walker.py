@@ -119,8 +119,7 @@ _ROW, _CROSSED, _BORN, _SLOT = range(0, _INTEGERS, WALKS)
 
 @inline
 def _draw(words: Integers, reals: Floats, k: int) -> None:
-    state = load(words, k), load(words, WALKS + k), load(words, 2 * WALKS + k), load(words, 3 * WALKS + k)
-    one, state = random.advance(state)
+    one, state = random.advance(random.load_state(words, k, WALKS))
     other, state = random.advance(state)
     for word in range(random.STATE):
         store(words, word * WALKS + k, state[word])

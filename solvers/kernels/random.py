@@ -60,6 +60,12 @@ def states(seed: int, streams: Integers, firsts: Integers, counts: Integers) -> 
 
 
 @inline
+def load_state(words: Integers, k: int, stride: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Columns k to k + WIDTH of an array with STATE rows of length `stride`."""
+    return load(words, k), load(words, stride + k), load(words, 2 * stride + k), load(words, 3 * stride + k)
+
+
+@inline
 def advance(state: tuple[Lanes, Lanes, Lanes, Lanes]) -> tuple[Lanes, tuple[Lanes, Lanes, Lanes, Lanes]]:
     """A random word, and the next state."""
     s0, s1, s2, s3 = state

@@ -1,0 +1,89 @@
+import time
+
+import numpy as np
+import pytest
+
+import pdd
+from benchmarks.problems import DISC
+from pdd.sampling.team import launch
+
+pytestmark = [pytest.mark.mpi(min_size=3), pytest.mark.timeout(120, method="thread")]
+
+
+@pytest.fixture
+def comm():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+# Methods travel by name, so they live in a module that every rank can import.
+def nap(post, seconds):
+    time.sleep(seconds)
+    return post.rank, seconds
+
+
+def pass_on(post):
+    post.send((post.rank + 1) % post.size, "parcel", np.full(1_000_000, post.rank))
+
+
+def unpack(post):
+    return int(post.box["parcel"].mean())
+
+
+def fail(post, rank):
+    pass_on(post)
+    if post.rank == rank:
+        raise ZeroDivisionError(f"at {rank}")
+
+
+def fail_unpicklably(post, task):
+    if task == 7:
+        raise ValueError("the seventh", lambda: 0)
+
+
+def test_uneven_tasks_come_back_in_order_and_every_rank_works(comm):
+    tasks = [0.05 if k % 7 == 0 else 0.002 for k in range(60)]
+    results = launch(lambda post: post, lambda team: list(team.map(nap, tasks)))
+    assert [seconds for _, seconds in results] == tasks
+    assert {rank for rank, _ in results} == set(range(comm.size))
+
+
+def test_large_mail_goes_round_a_ring(comm):
+    def driver(team):
+        team.each(pass_on)
+        return team.each(unpack)
+
+    assert launch(lambda post: post, driver) == [(rank - 1) % comm.size for rank in range(comm.size)]
+
+
+@pytest.mark.parametrize("rank", [0, 1, 2])
+def test_an_exception_on_one_rank_is_raised_on_all(rank):
+    with pytest.raises(ZeroDivisionError, match=f"at {rank}"):
+        launch(lambda post: post, lambda team: team.each(fail, rank))
+
+
+def test_exceptions_while_hiring_driving_and_mapping_reach_all():
+    with pytest.raises(ZeroDivisionError):
+        launch(lambda post: 1 / (post.rank - 1) and post, lambda team: team.each(pass_on))
+    with pytest.raises(KeyError):
+        launch(lambda post: post, lambda team: (team.each(pass_on), {}["missing"]))
+    with pytest.raises((RuntimeError, ValueError), match="the seventh"):
+        launch(lambda post: post, lambda team: list(team.map(fail_unpicklably, range(100))))
+
+
+@pytest.mark.parametrize("options", [{"subdomains": (4, 3)}, {"walks": "free"}, {"subdomains": (2, 1)}])
+def test_any_communicator_gives_the_same_bits(comm, options):
+    x = np.linspace(0.3, 1.7, 50)
+    together = DISC.solve(1e-4, **options)
+    apart = DISC.solve(1e-4, **options, comm=comm.Split(comm.rank == 0))
+    assert together.summary["ranks"] == comm.size
+    assert apart.summary["ranks"] == (1 if comm.rank == 0 else comm.size - 1)
+    assert together.summary["rounds"] == apart.summary["rounds"]
+    np.testing.assert_array_equal(together(x, x), apart(x, x))
+
+
+def test_a_function_that_fails_on_one_rank_is_reported_on_all(comm):
+    problem = pdd.Elliptic(DISC.domain, f=lambda x, y: x / (comm.rank != 2 or None), boundary=pdd.Dirichlet(0))
+    with pytest.raises(pdd.InputError, match=r"equation\.f: the function failed with TypeError"):
+        pdd.solve(problem, 1e-3)

@@ -1,0 +1,87 @@
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import pdd
+from benchmarks.report import launcher
+from pdd import examples
+
+
+def test_the_same_bits_with_no_launcher_and_on_1_2_3_and_5_ranks(command, tmp_path):
+    results, x = [], np.linspace(0, 1, 30)
+    one_rank = [*launcher(2)[:-1], "1", sys.executable, "-m", "pdd", "run", "plume", "-q", "-o", tmp_path / "0"]
+    assert subprocess.run(one_rank, timeout=200).returncode == 0
+    for ranks in (0, 1, 2, 3, 5):
+        if ranks:
+            assert command("run", "plume", "-o", ranks, ranks=ranks).stdout.count("round  1:") == 1
+        results.append(pdd.load(tmp_path / str(ranks)))
+        assert results[-1].summary["ranks"] == max(ranks, 1)
+        assert results[-1].summary["rounds"] == results[0].summary["rounds"]
+        np.testing.assert_array_equal(results[-1](3 * x, x[:, None]), results[0](3 * x, x[:, None]))
+    files = {"summary.json", "result.h5", "solution.vtu", "solution.png", "convergence.png"}
+    assert {each.name for each in (tmp_path / "5").iterdir()} >= files
+
+
+@pytest.mark.parametrize("name", examples.names())
+def test_every_example_meets_its_tolerance(name):
+    result = pdd.run(name)
+    assert result.converged
+    assert result.summary.get("true_error", 0) <= result.summary["tolerance"]
+
+
+def test_an_example_can_be_copied_run_and_plotted(command, tmp_path):
+    assert "torsion" in command("examples").stdout
+    (tmp_path / "mine.toml").write_text(command("examples", "torsion").stdout)
+    done = command("run", "mine.toml", "--set", "tolerance=1e-3", "--quiet")
+    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+    (tmp_path / "mine-out/solution.png").unlink()
+    assert command("plot", "mine-out").returncode == 0
+    assert (tmp_path / "mine-out/solution.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["torsion", "--set", "equation.f=where(x > 0.5 and y > 0.5, log(-x), 0)"], "equation.f: is not finite"),
+        (["tortion"], "did you mean the example 'torsion'"),
+        (["torsion", "-o", "/dev/null/out"], "cannot write"),
+        (["torsion", "--bogus"], "No such option"),
+    ],
+)
+def test_bad_input_gives_one_message_and_status_2(command, words, message):
+    done = command("run", *words, ranks=3)
+    assert done.returncode == 2
+    assert done.stderr.count(message) == 1
+    assert "Traceback" not in done.stderr
+
+
+def test_a_missed_tolerance_is_written_with_status_3(command, tmp_path):
+    done = command("run", "variable", "--set", "method.nodes_per_interface=3", "-o", "out", ranks=2)
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert done.returncode == 3
+    assert summary["cause"] in done.stderr
+    assert not summary["converged"]
+    assert summary["true_error"] / 3 < summary["error"]
+
+
+def test_one_process_needs_no_mpi_library(command):
+    assert command("run", "disc", env={**os.environ, "MPI4PY_LIBMPI": "/nowhere/libmpi.so"}).returncode == 0
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_terminal_gets_a_live_bar_and_a_log_does_not(command, tmp_path, ranks):
+    ours, theirs = pty.openpty()
+    line = [*launcher(ranks), sys.executable, "-m", "pdd", "run", "disc"]
+    with subprocess.Popen(line, cwd=tmp_path, stdout=theirs, env={**os.environ, "TERM": "xterm"}):
+        os.close(theirs)
+        shown = b""
+        while b"results are in" not in shown:
+            shown += os.read(ours, 4096)
+    os.close(ours)
+    assert b"100%" in shown
+    assert "\x1b" not in command("run", "disc", ranks=ranks).stdout

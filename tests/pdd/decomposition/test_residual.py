@@ -1,0 +1,116 @@
+import numpy as np
+import pytest
+
+import pdd
+from benchmarks.problems import DISC, HARD, VARIABLE, Manufactured, check_points, tiles, torsion
+from pdd.decomposition.interface_system import Correction
+from pdd.decomposition.schedule import Schedule
+
+SQUARE = pdd.Box((0, 0), (1, 1))
+
+
+def assert_honest(known, tolerance, **options):
+    result = known.solve(tolerance, **options)
+    error = known.error(result)
+    assert result.converged
+    assert error <= tolerance * known.size
+    assert error / 2 <= result.error <= 30 * error
+    return result
+
+
+def test_variable_within_its_budget_of_steps():
+    assert assert_honest(VARIABLE, 1e-6).summary["steps"] < 2e8
+
+
+def test_disc():
+    assert_honest(DISC, 1e-5)
+
+
+def test_torsion():
+    result, (x, y) = pdd.run("torsion"), check_points(pdd.Box((-1, -1), (1, 1)), 81).T
+    assert result.estimate[0] == pytest.approx(0.294685413126055, abs=1e-6)
+    assert np.abs(result(x, y) - torsion(x, y)).max() <= 1e-6
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_hard_problems(name):
+    assert_honest(HARD[name], 1e-4, seed=11)
+
+
+@pytest.mark.parametrize("subdomains", [1, 7, (1, 5), (5, 5), (10, 10)])
+def test_any_partition_of_the_disc(subdomains):
+    assert_honest(DISC, 1e-4, subdomains=subdomains)
+
+
+def test_free_walks():
+    assert_honest(tiles(3), 1e-5, walks="free")
+
+
+def test_work_grows_as_the_logarithm_of_the_tolerance():
+    coarse, fine = (assert_honest(tiles(2), each).summary["steps"] for each in (1e-3, 1e-8))
+    assert fine < 8 * coarse
+
+
+def test_a_peak_between_all_quadrature_points_is_found():
+    known = Manufactured(SQUARE, "exp(-((x - 0.137)**2 + (y - 0.811)**2)/0.002**2)")
+    assert known.solve(1e-2, probes=[(0.137, 0.811)]).estimate[0] == pytest.approx(1, abs=1e-2)
+
+
+def test_a_source_that_jumps():
+    solution = "where(r2 < 0.04, (r2 - 0.04)/4, 0.01*log(r2/0.04))"
+    problem = pdd.Elliptic(SQUARE, exact=solution, parameters={"r2": "(x - 0.43)^2 + (y - 0.52)^2"})
+    result = pdd.solve(problem, 1e-3)
+    assert result.converged
+    assert result.summary["error_parts"]["quadrature"] > 0
+    assert result.summary["true_error"] < 1e-3
+
+
+def test_functions_serve_as_well_as_expressions():
+    known = Manufactured(SQUARE, "sin(3*x)*exp(y)", {"k": "1 + x*y"})
+    problem = pdd.Elliptic(
+        SQUARE,
+        k=lambda x, y: np.where((x >= 0) & (y <= 1), 1 + x * y, np.nan),
+        f=known.source,
+        boundary=[pdd.Dirichlet(0, where=lambda x, y: x == 0), pdd.Dirichlet(known.exact)],
+    )
+    assert known.error(pdd.solve(problem, 1e-7)) < 1e-7
+
+
+def test_the_exact_solution_does_not_help():
+    given = {"f": -1, "boundary": pdd.Dirichlet(0)}
+    plain, misled = (pdd.solve(pdd.Elliptic(SQUARE, **given, exact=each), 1e-3) for each in (None, "5 + x"))
+    assert plain.summary["rounds"] == misled.summary["rounds"]
+    assert misled.summary["true_error"] == pytest.approx(6)
+
+
+def test_a_constant_solution_has_no_variance_and_still_ends():
+    result = pdd.solve(pdd.Elliptic(SQUARE, boundary=pdd.Dirichlet(3)), 1e-9, probes=[(0.5, 0.5), (0, 1)])
+    assert result.converged
+    np.testing.assert_array_equal(result.estimate, 3)
+
+
+@pytest.mark.parametrize(
+    ("problem", "tolerance", "options", "cause"),
+    [
+        (tiles(1).problem, 1e-17, {}, "double precision"),
+        (VARIABLE.problem, 1e-6, {"nodes_per_interface": 3}, "too few nodes"),
+        (pdd.Elliptic(SQUARE, b=("200 - 400*x", "200 - 400*y"), f=-1, boundary=pdd.Dirichlet(0)), 1e-3, {}, "drift"),
+    ],
+)
+def test_a_miss_is_admitted_with_its_cause(problem, tolerance, options, cause):
+    result = pdd.solve(problem, tolerance, **options)
+    assert not result.converged
+    assert result.error > tolerance
+    assert cause in result.cause
+
+
+@pytest.mark.parametrize(("changes", "noise", "more_walks"), [((1, 1, 1), 1, True), ((1, 0.8, 0.64), 1e-3, False)])
+def test_a_round_that_fails_to_contract_is_strengthened_where_it_is_weak(changes, noise, more_walks):
+    schedule = Schedule()
+    for change in changes:
+        schedule.observe(Correction(np.array([change]), np.array([noise / 3]), noise), np.array([noise / 3]), 0, 0)
+    assert schedule.biased != more_walks
+    assert (schedule.step_scale == 1) == more_walks
+    assert schedule.strengthen(1e4)
+    assert schedule.strength > 1
+    assert not schedule.strengthen(1e9)

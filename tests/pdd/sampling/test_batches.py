@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pdd.sampling.batches import cut, share
+from pdd.sampling.moments import Moments
+
+
+@given(st.lists(st.tuples(st.integers(0, 3000), st.floats(1, 300)), min_size=1, max_size=12))
+def test_batches_hold_every_sample_once_within_the_budget(items):
+    counts, costs = (np.array(each) for each in zip(*items, strict=True))
+    reached = np.full(len(counts), 10)
+    for batch in cut(np.arange(len(counts)), reached.copy(), counts, costs, 20_000):
+        np.testing.assert_array_equal(batch.firsts, reached[batch.places])
+        assert batch.counts.min() > 0
+        assert batch.counts @ costs[batch.places] <= 20_000 + 300
+        reached[batch.places] += batch.counts
+    np.testing.assert_array_equal(reached, counts + 10)
+
+
+@given(st.lists(st.floats(0.1, 10), min_size=1, max_size=200), st.integers(1, 9))
+def test_uneven_costs_are_shared_evenly(costs, ranks):
+    given_to = share(np.array(costs), ranks)
+    assert given_to == sorted(given_to)
+    assert np.bincount(given_to, costs).max() <= sum(costs) / ranks + max(costs) * 1.0001
+    assert max(given_to) < ranks
+
+
+def test_merged_moments_survive_a_huge_mean():
+    samples = 1e9 + np.random.default_rng(0).standard_normal(1000)
+    total = Moments.empty(1)
+    for part in np.split(samples, [1, 10, 600]):
+        total += Moments.of_runs(part, np.array([len(part)]))
+    assert total.count == 1000
+    assert total.mean == pytest.approx(samples.mean(), abs=1e-6)
+    assert total.variance == pytest.approx(samples.var(ddof=1), rel=1e-6)
