@@ -17,7 +17,7 @@ def references() -> str:
             result = known.solve(tolerance)
             error = known.error(result)
         else:
-            result, (x, y) = pdd.run(name), check_points(pdd.Box((-1, -1), (1, 1))).T
+            result, (x, y) = pdd.solve(name), check_points(pdd.Box((-1, -1), (1, 1))).T
             error = np.abs(result(x, y) - torsion(x, y)).max()
         summary, memory = result.summary, run_case(name, 2)["megabytes"]
         figures = (tolerance, error, result.error, summary["steps"])

@@ -7,8 +7,11 @@ import numpy as np
 import pdd
 from benchmarks.problems import DISC, VARIABLE
 from benchmarks.report import best_times, table
+from benchmarks.scalar_euler import scalar_euler
 from benchmarks.scalar_walker import scalar_walk
 from solvers.elliptic.equation import Equation
+from solvers.elliptic.euler import euler_walk
+from solvers.elliptic.euler_laws import make_law
 from solvers.elliptic.fit import LeafFit
 from solvers.elliptic.skeleton import Skeleton
 from solvers.elliptic.surrogate import Surrogate
@@ -17,6 +20,7 @@ from solvers.elliptic.terrain import Terrain
 from solvers.elliptic.walker import walk
 from solvers.geometry.partition import Partition
 from solvers.geometry.quadtree import Quadtree
+from solvers.kernels import random
 
 
 def plain_terrain(
@@ -61,3 +65,21 @@ def residual() -> str:
         times = best_times([lambda task=task: walk(*task), lambda task=task: scalar_walk(*task)], 10)
         rows.append(speed_row(name, walk(*task).steps.sum(), *times))
     return table(["Problem", *SPEED_HEADER], rows)
+
+
+def euler() -> str:
+    equation, zero, count, step = Equation(DISC.problem), np.array([0]), 10_000, 2.5e-4
+    law, start, rng = make_law(equation, 0.01), equation.frame.local(np.array([1.2, 0.9])), np.random.default_rng(0)
+    steps = [0, 0]
+
+    def in_lanes() -> None:
+        states = random.states(1, zero, zero, np.array([count]))
+        walks = euler_walk(law, equation.domain, equation.domain.bounds, start, step / equation.frame.scale**2, states)
+        equation.boundary_values(walks.exits)
+        steps[0] = walks.steps.sum()
+
+    def in_a_loop() -> None:
+        steps[1] = scalar_euler(1.2, 0.9, step, count, rng)[1]
+
+    vector, scalar = best_times([in_lanes, in_a_loop], 6)
+    return table(["Problem", *SPEED_HEADER], [speed_row("`disc`", steps[0], vector, scalar * steps[0] / steps[1])])

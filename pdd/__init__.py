@@ -4,17 +4,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pdd.api import run, solve
+    from pdd.api import plan, solve
     from pdd.results.result import Result, load
     from solvers.elliptic.problem import Dirichlet, Elliptic
     from solvers.errors import InputError
     from solvers.geometry.domains import Ball, Box
 
-__all__ = ["Ball", "Box", "Dirichlet", "Elliptic", "InputError", "Result", "load", "run", "solve"]
+__all__ = ["Ball", "Box", "Dirichlet", "Elliptic", "InputError", "Result", "load", "plan", "solve"]
 
 # Imported on first use, so that `pdd --help` does not wait for numba and scipy.
 _HOMES = {
-    "pdd.api": ("run", "solve"),
+    "pdd.api": ("plan", "solve"),
     "pdd.results.result": ("Result", "load"),
     "solvers.elliptic.problem": ("Dirichlet", "Elliptic"),
     "solvers.errors": ("InputError",),

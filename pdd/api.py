@@ -2,73 +2,92 @@
 
 import dataclasses
 import os
-import time
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from pdd.cases.kinds import Problem, job_of_case, job_of_problem
 from pdd.cases.reading import read_case
-from pdd.decomposition.settings import EllipticJob, Method
-from pdd.decomposition.solve import solve_elliptic
+from pdd.jobs import Context, Job
 from pdd.progress import Lines, Progress
+from pdd.results.findings import Findings
 from pdd.results.result import Result
-from pdd.results.solution import Solution
-from pdd.results.summary import Summary
-from pdd.running import run_case
 from pdd.sampling.team import on_leader
 from pdd.sampling.world import is_leader
-from solvers.elliptic.problem import Elliptic
 from solvers.errors import InputError
+
+Source: TypeAlias = Problem | str | os.PathLike[str]
+_TOP_KEYS = {"tolerance": "tolerance", "seed": "seed", "probes": "probes", "subdomains": "domain.subdomains"}
 
 
 def solve(
-    problem: Elliptic,
-    tolerance: float,
+    problem: Source,
+    tolerance: float | None = None,
     *,
-    seed: int = 0,
-    probes: Sequence[Sequence[float]] = (),
-    subdomains: int | tuple[int, int] | None = None,
-    control: str = "residual",
-    walks: str | None = None,
-    nodes_per_interface: int | None = None,
+    overrides: Mapping[str, Any] | None = None,
     comm: Any = None,
     verbose: bool = False,
+    **options: Any,
 ) -> Result:
-    """Solve so that, with 95% confidence, the error is nowhere above `tolerance`.
+    """Solve a problem, a case file or a bundled example to within `tolerance`.
 
-    The options are the case keys of the same names. `comm` is an mpi4py communicator; the default is all ranks.
+    `options` are `seed`, `probes`, `subdomains` and the keys of a case's [method] table. `overrides` sets any other
+    key of a case, as in {"equation.c": -1}. `comm` is an mpi4py communicator; the default is all ranks.
     Bad input raises InputError. A tolerance that cannot be met does not: see `Result.converged`.
     """
-    if not isinstance(problem, Elliptic):
-        raise InputError("problem", f"expected a pdd.Elliptic; got {problem!r}. To solve a case file, use pdd.run")
-    job = EllipticJob(problem, tolerance, seed, probes, subdomains, Method(control, walks, nodes_per_interface))
-    summary, solution = solve_elliptic(job, _gather, comm, Lines() if verbose else Progress(), time.perf_counter())
-    return Result(summary, _describe(job), solution, is_leader(comm))
+    context = _context(comm, verbose)
+    job, record = _job(problem, tolerance, options, overrides, comm)
+    return Result(job.solve(context, _gather), record, is_leader(comm))
 
 
-def run(
-    case: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None, *, comm: Any = None, verbose: bool = False
-) -> Result:
-    """Solve a case file or a bundled example. `overrides` has dotted keys, as in {"equation.c": -1}."""
-    started = time.perf_counter()
-    read = on_leader(lambda: read_case(case, overrides or {}), comm)
-    summary, solution = run_case(read, _gather, comm, Lines() if verbose else Progress(), started)
-    return Result(summary, read.table, solution, is_leader(comm))
+def plan(
+    problem: Source,
+    tolerance: float | None = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    comm: Any = None,
+    verbose: bool = False,
+    **options: Any,
+) -> dict[str, Any]:
+    """What `solve` would do and cost, from a pilot alone. `seconds` is for one rank."""
+    return _job(problem, tolerance, options, overrides, comm)[0].plan(_context(comm, verbose))
 
 
-def _gather(summary: Summary, solution: Solution) -> tuple[Summary, Solution]:
-    return summary, dataclasses.replace(solution, pieces=list(solution.pieces))
+def _context(comm: Any, verbose: bool) -> Context:
+    return Context(comm, Lines() if verbose else Progress())
 
 
-def _describe(value: Any) -> Any:
-    """A job as plain data, for the record. A function is known by its name only."""
+def _job(
+    problem: Source, tolerance: float | None, options: dict[str, Any], overrides: Mapping[str, Any] | None, comm: Any
+) -> tuple[Job, dict[str, Any]]:
+    """With the record of it that a result keeps."""
+    if tolerance is not None:
+        options = {"tolerance": tolerance, **options}
+    if isinstance(problem, str | os.PathLike):
+        keys = {_TOP_KEYS.get(name, f"method.{name}"): _plain(value) for name, value in options.items()}
+        case = on_leader(lambda: read_case(problem, {**_plain(overrides or {}), **keys}), comm)
+        return job_of_case(case), case.table
+    if overrides:
+        raise InputError("overrides", "apply to case files; change the problem itself, with dataclasses.replace")
+    return job_of_problem(problem, options), _plain({"problem": problem, **options})
+
+
+def _gather(findings: Findings) -> Findings:
+    if findings.solution is None:
+        return findings
+    solution = dataclasses.replace(findings.solution, pieces=list(findings.solution.pieces))
+    return dataclasses.replace(findings, solution=solution)
+
+
+def _plain(value: Any) -> Any:
+    """As a case file would hold it. A function is known by its name only."""
     if dataclasses.is_dataclass(value):
-        return {each.name: _describe(getattr(value, each.name)) for each in dataclasses.fields(value)}
+        return {each.name: _plain(getattr(value, each.name)) for each in dataclasses.fields(value)}
     if isinstance(value, Mapping):
-        return {key: _describe(each) for key, each in value.items()}
+        return {key: _plain(each) for key, each in value.items()}
     if isinstance(value, np.ndarray | np.generic):
-        return _describe(value.tolist())
+        return _plain(value.tolist())
     if isinstance(value, list | tuple):
-        return [_describe(each) for each in value]
+        return [_plain(each) for each in value]
     return value if isinstance(value, int | float | str | None) else f"<{getattr(value, '__qualname__', value)}>"

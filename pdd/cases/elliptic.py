@@ -5,8 +5,10 @@ from typing import Any
 
 from pydantic import Field
 
+from pdd.cases.reading import Case
 from pdd.cases.schema import Formula, Formulas, Table, constants, validate
-from pdd.decomposition.settings import EllipticJob, Method
+from pdd.decomposition.settings import Method
+from pdd.decomposition.solve import EllipticJob
 from solvers.elliptic.fields import COORDINATES, resolve_names
 from solvers.elliptic.problem import Dirichlet, Elliptic
 from solvers.errors import InputError
@@ -43,11 +45,14 @@ class MethodTable(Table):
     control: str = "residual"
     walks: str | None = None
     nodes_per_interface: int | None = None
+    nodal_tolerance: Formula | None = None
+    schedule: list[Formula] | None = None
+    approximation: Formula | None = None
 
 
 class EllipticCase(Table):
     kind: str
-    tolerance: Formula
+    tolerance: Formula | None = None
     seed: int = 0
     probes: list[Formulas] = Field(default_factory=list)
     parameters: dict[str, Formula] = Field(default_factory=dict)
@@ -57,8 +62,8 @@ class EllipticCase(Table):
     method: MethodTable = Field(default_factory=MethodTable)
 
 
-def elliptic_job(table: Mapping[str, Any]) -> EllipticJob:
-    case = validate(EllipticCase, table)
+def elliptic_job(source: Case) -> EllipticJob:
+    case = validate(EllipticCase, source.table)
     names = resolve_names(case.parameters, COORDINATES)
     problem = Elliptic(
         _domain(case.domain, names),
@@ -67,7 +72,9 @@ def elliptic_job(table: Mapping[str, Any]) -> EllipticJob:
         parameters=case.parameters,
     )
     tolerance, probes = constants(case.tolerance, "tolerance", names), constants(case.probes, "probes", names)
-    return EllipticJob(problem, tolerance, case.seed, probes, case.domain.subdomains, Method(**dict(case.method)))
+    method = dict(case.method)
+    method |= {name: constants(method[name], f"method.{name}", names) for name in ("nodal_tolerance", "schedule")}
+    return EllipticJob(problem, tolerance, case.seed, probes, case.domain.subdomains, Method(**method))
 
 
 def _domain(table: DomainTable, names: Mapping[str, Expression]) -> Domain:

@@ -86,6 +86,8 @@ def _unknown(model: type[Table], path: Sequence[str]) -> str:
 
 def constants(data: Any, key: str, names: Mapping[str, Expression]) -> Any:
     """Formulas, or nested lists of them, that must come to plain numbers."""
+    if data is None:
+        return None
     if isinstance(data, list):
         return [constants(each, f"{key}[{number}]", names) for number, each in enumerate(data)]
     value = as_expression(data, key, names).constant

@@ -5,12 +5,12 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import rich.console
 import rich.progress
 
-from pdd.progress import Lines, Progress
+from pdd.progress import Lines, Progress, counted, duration
 from pdd.results.summary import Summary
 
 _MOST_PROBES = 20
@@ -63,12 +63,40 @@ def closing_lines(summary: Summary, folder: Path) -> Iterator[str]:
     if len(probes) > _MOST_PROBES:
         yield f"... and {len(probes) - _MOST_PROBES:,} more probes in summary.json"
     true = summary.details.get("true_error")
+    scope = "nodal " * summary.details.get("method", {}).get("nodal", False)
     verdict = "within" if summary.converged else "NOT within"
     yield (
-        f"estimated error {summary.error:.1e}{'' if true is None else f' (true {true:.1e})'}, "
+        f"estimated {scope}error {summary.error:.1e}{'' if true is None else f' (true {true:.1e})'}, "
         f"{verdict} the tolerance {summary.tolerance:g}"
     )
     yield f"{summary.steps:.1e} steps in {summary.seconds['solve']:.2f} s; results are in {folder}"
+
+
+def table_lines(rows: list[dict[str, Any]], counter: str, first: int) -> Iterator[str]:
+    """The rows are numbered from `first`, in a column named `counter`."""
+    header = [counter, *(name.removeprefix("predicted_").replace("_", " ") for name in rows[0])]
+    cells = [header] + [
+        [
+            str(number),
+            *(f"{each:,}" if isinstance(each, int) and each < 1e9 else f"{each:.4g}" for each in row.values()),
+        ]
+        for number, row in enumerate(rows, first)
+    ]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for line in cells:
+        yield "  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True))
+
+
+def plan_lines(plan: dict[str, Any], ranks: int | None) -> Iterator[str]:
+    yield from table_lines(plan["rounds"], "round", 1) if "rounds" in plan else table_lines(plan["levels"], "level", 0)
+    yield f"{plan['steps']:.2g} steps in all, {plan['pilot_steps']:.2g} of them in the pilot"
+    if "speedup_curve" in plan:
+        yield f"plain PDD would take {plan['plain_steps']:.2g}: {plan['plain_steps'] / plan['steps']:.3g} times as many"
+    counts = sorted({1, 2, 8, 64, ranks or 1})
+    times = ", ".join(f"{duration(plan['seconds'] / count)} on {counted(count, 'rank')}" for count in counts)
+    yield f"time, if all ranks are as fast as this one and kept busy: {times}"
+    if "note" in plan:
+        yield plan["note"]
 
 
 def _digits(value: float, error: float) -> str:

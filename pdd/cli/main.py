@@ -1,18 +1,23 @@
 """The commands and their exit statuses. Numerical modules are imported inside them, so that help comes at once."""
 
+import json
 import os
 import sys
 import time
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from enum import IntEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from pdd import examples as bundled
 from pdd.sampling.world import is_leader
 from solvers.errors import InputError
+
+if TYPE_CHECKING:
+    from pdd.cases.reading import Case
+    from pdd.jobs import Job
 
 _STARTED = time.perf_counter()
 
@@ -38,6 +43,15 @@ Overrides = Annotated[
 ]
 
 
+def _read(case: str, overrides: list[str] | None) -> tuple["Case", "Job"]:
+    from pdd.cases.kinds import job_of_case
+    from pdd.cases.reading import parse_override, read_case
+    from pdd.sampling.team import on_leader
+
+    read = on_leader(lambda: read_case(case, dict(map(parse_override, overrides or []))))
+    return read, job_of_case(read)
+
+
 @app.command()
 def run(
     case: CaseArgument,
@@ -49,31 +63,45 @@ def run(
 
     Exit status: 0 within the tolerance, 2 bad input, 3 short of the tolerance, 1 anything else.
     """
-    from pdd.cases.reading import parse_override, read_case
     from pdd.cli.display import closing_lines, progress_display
+    from pdd.jobs import Context
+    from pdd.results.findings import Findings
     from pdd.results.folder import prepare
     from pdd.results.result import Result
-    from pdd.results.solution import Solution
     from pdd.results.summary import Summary
-    from pdd.running import run_case
     from pdd.sampling.team import on_leader
 
-    read = on_leader(lambda: read_case(case, dict(map(parse_override, overrides or []))))
+    read, job = _read(case, overrides)
     folder = output or Path(f"{read.name}-out")
     on_leader(lambda: prepare(folder))
     with progress_display(not quiet and is_leader()) as progress:
 
-        def save(summary: Summary, solution: Solution) -> Summary:
+        def save(findings: Findings) -> Summary:
             progress.advance(1, "writing")
-            Result(summary, read.table, solution).save(folder)
-            return summary
+            Result(findings, read.table).save(folder)
+            return findings.summary
 
-        summary = run_case(read, save, None, progress, _STARTED)
+        summary = job.solve(Context(progress=progress, started=_STARTED), save)
     if not quiet:
         print(*closing_lines(summary, folder), sep="\n")
     if not summary.converged:
         print(f"pdd: the tolerance was not met: {summary.cause}", file=sys.stderr)
         raise typer.Exit(Status.SHORT_OF_TOLERANCE)
+
+
+@app.command()
+def plan(
+    case: CaseArgument,
+    overrides: Overrides = None,
+    ranks: Annotated[int | None, typer.Option(min=1, metavar="N", help="Give the time on N ranks too.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the plan as JSON.")] = False,
+) -> None:
+    """Predict the schedule or the sample counts, and the cost, from a pilot alone."""
+    from pdd.cli.display import plan_lines
+    from pdd.jobs import Context
+
+    predicted = _read(case, overrides)[1].plan(Context())
+    print(json.dumps(predicted, indent=2) if as_json else "\n".join(plan_lines(predicted, ranks)))
 
 
 @app.command()

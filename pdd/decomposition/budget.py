@@ -1,12 +1,20 @@
 """The sources of error, their sum, and the words for the one that limits."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from pdd.decomposition.decomposition import MOST_LEAVES, Decomposition
 from solvers.arrays import Floats
 from solvers.elliptic.subdomain import MOST_ELEMENTS
 
 _EPSILON = 2.0**-52
+_TRAPPED = (
+    "the walks do not reach the boundary, as the drift holds them in. The problem is then exponentially "
+    "ill-conditioned; weaken the drift, or add absorption (c < 0)"
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,9 @@ class Budget:
         # Rounding in the solves, in the positions at which the data are evaluated, and in the offset.
         size = max(each.largest_value for each in reports)
         rounding = size * (400 * _EPSILON + 10 * equation.frame.resolution) + 4 * _EPSILON * abs(equation.offset)
+        if decomposition.setup.nodal:  # the subdomains do not count, and the interpolation only where walks end on it
+            interpolation *= decomposition.setup.walks == "patch" and max(decomposition.partition.shape) > 2
+            elements, stuck = 0.0, 0.0 if decomposition.adaptive_panels else interpolation
         return cls(nodes, interpolation, elements, quadrature, rounding, stuck)
 
     @property
@@ -68,5 +79,31 @@ class Budget:
                 f"f, b or c is too rough to integrate with {MOST_LEAVES:,} cells in each subdomain; "
                 "smooth its jumps, use more subdomains, or ask for a larger tolerance"
             )
-        advice = "patch walks" if decomposition.setup.method.walks == "free" else "more subdomains"
+        advice = "patch walks" if decomposition.setup.walks == "free" else "more subdomains"
         return f"the rounds stopped contracting, even with more walks and shorter steps; try {advice}"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`cause` says why the tolerance was missed, if it was. `details` go into the summary."""
+
+    rounds: list[dict[str, Any]]
+    budget: Budget
+    steps: int
+    cause: str | None
+    details: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls, decomposition: Decomposition, rounds: list[dict[str, Any]], budget: Budget, steps: int, details: Any = ()
+    ) -> "Outcome":
+        tolerance = decomposition.setup.tolerance
+        cause = None if budget.total <= tolerance else budget.explain(decomposition, tolerance)
+        return cls(rounds, budget, steps, cause, dict(details))
+
+    @classmethod
+    def trapped(cls, decomposition: Decomposition) -> "Outcome":
+        decomposition.solve_subdomains(math.inf)
+        return cls(
+            [], Budget.of(decomposition, math.inf, np.zeros(len(decomposition.skeleton.spans)), 0), 0, _TRAPPED, {}
+        )

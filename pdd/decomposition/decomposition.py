@@ -1,6 +1,6 @@
 """Rank 0's view of the decomposition: the quadtree, the interface nodes, and the orders that keep all in step."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -129,16 +129,13 @@ class Decomposition:
             },
         }
 
-    def evaluate(self, points: Floats) -> Floats:
-        """The latest solution at (n, 2) local points."""
-        found, values = self.partition.locate(points), np.empty(len(points))
-        numbers = np.unique(found).tolist()
-        tasks = [(number, points[found == number]) for number in numbers]
-        for number, part in zip(
-            numbers, self.team.at([self.homes[k] for k in numbers], Region.evaluate, tasks), strict=True
-        ):
-            values[found == number] = part
-        return values
+    def evaluate(self, points: Floats, method: Callable[[Any, Any], Floats] = Region.evaluate) -> Floats:
+        """The latest solution at (n, 2) local points, or whatever else `method` finds in their subdomains."""
+        found = self.partition.locate(points)
+        order, numbers = np.argsort(found, kind="stable"), np.unique(found).tolist()
+        tasks = list(zip(numbers, np.split(points[order], np.searchsorted(found[order], numbers[1:])), strict=False))
+        parts = self.team.at([self.homes[number] for number in numbers], method, tasks)
+        return np.concatenate(parts)[np.argsort(order)] if parts else np.empty(0)
 
     def pieces(self, at_once: int = 32) -> Iterator[Piece]:
         """The solution on each subdomain in turn, fetched a few at a time."""

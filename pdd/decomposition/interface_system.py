@@ -1,5 +1,6 @@
 """(I - G) e = d: from what the walks found on their patches to the correction of every node."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,17 +25,20 @@ class Correction:
     noise: float
 
 
+def solver_for(exits: sparse.csc_array) -> Callable[[Floats], Floats]:
+    """Applies the inverse of I - G."""
+    if not exits.nnz:
+        return np.asarray
+    system = sparse.eye_array(exits.shape[0], format="csc") - exits
+    return splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}).solve
+
+
 def correct(exits: sparse.csc_array, defects: Floats, moments: Moments, generator: np.random.Generator) -> Correction:
     """The noise is found by passing simulated errors of the defects d through the same system."""
-    variances = moments.variance
-    if exits.nnz:
-        system = sparse.eye_array(len(defects), format="csc") - exits
-        solve = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}).solve
-        change = solve(defects)
-        # G is sampled too: a walk sees the correction at one point of the rim, not its mean over the rim.
-        variances = variances + np.maximum(exits @ change**2 - (exits @ change) ** 2, 0)
-    else:
-        solve, change = np.asarray, defects
+    solve = solver_for(exits)
+    change = solve(defects)
+    # G is sampled too: a walk sees the correction at one point of the rim, not its mean over the rim.
+    variances = moments.variance + np.maximum(exits @ change**2 - (exits @ change) ** 2, 0)
     deviations = np.sqrt(variances / moments.count)
     largest = np.abs(solve(deviations[:, None] * generator.standard_normal((len(defects), _DRAWS)))).max(axis=0)
     return Correction(change, deviations, _OVERSHOOT * float(largest.mean() + _DEVIATIONS * largest.std()))

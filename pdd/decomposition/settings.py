@@ -1,15 +1,16 @@
 """What the user asks of an elliptic solve, checked, and the set-up that follows from it."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from pdd import checks
 from solvers.arrays import Floats
 from solvers.elliptic.equation import Equation
+from solvers.elliptic.fields import Data, Field
 from solvers.elliptic.problem import Elliptic
 from solvers.errors import InputError
 from solvers.geometry.partition import Partition, grid_for
@@ -21,63 +22,74 @@ _MOST_DEFAULT_STRIPS = 64
 
 @dataclass(frozen=True)
 class Method:
-    """`control` and `walks` choose the algorithm. `nodes_per_interface` fixes what the solver would else adapt."""
+    """The keys of a case's [method] table."""
 
     control: str = "residual"
     walks: str | None = None
     nodes_per_interface: int | None = None
+    nodal_tolerance: float | None = None
+    schedule: Sequence[float] | None = None
+    approximation: Data | None = None
 
     def __post_init__(self) -> None:
-        _choice("method.control", self.control, ("residual",))
+        checks.choice("method.control", self.control, ("residual", "pathwise", "none"))
         if self.walks is not None:
-            _choice("method.walks", self.walks, ("patch", "free"))
+            checks.choice("method.walks", self.walks, ("patch", "free"))
         if self.nodes_per_interface is not None:
-            _whole("method.nodes_per_interface", self.nodes_per_interface, 1, _MOST_NODES)
-
-
-@dataclass(frozen=True)
-class EllipticJob:
-    """As the user gave it."""
-
-    problem: Elliptic
-    tolerance: Any
-    seed: Any
-    probes: Any
-    subdomains: Any
-    method: Method
+            checks.whole("method.nodes_per_interface", self.nodes_per_interface, 1, _MOST_NODES)
+        for name in ("schedule", "approximation"):
+            if getattr(self, name) is not None and self.control != "pathwise":
+                raise InputError(f"method.{name}", 'needs control = "pathwise"')
+        if self.schedule is not None:
+            given = self.schedule if isinstance(self.schedule, list | tuple | np.ndarray) else []
+            schedule = [checks.positive("method.schedule", each) for each in given]
+            if not schedule or any(finer >= coarser for coarser, finer in pairwise(schedule)):
+                raise InputError("method.schedule", "list nodal tolerances from the largest down, such as [0.1, 0.01]")
+            object.__setattr__(self, "schedule", schedule)
 
 
 @dataclass(frozen=True)
 class Setup:
-    """The same on every rank. `probes` (n, 2) are in the user's coordinates."""
+    """The same on every rank. `probes` (n, 2) are in the user's coordinates.
+
+    If `nodal`, the tolerance is on the error at each interface node, and not on that everywhere.
+    """
 
     equation: Equation
     partition: Partition
     tolerance: float
+    nodal: bool
     seed: int
     probes: Floats
     method: Method
+    approximation: Field | None
 
     @classmethod
-    def of(cls, job: EllipticJob) -> "Setup":
-        tolerance = job.tolerance
-        if not isinstance(tolerance, Real) or not 0 < float(tolerance) < math.inf:
-            raise InputError("tolerance", f"must be a positive number, such as 1e-4; got {tolerance!r}")
-        equation = Equation(job.problem)
-        partition = Partition(equation.domain, _grid(job.subdomains, np.ptp(equation.domain.bounds, axis=0)))
-        seed = _whole("seed", job.seed, 0, 2**64 - 1)
-        return cls(equation, partition, float(tolerance), seed, _probes(job.probes, equation), job.method)
+    def of(cls, problem: Elliptic, tolerance: Any, seed: Any, probes: Any, subdomains: Any, method: Method) -> "Setup":
+        nodal = method.nodal_tolerance is not None or method.schedule is not None
+        if method.nodal_tolerance is not None:
+            tolerance = checks.positive("method.nodal_tolerance", method.nodal_tolerance)
+        else:
+            tolerance = method.schedule[-1] if method.schedule else checks.positive("tolerance", tolerance)
+        equation = Equation(problem)
+        partition = Partition(equation.domain, _grid(subdomains, np.ptp(equation.domain.bounds, axis=0)))
+        if not partition.interfaces and (nodal or method.control != "residual"):
+            raise InputError("domain.subdomains", "leaves no interface for this method to work on; use two or more")
+        given = method.approximation
+        approximation = None if given is None else equation.field(given, "method.approximation")
+        return cls(
+            equation, partition, tolerance, nodal, checks.seed(seed), _probes(probes, equation), method, approximation
+        )
 
+    @property
+    def residual(self) -> bool:
+        return self.method.control == "residual"
 
-def _choice(key: str, value: object, choices: Sequence[str]) -> None:
-    if value not in choices:
-        raise InputError(key, f"must be {' or '.join(map(repr, choices))}; got {value!r}")
-
-
-def _whole(key: str, value: Any, least: int, most: int) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) <= most:
-        raise InputError(key, f"must be a whole number from {least} to {most:,}; got {value!r}")
-    return int(value)
+    @property
+    def walks(self) -> str:
+        """Walks on patches would pass the error of a fixed interpolation on to the nodes."""
+        fixed = self.nodal and self.method.nodes_per_interface is not None
+        return self.method.walks or ("patch" if self.residual and not fixed else "free")
 
 
 def _grid(subdomains: Any, extent: Floats) -> tuple[int, int]:
@@ -87,10 +99,10 @@ def _grid(subdomains: Any, extent: Floats) -> tuple[int, int]:
         grid = (along, 2) if along <= 4 else (max(along // 2, 4), 1)
         return grid if extent[0] >= extent[1] else (grid[1], grid[0])
     if not isinstance(subdomains, list | tuple):
-        return grid_for(_whole(key, subdomains, 1, MOST_SUBDOMAINS), extent)
+        return grid_for(checks.whole(key, subdomains, 1, MOST_SUBDOMAINS), extent)
     if len(subdomains) != 2:
         raise InputError(key, f"give a count, or the numbers along x and y such as [4, 1]; got {subdomains!r}")
-    columns, rows = (_whole(key, each, 1, MOST_SUBDOMAINS) for each in subdomains)
+    columns, rows = (checks.whole(key, each, 1, MOST_SUBDOMAINS) for each in subdomains)
     if columns * rows > MOST_SUBDOMAINS:
         raise InputError(key, f"makes {columns * rows:,} subdomains; the limit is {MOST_SUBDOMAINS:,}")
     return columns, rows

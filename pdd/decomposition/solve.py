@@ -1,26 +1,32 @@
-"""An elliptic solve from end to end, on every rank."""
+"""An elliptic job from end to end, on every rank."""
 
-import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from pdd.decomposition.budget import Outcome
 from pdd.decomposition.decomposition import Decomposition
+from pdd.decomposition.published.rounds import PublishedRounds
+from pdd.decomposition.published.worker import PublishedWorker
 from pdd.decomposition.region import Region
-from pdd.decomposition.residual import run_rounds
-from pdd.decomposition.residual_worker import ResidualWorker
-from pdd.decomposition.settings import EllipticJob, Setup
-from pdd.progress import Progress
+from pdd.decomposition.residual.rounds import ResidualRounds
+from pdd.decomposition.residual.worker import ResidualWorker
+from pdd.decomposition.settings import Method, Setup
+from pdd.jobs import Context
+from pdd.progress import counted
+from pdd.results.findings import Findings
 from pdd.results.solution import Solution
 from pdd.results.summary import Summary
 from pdd.sampling.codecache import compile_kernels
-from pdd.sampling.team import Team, launch
+from pdd.sampling.team import Post, Team, launch
 from solvers.elliptic.element import sum_modes
 from solvers.elliptic.exits import bin_exits
 from solvers.elliptic.pieces import Piece, invert_maps
+from solvers.elliptic.problem import Elliptic
 from solvers.elliptic.surrogate import blend
-from solvers.elliptic.walker import run_walks
+from solvers.elliptic.walker import TrappedWalks, run_walks
+from solvers.errors import InputError
 from solvers.kernels.random import fill_states
 
 Value = TypeVar("Value")
@@ -36,59 +42,97 @@ class _RemotePieces:
 
 
 def _compile(worker: Region) -> None:
-    compile_kernels(KERNELS, turn=worker.post.rank)
+    compile_kernels(KERNELS if isinstance(worker, ResidualWorker) else KERNELS[2:], turn=worker.post.rank)
 
 
 def _setup(worker: Region) -> Setup:
     return worker.setup
 
 
-def solve_elliptic(
-    job: EllipticJob, finish: Callable[[Summary, Solution], Value], comm: Any, progress: Progress, started: float
-) -> Value:
-    """`finish` runs on rank 0, while the solution can still be fetched from the others. All return its value."""
+@dataclass(frozen=True)
+class EllipticJob:
+    """As the user gave it; `Setup` checks it."""
 
-    def drive(team: Team[ResidualWorker]) -> Value:
-        begun = time.perf_counter()
+    problem: Elliptic
+    tolerance: Any
+    seed: Any
+    probes: Any
+    subdomains: Any
+    method: Method
+
+    def _hire(self, post: Post) -> Region:
+        setup = Setup.of(self.problem, self.tolerance, self.seed, self.probes, self.subdomains, self.method)
+        return (ResidualWorker if setup.residual else PublishedWorker)(setup, post)
+
+    def _start(self, team: Team[Region], context: Context) -> tuple[Decomposition, Any, float]:
+        """The decomposition, its rounds, and the seconds that compiling took."""
         setup = team.own(_setup)
         decomposition = Decomposition(setup, team)
-        count = len(setup.partition)
-        progress.line(
-            f"elliptic problem on {count:,} subdomain{'s' * (count > 1)} and {team.size} rank{'s' * (team.size > 1)}, "
-            f"tolerance {setup.tolerance:g}"
+        context.progress.line(
+            f"elliptic problem on {counted(len(setup.partition), 'subdomain')} and {counted(team.size, 'rank')}, "
+            f"{'nodal ' * setup.nodal}tolerance {setup.tolerance:g}"
         )
-        progress.advance(0, "loading compiled code")
-        compiling = time.perf_counter()
+        context.progress.advance(0, "loading compiled code")
+        begun = time.perf_counter()
         team.each(_compile)
-        compiling = time.perf_counter() - compiling
+        rounds = (ResidualRounds if setup.residual else PublishedRounds)(decomposition, context.progress)
+        if isinstance(rounds, PublishedRounds):
+            rounds.prepare()
+        return decomposition, rounds, time.perf_counter() - begun
 
-        outcome = run_rounds(decomposition, progress)
+    def plan(self, context: Context) -> dict[str, Any]:
+        def drive(team: Team[Region]) -> dict[str, Any]:
+            decomposition, rounds, _ = self._start(team, context)
+            try:
+                return {"kind": "elliptic", **rounds.plan()}
+            except TrappedWalks:
+                raise InputError("equation.b", str(Outcome.trapped(decomposition).cause)) from None
+
+        return launch(self._hire, drive, context.comm)
+
+    def solve(self, context: Context, finish: Callable[[Findings], Value]) -> Value:
+        def drive(team: Team[Region]) -> Value:
+            begun = time.perf_counter()
+            decomposition, rounds, compiling = self._start(team, context)
+            try:
+                outcome = rounds.run()
+            except TrappedWalks:
+                outcome = Outcome.trapped(decomposition)
+            now = time.perf_counter()
+            seconds = {"total": now - context.started, "compile": compiling, "solve": now - begun - compiling}
+            return finish(self._findings(decomposition, outcome, seconds))
+
+        return launch(self._hire, drive, context.comm)
+
+    def _findings(self, decomposition: Decomposition, outcome: Outcome, seconds: dict[str, float]) -> Findings:
+        setup, team, skeleton = decomposition.setup, decomposition.team, decomposition.skeleton
         equation = setup.equation
-        estimate = decomposition.evaluate(equation.frame.local(setup.probes)) + equation.offset
-        solving = time.perf_counter() - begun - compiling
+        nodes = equation.frame.physical(skeleton.points[skeleton.free])
+        arrays = {"nodes": nodes, "nodal_values": decomposition.values[skeleton.free] + equation.offset}
         details = {
+            "rounds": outcome.rounds,
             "probes": setup.probes.tolist(),
-            "method": dataclasses.asdict(setup.method),
+            "method": {"control": setup.method.control, "walks": setup.walks, "nodal": setup.nodal},
             "error_parts": outcome.budget.parts,
             **decomposition.sizes(),
+            **outcome.details,
         }
-        if equation.exact is not None:
+        if equation.exact is not None and setup.nodal:
+            details["true_error"] = float(abs(equation.exact(nodes) - arrays["nodal_values"]).max())
+        elif equation.exact is not None:
             details["true_error"] = max(team.each(Region.true_error))
         summary = Summary(
             kind="elliptic",
             ranks=team.size,
             converged=outcome.cause is None,
-            estimate=estimate.tolist(),
+            estimate=(decomposition.evaluate(equation.frame.local(setup.probes)) + equation.offset).tolist(),
             error=outcome.budget.total,
             tolerance=setup.tolerance,
             seed=setup.seed,
-            steps=sum(each.steps for each in outcome.rounds),
-            seconds={"total": time.perf_counter() - started, "compile": compiling, "solve": solving},
+            steps=outcome.steps,
+            seconds=seconds,
             cause=outcome.cause,
-            rounds=outcome.rounds,
             details=details,
         )
-        pieces = _RemotePieces(decomposition)
-        return finish(summary, Solution(job.problem.domain, setup.partition.shape, equation.offset, pieces))
-
-    return launch(lambda post: ResidualWorker(Setup.of(job), post), drive, comm)
+        solution = Solution(self.problem.domain, setup.partition.shape, equation.offset, _RemotePieces(decomposition))
+        return Findings(summary, solution, arrays)

@@ -10,6 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from pdd.results.findings import Findings
 from pdd.results.solution import Solution
 from pdd.results.summary import FORMAT, Summary
 from solvers.elliptic.element import ORDER, lagrange
@@ -32,39 +33,47 @@ def _versions() -> dict[str, str]:
     return versions
 
 
-def write(path: Path, summary: Summary, case: dict[str, Any], solution: Solution) -> None:
+def write(path: Path, findings: Findings, case: dict[str, Any]) -> None:
+    summary = findings.summary
     with h5py.File(path, "w", locking=False) as file:  # many cluster file systems refuse locks
         file.attrs.update(
             format=FORMAT, kind=summary.kind, seed=np.uint64(summary.seed), versions=json.dumps(_versions())
         )
         file["summary"], file["case"] = summary.to_json(), json.dumps(case)
-        group = file.create_group("solution")
-        shape = {type(solution.domain).__name__.lower(): dataclasses.asdict(solution.domain)}
-        group.attrs.update(domain=json.dumps(shape, default=float), grid=solution.grid, offset=solution.offset)
-        group.attrs.update(origin=solution.frame.origin, scale=solution.frame.scale)
-        group["nodes"] = lagrange(ORDER).doflocs
-        for number, piece in enumerate(solution.pieces):
-            part = group.create_group(f"subdomains/{number}")
-            part["corners"], part["values"] = piece.elements.corners, piece.values
-            part["curved"], part["bulges"] = piece.elements.curved, piece.elements.bulges
+        file.create_group("arrays").update(findings.arrays)
+        if findings.solution is not None:
+            _write_solution(file.create_group("solution"), findings.solution)
 
 
-def read(path: Path) -> tuple[Summary, dict[str, Any], Solution]:
+def _write_solution(group: h5py.Group, solution: Solution) -> None:
+    shape = {type(solution.domain).__name__.lower(): dataclasses.asdict(solution.domain)}
+    group.attrs.update(domain=json.dumps(shape, default=float), grid=solution.grid, offset=solution.offset)
+    group.attrs.update(origin=solution.frame.origin, scale=solution.frame.scale)
+    group["nodes"] = lagrange(ORDER).doflocs
+    for number, piece in enumerate(solution.pieces):
+        part = group.create_group(f"subdomains/{number}")
+        part["corners"], part["values"] = piece.elements.corners, piece.values
+        part["curved"], part["bulges"] = piece.elements.curved, piece.elements.bulges
+
+
+def read(path: Path) -> tuple[Findings, dict[str, Any]]:
     if not path.is_file():
         raise InputError(str(path), "no such file; give a folder that `pdd run` wrote")
     try:
         with h5py.File(path, "r", locking=False) as file:
             if (found := int(file.attrs["format"])) > FORMAT:
                 raise InputError(str(path), f"has format {found}, and this release reads up to {FORMAT}; upgrade pdd")
-            return Summary.from_json(file["summary"][()].decode()), json.loads(file["case"][()]), _solution(file)
+            summary = Summary.from_json(file["summary"][()].decode())
+            solution = _solution(file["solution"]) if "solution" in file else None
+            arrays = {name: values[()] for name, values in file["arrays"].items()}
+            return Findings(summary, solution, arrays), json.loads(file["case"][()])
     except InputError:
         raise
     except (OSError, KeyError, ValueError) as error:
         raise InputError(str(path), f"is damaged, or is not a pdd result ({error}); run the case again") from error
 
 
-def _solution(file: h5py.File) -> Solution:
-    group = file["solution"]
+def _solution(group: h5py.Group) -> Solution:
     ((name, arguments),) = json.loads(group.attrs["domain"]).items()
     parts = (group[f"subdomains/{number}"] for number in range(len(group["subdomains"])))
     pieces = [

@@ -1,7 +1,7 @@
 """What a solve returns."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pdd.results import hdf5, vtu
+from pdd.results.findings import Findings
 from pdd.results.folder import replacing
-from pdd.results.solution import Solution
 from pdd.results.summary import Summary
 from solvers.arrays import Floats
 
@@ -22,10 +22,13 @@ if TYPE_CHECKING:
 class Result:
     """An answer, its estimated error and its cost. Under MPI every rank holds the same one."""
 
-    _summary: Summary
+    _findings: Findings
     _case: dict[str, Any]
-    _solution: Solution
-    _writes: bool = field(default=True)
+    _writes: bool = True
+
+    @property
+    def _summary(self) -> Summary:
+        return self._findings.summary
 
     @property
     def converged(self) -> bool:
@@ -51,9 +54,16 @@ class Result:
         """The contents of summary.json."""
         return self._summary.to_dict()
 
+    @property
+    def arrays(self) -> dict[str, Floats]:
+        """What is too large for the summary, by name."""
+        return dict(self._findings.arrays)
+
     def __call__(self, x: ArrayLike, y: ArrayLike) -> Floats:
         """The solution at points; NaN outside the domain."""
-        return self._solution(x, y)
+        if self._findings.solution is None:
+            raise TypeError(f'a result of kind "{self._summary.kind}" holds no field; see its `estimate`')
+        return self._findings.solution(x, y)
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else f"not converged: {self.cause}"
@@ -63,7 +73,7 @@ class Result:
         """Matplotlib figures by name. They belong to no window: call `savefig`, or display them in a notebook."""
         from pdd.results import plots  # matplotlib is slow to import, and only one rank draws
 
-        return plots.figures(self._summary, self._solution)
+        return plots.figures(self._findings)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write summary.json, result.h5, solution.vtu and the plots. On ranks other than 0 this does nothing."""
@@ -71,9 +81,10 @@ class Result:
             return
         folder = Path(folder)
         with replacing(folder / hdf5.NAME) as draft:
-            hdf5.write(draft, self._summary, self._case, self._solution)
-        with replacing(folder / "solution.vtu") as draft:
-            vtu.write(draft, self._solution)
+            hdf5.write(draft, self._findings, self._case)
+        if self._findings.solution is not None:
+            with replacing(folder / "solution.vtu") as draft:
+                vtu.write(draft, self._findings.solution)
         with replacing(folder / "summary.json") as draft:
             draft.write_text(self._summary.to_json(), encoding="utf-8")
         save_plots(self, folder)

@@ -10,16 +10,6 @@ FORMAT = 1  # of summary.json and result.h5
 
 
 @dataclass(frozen=True)
-class Round:
-    """The `tolerance` that it aimed at on the nodes, the `variance` of one walk, and the whole `error` after it."""
-
-    tolerance: float
-    steps: int
-    variance: float
-    error: float
-
-
-@dataclass(frozen=True)
 class Summary:
     """`cause` says why the tolerance was missed. `details` holds what only some kinds of problem have."""
 
@@ -33,7 +23,6 @@ class Summary:
     steps: int
     seconds: dict[str, float]
     cause: str | None = None
-    rounds: list[Round] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
@@ -49,7 +38,6 @@ class Summary:
         details = json.loads(text)
         del details["format"]
         entries = {each.name: details.pop(each.name) for each in dataclasses.fields(cls) if each.name != "details"}
-        entries["rounds"] = [Round(**each) for each in entries["rounds"]]
         entries["error"] = math.inf if entries["error"] is None else entries["error"]
         return cls(**entries, details=details)
 

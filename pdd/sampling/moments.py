@@ -1,6 +1,7 @@
 """Moments that merge, so that ranks return a few numbers in place of their samples."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,15 +20,20 @@ class Moments:
     squares: Floats
 
     @classmethod
-    def empty(cls, size: int) -> "Moments":
-        return cls(np.zeros(size, dtype=np.int64), np.zeros(size), np.zeros(size))
+    def empty(cls, *shape: int) -> "Moments":
+        return cls(np.zeros(shape, dtype=np.int64), np.zeros(shape), np.zeros(shape))
 
     @classmethod
     def of_runs(cls, samples: Floats, counts: Integers) -> "Moments":
-        """One quantity for each consecutive run of `counts` samples. No count may be zero."""
+        """A row for each consecutive run of `counts` rows of samples. No count may be zero."""
         starts = np.cumsum(counts) - counts
-        mean = np.add.reduceat(samples, starts) / counts
-        return cls(counts, mean, np.add.reduceat((samples - np.repeat(mean, counts)) ** 2, starts))
+        sums = np.add.reduceat(samples, starts)
+        count = (counts * np.ones_like(sums, dtype=np.int64).T).T
+        mean = sums / count
+        return cls(count, mean, np.add.reduceat((samples - np.repeat(mean, counts, axis=0)) ** 2, starts))
+
+    def __getitem__(self, index: Any) -> "Moments":
+        return Moments(self.count[index], self.mean[index], self.squares[index])
 
     def __add__(self, other: "Moments") -> "Moments":
         """Chan, Golub and LeVeque's update. It rounds, so callers merge in a fixed order."""
@@ -37,7 +43,7 @@ class Moments:
 
     def merge_at(self, places: Integers, other: "Moments") -> None:
         """Merge `other` into the quantities at the distinct `places`."""
-        merged = Moments(self.count[places], self.mean[places], self.squares[places]) + other
+        merged = self[places] + other
         self.count[places], self.mean[places], self.squares[places] = merged.count, merged.mean, merged.squares
 
     @property

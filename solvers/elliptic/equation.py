@@ -13,7 +13,8 @@ from solvers.elliptic.problem import Dirichlet, Elliptic
 from solvers.errors import InputError
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.frame import Frame
-from solvers.kernels.expression import apply
+from solvers.kernels.calculus import differentiate
+from solvers.kernels.expression import Expression, substitute, variable
 
 # Nearer to the rounding of its coordinates than this, a domain cannot be meshed.
 _COARSEST_RESOLUTION = 1e-6
@@ -47,10 +48,7 @@ class Equation:
     def __init__(self, problem: Elliptic) -> None:
         self.frame = _frame(problem)
         self.domain = problem.domain.rescaled(self.frame.origin, self.frame.scale)
-        names = resolve_names(problem.parameters, COORDINATES)
-
-        def field(data: Any, key: str) -> Field:
-            return as_field(data, key, names, self.frame.scale)
+        self._names, field = resolve_names(problem.parameters, COORDINATES), self.field
 
         if problem.a is not None and problem.k is not None:
             raise InputError("equation.k", "give either a or k, not both")
@@ -69,6 +67,9 @@ class Equation:
         self._unit = float(abs(self.values(self.a[0][0], centre)) + abs(self.values(self.a[1][1], centre))) / 2 or 1.0
         self.offset = 0.0
         self.offset = float(np.median(self.boundary_values(np.concatenate(self.domain.curves(17)))))
+
+    def field(self, data: Any, key: str) -> Field:
+        return as_field(data, key, self._names, self.frame.scale)
 
     def values(self, field: Field, points: Floats) -> Floats:
         """A field in the user's units. Every use of the data passes here, so no NaN can reach a result."""
@@ -90,22 +91,35 @@ class Equation:
 
     def coefficients(self, points: Floats, weak: bool = False) -> Coefficients:
         """With `weak`, b is the drift that goes with div(a grad u); without, the one that goes with sum a_ij u_ij."""
-        physical, scale = self.frame.physical(points), self.frame.scale
+        physical = self.frame.physical(points)
         known: dict[int, Floats] = {}
 
         def at(field: Field) -> Floats:
             if id(field) not in known:
-                known[id(field)] = self._finite(field, physical, points) / self._unit
+                known[id(field)] = self._finite(field, physical, points)
             return known[id(field)]
 
+        return Coefficients(*self._combine(at, weak))
+
+    def formulas(self) -> list[Expression] | None:
+        """The entries of `coefficients` as expressions in the local x and y. None if a datum is a Python function."""
+        if not all(isinstance(each, ExpressionField) for each in [self.f, self.c, *self.b, *self.a[0], *self.a[1]]):
+            return None
+        physical = {
+            name: variable(name) * self.frame.scale + float(self.frame.origin[k]) for k, name in enumerate("xy")
+        }
+        return self._combine(lambda field: substitute(field.expression, physical), weak=False)
+
+    def _combine(self, at: Callable[[Any], Any], weak: bool) -> list[Any]:
         drift = [at(each) for each in self.b]
         if weak != self.divergence_form:
-            sign = -1 if weak else 1
+            sign = -1.0 if weak else 1.0
             drift = [drift[j] + sign * (at(self._slopes[0][j]) + at(self._slopes[1][j])) for j in (0, 1)]
         (a11, a12), (_, a22) = self.a
-        c = scale**2 * at(self.c)
-        f = scale**2 * at(self.f) - c * self.offset
-        return Coefficients(at(a11), at(a12), at(a22), scale * drift[0], scale * drift[1], c, f)
+        inverse, scale = 1 / self._unit, self.frame.scale
+        c = at(self.c) * (inverse * scale**2)
+        f = at(self.f) * (inverse * scale**2) - c * self.offset
+        return [*(at(each) * inverse for each in (a11, a12, a22)), *(each * (inverse * scale) for each in drift), c, f]
 
     @cached_property
     def _slopes(self) -> list[list[Field]]:
@@ -145,19 +159,18 @@ class Equation:
                 "equation.f", "can be derived only if `exact` and the coefficients are expressions; give f"
             )
 
-        def times(left: Any, right: Any) -> ExpressionField:
-            zero = left.constant == 0
-            return left if zero else ExpressionField(left.key, apply("*", left.expression, right.expression))
+        def formula(field: Any) -> Expression:
+            return field.expression
 
-        assert u is not None
-        total = times(self.c, u).expression
+        total = formula(self.c) * formula(u)
         for j in (0, 1):
-            slope = u.derivative(j)
-            total = apply("+", total, times(self.b[j], slope).expression)
-            for i in (0, 1):
-                entry = self.a[i][j]
-                term = times(entry, slope).derivative(i) if self.divergence_form else times(entry, slope.derivative(i))
-                total = apply("+", total, term.expression)
+            slope = differentiate(formula(u), "xy"[j])
+            total += formula(self.b[j]) * slope
+            for i, name in enumerate("xy"):
+                entry = formula(self.a[i][j])
+                total += (
+                    differentiate(entry * slope, name) if self.divergence_form else entry * differentiate(slope, name)
+                )
         return ExpressionField("equation.f (derived from equation.exact)", total)
 
 

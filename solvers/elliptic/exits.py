@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from solvers.arrays import Floats, Integers
 from solvers.elliptic.rbf import multiquadric
-from solvers.elliptic.skeleton import Skeleton
+from solvers.elliptic.skeleton import Skeleton, Trace, TraceSampler
 from solvers.elliptic.tables import CELLS
-from solvers.elliptic.walker import CURVE, Walks
+from solvers.elliptic.walker import CURVE
 from solvers.geometry.partition import Patch
 from solvers.kernels.jit import kernel
 
@@ -44,11 +45,21 @@ class Rim:
         resolutions = np.clip(np.rint(np.log2(cells)), 0, _BIN_BITS).astype(int)
         return cls(np.searchsorted(sides, np.arange(CURVE + 1)), spans, skeleton.panel_nodes[panels], resolutions)
 
-    def cardinal_sums(self, walks: Walks, counts: Integers) -> Floats:
+    def interpolate(self, values: Floats, walls: Integers, positions: Floats) -> Floats:
+        """The interpolant of `values` (panels, n) where walks ended on the rim, and zero for the other walks."""
+        result = np.zeros(len(walls))
+        for side, (first, last) in enumerate(pairwise(self.firsts)):
+            if first < last:
+                trace = Trace(np.append(self.spans[first:last, 0], self.spans[last - 1, 1]), values[first:last])
+                result[walls == side] = TraceSampler(positions[walls == side])(trace)
+        return result
+
+    def cardinal_sums(self, walls: Integers, positions: Floats, weights: Floats, counts: Integers) -> Floats:
         """The sums of Y H_j over each run of `counts` walks: (runs, panels, n)."""
         histogram = np.zeros((len(counts), len(self.spans), _BINS))
         if len(self.spans):
-            bin_exits(self.firsts, self.spans, counts, walks.walls, walks.positions, walks.weights, histogram)
+            positions, weights = (each.astype(np.float32, copy=False) for each in (positions, weights))
+            bin_exits(self.firsts, self.spans, counts, walls, positions, weights, histogram)
         means = _bin_means(self.nodes.shape[1])[self.resolutions]
         return (histogram.transpose(1, 0, 2) @ means).transpose(1, 0, 2).astype(np.float32)
 

@@ -148,6 +148,13 @@ class Piece:
     def __call__(self, points: Floats) -> Floats:
         return self.at(self.elements.locate(points))
 
+    def gradient(self) -> list["Piece"]:
+        """Its x and y components."""
+        element = lagrange(ORDER)
+        along_reference = (self.values @ element.gradients(element.doflocs)).transpose(1, 2, 0)
+        slopes = np.linalg.inv(self.elements.jacobians(element.doflocs)) @ along_reference[..., None]
+        return [Piece(self.elements, slopes[:, :, axis, 0]) for axis in (0, 1)]
+
     def sample(self, reference: Floats) -> tuple[Floats, Floats]:
         """Points (n, q, 2) and values (n, q) at the same reference points in every element."""
         return self.elements.points(reference), self.values @ lagrange(ORDER).values(reference)

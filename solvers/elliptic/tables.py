@@ -75,8 +75,7 @@ class Tabulator:
             # r is continued a little way past the boundary by its value there, so that cell averages stay right.
             depths = domain.distance(points[cut]) / self._sizes[cut].min(axis=1)[:, None, None]
             self._outside[cut], self._beside[cut] = depths <= 0, (depths <= 0) & (depths > -2 / CELLS)
-            edge = domain.project(points[self._outside])
-            points[self._outside] = edge + 1e-9 * (domain.bounds.mean(axis=0) - edge)
+            points[self._outside] = domain.just_inside(points[self._outside])
         self._beside_points = points[self._beside]
         self._data = equation.coefficients(points)
         self._records, self.steep = _step_laws(self._data, self._sizes)

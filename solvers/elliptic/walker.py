@@ -121,8 +121,7 @@ _ROW, _CROSSED, _BORN, _SLOT = range(0, _INTEGERS, WALKS)
 def _draw(words: Integers, reals: Floats, k: int) -> None:
     one, state = random.advance(random.load_state(words, k, WALKS))
     other, state = random.advance(state)
-    for word in range(random.STATE):
-        store(words, word * WALKS + k, state[word])
+    random.store_state(words, k, WALKS, state)
     (u0, u1), (u2, u3) = random.coarse_uniforms(one), random.coarse_uniforms(other)
     time = random.exponential(u0)  # in units of the mean step
     first, second = random.normal_pair(u1, u2, time)

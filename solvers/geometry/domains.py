@@ -26,6 +26,10 @@ def _point(key: str, values: Sequence[float]) -> tuple[float, ...]:
     return point
 
 
+def _toward(points: Floats, centre: Floats) -> Floats:
+    return points + 1e-9 * (centre - points)
+
+
 @dataclass(frozen=True)
 class Box:
     """The points between the corners `lower` and `upper`."""
@@ -62,6 +66,10 @@ class Box:
         below, above = inside - self.lower, self.upper - inside
         nearest = np.minimum(below, above).argmin(axis=-1)[..., None] == np.arange(len(self.lower))
         return np.where(nearest, np.where(below < above, self.lower, self.upper), inside)
+
+    def just_inside(self, points: Floats) -> Floats:
+        """The same, but clear of the boundary, where data may be singular."""
+        return _toward(self.project(points), self.bounds.mean(axis=0))
 
     def chord(self, axis: int, level: Floats) -> tuple[Floats, Floats]:
         """Where the lines along `axis`, at `level` of the other coordinate, enter and leave."""
@@ -105,6 +113,9 @@ class Ball:
 
     def project(self, points: Floats) -> Floats:
         return self._at(self._angle(points))
+
+    def just_inside(self, points: Floats) -> Floats:
+        return _toward(self.project(points), np.array(self.center))
 
     def chord(self, axis: int, level: Floats) -> tuple[Floats, Floats]:
         offset = level - self.center[1 - axis]

@@ -45,21 +45,12 @@ def _chain_rule(operation: str, arguments: list[Expression], slopes: list[Expres
             base, exponent = arguments
             lowered = apply("-", exponent, _ONE)
             power = _ONE if lowered.constant == 0 else apply("^", base, lowered)
-            partials = [_product(exponent, power), _product(apply("^", *arguments), apply("log", base))]
+            partials = [exponent * power, apply("^", *arguments) * apply("log", base)]
         case _ if operation == "/" or operation in FUNCTIONS:
             partials = [_substitute(partial, arguments) for partial in _partials(operation, len(arguments))]
         case _:  # a condition
             return _ZERO
-    terms = [_product(*pair) for pair in zip(partials, slopes, strict=True) if pair[1].constant != 0]
-    return reduce(lambda left, right: apply("+", left, right), terms)
-
-
-def _product(left: Expression, right: Expression) -> Expression:
-    if left.constant == 0 or right.constant == 0:
-        return _ZERO
-    if left.constant == 1 or right.constant == 1:
-        return right if left.constant == 1 else left
-    return apply("*", left, right)
+    return sum((partial * slope for partial, slope in zip(partials, slopes, strict=True)), _ZERO)
 
 
 @cache

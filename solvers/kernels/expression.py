@@ -1,6 +1,6 @@
 """Expressions as trees, and their evaluation on arrays."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -60,11 +60,34 @@ class Instruction:
 
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """`operation` is a key of FUNCTIONS or OPERATORS, or "number" or "variable" with its value or name in `leaf`."""
+    """`operation` is a key of FUNCTIONS or OPERATORS, or "number" or "variable" with its value or name in `leaf`.
+
+    The arithmetic operators are for formulas that we build, and drop zeros and ones.
+    """
 
     operation: str
     arguments: tuple["Expression", ...] = field(default=(), repr=False)
     leaf: float | str | None = None
+
+    def __add__(self, other: "Expression | float") -> "Expression":
+        other = _expression(other)
+        return other if self.constant == 0 else self if other.constant == 0 else apply("+", self, other)
+
+    def __sub__(self, other: "Expression | float") -> "Expression":
+        other = _expression(other)
+        return self if other.constant == 0 else apply("-", self, other)
+
+    def __mul__(self, other: "Expression | float") -> "Expression":
+        other = _expression(other)
+        if self.constant == 0 or other.constant == 1:
+            return self
+        return other if other.constant == 0 or self.constant == 1 else apply("*", self, other)
+
+    def __truediv__(self, other: "Expression | float") -> "Expression":
+        other = _expression(other)
+        return self if self.constant == 0 or other.constant == 1 else apply("/", self, other)
+
+    __radd__, __rmul__ = __add__, __mul__
 
     @property
     def constant(self) -> float | None:
@@ -72,18 +95,8 @@ class Expression:
 
     @cached_property
     def program(self) -> list[Instruction]:
-        """The tree in order of evaluation, with each common subexpression once. The result comes last."""
-        numbers: dict[Instruction, int] = {}
-        visited: dict[Expression, int] = {}
-        pending = [self]
-        while pending:
-            node = pending[-1]
-            if missing := [each for each in node.arguments if each not in visited]:
-                pending += missing
-                continue
-            instruction = Instruction(node.operation, tuple(visited[each] for each in node.arguments), node.leaf)
-            visited[pending.pop()] = numbers.setdefault(instruction, len(numbers))
-        return list(numbers)
+        """The result comes last."""
+        return linearise([self])[0]
 
     @cached_property
     def _last_uses(self) -> dict[int, int]:
@@ -108,6 +121,10 @@ def number(value: float) -> Expression:
     return Expression("number", leaf=float(value))
 
 
+def _expression(value: Expression | float) -> Expression:
+    return value if isinstance(value, Expression) else number(value)
+
+
 def variable(name: str) -> Expression:
     return Expression("variable", leaf=name)
 
@@ -119,3 +136,28 @@ def apply(operation: str, *arguments: Expression) -> Expression:
         with np.errstate(all="ignore"):
             return number(_OPERATIONS[operation](*constants))
     return Expression(operation, arguments)
+
+
+def linearise(expressions: Sequence[Expression]) -> tuple[list[Instruction], list[int]]:
+    """The trees in order of evaluation, with each common subexpression once, and the position of each result."""
+    numbers: dict[Instruction, int] = {}
+    visited: dict[Expression, int] = {}
+    pending = list(expressions)
+    while pending:
+        node = pending[-1]
+        if missing := [each for each in node.arguments if each not in visited]:
+            pending += missing
+            continue
+        instruction = Instruction(node.operation, tuple(visited[each] for each in node.arguments), node.leaf)
+        visited[pending.pop()] = numbers.setdefault(instruction, len(numbers))
+    return list(numbers), [visited[each] for each in expressions]
+
+
+def substitute(expression: Expression, variables: Mapping[str, Expression]) -> Expression:
+    values: list[Expression] = []
+    for each in expression.program:
+        if each.leaf is None:
+            values.append(apply(each.operation, *(values[source] for source in each.inputs)))
+        else:
+            values.append(variables.get(str(each.leaf), Expression(each.operation, leaf=each.leaf)))
+    return values[-1]

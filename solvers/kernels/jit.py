@@ -16,8 +16,10 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
+from numba.extending import overload
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_INLINE_OPTIONS = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False, **_OPTIONS}
 
 
 class Store(Protocol):
@@ -37,7 +39,25 @@ def inline(function: Callable[..., Any]) -> Any:
 
     Without numba's runtime it counts no references to its arrays, which would cost an atomic operation each.
     """
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+    return numba.njit(**_INLINE_OPTIONS)(function)
+
+
+def by_type(choose: Callable[[Any], Callable[[Any], Any]]) -> Any:
+    """A helper of one argument, whose code `choose` picks from that argument's numba type."""
+
+    def helper(x: Any) -> Any:
+        raise TypeError("for compiled code only")
+
+    overload(helper, jit_options=_INLINE_OPTIONS, strict=False)(lambda x: choose(x))
+    return helper
+
+
+def rename(function: Callable[..., Any], identity: object) -> Callable[..., Any]:
+    """Generated functions and closures need a name for each variant: the name is all that tells them apart, both in
+    a store and among the symbols of a process."""
+    suffix = hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
+    function.__qualname__ = f"{function.__name__}_{suffix}"
+    return function
 
 
 class Kernel:

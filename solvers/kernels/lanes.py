@@ -140,6 +140,14 @@ def _real_function(name: str) -> Any:
 sqrt = _real_function("sqrt")
 absolute = _real_function("fabs")
 nearest = _real_function("rint")
+# LLVM has no vector code for these: it calls the C library for each lane.
+asin, acos, atan = _real_function("asin"), _real_function("acos"), _real_function("atan")
+
+
+@intrinsic
+def like(typing: Any, x: Any, value: Any) -> Any:
+    """One number in every lane, in the type of x."""
+    return x(x, value), lambda context, builder, signature, values: _spread(context, builder, values[1], value, x)
 
 
 @intrinsic
@@ -175,7 +183,8 @@ def convert(typing: Any, x: Any, dtype: Any) -> Any:
         name = ("sext" if getattr(source, "signed", False) else "zext") if wider else "trunc"
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return getattr(builder, name)(values[0], context.get_value_type(signature.return_type))
+        wanted = context.get_value_type(signature.return_type)
+        return values[0] if source == target else getattr(builder, name)(values[0], wanted)
 
     return LanesType(target)(x, dtype), emit
 

@@ -47,8 +47,7 @@ def fill_states(seed: int, streams: Integers, firsts: Integers, counts: Integers
     for run in range(len(counts)):
         for offset in range(0, counts[run], WIDTH):
             words = first_state(seed, np.uint64(streams[run]), np.uint64(firsts[run] + offset))
-            for word in range(STATE):
-                store(result, word * result.shape[1] + start + offset, words[word])
+            store_state(result, start + offset, result.shape[1], words)
         start += counts[run]
 
 
@@ -63,6 +62,12 @@ def states(seed: int, streams: Integers, firsts: Integers, counts: Integers) -> 
 def load_state(words: Integers, k: int, stride: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Columns k to k + WIDTH of an array with STATE rows of length `stride`."""
     return load(words, k), load(words, stride + k), load(words, 2 * stride + k), load(words, 3 * stride + k)
+
+
+@inline
+def store_state(words: Integers, k: int, stride: int, state: tuple[Lanes, Lanes, Lanes, Lanes]) -> None:
+    for word in range(STATE):
+        store(words, word * stride + k, state[word])
 
 
 @inline
@@ -98,3 +103,12 @@ def normal_pair(first: Lanes, second: Lanes, variance: Any) -> tuple[Lanes, Lane
     radius = sqrt(2 * variance * exponential(first))
     cosine, sine = cos_sin_turns(second)
     return radius * cosine, radius * sine
+
+
+@inline
+def normals(state: tuple[Lanes, Lanes, Lanes, Lanes]) -> tuple[Lanes, Lanes, tuple[Lanes, Lanes, Lanes, Lanes]]:
+    """Two standard normals in single precision, which reach 6.6 deviations, and the next state."""
+    one, state = advance(state)
+    other, state = advance(state)
+    first, second = normal_pair(uniform(one), uniform(other), 1.0)
+    return first, second, state

@@ -3,7 +3,7 @@ import pytest
 import pdd
 from pdd import examples
 from pdd.cases.reading import parse_override, read_case
-from pdd.decomposition.residual_worker import ResidualWorker
+from pdd.decomposition.residual.worker import ResidualWorker
 
 
 @pytest.mark.parametrize(
@@ -53,7 +53,7 @@ from pdd.decomposition.residual_worker import ResidualWorker
 def test_bad_input_names_its_key_before_any_sampling(override, key, advice, monkeypatch):
     monkeypatch.setattr(ResidualWorker, "walk", None)
     with pytest.raises(pdd.InputError) as error:
-        pdd.run("torsion", dict([parse_override(override)]))
+        pdd.solve("torsion", overrides=dict([parse_override(override)]))
     assert error.value.key == key
     assert advice in str(error.value)
 
@@ -69,7 +69,7 @@ def test_bad_input_names_its_key_before_any_sampling(override, key, advice, monk
     ],
 )
 def test_awkward_but_valid_input_is_solved(override):
-    assert pdd.run("torsion", dict([parse_override(override)], tolerance=1e-2)).converged
+    assert pdd.solve("torsion", 1e-2, overrides=dict([parse_override(override)])).converged
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
@@ -92,4 +92,4 @@ def test_encodings_and_line_ends(encoding, newline, tmp_path):
 def test_broken_files_say_how_to_mend_them(text, advice, tmp_path):
     (tmp_path / "case.toml").write_bytes(text)
     with pytest.raises(pdd.InputError, match=advice):
-        pdd.run(tmp_path / "case.toml")
+        pdd.solve(tmp_path / "case.toml")

@@ -29,7 +29,7 @@ def test_the_same_bits_with_no_launcher_and_on_1_2_3_and_5_ranks(command, tmp_pa
 
 @pytest.mark.parametrize("name", examples.names())
 def test_every_example_meets_its_tolerance(name):
-    result = pdd.run(name)
+    result = pdd.solve(name)
     assert result.converged
     assert result.summary.get("true_error", 0) <= result.summary["tolerance"]
 

@@ -4,7 +4,7 @@ import pytest
 import pdd
 from benchmarks.problems import DISC, HARD, VARIABLE, Manufactured, check_points, tiles, torsion
 from pdd.decomposition.interface_system import Correction
-from pdd.decomposition.schedule import Schedule
+from pdd.decomposition.residual.schedule import Schedule
 
 SQUARE = pdd.Box((0, 0), (1, 1))
 
@@ -27,7 +27,7 @@ def test_disc():
 
 
 def test_torsion():
-    result, (x, y) = pdd.run("torsion"), check_points(pdd.Box((-1, -1), (1, 1)), 81).T
+    result, (x, y) = pdd.solve("torsion"), check_points(pdd.Box((-1, -1), (1, 1)), 81).T
     assert result.estimate[0] == pytest.approx(0.294685413126055, abs=1e-6)
     assert np.abs(result(x, y) - torsion(x, y)).max() <= 1e-6
 

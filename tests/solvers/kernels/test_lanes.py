@@ -5,6 +5,9 @@ from scipy import stats
 
 from benchmarks.scalar_walker import next_word
 from solvers.kernels import elementary, lanes, random
+from solvers.kernels.codegen import lane_code
+from solvers.kernels.expression import FUNCTIONS, variable
+from solvers.kernels.parser import parse
 
 
 def mapped(function, x):
@@ -78,3 +81,26 @@ def test_normals_are_normal_and_independent():
     assert stats.kstest(result.ravel().astype(float), "norm").pvalue > 1e-3
     correlations = np.corrcoef([result[0, 1:], result[1, 1:], result[0, :-1], result[1, 1:] ** 2])
     assert np.abs(correlations[0, 1:]).max() < 4 / 400
+
+
+@pytest.mark.parametrize(("real", "tolerance"), [(np.float32, 2e-5), (np.float64, 1e-13)])
+def test_compiled_expressions_match_numpy_in_values_and_in_nans(real, tolerance):
+    texts = [f"{name}(x)" for name in FUNCTIONS if name not in ("atan2", "min", "max", "where")]
+    texts += ["atan2(x, sin(3*x))", "min(log(x), 1)", "max(1, log(x))", "x^3", "x^-2.5", "x^x", "2^x", "x^(0*x + 3)"]
+    texts += ["where(x > 1 or not x > -1 and x != 2, -x, 0.3)", "7", "exp(log(x))"]
+    expressions = [parse(text, {"x": variable("x")}, "f") for text in texts]
+    code = lane_code(expressions, ["x"])
+    function = code.function
+
+    @numba.njit
+    def evaluate(constants, x, result):
+        for k in range(0, len(x), lanes.WIDTH):
+            for row, values in enumerate(function(constants, (lanes.load(x, k),))):
+                lanes.store(result, row * len(x) + k, values)
+
+    x = np.linspace(-9, 9, 1600).astype(real)
+    found = np.empty((len(texts), len(x)), real)
+    evaluate(code.constants, x, found)
+    for text, expression, values in zip(texts, expressions, found, strict=True):
+        expected = expression.evaluate({"x": x.astype(float)}) + 0 * x
+        np.testing.assert_allclose(values, expected, rtol=tolerance, atol=tolerance, err_msg=text)

@@ -95,4 +95,5 @@ class ResidualWorker(Region):
         batch = task.batch
         walks = walk(self._terrain[1], task.starts, self.setup.seed, batch.streams, batch.firsts, batch.counts)
         steps = np.add.reduceat(walks.steps, np.cumsum(batch.counts) - batch.counts, dtype=np.int64)
-        return Tally(Moments.of_runs(walks.scores, batch.counts), steps, task.rim.cardinal_sums(walks, batch.counts))
+        sums = task.rim.cardinal_sums(walks.walls, walks.positions, walks.weights, batch.counts)
+        return Tally(Moments.of_runs(walks.scores, batch.counts), steps, sums)

@@ -1,4 +1,4 @@
-"""The figures of an elliptic result. No pyplot: they need no display, and leave the user's settings alone."""
+"""The figures of an elliptic result."""
 
 import math
 
@@ -7,6 +7,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
+from pdd.results.findings import Findings
 from pdd.results.solution import Solution
 from pdd.results.summary import Summary
 
@@ -15,11 +16,16 @@ _FINEST_DIVISION = 16
 _LONGEST_ASPECT = 6  # a thinner domain is stretched to be seen
 
 
-def figures(summary: Summary, solution: Solution) -> dict[str, Figure]:
-    return {"solution": _solution(summary, solution), "convergence": _convergence(summary)}
+def figures(findings: Findings) -> dict[str, Figure]:
+    summary = findings.summary
+    assert findings.solution is not None
+    drawn = {"solution": solution_figure(summary, findings.solution), "convergence": _convergence(summary)}
+    if "speedup_curve" in summary.details.get("prediction", {}):
+        drawn["speedup"] = _speedup(summary)
+    return drawn
 
 
-def _solution(summary: Summary, solution: Solution) -> Figure:
+def solution_figure(summary: Summary, solution: Solution) -> Figure:
     divisions = int(np.clip(math.sqrt(_TRIANGLES / summary.details["elements"]), 1, _FINEST_DIVISION))
     surfaces = list(solution.surfaces(divisions))
     starts = np.cumsum([0] + [len(each.points) for each in surfaces[:-1]])
@@ -60,13 +66,32 @@ def _solution(summary: Summary, solution: Solution) -> Figure:
 def _convergence(summary: Summary) -> Figure:
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")
     axes = figure.add_subplot()
-    work = np.cumsum([each.steps for each in summary.rounds])
-    axes.plot(work, [each.error for each in summary.rounds], "o-", label="estimated error after each round")
+    rounds = summary.details["rounds"]
+    work = np.cumsum([each["steps"] for each in rounds])
+    work += summary.steps - work[-1:]  # the pilots
+    axes.plot(work, [each["error"] for each in rounds], "o-", label="estimated error after each round")
     axes.axhline(summary.tolerance, color="black", linestyle="--", linewidth=1, label="tolerance")
     if summary.details.get("true_error"):
         axes.plot(summary.steps, summary.details["true_error"], "*", markersize=11, label="true error")
     axes.set(xlabel="path steps so far", ylabel="largest error", yscale="log", title="Error against work")
     axes.set_xlim(left=0)
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return figure
+
+
+def _speedup(summary: Summary) -> Figure:
+    prediction, rounds = summary.details["prediction"], summary.details["rounds"]
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    axes, curve = figure.add_subplot(), prediction["speedup_curve"]
+    axes.loglog(curve["tolerance"], curve["speedup"], label="predicted, for one plain round before the last")
+    if len(rounds) > 1:
+        last, cost = rounds[-1], prediction["control_cost"]
+        spent = sum(each["steps"] * (cost if each["correlation"] else 1) for each in rounds)
+        attained = last["speedup"] * last["steps"] * cost / spent
+        axes.plot(rounds[-2]["tolerance"], attained, "*", markersize=11, label=f"attained, in {len(rounds)} rounds")
+    axes.set(xlabel="nodal tolerance of the round before the last", ylabel="speed-up over plain PDD, pilots apart")
+    axes.set_title(f"Speed-up at nodal tolerance {rounds[-1]['tolerance']:.2g}")
     axes.grid(alpha=0.3)
     axes.legend()
     return figure

@@ -1,0 +1,33 @@
+"""Checks of single settings, shared by the kinds of problem."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+from solvers.errors import InputError
+
+
+def choice(key: str, value: Any, choices: Sequence[str]) -> str:
+    if value not in choices:
+        *others, last = map(repr, choices)
+        raise InputError(key, f"must be {', '.join(others)} or {last}; got {value!r}")
+    return str(value)
+
+
+def whole(key: str, value: Any, least: int, most: int) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) <= most:
+        raise InputError(key, f"must be a whole number from {least} to {most:,}; got {value!r}")
+    return int(value)
+
+
+def positive(key: str, value: Any) -> float:
+    if value is None:
+        raise InputError(key, "is missing; give a positive number")
+    if not isinstance(value, Real) or isinstance(value, bool) or not 0 < float(value) < math.inf:
+        raise InputError(key, f"must be a positive number; got {value!r}")
+    return float(value)
+
+
+def seed(value: Any) -> int:
+    return whole("seed", value, 0, 2**64 - 1)

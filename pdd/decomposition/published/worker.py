@@ -1,0 +1,81 @@
+"""A rank's part in the published methods: Euler walks from any node, and gradients of its subdomains' solutions."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdd.decomposition.region import Region
+from pdd.sampling.batches import Batch
+from pdd.sampling.codecache import compile_kernels
+from pdd.sampling.moments import Moments
+from solvers.arrays import Floats
+from solvers.elliptic.euler import Control, euler_kernel, euler_walk
+from solvers.elliptic.euler_laws import Law, make_law
+from solvers.elliptic.exits import Rim
+from solvers.elliptic.walker import CURVE
+from solvers.errors import InputError
+from solvers.kernels import random
+
+
+@dataclass(frozen=True)
+class EulerTask:
+    """`starts` and `step_sizes` have an entry for each stream of the batch. `rim_values` are the rim's nodal values."""
+
+    box: Floats
+    rim: Rim
+    rim_values: Floats
+    starts: Floats
+    step_sizes: Floats
+    batch: Batch
+    controlled: bool
+
+
+@dataclass(frozen=True)
+class EulerTally:
+    """For each node of a batch: the moments of (phi, xi, phi + xi), the steps, and the sums of Y H_j."""
+
+    moments: Moments
+    steps: Floats
+    cardinal_sums: Floats
+    seconds: float
+
+
+class PublishedWorker(Region):
+    _law: Law
+    _control: Control
+
+    def prepare(self, nodal_tolerance: float) -> int:
+        """Returns the cost of the coefficients in one step."""
+        self._law = make_law(self.setup.equation, nodal_tolerance)
+        compile_kernels([euler_kernel(self._law, controlled) for controlled in (False, True)], turn=self.post.rank)
+        return self._law.cost
+
+    def set_control(self, control: Control) -> None:
+        self._control = control
+
+    def gradient(self, task: tuple[int, Floats]) -> Floats:
+        piece = self.subdomains[task[0]].piece
+        location = piece.elements.locate(task[1])
+        return np.stack([component.at(location) for component in piece.gradient()], axis=1)
+
+    def walk(self, task: EulerTask) -> EulerTally:
+        equation, batch, begun = self.setup.equation, task.batch, time.perf_counter()
+        control, samples, steps, sums = self._control if task.controlled else None, [], [], []
+        for k, (start, step) in enumerate(zip(task.starts, task.step_sizes, strict=True)):
+            one = slice(k, k + 1)
+            states = random.states(self.setup.seed, batch.streams[one], batch.firsts[one], batch.counts[one])
+            walks = euler_walk(self._law, equation.domain, task.box, start, step, states, control)
+            data = task.rim.interpolate(task.rim_values, walks.walls, walks.positions)
+            data[walks.walls == CURVE] = equation.boundary_values(walks.exits[walks.walls == CURVE])
+            scores = walks.integrals + walks.weights * data
+            samples.append(np.column_stack([scores, walks.controls, scores + walks.controls]))
+            if not np.isfinite(samples[-1]).all():
+                where = equation.frame.describe(start)
+                raise InputError(
+                    "equation", f"a walk from {where} met a coefficient that is not finite; guard it with where"
+                )
+            steps.append(walks.steps.sum())
+            sums.append(task.rim.cardinal_sums(walks.walls, walks.positions, walks.weights, batch.counts[one]))
+        moments = Moments.of_runs(np.concatenate(samples), batch.counts)
+        return EulerTally(moments, np.array(steps), np.concatenate(sums), time.perf_counter() - begun)

@@ -1,0 +1,30 @@
+"""What every kind of problem offers to the command line and the Python API."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypeVar
+
+from pdd.progress import Progress
+from pdd.results.findings import Findings
+
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class Context:
+    comm: Any = None
+    progress: Progress = field(default_factory=Progress)
+    started: float = field(default_factory=time.perf_counter)
+
+
+class Job(Protocol):
+    """Its methods are called on every rank, and return the same on all."""
+
+    def solve(self, context: Context, finish: Callable[[Findings], Value]) -> Value:
+        """`finish` runs on rank 0, while a solution can still be fetched from the others."""
+        ...
+
+    def plan(self, context: Context) -> dict[str, Any]:
+        """From a pilot alone: `steps`, `seconds` on one rank, and a table of `rounds` or `levels`."""
+        ...
