@@ -1,4 +1,7 @@
-"""`python -m benchmarks [NAME ...]` runs them, prints their tables, and puts those in docs/benchmarks.md."""
+"""`python -m benchmarks [NAME ...]` runs them, prints their tables, and puts those in the docs.
+
+A page asks for a table with `<!-- begin module.function -->` and `<!-- end -->`. NAME is that, or a whole module.
+"""
 
 import importlib
 import re
@@ -6,19 +9,22 @@ import sys
 
 from benchmarks.report import DOCS
 
-PAGE = DOCS / "benchmarks.md"
-
 
 def main() -> None:
-    known = re.findall(r"<!-- begin (\S+) -->", PAGE.read_text())
-    for name in sys.argv[1:] or known:
-        if name not in known:
-            sys.exit(f"no benchmark named {name}; there are: {', '.join(known)}")
+    pages = {
+        name: page
+        for page in sorted(DOCS.glob("*.md"))
+        for name in re.findall(r"<!-- begin (\S+) -->", page.read_text())
+    }
+    wanted = [name for name in pages if not sys.argv[1:] or {name, name.split(".")[0]} & set(sys.argv[1:])]
+    if not wanted:
+        sys.exit(f"no such benchmark; there are: {', '.join(pages)}")
+    for name in wanted:
         module, function = name.split(".")
         text = getattr(importlib.import_module(f"benchmarks.{module}"), function)()
         print(f"{name}\n{text}", flush=True)
-        before, _, rest = PAGE.read_text().partition(f"<!-- begin {name} -->")
-        PAGE.write_text(f"{before}<!-- begin {name} -->\n{text}{rest[rest.index('<!-- end -->') :]}")
+        before, _, rest = pages[name].read_text().partition(f"<!-- begin {name} -->")
+        pages[name].write_text(f"{before}<!-- begin {name} -->\n{text}{rest[rest.index('<!-- end -->') :]}")
 
 
 if __name__ == "__main__":

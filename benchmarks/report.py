@@ -35,15 +35,19 @@ def launcher(ranks: int) -> list[str]:
     return [beside or "mpirun", "-n", str(ranks)] if ranks > 1 else []
 
 
+# A child starts with its parent's memory on its account, so a small process stands in between.
+_METER = (
+    "import resource, subprocess, sys; status = subprocess.call(sys.argv[1:]);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(status)"
+)
+
+
 def measure(command: Sequence[str]) -> tuple[str, float]:
-    """What a command prints, and the peak memory in MB of the largest of its processes."""
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
-        assert process.stdout is not None
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"{command} failed")
-    return output, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    """What a command prints, and the peak memory in MB of the largest of its processes. BLAS gets one thread."""
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
+    output = subprocess.check_output([sys.executable, "-c", _METER, *command], text=True, env=environment)
+    text, _, memory = output.rstrip().rpartition("\n")
+    return text, int(memory) / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def run_case(case: str, ranks: int = 1, *overrides: str) -> dict[str, Any]:

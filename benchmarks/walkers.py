@@ -33,7 +33,7 @@ def plain_terrain(
     for _ in range(9 if toward else 0):
         tree.split(tree.containing(np.array([toward])))
     skeleton = Skeleton.coarse(partition, 4)
-    traces, tables = skeleton.traces(np.zeros(len(skeleton.points))), []
+    traces, tables = skeleton.select(skeleton.owners, np.zeros(len(skeleton.points))).traces(), []
     for number, sides in enumerate(partition.sides):
         surrogate = Surrogate(tree, number)
         surrogate.update([LeafFit(tree, source).zero() for source in surrogate.sources])

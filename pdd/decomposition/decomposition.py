@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from pdd.decomposition.region import Region, SolveTask, homes
+from pdd.decomposition.region import Region, homes
 from pdd.decomposition.settings import Setup
 from pdd.sampling.team import Team
 from solvers.arrays import Floats, Mask
 from solvers.elliptic import survey
 from solvers.elliptic.pieces import Piece
-from solvers.elliptic.skeleton import Skeleton, Trace
+from solvers.elliptic.skeleton import Skeleton
 from solvers.elliptic.subdomain import MeshReport
 from solvers.geometry.quadtree import Leaf, Quadtree
 
@@ -35,6 +35,7 @@ class Decomposition:
         self.values = np.zeros(len(self.skeleton.points))
         self.reports: dict[int, MeshReport] = {}
         self.refinements = 0
+        self._shared = np.array([np.nan])
         self.misfit = 0.0  # of the surrogate, near the interfaces
         self._resolve_features()
 
@@ -52,17 +53,19 @@ class Decomposition:
         self.split_panels(self.skeleton.lengths < 0)
         self._follow_tree(range(len(self.partition)))
 
-    def traces(self) -> list[dict[int, Trace]]:
-        """For each subdomain, the interpolant on each of its sides that is an interface."""
-        traces = self.skeleton.traces(self.values)
-        return [{side: traces[k] for side, k in enumerate(sides) if k >= 0} for sides in self.partition.sides.tolist()]
+    def share_values(self) -> None:
+        """Give each rank the nodal values around its own subdomains, unless it has them."""
+        if not np.array_equal(self._shared, self.values):
+            homes, ranks = np.array(self.homes), sorted(set(self.homes))
+            panels = [self.skeleton.select(self.partition.sides[homes == rank], self.values) for rank in ranks]
+            self.team.at(ranks, Region.set_traces, panels)
+            self._shared = self.values.copy()
 
     def solve_subdomains(self, accuracy: float, which: Iterable[int] | None = None) -> None:
-        numbers, traces = sorted(range(len(self.partition)) if which is None else which), self.traces()
-        tasks = [SolveTask(number, traces[number], accuracy) for number in numbers]
-        for number, report in zip(
-            numbers, self.team.at([self.homes[k] for k in numbers], Region.solve, tasks), strict=True
-        ):
+        self.share_values()
+        numbers = sorted(range(len(self.partition)) if which is None else which)
+        reports = self.team.at([self.homes[k] for k in numbers], Region.solve, [(k, accuracy) for k in numbers])
+        for number, report in zip(numbers, reports, strict=True):
             self.refinements += number in self.reports and report.elements != self.reports[number].elements
             self.reports[number] = report
 

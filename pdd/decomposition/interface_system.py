@@ -1,6 +1,5 @@
 """(I - G) e = d: from what the walks found on their patches to the correction of every node."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,20 +24,31 @@ class Correction:
     noise: float
 
 
-def solver_for(exits: sparse.csc_array) -> Callable[[Floats], Floats]:
-    """Applies the inverse of I - G."""
-    if not exits.nnz:
-        return np.asarray
-    system = sparse.eye_array(exits.shape[0], format="csc") - exits
-    return splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True}).solve
+class ExitMatrix:
+    """G = `moments` @ `modes`: from the nodes to Legendre coefficients on the panels, and from those back to the nodes.
+
+    Where walks end is smooth, so a few modes on each panel carry G, and I - G is factored in those.
+    """
+
+    def __init__(self, moments: sparse.csr_array, modes: sparse.csr_array) -> None:
+        self._moments, self._modes = moments, modes
+        system = (sparse.eye_array(modes.shape[0]) - modes @ moments).tocsc()
+        options = {"SymmetricMode": True}
+        self._factors = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options=options) if system.nnz else None
+
+    def __matmul__(self, values: Floats) -> Floats:
+        return self._moments @ (self._modes @ values)
+
+    def solve(self, defects: Floats) -> Floats:
+        """Applies the inverse of I - G."""
+        return defects + self._moments @ self._factors.solve(self._modes @ defects) if self._factors else defects
 
 
-def correct(exits: sparse.csc_array, defects: Floats, moments: Moments, generator: np.random.Generator) -> Correction:
+def correct(exits: ExitMatrix, defects: Floats, moments: Moments, generator: np.random.Generator) -> Correction:
     """The noise is found by passing simulated errors of the defects d through the same system."""
-    solve = solver_for(exits)
-    change = solve(defects)
+    change = exits.solve(defects)
     # G is sampled too: a walk sees the correction at one point of the rim, not its mean over the rim.
     variances = moments.variance + np.maximum(exits @ change**2 - (exits @ change) ** 2, 0)
     deviations = np.sqrt(variances / moments.count)
-    largest = np.abs(solve(deviations[:, None] * generator.standard_normal((len(defects), _DRAWS)))).max(axis=0)
+    largest = np.abs(exits.solve(deviations[:, None] * generator.standard_normal((len(defects), _DRAWS)))).max(axis=0)
     return Correction(change, deviations, _OVERSHOOT * float(largest.mean() + _DEVIATIONS * largest.std()))

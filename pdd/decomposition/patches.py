@@ -3,12 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.polynomial import legendre
 from scipy import sparse
 
 from pdd.decomposition.decomposition import Decomposition
+from pdd.decomposition.interface_system import ExitMatrix
 from solvers.arrays import Floats, Integers
 from solvers.elliptic.exits import Rim
 from solvers.geometry.partition import Patch
+
+_FAINT = 0.02  # a mode that passes on less than this share of itself is left to the next round
 
 
 @dataclass(frozen=True)
@@ -31,17 +35,34 @@ def group_nodes(decomposition: Decomposition) -> list[Group]:
     groups = []
     for patch, nodes in zip(patches, positions_of(which, len(patches)), strict=True):
         rim = Rim.of(skeleton, patch, leaf_sizes)
-        groups.append(Group(patch, nodes, rim, np.zeros((len(nodes), *rim.nodes.shape), dtype=np.float32)))
+        groups.append(Group(patch, nodes, rim, np.zeros((len(nodes), len(rim.panels), rim.nodes), dtype=np.float32)))
     return groups
 
 
-def exit_matrix(decomposition: Decomposition, groups: list[Group], counts: Integers) -> sparse.csc_array:
+def exit_matrix(decomposition: Decomposition, groups: list[Group], counts: Integers) -> ExitMatrix:
     """Between the free nodes, which have made `counts` walks each."""
     skeleton = decomposition.skeleton
-    rows = np.concatenate([np.repeat(group.nodes, group.rim.nodes.size) for group in groups])
-    columns = np.concatenate([np.tile(group.rim.nodes.ravel(), len(group.nodes)) for group in groups])
-    means = np.concatenate([group.cardinal_sums.ravel() for group in groups]) / counts[rows]
-    return sparse.csc_array((means, (rows, columns)), shape=(len(counts), len(skeleton.points)))[:, skeleton.free]
+    modes = legendre.legvander(skeleton.rbf.nodes, skeleton.rbf.count - 1)
+    rows = np.concatenate([np.repeat(group.nodes, len(group.rim.panels)) for group in groups])
+    panels = np.concatenate([np.tile(group.rim.panels, len(group.nodes)) for group in groups])
+    sums = np.concatenate([group.cardinal_sums.reshape(-1, len(modes)) for group in groups])
+    moments = sums @ modes / counts[rows, None]
+
+    # A mode is kept if, for some node, it matters and is no accident of the sample.
+    noise = np.sqrt(np.abs(moments[:, :1]) / counts[rows, None] / (2 * np.arange(len(modes)) + 1))
+    pair, mode = np.nonzero(np.abs(moments) > _FAINT + 2 * noise)
+    kept = np.zeros(skeleton.panel_nodes.shape, dtype=bool)
+    kept[panels[pair], mode] = kept[panels, 0] = kept[panels, 1] = True
+    columns = np.cumsum(kept).reshape(kept.shape) - 1
+    pair, mode = np.nonzero(kept[panels])
+    left = sparse.csr_array((moments[pair, mode], (rows[pair], columns[panels[pair], mode])), (len(counts), kept.sum()))
+    panel, mode = np.nonzero(kept)
+    entries = (
+        np.linalg.inv(modes)[mode].ravel(),
+        skeleton.panel_nodes[panel].ravel(),
+        len(modes) * np.arange(len(mode) + 1),
+    )
+    return ExitMatrix(left, sparse.csr_array(entries, (len(mode), len(skeleton.points)))[:, skeleton.free])
 
 
 def positions_of(labels: Integers, count: int) -> list[Integers]:

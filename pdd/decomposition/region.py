@@ -11,20 +11,13 @@ from solvers.arrays import Floats
 from solvers.elliptic.element import ORDER, lagrange
 from solvers.elliptic.fit import LeafFit, Polynomials
 from solvers.elliptic.pieces import Elements, Location, Piece
-from solvers.elliptic.skeleton import Trace
+from solvers.elliptic.skeleton import Panels, Trace
 from solvers.elliptic.subdomain import MeshReport, Subdomain
 from solvers.elliptic.surrogate import Surrogate
 from solvers.elliptic.survey import survey_subdomain
 from solvers.geometry.quadtree import Leaf, Quadtree
 
 _MARGIN = 5  # a round's error can be several times the misfit of its surrogate
-
-
-@dataclass(frozen=True)
-class SolveTask:
-    subdomain: int
-    traces: dict[int, Trace]
-    accuracy: float
 
 
 @dataclass(frozen=True)
@@ -59,6 +52,7 @@ class Region:
         self.homes = homes(len(setup.partition), post.size)
         self.own = [number for number, rank in enumerate(self.homes) if rank == post.rank]
         self.subdomains: dict[int, Subdomain] = {}
+        self.traces: dict[int, dict[int, Trace]] = {}
         self.fits: dict[int, LeafFit] = {}
         self.surrogates: dict[int, Surrogate] = {}
         self._near = {number: setup.partition.neighbourhood(number) for number in self.own}
@@ -89,8 +83,16 @@ class Region:
                     self.post.send(self.homes[other], ("points", other, number), points[sources == other])
                 self._publish(number, fit.zero())
 
-    def solve(self, task: SolveTask) -> MeshReport:
-        return self.subdomains[task.subdomain].solve(task.traces, task.accuracy)
+    def set_traces(self, panels: Panels) -> None:
+        """Take the interpolants on the interfaces of this rank's subdomains."""
+        traces, sides = panels.traces(), self.setup.partition.sides
+        self.traces = {
+            number: {side: traces[k] for side, k in enumerate(sides[number].tolist()) if k >= 0} for number in self.own
+        }
+
+    def solve(self, task: tuple[int, float]) -> MeshReport:
+        """A subdomain, to an accuracy."""
+        return self.subdomains[task[0]].solve(self.traces[task[0]], task[1])
 
     def sample(self) -> None:
         for number in self.own:

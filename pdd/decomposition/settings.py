@@ -12,12 +12,12 @@ from solvers.arrays import Floats
 from solvers.elliptic.equation import Equation
 from solvers.elliptic.fields import Data, Field
 from solvers.elliptic.problem import Elliptic
+from solvers.elliptic.sizing import default_grid
 from solvers.errors import InputError
 from solvers.geometry.partition import Partition, grid_for
 
 MOST_SUBDOMAINS = 2**16
 _MOST_NODES = 40
-_MOST_DEFAULT_STRIPS = 64
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ class Setup:
         else:
             tolerance = method.schedule[-1] if method.schedule else checks.positive("tolerance", tolerance)
         equation = Equation(problem)
-        partition = Partition(equation.domain, _grid(subdomains, np.ptp(equation.domain.bounds, axis=0)))
+        partition = Partition(equation.domain, _grid(subdomains, equation))
         if not partition.interfaces and (nodal or method.control != "residual"):
             raise InputError("domain.subdomains", "leaves no interface for this method to work on; use two or more")
         given = method.approximation
@@ -92,14 +92,12 @@ class Setup:
         return self.method.walks or ("patch" if self.residual and not fixed else "free")
 
 
-def _grid(subdomains: Any, extent: Floats) -> tuple[int, int]:
+def _grid(subdomains: Any, equation: Equation) -> tuple[int, int]:
     key = "domain.subdomains"
     if subdomains is None:
-        along = min(round(2 * extent.max() / extent.min()), _MOST_DEFAULT_STRIPS)
-        grid = (along, 2) if along <= 4 else (max(along // 2, 4), 1)
-        return grid if extent[0] >= extent[1] else (grid[1], grid[0])
+        return default_grid(equation)
     if not isinstance(subdomains, list | tuple):
-        return grid_for(checks.whole(key, subdomains, 1, MOST_SUBDOMAINS), extent)
+        return grid_for(checks.whole(key, subdomains, 1, MOST_SUBDOMAINS), np.ptp(equation.domain.bounds, axis=0))
     if len(subdomains) != 2:
         raise InputError(key, f"give a count, or the numbers along x and y such as [4, 1]; got {subdomains!r}")
     columns, rows = (checks.whole(key, each, 1, MOST_SUBDOMAINS) for each in subdomains)

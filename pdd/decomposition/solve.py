@@ -92,7 +92,7 @@ class EllipticJob:
 
     def solve(self, context: Context, finish: Callable[[Findings], Value]) -> Value:
         def drive(team: Team[Region]) -> Value:
-            begun = time.perf_counter()
+            begun, before = time.perf_counter(), team.shared_seconds
             decomposition, rounds, compiling = self._start(team, context)
             try:
                 outcome = rounds.run()
@@ -100,6 +100,7 @@ class EllipticJob:
                 outcome = Outcome.trapped(decomposition)
             now = time.perf_counter()
             seconds = {"total": now - context.started, "compile": compiling, "solve": now - begun - compiling}
+            seconds["serial"] = now - begun - team.shared_seconds + before
             return finish(self._findings(decomposition, outcome, seconds))
 
         return launch(self._hire, drive, context.comm)
@@ -113,6 +114,7 @@ class EllipticJob:
             "rounds": outcome.rounds,
             "probes": setup.probes.tolist(),
             "method": {"control": setup.method.control, "walks": setup.walks, "nodal": setup.nodal},
+            "traffic": team.traffic,
             "error_parts": outcome.budget.parts,
             **decomposition.sizes(),
             **outcome.details,

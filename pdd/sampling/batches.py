@@ -1,5 +1,6 @@
 """Cutting samples into batches, and sharing work of known cost. Neither depends on the clock."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -31,7 +32,11 @@ def cut(streams: Integers, firsts: Integers, counts: Integers, costs: Floats, bu
     ends = np.cumsum(counts * costs)
     if not len(ends) or ends[-1] == 0:
         return
-    parts = int(np.ceil(ends[-1] / budget))
+    parts = math.ceil(ends[-1] / budget)
+    if parts == 1:
+        places = counts.nonzero()[0]
+        yield Batch(places, streams[places], firsts[places], counts[places])
+        return
     done = np.zeros_like(counts)
     for part in range(1, parts + 1):
         reached = np.clip(counts - np.floor((ends - ends[-1] * (part / parts)) / costs), 0, counts).astype(np.int64)

@@ -6,6 +6,7 @@ in a worker cannot leave another rank waiting. It travels to rank 0 as a reply, 
 
 import pickle
 import sys
+import time
 import traceback
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
@@ -52,6 +53,7 @@ class _Outcome:
     value: Any = None
     error: BaseException | None = None
     recipients: tuple[int, ...] = ()
+    mailed: tuple[int, ...] = (0, 0)
 
     def unwrap(self) -> Any:
         if self.error is not None:
@@ -78,6 +80,7 @@ class _Member:
     def __init__(self, wire: Wire, hire: Callable[[Post], Any]) -> None:
         self.wire, self.post, self._hire = wire, Post(wire.rank, wire.size), hire
         self._worker: Any = None
+        self.working = 0.0  # seconds
 
     def obey(self, order: _Order) -> _Outcome:
         if order.senders is not None:
@@ -85,11 +88,13 @@ class _Member:
         try:
             if self._worker is None:
                 self._worker = self._hire(self.post)
+            begun = time.perf_counter()
             values = [order.method(self._worker, *arguments) for arguments in order.calls]
+            self.working += time.perf_counter() - begun
         except (Exception, SystemExit) as error:
             self.post.outgoing.clear()
             return _Outcome(error=_portable(error, self.wire))
-        return _Outcome(values, recipients=tuple(self.post.outgoing))
+        return _Outcome(values, recipients=tuple(self.post.outgoing), mailed=tuple(self.wire.sent["mail"]))
 
     def _deliver(self, senders: list[int]) -> None:
         self.post.box.update(self.post.outgoing.pop(self.wire.rank, {}))
@@ -114,6 +119,21 @@ class Team(Generic[Worker]):
         self.size = self._wire.size
         self._recipients: list[tuple[int, ...]] = []  # of each rank's waiting mail
         self._awaited = 0
+        self._mailed = [0, 0]
+
+    @property
+    def shared_seconds(self) -> float:
+        """Rank 0's time so far in its worker, or waiting for the others. In the rest of its time, they wait for it."""
+        return self._member.working + self._wire.idle
+
+    @property
+    def traffic(self) -> dict[str, list[int]]:
+        """Messages and bytes so far: from rank 0, to it, and between workers."""
+        return {
+            "orders": list(self._wire.sent["order"]),
+            "replies": list(self._wire.received["reply"]),
+            "mail": self._mailed,
+        }
 
     def each(
         self, method: Callable[Concatenate[Worker, Arguments], Value], *args: Arguments.args, **_: Arguments.kwargs
@@ -183,6 +203,7 @@ class Team(Generic[Worker]):
         for rank in range(1, self.size):
             self._send(rank, _Order(method, calls[rank], senders[rank]))
         outcomes = {0: self._member.obey(_Order(method, calls[0], senders[0])), **self._drain()}
+        self._mailed = [sum(each.mailed[k] for each in outcomes.values()) for k in (0, 1)]
         self._recipients = [outcomes[rank].recipients for rank in range(self.size)]
         return [outcomes[rank].unwrap() for rank in range(self.size)]
 

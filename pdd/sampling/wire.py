@@ -8,7 +8,7 @@ from enum import IntEnum
 from typing import Any
 
 _EAGER_SECONDS = 300e-6  # most replies come this soon, and a sleep would only delay them
-_LONGEST_NAP = 2e-3
+_LONGEST_NAP = 1e-3
 
 
 class Tag(IntEnum):
@@ -17,15 +17,9 @@ class Tag(IntEnum):
     MAIL = 3
 
 
-def _polls() -> Iterator[None]:
-    start = time.perf_counter()
-    while True:
-        yield
-        waited = time.perf_counter() - start
-        if waited < _EAGER_SECONDS:
-            os.sched_yield()
-        else:
-            time.sleep(min(waited / 20, _LONGEST_NAP))
+def _count(totals: dict[str, list[int]], tag: Tag, data: bytes | bytearray) -> None:
+    totals[tag.name.lower()][0] += 1
+    totals[tag.name.lower()][1] += len(data)
 
 
 class Wire:
@@ -35,7 +29,9 @@ class Wire:
         self._comm = None if comm is None else comm.Dup()
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
-        self.messages = self.bytes = 0  # sent from this rank
+        # Messages and bytes, by tag.
+        self.sent, self.received = ({tag.name.lower(): [0, 0] for tag in Tag} for _ in range(2))
+        self.idle = 0.0  # seconds
         self._sending: list[tuple[Any, bytes]] = []
 
     def send(self, rank: int, tag: Tag, message: object) -> None:
@@ -43,8 +39,7 @@ class Wire:
         assert self._comm is not None
         data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
         self._sending.append((self._comm.Isend(data, rank, tag), data))
-        self.messages += 1
-        self.bytes += len(data)
+        _count(self.sent, tag, data)
 
     def poll(self, tag: Tag, rank: int | None = None) -> tuple[int, Any] | None:
         """The sender and the message, if one has come."""
@@ -58,15 +53,27 @@ class Wire:
             return None
         data = bytearray(status.Get_count())
         request = message.Irecv(data)
-        next(None for _ in _polls() if request.Test())
+        next(None for _ in self._polls() if request.Test())
+        _count(self.received, tag, data)
         return status.source, pickle.loads(data)
 
     def receive(self, tag: Tag, rank: int | None = None) -> tuple[int, Any]:
         self._forget_sent()
-        return next(found for _ in _polls() if (found := self.poll(tag, rank)))
+        return next(found for _ in self._polls() if (found := self.poll(tag, rank)))
+
+    def _polls(self) -> Iterator[None]:
+        start = time.perf_counter()
+        while True:
+            yield
+            now = time.perf_counter()
+            if now - start < _EAGER_SECONDS:
+                os.sched_yield()
+            else:
+                time.sleep(min((now - start) / 50, _LONGEST_NAP))
+            self.idle += time.perf_counter() - now
 
     def flush(self) -> None:
-        next(None for _ in _polls() if self._forget_sent())
+        next(None for _ in self._polls() if self._forget_sent())
 
     def _forget_sent(self) -> bool:
         self._sending = [each for each in self._sending if not each[0].Test()]

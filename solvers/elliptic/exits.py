@@ -23,14 +23,15 @@ _BINS = 2**_BIN_BITS  # on a panel
 class Rim:
     """The panels on the edge of a patch. Those of side s are numbered from `firsts[s]` up to `firsts[s + 1]`.
 
-    `spans` are measured from the patch's lower corner, and `nodes` (panels, n) are the skeleton's node numbers.
+    `spans` are measured from the patch's lower corner, and `panels` are the skeleton's numbers, each of `nodes` nodes.
     The walks see a panel only as 2^`resolutions` averages, and G must see the same: were it sharper, it would amplify
     corrections that the walks cannot check, and with strong anisotropy the rounds would diverge.
     """
 
     firsts: Integers
     spans: Floats
-    nodes: Integers
+    panels: Integers
+    nodes: int
     resolutions: Integers
 
     @classmethod
@@ -43,7 +44,7 @@ class Rim:
         spans = skeleton.spans[panels] - partition.bounds(patch)[0, 1 - sides // 2, None]
         cells = CELLS * (spans[:, 1] - spans[:, 0]) / leaf_sizes[panels]
         resolutions = np.clip(np.rint(np.log2(cells)), 0, _BIN_BITS).astype(int)
-        return cls(np.searchsorted(sides, np.arange(CURVE + 1)), spans, skeleton.panel_nodes[panels], resolutions)
+        return cls(np.searchsorted(sides, np.arange(CURVE + 1)), spans, panels, skeleton.rbf.count, resolutions)
 
     def interpolate(self, values: Floats, walls: Integers, positions: Floats) -> Floats:
         """The interpolant of `values` (panels, n) where walks ended on the rim, and zero for the other walks."""
@@ -60,7 +61,7 @@ class Rim:
         if len(self.spans):
             positions, weights = (each.astype(np.float32, copy=False) for each in (positions, weights))
             bin_exits(self.firsts, self.spans, counts, walls, positions, weights, histogram)
-        means = _bin_means(self.nodes.shape[1])[self.resolutions]
+        means = _bin_means(self.nodes)[self.resolutions]
         return (histogram.transpose(1, 0, 2) @ means).transpose(1, 0, 2).astype(np.float32)
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,6 +18,21 @@ class Trace:
 
     breaks: Floats
     values: Floats
+
+
+@dataclass(frozen=True)
+class Panels:
+    """Some whole interfaces with their nodal values, packed for a message."""
+
+    owners: Integers
+    spans: Floats
+    values: Floats
+
+    def traces(self) -> dict[int, Trace]:
+        interfaces, firsts = np.unique(self.owners, return_index=True)
+        ranges = zip(interfaces.tolist(), pairwise([*firsts.tolist(), len(self.owners)]), strict=True)
+        breaks = np.insert(self.spans[:, 1], firsts, self.spans[firsts, 0])
+        return {k: Trace(breaks[a + n : b + n + 1], self.values[a:b]) for n, (k, (a, b)) in enumerate(ranges)}
 
 
 class TraceSampler:
@@ -78,11 +94,9 @@ class Skeleton:
     def panels(self, interface: int) -> slice:
         return slice(self._firsts[interface], self._firsts[interface + 1])
 
-    def traces(self, values: Floats) -> list[Trace]:
-        """For each interface."""
-        by_panel = values[self.panel_nodes]
-        parts = (self.panels(interface) for interface in range(len(self.partition.interfaces)))
-        return [Trace(np.append(self.spans[part, 0], self.spans[part.stop - 1, 1]), by_panel[part]) for part in parts]
+    def select(self, interfaces: Integers, values: Floats) -> Panels:
+        chosen = np.isin(self.owners, interfaces)
+        return Panels(self.owners[chosen], self.spans[chosen], values[self.panel_nodes[chosen]])
 
     def split(self, marked: Mask, values: Floats) -> tuple["Skeleton", Floats]:
         """Halve the marked panels. Returns the new skeleton and the old interpolant at its nodes."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,15 +19,15 @@ class Frame:
 
     bounds: Floats
 
-    @property
+    @cached_property
     def origin(self) -> Floats:
         return self.bounds[0]
 
-    @property
+    @cached_property
     def scale(self) -> float:
         return 2.0 ** math.ceil(math.log2(np.ptp(self.bounds, axis=0).max()))
 
-    @property
+    @cached_property
     def resolution(self) -> float:
         """The spacing of the physical floating-point numbers, in local lengths."""
         return float(np.spacing(np.abs(self.bounds).max()) / self.scale)

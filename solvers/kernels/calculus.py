@@ -1,15 +1,33 @@
 """Derivatives of expressions, by the chain rule over their programs.
 
-sympy supplies the partial derivatives of each single operation. It never sees a whole expression, whose shared
-parts it would expand and whose constants it might try to simplify exactly.
+Importing sympy for this would take as long as the rest of the start-up, so it only checks these rules, in the tests.
 """
 
-from functools import cache, reduce
-from typing import Any
-
-from solvers.kernels.expression import FUNCTIONS, Expression, apply, number
+from solvers.kernels.expression import Expression, apply, number
+from solvers.kernels.parser import parse
 
 _ZERO, _ONE = number(0), number(1)
+# With respect to each of the arguments u and v.
+_PARTIALS = {
+    "*": ("v", "u"),
+    "/": ("1/v", "-u/v/v"),
+    "sqrt": ("0.5/sqrt(u)",),
+    "exp": ("exp(u)",),
+    "log": ("1/u",),
+    "sin": ("cos(u)",),
+    "cos": ("-sin(u)",),
+    "tan": ("1 + tan(u)^2",),
+    "sinh": ("cosh(u)",),
+    "cosh": ("sinh(u)",),
+    "tanh": ("1 - tanh(u)^2",),
+    "asin": ("1/sqrt(1 - u^2)",),
+    "acos": ("-1/sqrt(1 - u^2)",),
+    "atan": ("1/(1 + u^2)",),
+    "asinh": ("1/sqrt(u^2 + 1)",),
+    "acosh": ("1/sqrt(u^2 - 1)",),
+    "atanh": ("1/(1 - u^2)",),
+    "atan2": ("v/(u^2 + v^2)", "-u/(u^2 + v^2)"),
+}
 
 
 def differentiate(expression: Expression, name: str) -> Expression:
@@ -39,37 +57,15 @@ def _chain_rule(operation: str, arguments: list[Expression], slopes: list[Expres
             return apply("where", apply("<", arguments[0], _ZERO), apply("negate", slopes[0]), slopes[0])
         case "+" | "-" | "negate":
             return apply(operation, *slopes)
-        case "*":
-            partials = arguments[::-1]
         case "^":
             base, exponent = arguments
             lowered = apply("-", exponent, _ONE)
             power = _ONE if lowered.constant == 0 else apply("^", base, lowered)
             partials = [exponent * power, apply("^", *arguments) * apply("log", base)]
-        case _ if operation == "/" or operation in FUNCTIONS:
-            partials = [_substitute(partial, arguments) for partial in _partials(operation, len(arguments))]
+        case _ if operation in _PARTIALS:
+            partials = [
+                parse(text, dict(zip("uv", arguments, strict=False)), operation) for text in _PARTIALS[operation]
+            ]
         case _:  # a condition
             return _ZERO
     return sum((partial * slope for partial, slope in zip(partials, slopes, strict=True)), _ZERO)
-
-
-@cache
-def _partials(operation: str, count: int) -> list[Any]:
-    import sympy  # slow to import, and many problems need no derivative
-
-    symbols = [sympy.Symbol(str(position), real=True) for position in range(count)]
-    value = symbols[0] / symbols[1] if operation == "/" else getattr(sympy, operation)(*symbols)
-    return [sympy.diff(value, symbol) for symbol in symbols]
-
-
-def _substitute(formula: Any, arguments: list[Expression]) -> Expression:
-    """A sympy formula in the symbols 0, 1, ... as an expression in `arguments`."""
-    if formula.is_Symbol:
-        return arguments[int(formula.name)]
-    if formula.is_number:
-        return number(float(formula))
-    parts = [_substitute(each, arguments) for each in formula.args]
-    kind = type(formula).__name__
-    if operator := {"Add": "+", "Mul": "*", "Pow": "^"}.get(kind):
-        return reduce(lambda left, right: apply(operator, left, right), parts)
-    return apply(kind, *parts)

@@ -16,6 +16,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, compiler, serialize
+from numba.core.runtime import rtsys
 from numba.extending import overload
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
@@ -108,7 +109,7 @@ class _Entry(caching.NullCache):
         code = self._store.load(self._name)
         if code is None:
             return None
-        context.refresh()
+        rtsys.initialize(context)  # all that stored code needs; the compiler's registries take 0.3 s to load
         return compiler.CompileResult._rebuild(context, *pickle.loads(code))
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

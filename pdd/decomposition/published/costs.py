@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
-from scipy.special import ndtri
 
 from pdd.decomposition.published.regression import Line
 from solvers.arrays import Floats
@@ -85,7 +85,7 @@ class Constants:
 
 def simultaneous_deviations(nodes: int) -> float:
     """The standard errors within which all of `nodes` independent errors lie, on either side, with CONFIDENCE."""
-    return float(ndtri((1 + CONFIDENCE ** (1 / max(nodes, 1))) / 2))
+    return NormalDist().inv_cdf((1 + CONFIDENCE ** (1 / max(nodes, 1))) / 2)
 
 
 def nodal_tolerance(interface_error: float, overshoot: float, nodes: int) -> float:

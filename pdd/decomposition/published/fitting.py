@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 
 from pdd.decomposition.decomposition import Decomposition
-from pdd.decomposition.interface_system import solver_for
 from pdd.decomposition.patches import group_nodes
 from pdd.decomposition.published.costs import Constants
 from pdd.decomposition.published.regression import Line, gamma_line, normal_line
@@ -105,7 +104,7 @@ def fit_constants(sampler: Sampler, tolerance: float, control_cost: float, pathw
 
 def _adopt(decomposition: Decomposition, run: Run, means: Floats) -> tuple[float, Floats]:
     """Take `means` as the nodal values. Returns how much the patches amplify errors: the most, and for each node."""
-    free, solve = decomposition.skeleton.free, solver_for(run.exit_matrix())
+    free, solve = decomposition.skeleton.free, run.exit_matrix().solve
     decomposition.values[free] = run.start_values[free] + solve(means - run.start_values[free])
     amplification = np.abs(solve(np.ones(len(free))))
     return float(amplification.max()), np.sqrt(amplification)

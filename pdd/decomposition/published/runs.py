@@ -4,9 +4,9 @@ from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 
 from pdd.decomposition.decomposition import Decomposition
+from pdd.decomposition.interface_system import ExitMatrix
 from pdd.decomposition.patches import Group, exit_matrix, group_nodes
 from pdd.decomposition.published.worker import EulerTask, PublishedWorker
 from pdd.progress import Progress
@@ -79,7 +79,10 @@ class Run:
                 nodes, box = group.nodes, decomposition.partition.bounds(group.patch)
                 for batch in cut(self._streams[nodes], firsts[nodes], more[nodes], self._costs[nodes], budget):
                     issued.append((group, batch))
-                    chosen, values = nodes[batch.places], self.start_values[group.rim.nodes]
+                    chosen, values = (
+                        nodes[batch.places],
+                        self.start_values[decomposition.skeleton.panel_nodes[group.rim.panels]],
+                    )
                     yield EulerTask(
                         box, group.rim, values, points[chosen], self.step_sizes[chosen], batch, self._controlled
                     )
@@ -108,5 +111,5 @@ class Run:
         score, control, both = self.moments.variance.T
         return (both - score - control) / np.maximum(2 * np.sqrt(score * control), np.finfo(float).tiny)
 
-    def exit_matrix(self) -> sparse.csc_array:
+    def exit_matrix(self) -> ExitMatrix:
         return exit_matrix(self._sampler.decomposition, self._groups, self.counts)

@@ -23,6 +23,7 @@ _SHARE = 0.2  # of the tolerance, below which no source of error is refined
 _FUTILE = 0.05  # the share of the error below which better nodes are of no use
 _PRECISION = 1e-13  # of the solution's size, below which a mesh would be refined for rounding
 _PLANNING_ROUNDS = 3
+_FIRST_WALK_LENGTH = 100.0  # a guess, for the size of the first batches
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,8 @@ class ResidualRounds:
         self._decomposition, self._progress, self._schedule = decomposition, progress, Schedule()
         self._tolerance = self._goal = decomposition.setup.tolerance  # the goal gives way to rounding
         self._records: list[dict[str, Any]] = []
-        self._walk_length = 200.0  # a guess at first, for the size of the batches
+        self._sampler = NodeSampler(decomposition, _FIRST_WALK_LENGTH)
+        self._variances: Floats | None = None  # as expected of the next round; without them, it starts with a pilot
         self._others = 0.0  # the errors of the last round that its nodal values could not show
 
     def run(self) -> Outcome:
@@ -81,12 +83,21 @@ class ResidualRounds:
 
     def _estimate_nodes(self, number: int) -> _Estimate:
         decomposition, schedule, free = self._decomposition, self._schedule, self._decomposition.skeleton.free
-        sampler = NodeSampler(decomposition, number, schedule.step_scale, self._walk_length)
+        if self._sampler.outdated:
+            self._sampler, self._variances = (
+                NodeSampler(decomposition, float(self._sampler.walk_lengths.mean() if len(free) else 0)),
+                None,
+            )
+        sampler = self._sampler
+        reports = sampler.start_round(number, schedule.step_scale)
         moments, deviations, tolerance = sampler.moments, np.zeros(len(decomposition.values)), self._goal
-        coarse = [leaf for each in sampler.reports for leaf in each.steep]
+        coarse = [leaf for each in reports for leaf in each.steep]
         if len(free):
-            sampler.sample(np.full(len(free), PILOT_WALKS))
-            plan = schedule.plan(moments.variance, sampler.walk_lengths, self._goal)
+            if self._variances is None:
+                sampler.sample(np.full(len(free), PILOT_WALKS))
+            plan = schedule.plan(
+                moments.variance if self._variances is None else self._variances, sampler.walk_lengths, self._goal
+            )
             sampler.sample(plan.walks)
             defects = sampler.surrogate + moments.mean - decomposition.values[free]
             generator = np.random.default_rng([decomposition.setup.seed, number])
@@ -94,20 +105,20 @@ class ResidualRounds:
             decomposition.values[free] += correction.change
             schedule.observe(correction, moments.standard_error, decomposition.misfit, self._others)
             deviations[free], tolerance = correction.deviations, plan.tolerance
-            self._walk_length = float(sampler.steps.sum() / moments.count.sum())
+            self._variances = moments.variance * schedule.gain**2 if number else None
             if schedule.biased:
                 sizes = np.abs(correction.change)
                 coarse += decomposition.tree.containing(decomposition.skeleton.points[free[sizes > sizes.max() / 2]])
         else:  # a single subdomain
             schedule.error = 0.0
-        largest = max(each.quadrature for each in sampler.reports)
+        largest = max(each.quadrature for each in reports)
         return _Estimate(
             tolerance=tolerance,
             steps=int(sampler.steps.sum()),
             variance=float(moments.variance.sum()) / max(len(free), 1),
             deviations=deviations,
-            quadrature=sum(each.quadrature for each in sampler.reports),
-            rough=[leaf for each in sampler.reports if each.quadrature > 0.1 * largest for leaf in each.rough],
+            quadrature=sum(each.quadrature for each in reports),
+            rough=[leaf for each in reports if each.quadrature > 0.1 * largest for leaf in each.rough],
             coarse=coarse,
         )
 

@@ -9,7 +9,7 @@ from pdd.decomposition.interface_system import Correction
 from solvers.arrays import Floats, Integers
 
 PILOT_WALKS = 96  # from each node, to find the variances
-_USUAL_WALKS = 400  # the mean over the nodes. More would gain only as its root, where another round gains tenfold
+_USUAL_WALKS = 220  # the mean over the nodes. More gain only as their root, where another round gains fivefold
 _FINAL_STRETCH = 3  # a round may take this many times its usual work, if that makes it the last
 _NODAL_SHARE = 0.35  # of the tolerance
 _LEAST_BIAS = 0.22  # the tables and steps get 0.03 to 0.4 of a correction wrong, and noise can hide that much
@@ -36,6 +36,7 @@ class Schedule:
     def __init__(self) -> None:
         self.strength, self.step_scale = 1, 1.0
         self.error = np.inf  # of the nodal values
+        self.gain = 1.0  # the share of that error which the last round left
         self._amplification = 4.0  # the bound on the noise over the standard error of one node
         self._noise = self._change = np.inf
         self._contraction = self._deviation = 0.0
@@ -65,6 +66,7 @@ class Schedule:
         self._slow, self.biased = error > _SLOW * (self.error + others), contraction > _BIASED
         if self.biased and self._contraction > _BIASED:  # the finer tables of the last round were not enough
             self.step_scale = max(self.step_scale / 2, _LEAST_STEP_SCALE)
+        self.gain = min(error / self.error, 1) if self.error else 1
         self.error, self._noise, self._contraction = error, correction.noise, contraction
         self._change = change + misfit
 

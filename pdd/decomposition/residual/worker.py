@@ -11,7 +11,6 @@ from pdd.sampling.moments import Moments
 from pdd.sampling.team import Post
 from solvers.arrays import Floats
 from solvers.elliptic.exits import Rim
-from solvers.elliptic.skeleton import Trace
 from solvers.elliptic.tables import Tabulator
 from solvers.elliptic.terrain import Terrain
 from solvers.elliptic.walker import walk
@@ -24,7 +23,6 @@ class TableTask:
     """`nodes` (n, 2) are the interface nodes at which this subdomain evaluates the surrogate."""
 
     subdomain: int
-    traces: dict[int, Trace]
     nodes: Floats
 
 
@@ -41,7 +39,7 @@ class TableReport:
 @dataclass(frozen=True)
 class WalkTask:
     patch: Patch
-    rim: Rim
+    rim: Rim | None
     starts: Floats
     batch: Batch
     step_scale: float
@@ -53,13 +51,14 @@ class Tally:
 
     moments: Moments
     steps: Floats
-    cardinal_sums: Floats
+    cardinal_sums: Floats | None
 
 
 class ResidualWorker(Region):
     def __init__(self, setup: Setup, post: Post) -> None:
         super().__init__(setup, post)
         self._tabulators: dict[int, Tabulator] = {}
+        self._holders: dict[int, tuple[tuple[int, int], Floats]] = {}  # the leaf of each node
         self._terrain: tuple[Patch, Terrain] | None = None
 
     def forget_tables(self) -> None:
@@ -73,9 +72,12 @@ class ResidualWorker(Region):
         if tabulator is None or len(tabulator.leaves) != len(leaves):
             tabulator = self._tabulators[number] = Tabulator(self.setup.equation, self.tree, number)
         surrogate = self.surrogate(number)
-        self.post.box["tables", number], roughness = tabulator(surrogate, task.traces)
-        places = {leaf: k for k, leaf in enumerate(leaves)}
-        holders = np.array([places[leaf] for leaf in self.tree.containing(task.nodes)], dtype=np.int64)
+        self.post.box["tables", number], roughness = tabulator(surrogate, self.traces[number])
+        known, holders = self._holders.get(number, (None, np.empty(0)))
+        if known != (len(leaves), len(task.nodes)):
+            places = {leaf: k for k, leaf in enumerate(leaves)}
+            holders = np.array([places[leaf] for leaf in self.tree.containing(task.nodes)], dtype=np.int64)
+            self._holders[number] = (len(leaves), len(task.nodes)), holders
         return TableReport(
             surrogate=surrogate.at(holders, task.nodes)[0],
             quadrature=float(roughness.sum()),
@@ -95,5 +97,5 @@ class ResidualWorker(Region):
         batch = task.batch
         walks = walk(self._terrain[1], task.starts, self.setup.seed, batch.streams, batch.firsts, batch.counts)
         steps = np.add.reduceat(walks.steps, np.cumsum(batch.counts) - batch.counts, dtype=np.int64)
-        sums = task.rim.cardinal_sums(walks.walls, walks.positions, walks.weights, batch.counts)
+        sums = task.rim.cardinal_sums(walks.walls, walks.positions, walks.weights, batch.counts) if task.rim else None
         return Tally(Moments.of_runs(walks.scores, batch.counts), steps, sums)

@@ -31,12 +31,12 @@ def test_split_panels_keep_the_interpolant_and_estimate_its_error():
     assert (len(skeleton.points), skeleton.fixed.sum()) == (45, 4)
     values = np.sin(14 * skeleton.points.sum(axis=1))
     positions = (T + 1) / 4
-    before = TraceSampler(positions)(skeleton.traces(values)[0])
+    before = TraceSampler(positions)(skeleton.select([0], values).traces()[0])
     error = np.abs(before - np.sin(14 * (positions + 0.5))).max()
     assert error < skeleton.interpolation_errors(values, 0 * values)[0] < 30 * error
     finer, moved = skeleton.split(np.array([True, False, False, True]), values)
     assert len(finer.points) == 45 + 22
-    np.testing.assert_allclose(TraceSampler(positions)(finer.traces(moved)[0]), before, atol=error / 10)
+    np.testing.assert_allclose(TraceSampler(positions)(finer.select([0], moved).traces()[0]), before, atol=error / 10)
 
 
 @pytest.mark.parametrize("domain", [Box((0, 0), (1, 1)), Ball((0.5, 0.5), 0.5)])

@@ -2,6 +2,7 @@ import contextlib
 
 import numpy as np
 import pytest
+import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -88,10 +89,19 @@ def test_any_text_gives_numbers_or_an_input_error(text):
     [f"{name}(x*y + {name == 'acosh':d})" for name in FUNCTIONS if name not in ("atan2", "min", "max", "where")]
     + ["atan2(y*x, x - 1)", "max(x^2, y)/min(x, y)", "where(x < y, x^3, -x*y)", "x^y + 2^x", "abs(x - 0.5)^3"],
 )
-def test_second_derivatives_match_differences(text):
+def test_second_derivatives_match_sympy(text):
     second = differentiate(differentiate(parse(text, COORDINATES, "f"), "x"), "x").evaluate({"x": X, "y": Y})
-    differences = (value(text, X + 1e-4) - 2 * value(text) + value(text, X - 1e-4)) / 1e-8
-    np.testing.assert_allclose(second + 0 * X, differences, rtol=1e-5, atol=1e-6)
+    x, y = sympy.symbols("x y", real=True)
+    names = {
+        "x": x,
+        "y": y,
+        "max": sympy.Max,
+        "min": sympy.Min,
+        "where": lambda c, a, b: sympy.Piecewise((a, c), (b, True)),
+    }
+    theirs = sympy.sympify(text, names).diff(x, 2)
+    expected = [float(theirs.subs({x: a, y: b})) for a, b in zip(X, Y, strict=True)]
+    np.testing.assert_allclose(second + 0 * X, expected, rtol=1e-11, atol=1e-13)
 
 
 def test_parameters_resolve_in_any_order_and_circles_are_named():

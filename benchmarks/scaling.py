@@ -1,0 +1,211 @@
+"""Many subdomains and several ranks, and the race against one global finite element solve."""
+
+import importlib.util
+import json
+import math
+import os
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks.global_fem import named, with_scikit_fem
+from benchmarks.report import DOCS, best_times, measure, run_case, table
+
+_ORDERS = {"scikit-fem": (2, 3, 4), "NGSolve": (6, 8, 10, 12)}
+_DRIFT = (
+    "equation.k=2 + sin(x/3)*cos(y/2)",
+    'equation.b=["2*cos(y/4)", "1 + sin(x/5)"]',
+    "equation.c=-0.1*cos(x*y/50)^2",
+)
+
+
+def _tiles(count: int, ranks: int = 2, *more: str) -> dict[str, Any]:
+    return run_case("tiles", ranks, f"parameters.K={count}", f"domain.subdomains={count**2}", *more)
+
+
+def _seconds(summary: dict[str, Any]) -> float:
+    return summary["seconds"]["solve"]
+
+
+@cache
+def _best(name: str) -> dict[str, Any]:
+    """Our quickest of three runs on two ranks."""
+    return min((run_case(name, 2) if name == "variable" else _tiles(int(name)) for _ in range(3)), key=_seconds)
+
+
+def subdomains() -> str:
+    runs = {f"{count**2:,}": _best(str(count)) for count in (4, 10, 16, 32)}
+    runs["256, variable k, drift and c"] = _tiles(16, 2, *_DRIFT)
+    rows = [
+        [
+            name,
+            len(each["rounds"]),
+            f"{each['steps'] / each['subdomains']:.1e}",
+            f"{each['true_error']:.1e}",
+            f"{_seconds(each):.1f}",
+            f"{each['megabytes']:.0f}",
+        ]
+        for name, each in runs.items()
+    ]
+    return table(["Subdomains", "Rounds", "Steps for each", "True error", "Seconds", "MB a rank"], rows)
+
+
+def _global(tool: str, name: str, order: int, cells: int) -> dict[str, Any]:
+    text, memory = measure([sys.executable, "-m", "benchmarks.global_fem", tool, name, str(order), str(cells)])
+    return {**json.loads(text.splitlines()[-1]), "megabytes": memory, "order": order, "cells": cells}
+
+
+def _coarsest(tool: str, name: str, order: int, error: float, cells: int) -> dict[str, Any]:
+    """The coarsest mesh within `error`, to 2%, by extrapolating with the order of convergence from `cells`."""
+    tried: dict[int, dict[str, Any]] = {}
+    while cells not in tried:
+        tried[cells] = _global(tool, name, order, cells)
+        share = tried[cells]["error"] / error
+        if 0.98 ** (order + 1) < share <= 1:
+            break
+        cells = max(math.ceil(cells * share ** (1 / (order + 1))), 1 + cells * (share > 1))
+    return tried[min(cells for cells, each in tried.items() if each["error"] <= error)]
+
+
+@cache
+def _best_order(tool: str) -> int:
+    if tool == "scikit-fem":  # the lower orders would not fit in memory on the large problems
+        return min(_ORDERS[tool], key=lambda order: _extrapolated_unknowns(order))
+    return min(_ORDERS[tool], key=lambda order: _coarsest(tool, "16", order, 3e-7, 16)["seconds"])
+
+
+def _extrapolated_unknowns(order: int) -> float:
+    _, error, unknowns = with_scikit_fem(named("4"), order, 16)
+    return unknowns * (error / 1e-6) ** (2 / (order + 1))
+
+
+def against_global() -> str:
+    tools = [tool for tool in _ORDERS if tool == "scikit-fem" or importlib.util.find_spec("ngsolve")]
+    rows, ratios = [], {}
+    for name, label in (("variable", "`variable`"), ("16", "`tiles`, 256"), ("32", "`tiles`, 1,024")):
+        ours = _best(name)
+        rows.append(
+            [
+                label,
+                "pdd on two ranks",
+                f"{ours['true_error']:.1e}",
+                f"{_seconds(ours):.2f}",
+                f"{ours['megabytes']:.0f}",
+                "",
+            ]
+        )
+        for tool in tools:
+            order = _best_order(tool)
+            for goal, error in (("equal error", ours["true_error"]), ("the tolerance", 1e-6)):
+                if tool == "scikit-fem" or goal == "equal error":
+                    found = _coarsest(tool, name, order, error, 16 if name == "variable" else 2 * int(name))
+                    seconds = min(found["seconds"], _global(tool, name, order, found["cells"])["seconds"])
+                    ratio = ratios.setdefault(f"{tool}, at {goal}", {})[label] = _seconds(ours) / seconds
+                    figures = (f"{found['error']:.1e}", f"{seconds:.2f}", f"{found['megabytes']:.0f}", f"{ratio:.2f}")
+                    rows.append(["", f"{tool}, order {order}, at {goal}", *figures])
+    _plot(ratios)
+    return table(["Problem", "Solver", "True error", "Seconds", "MB a process", "pdd's time over its"], rows)
+
+
+def _plot(ratios: dict[str, dict[str, float]]) -> None:
+    figure = Figure(figsize=(6.4, 3.6), layout="constrained")
+    axes = figure.add_subplot()
+    for name, found in ratios.items():
+        axes.semilogy([label.replace("`", "") for label in found], list(found.values()), "o-", label=name)
+    axes.axhline(1, color="black", linewidth=1)
+    axes.set(ylabel="pdd's time over the global solve's", title="Below the line, pdd is faster")
+    axes.legend()
+    figure.savefig(DOCS / "figures" / "against-global.png", dpi=110)
+
+
+def ranks() -> str:
+    """Two separate runs side by side show how much of a second core the machine really gives."""
+    alone, together, side_by_side = [], [], []
+    for _ in range(4):
+        alone.append(_seconds(_tiles(16, 1)))
+        together.append(_seconds(_tiles(16, 2)))
+        with ThreadPoolExecutor(2) as pool:
+            side_by_side.append(max(map(_seconds, pool.map(_tiles, (16, 16), (1, 1)))))
+    one, two, pair = (float(np.median(each)) for each in (alone, together, side_by_side))
+    row = [f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", f"{2 * one / pair:.2f}"]
+    return table(["Seconds on one rank", "On two", "Speed-up", "The machine's own, for two separate runs"], [row])
+
+
+def start_up() -> str:
+    def python(code: str, **variables: str) -> None:
+        environment = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
+        subprocess.run(
+            [sys.executable, "-c", code + "; import os; os._exit(0)"], check=True, env=environment | variables
+        )
+
+    ours = (
+        "import pdd.cli.main, pdd.cli.display, pdd.api, pdd.cases.kinds as kinds, pdd.cases.reading as reading;"
+        "import pdd.decomposition.solve as solve; kinds.job_of_case(reading.read_case('variable', {}));"
+        "solve.compile_kernels(solve.KERNELS)"
+    )
+    warm, imports = best_times([lambda: python(ours), lambda: python("import numba, scipy.sparse.linalg, skfem")], 6)
+    with tempfile.TemporaryDirectory() as folder:
+        (cold,) = best_times([lambda: python(ours, PDD_CACHE_DIR=folder)], 1)
+    row = [f"{imports:.2f}", f"{warm:.2f}", f"{warm / imports:.2f}", f"{cold - warm:.1f}"]
+    return table(
+        ["Importing numba, scipy and scikit-fem", "Our start-up, warm", "Ratio", "Compiling, on a cold cache"], [row]
+    )
+
+
+@cache
+def _traffic(count: int, size: int) -> dict[str, Any]:
+    """For one round."""
+    summary = _best(str(count)) if size == 2 else _tiles(count, size)
+    rounds, traffic = len(summary["rounds"]), summary["traffic"]
+    return {
+        "leader": (np.array(traffic["orders"]) + traffic["replies"]) / rounds,
+        "mail": np.array(traffic["mail"]) / rounds,
+        "serial": summary["seconds"]["serial"] / rounds,
+        "shared": size * (_seconds(summary) - summary["seconds"]["serial"]) / rounds,
+    }
+
+
+def traffic() -> str:
+    rows = []
+    for count, size in ((16, 2), (32, 2), (16, 4), (16, 8)):
+        each = _traffic(count, size)
+        counts = (f"{each[part][0]:.0f}, {each[part][1] / 1e3:,.0f} kB" for part in ("leader", "mail"))
+        times = (f"{each['serial']:.3f}", f"{each['shared']:.2f}") if size == 2 else ("", "")
+        rows.append([f"{count**2:,}", size, *counts, *times])
+    header = [
+        "Subdomains",
+        "Ranks",
+        "Messages to and from rank 0",
+        "Between workers",
+        "Rank 0 alone, s",
+        "Shared work, core s",
+    ]
+    return table(header, rows)
+
+
+def model() -> str:
+    small, large = _traffic(16, 2), _traffic(32, 2)
+    growth = max(math.log(large["serial"] / small["serial"], 4), 1)
+    messages, latency, bandwidth = _traffic(16, 8)["leader"][0] / 7, 30e-6, 1e9
+    rows = []
+    for count in (1024, 16384):
+        for size in (64, 256, 1024, 4096):
+            shared = large["shared"] * count / 1024
+            parallel, serial = shared / min(size, count), large["serial"] * (count / 1024) ** growth
+            talk = messages * size * latency + large["leader"][1] * count / 1024 / bandwidth
+            total = parallel + serial + talk
+            limit = max(
+                {"the shared work": parallel, "rank 0's own work": serial, "rank 0's messages": talk}.items(),
+                key=lambda each: each[1],
+            )
+            figures = (f"{each:.3f}" for each in (parallel, serial, talk))
+            rows.append([f"{count:,}", f"{size:,}", *figures, f"{(shared + serial) / total:.0f}", limit[0]])
+    return table(
+        ["Subdomains", "Ranks", "Shared, s", "Rank 0 alone, s", "Messages, s", "Speed-up", "Largest part"], rows
+    )

@@ -1,0 +1,42 @@
+"""The default partition. It follows from the problem alone, so that the answer does not depend on the ranks."""
+
+import math
+
+import numpy as np
+
+from solvers.elliptic.equation import Equation
+
+_PHASE = 2.5  # of the data's typical wave across a subdomain; one leaf and a coarse mesh then resolve it
+_MOST = 2**14
+_MOST_STRIPS = 64  # for a thin domain whose data do not ask for more
+_SAMPLES = 2000
+_STEP = 1e-6
+
+
+def default_grid(equation: Equation) -> tuple[int, int]:
+    """At least four subdomains, and more as the data oscillate more. Local features are left to the quadtree."""
+    extent = np.ptp(equation.domain.bounds, axis=0)
+    size = max(
+        min(extent.min(), extent.max() / 4 if extent.max() > 2.25 * extent.min() else extent.min() / 2),
+        extent.max() / _MOST_STRIPS,
+    )
+    if wavenumber := _wavenumber(equation):
+        size = min(size, max(_PHASE / wavenumber, math.sqrt(extent.prod() / _MOST), extent.max() / _MOST))
+    columns, rows = np.maximum(np.rint(extent / size), 1).astype(int).tolist()
+    return columns, rows
+
+
+def _wavenumber(equation: Equation) -> float:
+    """A typical slope over a large value. Quantiles keep a narrow peak from counting."""
+    points = np.random.default_rng(0).uniform(0, equation.domain.bounds[1], (_SAMPLES, 2))
+    points = points[equation.domain.distance(points) > 2 * _STEP]
+    here, *beside = (equation.frame.physical(points + shift) for shift in (0, [_STEP, 0], [0, _STEP]))
+    largest = 0.0
+    for field in (equation.f, equation.c, *equation.b, equation.a[0][0], equation.a[1][1]):
+        if field.constant is None and len(points) and np.isfinite(values := field(here)).all():
+            slopes = np.nan_to_num(np.hypot(*(field(each) - values for each in beside))) / _STEP
+            if size := np.quantile(np.abs(values), 0.95):
+                largest = max(
+                    largest, float(np.median(slopes) / size) * 1.8
+                )  # exact, near enough, for sin(k x) cos(k y)
+    return largest
