@@ -145,9 +145,9 @@ def start_up() -> str:
         )
 
     ours = (
-        "import pdd.cli.main, pdd.cli.display, pdd.api, pdd.cases.kinds as kinds, pdd.cases.reading as reading;"
-        "import pdd.decomposition.solve as solve; kinds.job_of_case(reading.read_case('variable', {}));"
-        "solve.compile_kernels(solve.KERNELS)"
+        "import os, sys, tempfile, pdd.cli.main, pdd.progress;"
+        "pdd.progress.Lines.line = lambda _, text: text.startswith('round') and os._exit(0);"
+        "sys.argv = ['pdd', 'run', 'torsion', '-o', tempfile.gettempdir()]; pdd.cli.main.main()"
     )
     warm, imports = best_times([lambda: python(ours), lambda: python("import numba, scipy.sparse.linalg, skfem")], 6)
     with tempfile.TemporaryDirectory() as folder:

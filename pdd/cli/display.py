@@ -3,29 +3,15 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, TextIO
-
-import rich.console
-import rich.progress
 
 from pdd.progress import Lines, Progress, counted, duration
 from pdd.results.summary import Summary
 
 _MOST_PROBES = 20
 _LAUNCHERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "prterun", "orterun")
-
-
-class _Bar(Lines):
-    def __init__(self, bar: rich.progress.Progress) -> None:
-        self._bar, self._task = bar, bar.add_task("", total=1.0)
-
-    def line(self, text: str) -> None:
-        self._bar.console.print(text, markup=False, highlight=False, soft_wrap=True)
-
-    def advance(self, fraction: float, text: str) -> None:
-        self._bar.update(self._task, completed=fraction, description=text, refresh=True)
 
 
 def _shows_on_terminal(stream: TextIO) -> bool:
@@ -38,22 +24,12 @@ def _shows_on_terminal(stream: TextIO) -> bool:
     return terminal
 
 
-@contextmanager
-def progress_display(shown: bool) -> Iterator[Progress]:
-    with ExitStack() as stack:
-        if not shown:
-            yield Progress()
-        elif not _shows_on_terminal(sys.stdout):
-            yield Lines()
-        else:
-            columns = (
-                rich.progress.BarColumn(),
-                rich.progress.TaskProgressColumn(),
-                rich.progress.TimeElapsedColumn(),
-                rich.progress.TextColumn("{task.description}", markup=False),
-            )
-            console = rich.console.Console(force_terminal=True)
-            yield _Bar(stack.enter_context(rich.progress.Progress(*columns, console=console, transient=True)))
+def progress_display(shown: bool) -> AbstractContextManager[Progress]:
+    if shown and _shows_on_terminal(sys.stdout):
+        from pdd.cli.bar import live_bar
+
+        return live_bar()
+    return nullcontext(Lines() if shown else Progress())
 
 
 def closing_lines(summary: Summary, folder: Path) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """The commands and their exit statuses. Numerical modules are imported inside them, so that help comes at once."""
 
+import gc
 import json
 import os
 import sys
@@ -126,6 +127,7 @@ def plot(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
 def main() -> None:
     """Every rank meets the same error and exits with the same status; only rank 0 speaks."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # spares each rank a pool of threads that it would not use
+    gc.set_threshold(50_000)  # the imports make a million objects and no garbage
     with ExitStack() as stack:
         if not is_leader():
             nowhere = stack.enter_context(open(os.devnull, "w"))

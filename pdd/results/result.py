@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdd.results import hdf5, vtu
+from pdd.results import vtu
 from pdd.results.findings import Findings
 from pdd.results.folder import replacing
 from pdd.results.summary import Summary
@@ -79,6 +79,8 @@ class Result:
         """Write summary.json, result.h5, solution.vtu and the plots. On ranks other than 0 this does nothing."""
         if not self._writes:
             return
+        from pdd.results import hdf5
+
         folder = Path(folder)
         with replacing(folder / hdf5.NAME) as draft:
             hdf5.write(draft, self._findings, self._case)
@@ -101,5 +103,7 @@ def save_plots(result: Result, folder: Path) -> list[Path]:
 
 def load(folder: str | os.PathLike[str]) -> Result:
     """The result that `pdd run` or `Result.save` wrote to a folder."""
+    from pdd.results import hdf5
+
     path = Path(folder)
     return Result(*hdf5.read(path if path.is_file() else path / hdf5.NAME))

@@ -4,12 +4,14 @@ Workers never communicate themselves: they return replies and leave mail, and th
 in a worker cannot leave another rank waiting. It travels to rank 0 as a reply, and from there to all.
 """
 
+import gc
 import pickle
 import sys
 import time
 import traceback
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
@@ -223,13 +225,23 @@ class Team(Generic[Worker]):
         return outcome
 
 
+@contextmanager
+def _frozen_heap() -> Iterator[None]:
+    """Spare the collector numba's million objects: a pause on one rank is a wait on all the others."""
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+
+
 def launch(hire: Callable[[Post], Worker], driver: Callable[[Team[Worker]], Value], comm: Any = None) -> Value:
     """Call on every rank. All of them return the driver's value, or raise the first error of any rank."""
     wire = Wire(world(comm))
     member = _Member(wire, hire)
     try:
         # Threaded BLAS would crowd the other ranks, and its sums depend on the number of threads.
-        with threadpool_limits(1):
+        with threadpool_limits(1), _frozen_heap():
             outcome = Team[Worker](member).lead(driver) if wire.rank == 0 else member.serve()
     except KeyboardInterrupt:
         wire.abort(130)

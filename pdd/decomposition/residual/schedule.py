@@ -9,7 +9,7 @@ from pdd.decomposition.interface_system import Correction
 from solvers.arrays import Floats, Integers
 
 PILOT_WALKS = 96  # from each node, to find the variances
-_USUAL_WALKS = 220  # the mean over the nodes. More gain only as their root, where another round gains fivefold
+_USUAL_WALKS = 320  # the mean over the nodes. More gain only as their root, where another round gains fivefold
 _FINAL_STRETCH = 3  # a round may take this many times its usual work, if that makes it the last
 _NODAL_SHARE = 0.35  # of the tolerance
 _LEAST_BIAS = 0.22  # the tables and steps get 0.03 to 0.4 of a correction wrong, and noise can hide that much
