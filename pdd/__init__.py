@@ -1,25 +1,36 @@
-"""Elliptic PDEs to a stated tolerance, by iterated probabilistic domain decomposition under MPI."""
+"""Stochastic solvers under MPI: state a problem and a tolerance, and get an answer within it, or be told why not."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pdd.api import plan, solve
-    from pdd.results.result import Result, load
-    from solvers.elliptic.problem import Dirichlet, Elliptic
-    from solvers.errors import InputError
-    from solvers.geometry.domains import Ball, Box
-
-__all__ = ["Ball", "Box", "Dirichlet", "Elliptic", "InputError", "Result", "load", "plan", "solve"]
+    from pdd.api import diagnose as diagnose
+    from pdd.api import plan as plan
+    from pdd.api import solve as solve
+    from pdd.results.result import Result as Result
+    from pdd.results.result import load as load
+    from solvers.elliptic.problem import Dirichlet as Dirichlet
+    from solvers.elliptic.problem import Elliptic as Elliptic
+    from solvers.errors import InputError as InputError
+    from solvers.errors import SampleError as SampleError
+    from solvers.geometry.domains import Ball as Ball
+    from solvers.geometry.domains import Box as Box
+    from solvers.models.custom import Model as Model
+    from solvers.models.random_poisson import RandomPoisson as RandomPoisson
+    from solvers.models.sde_system import SDE as SDE
 
 # Imported on first use, so that `pdd --help` does not wait for numba and scipy.
 _HOMES = {
-    "pdd.api": ("plan", "solve"),
+    "pdd.api": ("diagnose", "plan", "solve"),
     "pdd.results.result": ("Result", "load"),
     "solvers.elliptic.problem": ("Dirichlet", "Elliptic"),
-    "solvers.errors": ("InputError",),
+    "solvers.errors": ("InputError", "SampleError"),
     "solvers.geometry.domains": ("Ball", "Box"),
+    "solvers.models.custom": ("Model",),
+    "solvers.models.random_poisson": ("RandomPoisson",),
+    "solvers.models.sde_system": ("SDE",),
 }
+__all__ = sorted(name for names in _HOMES.values() for name in names)
 
 
 def __getattr__(name: str) -> Any:

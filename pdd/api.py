@@ -3,11 +3,11 @@
 import dataclasses
 import os
 from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from pdd.cases.kinds import Problem, job_of_case, job_of_problem
+from pdd.cases.kinds import job_of_case, job_of_problem
 from pdd.cases.reading import read_case
 from pdd.jobs import Context, Job
 from pdd.progress import Lines, Progress
@@ -17,7 +17,10 @@ from pdd.sampling.team import on_leader
 from pdd.sampling.world import is_leader
 from solvers.errors import InputError
 
-Source: TypeAlias = Problem | str | os.PathLike[str]
+if TYPE_CHECKING:
+    from pdd import SDE, Elliptic, Model, RandomPoisson
+
+Source: TypeAlias = "Elliptic | SDE | Model | RandomPoisson | str | os.PathLike[str]"
 _TOP_KEYS = {"tolerance": "tolerance", "seed": "seed", "probes": "probes", "subdomains": "domain.subdomains"}
 
 
@@ -52,6 +55,23 @@ def plan(
 ) -> dict[str, Any]:
     """What `solve` would do and cost, from a pilot alone. `seconds` is for one rank."""
     return _job(problem, tolerance, options, overrides, comm)[0].plan(_context(comm, verbose))
+
+
+def diagnose(
+    problem: Source,
+    *,
+    levels: int | None = None,
+    samples: int | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    comm: Any = None,
+    **options: Any,
+) -> Result:
+    """The convergence test of a multilevel problem, with `samples` on each of its first `levels`.
+
+    The result's summary has the table of `levels`, the fitted `rates` and the `warnings`.
+    """
+    job, record = _job(problem, 1.0, options, overrides, comm)  # a tolerance plays no part
+    return Result(job.diagnose(_context(comm, False), _gather, levels, samples), record, is_leader(comm))
 
 
 def _context(comm: Any, verbose: bool) -> Context:

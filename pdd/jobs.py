@@ -28,3 +28,9 @@ class Job(Protocol):
     def plan(self, context: Context) -> dict[str, Any]:
         """From a pilot alone: `steps`, `seconds` on one rank, and a table of `rounds` or `levels`."""
         ...
+
+    def diagnose(
+        self, context: Context, finish: Callable[[Findings], Value], levels: int | None, samples: int | None
+    ) -> Value:
+        """The multilevel convergence test."""
+        ...

@@ -1,4 +1,4 @@
-"""The error for input that the user must change."""
+"""The errors that are the user's to mend."""
 
 
 class InputError(ValueError):
@@ -11,3 +11,7 @@ class InputError(ValueError):
 
     def __str__(self) -> str:
         return f"{self.key}: {self.reason}"
+
+
+class SampleError(RuntimeError):
+    """A model failed to give a sample. The message names the level and the sample."""

@@ -6,10 +6,7 @@ from typing import Any
 from pydantic import Field
 
 from pdd.cases.reading import Case
-from pdd.cases.schema import Formula, Formulas, Table, constants, validate
-from pdd.decomposition.settings import Method
-from pdd.decomposition.solve import EllipticJob
-from solvers.elliptic.fields import COORDINATES, resolve_names
+from pdd.cases.schema import Formula, Formulas, Stated, Table, TopTable, constants, numbers, validate
 from solvers.elliptic.problem import Dirichlet, Elliptic
 from solvers.errors import InputError
 from solvers.geometry.domains import Ball, Box, Domain
@@ -42,7 +39,7 @@ class BoundaryTable(Table):
 
 
 class MethodTable(Table):
-    control: str = "residual"
+    control: str | None = None
     walks: str | None = None
     nodes_per_interface: int | None = None
     nodal_tolerance: Formula | None = None
@@ -50,31 +47,26 @@ class MethodTable(Table):
     approximation: Formula | None = None
 
 
-class EllipticCase(Table):
-    kind: str
-    tolerance: Formula | None = None
-    seed: int = 0
+class EllipticCase(TopTable):
     probes: list[Formulas] = Field(default_factory=list)
-    parameters: dict[str, Formula] = Field(default_factory=dict)
     domain: DomainTable
     equation: EquationTable = Field(default_factory=EquationTable)
     boundary: list[BoundaryTable] = Field(default_factory=list)
     method: MethodTable = Field(default_factory=MethodTable)
 
 
-def elliptic_job(source: Case) -> EllipticJob:
+def elliptic(source: Case) -> Stated:
     case = validate(EllipticCase, source.table)
-    names = resolve_names(case.parameters, COORDINATES)
+    names = case.constant_names()
     problem = Elliptic(
         _domain(case.domain, names),
         **dict(case.equation),
         boundary=[Dirichlet(each.dirichlet, each.where) for each in case.boundary],
         parameters=case.parameters,
     )
-    tolerance, probes = constants(case.tolerance, "tolerance", names), constants(case.probes, "probes", names)
-    method = dict(case.method)
-    method |= {name: constants(method[name], f"method.{name}", names) for name in ("nodal_tolerance", "schedule")}
-    return EllipticJob(problem, tolerance, case.seed, probes, case.domain.subdomains, Method(**method))
+    method = numbers(case.method, "method", names, text=("control", "walks", "nodes_per_interface", "approximation"))
+    places = {"probes": constants(case.probes, "probes", names), "subdomains": case.domain.subdomains}
+    return Stated(problem, case.common() | places | method)
 
 
 def _domain(table: DomainTable, names: Mapping[str, Expression]) -> Domain:

@@ -1,39 +1,65 @@
-"""From a case, or from a problem and its options, to the job of its kind."""
+"""From a case to a problem and its options, and from those to the job of their kind."""
 
 import difflib
+import importlib
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
-from pdd.cases.elliptic import elliptic_job
 from pdd.cases.reading import Case
-from pdd.decomposition.settings import Method
-from pdd.decomposition.solve import EllipticJob
 from pdd.jobs import Job
-from solvers.elliptic.problem import Elliptic
 from solvers.errors import InputError
 
-Problem: TypeAlias = Elliptic
 Options = TypeVar("Options")
-_KINDS: dict[str, Callable[[Case], Job]] = {"elliptic": elliptic_job}
+# Modules are imported as they are needed: a run should not wait for the libraries of other kinds.
+_READERS = {
+    "elliptic": "pdd.cases.elliptic:elliptic",
+    "sde": "pdd.cases.multilevel:sde",
+    "model": "pdd.cases.multilevel:model",
+    "random-poisson": "pdd.cases.multilevel:random_poisson",
+}
+# For each class of problem: its kind, and its sampler, which takes the problem and whichever options it names.
+_SAMPLERS = {
+    "SDE": ("sde", "solvers.models.sde:SDESampler"),
+    "Model": ("model", "solvers.models.custom:CustomSampler"),
+    "RandomPoisson": ("random-poisson", "solvers.models.random_poisson:RandomPoissonSampler"),
+}
+
+
+def _find(reference: str) -> Any:
+    module, name = reference.split(":")
+    return getattr(importlib.import_module(module), name)
 
 
 def job_of_case(case: Case) -> Job:
     kind = case.table.get("kind")
-    if not isinstance(kind, str) or kind not in _KINDS:
-        close = difflib.get_close_matches(str(kind).lower(), _KINDS, n=1)
-        advice = f'did you mean "{close[0]}"?' if close else f"the kinds are {', '.join(_KINDS)}"
+    if not isinstance(kind, str) or kind not in _READERS:
+        close = difflib.get_close_matches(str(kind).lower(), _READERS, n=1)
+        advice = f'did you mean "{close[0]}"?' if close else f"the kinds are {', '.join(_READERS)}"
         raise InputError("kind", f"{'is missing' if kind is None else f'{kind!r} is not known'}; {advice}")
-    return _KINDS[kind](case)
+    stated = _find(_READERS[kind])(case)
+    return job_of_problem(stated.problem, stated.options)
 
 
-def job_of_problem(problem: Problem, options: dict[str, Any]) -> Job:
-    options = dict(options)
+def job_of_problem(problem: object, options: dict[str, Any]) -> Job:
+    options, name = dict(options), type(problem).__name__
     tolerance, seed = options.pop("tolerance", None), options.pop("seed", 0)
-    if isinstance(problem, Elliptic):
+    if name == "Elliptic":
         probes, subdomains = options.pop("probes", ()), options.pop("subdomains", None)
-        return EllipticJob(problem, tolerance, seed, probes, subdomains, _method(Method, options))
-    raise InputError("problem", f"expected a problem such as pdd.Elliptic, or the name of a case; got {problem!r}")
+        method = _method(_find("pdd.decomposition.settings:Method"), options)
+        job: Job = _find("pdd.decomposition.solve:EllipticJob")(problem, tolerance, seed, probes, subdomains, method)
+        return job
+    if name not in _SAMPLERS:
+        raise InputError("problem", f"expected a problem such as pdd.Elliptic, or the name of a case; got {problem!r}")
+    kind, sampler = _SAMPLERS[name][0], _find(_SAMPLERS[name][1])
+    wanted = inspect.signature(sampler).parameters
+    offered = {"tolerance": tolerance, "probes": options.pop("probes", ()) if "probes" in wanted else None}
+    method = _method(_find("pdd.multilevel.settings:Method"), options)
+    offered |= {"refinement": method.refinement, "drop_failed": method.drop_failed}
+    make_sampler = partial(sampler, problem, **{key: value for key, value in offered.items() if key in wanted})
+    job = _find("pdd.multilevel.solve:MultilevelJob")(kind, make_sampler, tolerance, seed, method)
+    return job
 
 
 def _method(kind: Callable[..., Options], options: dict[str, Any]) -> Options:

@@ -4,17 +4,23 @@ import difflib
 import math
 import typing
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
 
-from solvers.elliptic.fields import as_expression
 from solvers.errors import InputError
-from solvers.kernels.expression import Expression
+from solvers.kernels.expression import Expression, variable
+from solvers.kernels.names import as_expression, resolve_names
+from solvers.kernels.parser import RESERVED, names_in
 
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
+
+    def given(self) -> dict[str, Any]:
+        """The keys that the case sets. The defaults of the rest are those of the Python API."""
+        return {name: getattr(self, name) for name in type(self).model_fields if name in self.model_fields_set}
 
 
 Model = TypeVar("Model", bound=Table)
@@ -32,6 +38,35 @@ def _formulas(value: Any) -> Any:
 
 Formula = Annotated[float | str, PlainValidator(_formula)]
 Formulas = Annotated[Any, PlainValidator(_formulas)]  # one, or nested lists of them
+
+
+@dataclass(frozen=True)
+class Stated:
+    """A case as the arguments of `pdd.solve`."""
+
+    problem: Any
+    options: dict[str, Any]
+
+
+class TopTable(Table):
+    """The keys that every kind has."""
+
+    kind: str
+    tolerance: Formula | None = None
+    seed: int = 0
+    parameters: dict[str, Formula] = Field(default_factory=dict)
+
+    def constant_names(self) -> dict[str, Expression]:
+        """The parameters. Any name that they use but do not define is taken for a variable, and checked later."""
+        used = set().union(*(names_in(each) for each in self.parameters.values() if isinstance(each, str)))
+        return resolve_names(
+            self.parameters, {name: variable(name) for name in used - self.parameters.keys() - RESERVED}
+        )
+
+    def common(self) -> dict[str, Any]:
+        return {"tolerance": constants(self.tolerance, "tolerance", self.constant_names()), "seed": self.seed}
+
+
 _EXPECTED = {
     "model_type": "a table",
     "dict_type": "a table",
@@ -53,7 +88,7 @@ def validate(model: type[Model], table: Mapping[str, Any]) -> Model:
     if error["type"] == "extra_forbidden":
         raise InputError(key, _unknown(model, [part for part in error["loc"] if isinstance(part, str)]))
     if error["type"] == "missing":
-        raise InputError(key, "is missing; `pdd examples torsion` shows a complete case")
+        raise InputError(key, "is missing; `pdd examples` lists complete cases to start from")
     expected = _EXPECTED.get(error["type"])
     reason = f"expected {expected}" if expected else error["msg"].removeprefix("Value error, ")
     if key == "boundary":
@@ -94,3 +129,10 @@ def constants(data: Any, key: str, names: Mapping[str, Expression]) -> Any:
     if value is None or not math.isfinite(value):
         raise InputError(key, f"must be a finite number that depends on no variable; got {data!r}")
     return value
+
+
+def numbers(table: Table, key: str, names: Mapping[str, Expression], text: Sequence[str] = ()) -> dict[str, Any]:
+    """The keys that a table sets, all but those in `text` worked out to numbers."""
+    return {
+        name: each if name in text else constants(each, f"{key}.{name}", names) for name, each in table.given().items()
+    }

@@ -10,7 +10,7 @@ from typing import Any, TextIO
 from pdd.progress import Lines, Progress, counted, duration
 from pdd.results.summary import Summary
 
-_MOST_PROBES = 20
+_MOST_SHOWN = 20
 _LAUNCHERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "prterun", "orterun")
 
 
@@ -33,38 +33,39 @@ def progress_display(shown: bool) -> AbstractContextManager[Progress]:
 
 
 def closing_lines(summary: Summary, folder: Path) -> Iterator[str]:
-    probes = summary.details["probes"]
-    for probe, value in list(zip(probes, summary.estimate, strict=True))[:_MOST_PROBES]:
-        yield f"u({', '.join(f'{each:.12g}' for each in probe)}) = {_digits(value, summary.error)}"
-    if len(probes) > _MOST_PROBES:
-        yield f"... and {len(probes) - _MOST_PROBES:,} more probes in summary.json"
-    true = summary.details.get("true_error")
-    scope = "nodal " * summary.details.get("method", {}).get("nodal", False)
-    verdict = "within" if summary.converged else "NOT within"
-    yield (
-        f"estimated {scope}error {summary.error:.1e}{'' if true is None else f' (true {true:.1e})'}, "
-        f"{verdict} the tolerance {summary.tolerance:g}"
+    details = summary.details
+    if "levels" in details:
+        every = details["method"]["estimator"] == "diagnosis"
+        yield from table_lines([row if every else dict(list(row.items())[:5]) for row in details["levels"]])
+        if rates := [f"{name} = {value:.2f}" for name, value in details["rates"].items() if value is not None]:
+            yield f"rates: {', '.join(rates)}"
+    for name, value in list(zip(details["names"], summary.estimate, strict=True))[:_MOST_SHOWN]:
+        yield f"{name} = {_digits(value, summary.error)}"
+    if len(summary.estimate) > _MOST_SHOWN:
+        yield f"... and {len(summary.estimate) - _MOST_SHOWN:,} more in summary.json"
+    if "measured_cost" in details:
+        yield f"to repeat these bits, set model.cost = {details['measured_cost']}"
+    scope = "nodal " * details["method"].get("nodal", False) + "RMS " * ("levels" in details)
+    true = f" (true {details['true_error']:.1e})" if "true_error" in details else ""
+    verdict = (
+        ""
+        if summary.tolerance is None
+        else f", {'NOT ' * (not summary.converged)}within the tolerance {summary.tolerance:g}"
     )
+    yield f"estimated {scope}error {summary.error:.1e}{true}{verdict}"
     yield f"{summary.steps:.1e} steps in {summary.seconds['solve']:.2f} s; results are in {folder}"
 
 
-def table_lines(rows: list[dict[str, Any]], counter: str, first: int) -> Iterator[str]:
-    """The rows are numbered from `first`, in a column named `counter`."""
-    header = [counter, *(name.removeprefix("predicted_").replace("_", " ") for name in rows[0])]
-    cells = [header] + [
-        [
-            str(number),
-            *(f"{each:,}" if isinstance(each, int) and each < 1e9 else f"{each:.4g}" for each in row.values()),
-        ]
-        for number, row in enumerate(rows, first)
-    ]
+def table_lines(rows: list[dict[str, Any]]) -> Iterator[str]:
+    cells = [[name.removeprefix("predicted_").replace("_", " ") for name in rows[0]]]
+    cells += [[f"{each:,}" if isinstance(each, int) else f"{each:.4g}" for each in row.values()] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for line in cells:
         yield "  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True))
 
 
 def plan_lines(plan: dict[str, Any], ranks: int | None) -> Iterator[str]:
-    yield from table_lines(plan["rounds"], "round", 1) if "rounds" in plan else table_lines(plan["levels"], "level", 0)
+    yield from table_lines(plan.get("levels") or [{"round": k + 1, **row} for k, row in enumerate(plan["rounds"])])
     yield f"{plan['steps']:.2g} steps in all, {plan['pilot_steps']:.2g} of them in the pilot"
     if "speedup_curve" in plan:
         yield f"plain PDD would take {plan['plain_steps']:.2g}: {plan['plain_steps'] / plan['steps']:.3g} times as many"

@@ -5,16 +5,18 @@ import json
 import os
 import sys
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from enum import IntEnum
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from pdd import examples as bundled
 from pdd.sampling.world import is_leader
-from solvers.errors import InputError
+from solvers.errors import InputError, SampleError
 
 if TYPE_CHECKING:
     from pdd.cases.reading import Case
@@ -30,7 +32,7 @@ class Status(IntEnum):
 
 
 app = typer.Typer(
-    help="Solve elliptic PDEs to a stated tolerance. To use N ranks, start with: mpirun -n N pdd run CASE",
+    help="Solve PDEs and SDEs to a stated tolerance. To use N ranks, start with: mpirun -n N pdd run CASE",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -64,6 +66,12 @@ def run(
 
     Exit status: 0 within the tolerance, 2 bad input, 3 short of the tolerance, 1 anything else.
     """
+    read, job = _read(case, overrides)
+    _carry_out(job.solve, read.table, output or Path(f"{read.name}-out"), quiet)
+
+
+def _carry_out(work: Callable[..., Any], record: dict[str, Any], folder: Path, quiet: bool) -> None:
+    """`work(context, finish)` finds a result, which is written and reported."""
     from pdd.cli.display import closing_lines, progress_display
     from pdd.jobs import Context
     from pdd.results.findings import Findings
@@ -72,22 +80,38 @@ def run(
     from pdd.results.summary import Summary
     from pdd.sampling.team import on_leader
 
-    read, job = _read(case, overrides)
-    folder = output or Path(f"{read.name}-out")
     on_leader(lambda: prepare(folder))
     with progress_display(not quiet and is_leader()) as progress:
 
         def save(findings: Findings) -> Summary:
             progress.advance(1, "writing")
-            Result(findings, read.table).save(folder)
+            Result(findings, record).save(folder)
             return findings.summary
 
-        summary = job.solve(Context(progress=progress, started=_STARTED), save)
+        summary = work(Context(progress=progress, started=_STARTED), save)
     if not quiet:
         print(*closing_lines(summary, folder), sep="\n")
+    for warning in summary.details.get("warnings", []):
+        progress.warn(warning)
     if not summary.converged:
         print(f"pdd: the tolerance was not met: {summary.cause}", file=sys.stderr)
         raise typer.Exit(Status.SHORT_OF_TOLERANCE)
+
+
+@app.command()
+def diagnose(
+    case: CaseArgument,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", metavar="DIR", help="[default: CASE-diagnosis]")
+    ] = None,
+    overrides: Overrides = None,
+    levels: Annotated[int | None, typer.Option(metavar="N", help="How many levels to sample.")] = None,
+    samples: Annotated[int | None, typer.Option(metavar="N", help="Samples on each level.")] = None,
+) -> None:
+    """Test a multilevel case's convergence: the levels' means, variances and costs, and their rates."""
+    read, job = _read(case, overrides)
+    work = partial(job.diagnose, levels=levels, samples=samples)
+    _carry_out(work, read.table, output or Path(f"{read.name}-diagnosis"), quiet=False)
 
 
 @app.command()
@@ -146,7 +170,7 @@ def main() -> None:
 
 
 def _describe(error: Exception) -> str:
-    if isinstance(error, OSError):
+    if isinstance(error, OSError | SampleError):
         return str(error)
     if isinstance(error, MemoryError):
         return "out of memory; use more ranks, or a larger tolerance"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pdd import checks
+from solvers import checks
 from solvers.arrays import Floats
 from solvers.elliptic.equation import Equation
 from solvers.elliptic.fields import Data, Field
@@ -41,7 +41,7 @@ class Method:
             if getattr(self, name) is not None and self.control != "pathwise":
                 raise InputError(f"method.{name}", 'needs control = "pathwise"')
         if self.schedule is not None:
-            given = self.schedule if isinstance(self.schedule, list | tuple | np.ndarray) else []
+            given = self.schedule if checks.is_list(self.schedule) else []
             schedule = [checks.positive("method.schedule", each) for each in given]
             if not schedule or any(finer >= coarser for coarser, finer in pairwise(schedule)):
                 raise InputError("method.schedule", "list nodal tolerances from the largest down, such as [0.1, 0.01]")
@@ -107,10 +107,7 @@ def _grid(subdomains: Any, equation: Equation) -> tuple[int, int]:
 
 
 def _probes(probes: Any, equation: Equation) -> Floats:
-    try:
-        points = np.array(probes, dtype=float).reshape(len(probes), 2)
-    except (TypeError, ValueError):
-        raise InputError("probes", f"must be a list of points, such as [[0.5, 0.5]]; got {probes!r}") from None
+    points = checks.points("probes", probes, 2)
     outside = ~equation.frame.contains(equation.domain, points)
     if outside.any():
         number = int(outside.argmax())

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from pdd.decomposition.budget import Outcome
 from pdd.decomposition.decomposition import Decomposition
@@ -90,6 +90,9 @@ class EllipticJob:
 
         return launch(self._hire, drive, context.comm)
 
+    def diagnose(self, *_: Any) -> NoReturn:
+        raise InputError("kind", "an elliptic problem has no levels to diagnose; try `pdd plan`")
+
     def solve(self, context: Context, finish: Callable[[Findings], Value]) -> Value:
         def drive(team: Team[Region]) -> Value:
             begun, before = time.perf_counter(), team.shared_seconds
@@ -112,6 +115,7 @@ class EllipticJob:
         arrays = {"nodes": nodes, "nodal_values": decomposition.values[skeleton.free] + equation.offset}
         details = {
             "rounds": outcome.rounds,
+            "names": [f"u({x:.12g}, {y:.12g})" for x, y in setup.probes],
             "probes": setup.probes.tolist(),
             "method": {"control": setup.method.control, "walks": setup.walks, "nodal": setup.nodal},
             "traffic": team.traffic,

@@ -13,6 +13,8 @@ def names() -> list[str]:
 
 
 def path(name: str) -> Path:
+    if name in (f"{each}.py" for each in names()) and (_FOLDER / name).is_file():
+        return _FOLDER / name
     if name not in names():
         close = difflib.get_close_matches(name, names(), n=1)
         hint = f"did you mean '{close[0]}'?" if close else f"there are: {', '.join(names())}"

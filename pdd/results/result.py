@@ -46,7 +46,7 @@ class Result:
 
     @property
     def estimate(self) -> Floats:
-        """The solution at each probe."""
+        """The solution at each probe, or the expectation of each quantity."""
         return np.array(self._summary.estimate)
 
     @property
@@ -67,7 +67,7 @@ class Result:
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else f"not converged: {self.cause}"
-        return f"<Result: error {self.error:.1e}, tolerance {self._summary.tolerance:g}, {verdict}>"
+        return f"<Result: error {self.error:.1e}, {verdict}>"
 
     def plot(self) -> dict[str, "Figure"]:
         """Matplotlib figures by name. They belong to no window: call `savefig`, or display them in a notebook."""
@@ -84,9 +84,9 @@ class Result:
         folder = Path(folder)
         with replacing(folder / hdf5.NAME) as draft:
             hdf5.write(draft, self._findings, self._case)
-        if self._findings.solution is not None:
+        if (surfaces := self._findings.surfaces()) is not None:
             with replacing(folder / "solution.vtu") as draft:
-                vtu.write(draft, self._findings.solution)
+                vtu.write(draft, surfaces)
         with replacing(folder / "summary.json") as draft:
             draft.write_text(self._summary.to_json(), encoding="utf-8")
         save_plots(self, folder)

@@ -7,24 +7,16 @@ from functools import cache, cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pdd.results.vtu import Surface
 from pdd.sampling.codecache import compile_kernels
 from solvers.arrays import Floats, Integers
-from solvers.elliptic.element import sum_modes
+from solvers.elliptic.element import ORDER, sum_modes
 from solvers.elliptic.pieces import Piece, invert_maps
 from solvers.geometry.domains import Domain
 from solvers.geometry.frame import Frame
 from solvers.geometry.partition import Partition
 
 _POINTS_AT_ONCE = 100_000  # point location takes some hundred bytes for each
-
-
-@dataclass(frozen=True)
-class Surface:
-    """Flat `triangles` (m, 3) on `points` (n, 2), with the solution's `values` (n,), in the user's units."""
-
-    points: Floats
-    triangles: Integers
-    values: Floats
 
 
 @dataclass(frozen=True)
@@ -60,7 +52,7 @@ class Solution:
         values[inside] = known + self.offset
         return values[()]
 
-    def surfaces(self, divisions: int) -> Iterator[Surface]:
+    def surfaces(self, divisions: int = ORDER) -> Iterator[Surface]:
         """For each subdomain, with each edge of each element cut into `divisions`."""
         reference, triangles = _lattice(divisions)
         for piece in self.pieces:
@@ -69,7 +61,7 @@ class Solution:
             anticlockwise = np.where((dx1 * dy2 > dx2 * dy1)[:, None, None], triangles, triangles[:, ::-1])
             cells = anticlockwise + len(reference) * np.arange(len(values))[:, None, None]
             yield Surface(
-                self.frame.physical(points.reshape(-1, 2)), cells.reshape(-1, 3), values.ravel() + self.offset
+                self.frame.physical(points.reshape(-1, 2)), cells.reshape(-1, 3), {"u": values.ravel() + self.offset}
             )
 
 

@@ -18,7 +18,7 @@ class Summary:
     converged: bool
     estimate: list[float]
     error: float
-    tolerance: float
+    tolerance: float | None
     seed: int
     steps: int
     seconds: dict[str, float]

@@ -5,67 +5,73 @@ The file is a single piece, as some readers (meshio among them) drop the cells o
 
 import base64
 import tempfile
+from collections.abc import Iterable
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from pdd.results.solution import Solution
-from solvers.elliptic.element import ORDER
+from solvers.arrays import Floats, Integers
 
 _TRIANGLE = 5  # VTK's number for the cell type
-_TYPES = {"<f8": "Float64", "<i8": "Int64", "<i4": "Int32", "u1": "UInt8"}
-_SECTIONS = {
-    "Points": {"Points": "<f8"},
-    "Cells": {"connectivity": "<i8", "offsets": "<i8", "types": "u1"},
-    "PointData": {"u": "<f8"},
-    "CellData": {"subdomain": "<i4"},
-}
-_DTYPES = {name: dtype for arrays in _SECTIONS.values() for name, dtype in arrays.items()}
+_TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
 _HEADER = 8  # bytes before each array, for its length
 _CHUNK = 3 * 2**18  # base64 turns three bytes into four
 
 
-def write(path: Path, solution: Solution) -> None:
+@dataclass(frozen=True)
+class Surface:
+    """Flat `triangles` (m, 3) on `points` (n, 2), with `fields` of n values each, in the user's units."""
+
+    points: Floats
+    triangles: Integers
+    fields: dict[str, Floats]
+
+
+def write(path: Path, surfaces: Iterable[Surface]) -> None:
     with ExitStack() as stack:
-        spools = {name: stack.enter_context(tempfile.TemporaryFile(dir=path.parent)) for name in _DTYPES}
-        for spool in spools.values():
-            spool.seek(_HEADER)
+        spools: dict[str, IO[bytes]] = {}
         points = cells = 0
-        for number, surface in enumerate(solution.surfaces(ORDER)):
+        for number, surface in enumerate(surfaces):
             count = len(surface.triangles)
-            arrays = {
-                "Points": np.pad(surface.points, ((0, 0), (0, 1))),
-                "connectivity": surface.triangles + points,
-                "offsets": 3 * (cells + np.arange(1, count + 1)),
-                "types": np.full(count, _TRIANGLE),
-                "u": surface.values,
-                "subdomain": np.full(count, number),
+            sections: dict[str, dict[str, Floats]] = {
+                "Points": {"Points": np.pad(surface.points, ((0, 0), (0, 1)))},
+                "Cells": {
+                    "connectivity": surface.triangles + points,
+                    "offsets": 3 * (cells + np.arange(1, count + 1)),
+                    "types": np.full(count, _TRIANGLE, dtype=np.uint8),
+                },
+                "PointData": surface.fields,
+                "CellData": {"subdomain": np.full(count, number, dtype=np.int32)},
             }
-            for name, values in arrays.items():
-                spools[name].write(values.astype(_DTYPES[name]).tobytes())
+            for name, values in (pair for arrays in sections.values() for pair in arrays.items()):
+                if name not in spools:
+                    spools[name] = stack.enter_context(tempfile.TemporaryFile(dir=path.parent))
+                    spools[name].seek(_HEADER)
+                spools[name].write(values.tobytes())
             points, cells = points + len(surface.points), cells + count
 
         file = stack.enter_context(path.open("w", encoding="ascii"))
         file.write('<?xml version="1.0"?>\n')
         file.write('<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n')
         file.write(f'<UnstructuredGrid>\n<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">\n')
-        for section, names in _SECTIONS.items():
-            file.write('<PointData Scalars="u">\n' if section == "PointData" else f"<{section}>\n")
-            for name in names:
-                _copy_array(file, name, spools[name])
+        for section, arrays in sections.items():
+            file.write(f'<PointData Scalars="{next(iter(arrays))}">\n' if section == "PointData" else f"<{section}>\n")
+            for name, values in arrays.items():
+                _copy_array(file, name, _TYPES[values.dtype.name], spools[name])
             file.write(f"</{section}>\n")
         file.write("</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
 
 
-def _copy_array(file: IO[str], name: str, spool: IO[bytes]) -> None:
+def _copy_array(file: IO[str], name: str, kind: str, spool: IO[bytes]) -> None:
     length = spool.tell() - _HEADER
     spool.seek(0)
     spool.write(length.to_bytes(_HEADER, "little"))
     spool.seek(0)
     shape = ' NumberOfComponents="3"' if name == "Points" else ""
-    file.write(f'<DataArray type="{_TYPES[_DTYPES[name]]}" Name="{name}"{shape} format="binary">')
+    file.write(f'<DataArray type="{kind}" Name="{name}"{shape} format="binary">')
     while chunk := spool.read(_CHUNK):
         file.write(base64.b64encode(chunk).decode())
     file.write("</DataArray>\n")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -22,9 +23,9 @@ class Batch:
     counts: Integers
 
 
-def stream_numbers(stage: int, items: Integers) -> Integers:
-    """A stream for each item at each stage (a round, say), shared with no other. Both are under 2^31."""
-    return (stage << 32) + items.astype(np.int64)
+def stream_number(stage: int, item: Any) -> Any:
+    """A stream for an item, or an array of them, at a stage (a round, say), shared with no other. Both are under 2^31."""
+    return (stage << 32) + item
 
 
 def cut(streams: Integers, firsts: Integers, counts: Integers, costs: Floats, budget: float) -> Iterator[Batch]:

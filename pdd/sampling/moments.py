@@ -1,11 +1,13 @@
 """Moments that merge, so that ranks return a few numbers in place of their samples."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from solvers.arrays import Floats, Integers
+from solvers.kernels.sums import central_sums, merge_sums
 
 
 @dataclass(frozen=True)
@@ -53,3 +55,42 @@ class Moments:
     @property
     def standard_error(self) -> Floats:
         return np.sqrt(self.variance / np.maximum(self.count, 1))
+
+
+@dataclass(frozen=True)
+class ShapeMoments:
+    """The count, the mean, and the central sums of orders 2 to 4, along the first axis of `table`."""
+
+    table: Floats
+
+    @classmethod
+    def empty(cls, *shape: int) -> "ShapeMoments":
+        return cls(np.zeros((5, *shape)))
+
+    @classmethod
+    def of(cls, samples: Floats) -> "ShapeMoments":
+        """Over the last axis."""
+        table = central_sums(np.ascontiguousarray(samples).reshape(math.prod(samples.shape[:-1]), samples.shape[-1]))
+        return cls(table.reshape(5, *samples.shape[:-1]))
+
+    def absorb(self, other: "ShapeMoments") -> None:
+        """In place. It rounds, so callers merge in a fixed order."""
+        merge_sums(self.table.reshape(5, -1), np.ascontiguousarray(other.table).reshape(5, -1))
+
+    @property
+    def count(self) -> Floats:
+        return self.table[0]
+
+    @property
+    def mean(self) -> Floats:
+        return self.table[1]
+
+    @property
+    def variance(self) -> Floats:
+        return self.table[2] / np.maximum(self.count - 1, 1)
+
+    @property
+    def kurtosis(self) -> Floats:
+        """Zero where nothing varies."""
+        squares = np.where(self.table[2] > 0, self.table[2], 1)
+        return self.count * (self.table[4] / squares) / squares

@@ -13,12 +13,14 @@ from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import tee
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from pdd.sampling.wire import Tag, Wire
 from pdd.sampling.world import world
+from solvers.arrays import Floats
 
 Worker = TypeVar("Worker")
 Task = TypeVar("Task")
@@ -191,6 +193,23 @@ class Team(Generic[Worker]):
             while due in done:
                 due += 1
                 yield done.pop(due - 1).unwrap()[0]
+
+    def fold(
+        self,
+        state: Sequence[Floats],
+        method: Callable[[Worker, Task], Value],
+        tasks: Iterable[Task],
+        merge: Callable[[Task, Value], None],
+        ranks: Sequence[int] | None = None,
+    ) -> None:
+        """Run the tasks, on `ranks` if given, and `merge` each result in their order. All sampling comes this way.
+
+        `merge` may change the arrays of `state`, in place, and nothing else that a decision rests on.
+        """
+        mine, theirs = tee(tasks)
+        results = self.map(method, theirs) if ranks is None else self.at(ranks, method, list(theirs))
+        for value, task in zip(results, mine, strict=True):
+            merge(task, value)
 
     def _send(self, rank: int, order: _Order) -> None:
         self._wire.send(rank, Tag.ORDER, order)

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from solvers.arrays import Floats, Integers
-from solvers.elliptic.fields import COORDINATES, ExpressionField, Field, as_field, resolve_names
+from solvers.checks import is_list
+from solvers.elliptic.fields import COORDINATES, ExpressionField, Field, as_field
 from solvers.elliptic.problem import Dirichlet, Elliptic
 from solvers.errors import InputError
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.frame import Frame
 from solvers.kernels.calculus import differentiate
 from solvers.kernels.expression import Expression, substitute, variable
+from solvers.kernels.names import resolve_names
 
 # Nearer to the rounding of its coordinates than this, a domain cannot be meshed.
 _COARSEST_RESOLUTION = 1e-6
@@ -190,18 +192,14 @@ def _frame(problem: Elliptic) -> Frame:
     return Frame(bounds)
 
 
-def _is_list(data: object) -> bool:
-    return isinstance(data, list | tuple) or (isinstance(data, np.ndarray) and data.ndim > 0)
-
-
 def _pair(data: Any, key: str, example: str) -> Sequence[Any]:
-    if not _is_list(data) or len(data) != 2:
+    if not is_list(data) or len(data) != 2:
         raise InputError(key, f"expected two entries, such as {example}; got {data!r}")
     return data
 
 
 def _matrix(data: Any, key: str, field: Callable[[Any, str], Field]) -> list[list[Field]]:
-    if not _is_list(data):
+    if not is_list(data):
         diagonal, zero = field(data, key), field(0, key)
         return [[diagonal, zero], [zero, diagonal]]
     example = "the matrix [[2, 0], [0, 1]]"
@@ -213,7 +211,7 @@ def _conditions(
     boundary: Dirichlet | Sequence[Dirichlet], exact: Field | None, field: Callable[[Any, str], Field]
 ) -> list[tuple[Field | None, Field]]:
     """(where, value) pairs."""
-    entries: Any = boundary if _is_list(boundary) else [boundary]
+    entries: Any = boundary if is_list(boundary) else [boundary]
     conditions = []
     for number, entry in enumerate(entries):
         key = f"boundary[{number}]"

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -10,8 +9,8 @@ import numpy as np
 from solvers.arrays import Floats
 from solvers.errors import InputError
 from solvers.kernels.calculus import differentiate
-from solvers.kernels.expression import Expression, number, variable
-from solvers.kernels.parser import RESERVED, names_in, parse
+from solvers.kernels.expression import Expression, variable
+from solvers.kernels.names import as_expression
 
 Data: TypeAlias = float | str | Callable[[Any, Any], Any]
 
@@ -98,31 +97,3 @@ def as_field(data: Data, key: str, names: Mapping[str, Expression], length: floa
     if callable(data):
         return CallableField(key, data, length)
     return ExpressionField(key, as_expression(data, key, names))
-
-
-def as_expression(data: object, key: str, names: Mapping[str, Expression]) -> Expression:
-    if isinstance(data, str):
-        return parse(data, names, key)
-    if isinstance(data, Real):
-        return number(float(data))
-    raise InputError(key, f'expected a number or an expression such as "sin(x)"; got {data!r}')
-
-
-def resolve_names(parameters: Mapping[str, float | str], variables: Mapping[str, Expression]) -> dict[str, Expression]:
-    """The variables and the parameters, which may refer to the variables and to each other in any order."""
-    for name in parameters:
-        if name in RESERVED or name in variables:
-            raise InputError(f"parameters.{name}", "this name is built in; choose another")
-        if names_in(name) != {name}:
-            raise InputError(f"parameters.{name}", "a name is made of letters, digits and _, and starts with a letter")
-    names, waiting = dict(variables), dict(parameters)
-    while waiting:
-        ready = [
-            name for name, data in waiting.items() if not (isinstance(data, str) and names_in(data) & set(waiting))
-        ]
-        if not ready:
-            circle = ", ".join(waiting)
-            raise InputError(f"parameters.{next(iter(waiting))}", f"these are defined in a circle: {circle}")
-        for name in ready:
-            names[name] = as_expression(waiting.pop(name), f"parameters.{name}", names)
-    return names

@@ -300,3 +300,21 @@ def scratch(typing: Any, size: Any, dtype: Any) -> Any:
         return array._getvalue()
 
     return array_type(size, dtype), emit
+
+
+@intrinsic(prefer_literal=True)
+def load_many(typing: Any, array: Any, offset: Any, count: Any) -> Any:
+    """A tuple of a constant `count` of vectors that lie one after another."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+    result = types.UniTuple(LanesType(array.dtype), count.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = context.get_value_type(result.dtype)
+        offsets = (builder.add(values[1], values[1].type(k * WIDTH)) for k in range(result.count))
+        vectors = [
+            builder.load(_address(context, builder, array, values[0], each, vector), align=1) for each in offsets
+        ]
+        return context.make_tuple(builder, result, vectors)
+
+    return result(array, types.intp, count), emit

@@ -53,7 +53,8 @@ def fill_states(seed: int, streams: Integers, firsts: Integers, counts: Integers
 
 def states(seed: int, streams: Integers, firsts: Integers, counts: Integers) -> Integers:
     """A column for each of the samples `firsts` to `firsts + counts` of each stream in turn, then WIDTH spare ones."""
-    result = np.ones((STATE, counts.sum() + WIDTH), dtype=np.uint32)
+    result = np.empty((STATE, counts.sum() + WIDTH), dtype=np.uint32)
+    result[:, -WIDTH:] = 1
     fill_states(seed, streams, firsts, counts, result)
     return result
 

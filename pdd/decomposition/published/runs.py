@@ -10,7 +10,7 @@ from pdd.decomposition.interface_system import ExitMatrix
 from pdd.decomposition.patches import Group, exit_matrix, group_nodes
 from pdd.decomposition.published.worker import EulerTask, PublishedWorker
 from pdd.progress import Progress
-from pdd.sampling.batches import Batch, cut, stream_numbers
+from pdd.sampling.batches import Batch, cut, stream_number
 from pdd.sampling.moments import Moments
 from solvers.arrays import Floats, Integers
 from solvers.elliptic.euler import Control
@@ -58,7 +58,7 @@ class Run:
     def __init__(self, sampler: Sampler, step_sizes: Floats, exit_times: Floats, controlled: bool) -> None:
         self._sampler, self.step_sizes, self._controlled = sampler, step_sizes, controlled
         self._costs = exit_times / step_sizes + _WALK_COST
-        self._streams = stream_numbers(sampler.runs, np.arange(len(step_sizes)))
+        self._streams = stream_number(sampler.runs, np.arange(len(step_sizes)))
         sampler.runs += 1
         self._groups = group_nodes(sampler.decomposition)
         self.start_values = sampler.decomposition.values.copy()

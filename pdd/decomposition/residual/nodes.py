@@ -6,7 +6,7 @@ from pdd.decomposition.decomposition import Decomposition
 from pdd.decomposition.interface_system import ExitMatrix
 from pdd.decomposition.patches import Group, exit_matrix, group_nodes, positions_of
 from pdd.decomposition.residual.worker import ResidualWorker, TableReport, TableTask, WalkTask
-from pdd.sampling.batches import Batch, cut, share, stream_numbers
+from pdd.sampling.batches import Batch, cut, share, stream_number
 from pdd.sampling.moments import Moments
 from solvers.arrays import Integers
 from solvers.geometry.partition import Patch
@@ -39,7 +39,7 @@ class NodeSampler:
     def start_round(self, number: int, step_scale: float) -> list[TableReport]:
         """Tabulate the current surrogate."""
         decomposition, count = self._decomposition, len(self._points)
-        self._streams, self._step_scale = stream_numbers(number, np.arange(count)), step_scale
+        self._streams, self._step_scale = stream_number(number, np.arange(count)), step_scale
         self.moments, self.steps = Moments.empty(count), np.zeros(count, dtype=np.int64)
         tasks = [TableTask(subdomain, self._points[nodes]) for subdomain, nodes in enumerate(self._by_subdomain)]
         decomposition.share_values()

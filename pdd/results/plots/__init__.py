@@ -3,8 +3,8 @@
 from matplotlib.figure import Figure
 
 from pdd.results.findings import Findings
-from pdd.results.plots import elliptic
+from pdd.results.plots import elliptic, multilevel
 
 
 def figures(findings: Findings) -> dict[str, Figure]:
-    return elliptic.figures(findings)
+    return (elliptic if findings.summary.kind == "elliptic" else multilevel).figures(findings)

@@ -31,7 +31,7 @@ def solution_figure(summary: Summary, solution: Solution) -> Figure:
     starts = np.cumsum([0] + [len(each.points) for each in surfaces[:-1]])
     points, values = (
         np.concatenate([each.points for each in surfaces]),
-        np.concatenate([each.values for each in surfaces]),
+        np.concatenate([each.fields["u"] for each in surfaces]),
     )
     triangles = np.concatenate([each.triangles + start for each, start in zip(surfaces, starts, strict=True)])
     width, height = np.ptp(solution.domain.bounds, axis=0)
@@ -70,7 +70,7 @@ def _convergence(summary: Summary) -> Figure:
     work = np.cumsum([each["steps"] for each in rounds])
     work += summary.steps - work[-1:]  # the pilots
     axes.plot(work, [each["error"] for each in rounds], "o-", label="estimated error after each round")
-    axes.axhline(summary.tolerance, color="black", linestyle="--", linewidth=1, label="tolerance")
+    axes.axhline(summary.tolerance or 0, color="black", linestyle="--", linewidth=1, label="tolerance")
     if summary.details.get("true_error"):
         axes.plot(summary.steps, summary.details["true_error"], "*", markersize=11, label="true error")
     axes.set(xlabel="path steps so far", ylabel="largest error", yscale="log", title="Error against work")

@@ -6,10 +6,11 @@ import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from solvers.elliptic.fields import COORDINATES, resolve_names
+from solvers.elliptic.fields import COORDINATES
 from solvers.errors import InputError
 from solvers.kernels.calculus import differentiate
 from solvers.kernels.expression import FUNCTIONS
+from solvers.kernels.names import resolve_names
 from solvers.kernels.parser import parse
 
 X, Y = np.array([0.2, 0.45, 0.8]), np.array([0.7, 0.1, 0.35])

@@ -5,6 +5,9 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
+from solvers.arrays import Floats
 from solvers.errors import InputError
 
 
@@ -31,3 +34,22 @@ def positive(key: str, value: Any) -> float:
 
 def seed(value: Any) -> int:
     return whole("seed", value, 0, 2**64 - 1)
+
+
+def finite(key: str, value: Any, least: float = -math.inf) -> float:
+    if not isinstance(value, Real) or isinstance(value, bool) or not math.isfinite(value) or float(value) < least:
+        raise InputError(
+            key, f"must be a finite number{f' of at least {least:g}' * (least > -math.inf)}; got {value!r}"
+        )
+    return float(value)
+
+
+def is_list(data: object) -> bool:
+    return isinstance(data, list | tuple) or (isinstance(data, np.ndarray) and data.ndim > 0)
+
+
+def points(key: str, value: Any, dimension: int) -> Floats:
+    try:
+        return np.array(value, dtype=float).reshape(len(value), dimension)
+    except (TypeError, ValueError):
+        raise InputError(key, f"must be a list of points of {dimension} coordinates each; got {value!r}") from None

@@ -1,0 +1,146 @@
+"""The multilevel estimators: their true errors, their costs, and their speed beside QMCPy's."""
+
+import importlib.util
+import json
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+import pdd
+from benchmarks.report import measure, run_case, table
+from solvers.models.random_poisson import RandomPoissonSampler
+
+PROBE = (1.3465, 1.7771)
+
+
+def poisson_mean(mean_k: float = 1, mean_alpha: float = 4.5) -> float:
+    n = np.arange(1.0, 2000)
+    return -mean_k * np.sin(n * PROBE[0]) @ np.add.outer(n**2, n**2) ** (-1 - mean_alpha / 2) @ np.sin(n * PROBE[1])
+
+
+# The exact answer, and a tolerance.
+ANSWERS = {
+    "european": (10.450584, 3e-2),
+    "digital": (53.232482, 0.1),
+    "rod": (3.417118, 2e-2),
+    "random-poisson": (poisson_mean(), 3e-3),
+}
+ESTIMATORS: dict[str, dict[str, Any]] = {
+    "mc": {"estimator": "mc"},
+    "mlmc": {},
+    "a priori": {"allocation": "a-priori"},
+    "Richardson-Romberg": {"richardson": True},
+    "refinement 4": {"refinement": 4},
+    "mlqmc": {"estimator": "mlqmc"},
+}
+
+
+def applies(name: str, estimator: str) -> bool:
+    return not (name == "rod" and estimator in ("mlqmc", "refinement 4"))
+
+
+def rms_over_tolerance(name: str, estimator: str, seeds: int, looser: float = 1) -> float:
+    exact, tolerance = ANSWERS[name]
+    results = [pdd.solve(name, looser * tolerance, seed=seed, **ESTIMATORS[estimator]) for seed in range(seeds)]
+    if not all(result.converged for result in results):
+        return math.inf
+    return math.sqrt(np.mean([(result.estimate[0] - exact) ** 2 for result in results])) / (looser * tolerance)
+
+
+def errors() -> str:
+    rows = [
+        [
+            f"`{name}`",
+            f"{tolerance:g}",
+            *(f"{rms_over_tolerance(name, each, 50):.2f}" if applies(name, each) else "" for each in ESTIMATORS),
+        ]
+        for name, (_, tolerance) in ANSWERS.items()
+    ]
+    return table(["Case", "Tolerance", *ESTIMATORS], rows)
+
+
+RATES = [
+    ("european", {"model.scheme": "euler"}, (1, 1, 1)),
+    ("european", {}, (1, 2, 1)),
+    ("digital", {}, (1, 1, 1)),
+    ("rod", {}, (2, 4, 1)),
+    ("random-poisson", {}, (None, 6.5, 2)),
+]
+
+
+def rates() -> str:
+    rows = []
+    for name, overrides, expected in RATES:
+        samples = 3000 if name == "random-poisson" else 10**6 if name == "rod" else 4 * 10**6
+        found = (
+            pdd.diagnose(name, overrides=overrides, levels=7 if samples < 2e6 else 9, samples=samples)
+            .summary["rates"]
+            .values()
+        )
+        cells = [f"{each:.2f} ({wanted})" if wanted else "" for each, wanted in zip(found, expected, strict=True)]
+        rows.append([" ".join([f"`{name}`", *overrides.values()]), *cells])
+    return table(["Case", "alpha (theory)", "beta", "gamma"], rows)
+
+
+def cost_slope(estimator: str, tolerances: Any, seeds: int = 3) -> tuple[float, list[float]]:
+    steps = [
+        np.mean([pdd.solve("european", each, estimator=estimator, seed=seed).summary["steps"] for seed in range(seeds)])
+        for each in tolerances
+    ]
+    return float(np.polyfit(np.log(tolerances), np.log(steps), 1)[0]), [float(each) for each in steps]
+
+
+def costs() -> str:
+    tolerances, rows = 0.08 * 0.5 ** np.arange(5), []
+    for estimator in ("mc", "mlmc", "mlqmc"):
+        slope, steps = cost_slope(estimator, tolerances, 2)
+        rows.append([estimator, *(f"{each:.1e}" for each in steps), f"{slope:.2f}"])
+    return table(["Steps at tolerance", *(f"{each:g}" for each in tolerances), "Slope"], rows)
+
+
+def poisson() -> str:
+    sampled = pdd.diagnose("random-poisson", levels=6, samples=5000).summary["levels"]
+    formula, rows = RandomPoissonSampler(pdd.RandomPoisson(), [PROBE], 2), []
+    for level, row in enumerate(sampled):
+        steps = (
+            pdd.solve(pdd.RandomPoisson(), 2e-3, probes=[PROBE], levels=level + 1, estimator=each).summary["steps"]
+            for each in ("mc", "mlmc")
+        )
+        rows.append(
+            [
+                level,
+                f"{row['variance']:.3e}",
+                f"{formula.level_variance(level)[0]:.3e}",
+                *(f"{each:.1e}" for each in steps),
+            ]
+        )
+    return table(["Level L", "Sampled V_L", "Formula", "Cost up to L at error 0.002: mc", "mlmc"], rows)
+
+
+def against_qmcpy() -> str:
+    if not importlib.util.find_spec("qmcpy"):
+        return "QMCPy is not installed: it is in the `rivals` extra.\n"
+    rows = []
+    for estimator in ("mlmc", "mlqmc"):
+        ours, theirs = [], []
+        for seed in range(5):
+            ours.append(run_case("european", 1, f"method.estimator={estimator}", f"seed={seed}"))
+            text, memory = measure([sys.executable, "-m", "benchmarks.with_qmcpy", estimator, str(seed)])
+            theirs.append((json.loads(text.splitlines()[-1])["seconds"], memory))
+        (their_time, their_memory), our_time = (
+            np.median(theirs, axis=0),
+            np.median([each["seconds"]["solve"] for each in ours]),
+        )
+        rows.append(
+            [
+                estimator,
+                f"{our_time:.3f}",
+                f"{their_time:.3f}",
+                f"{their_time / our_time:.1f}",
+                f"{ours[0]['megabytes']:.0f}",
+                f"{their_memory:.0f}",
+            ]
+        )
+    return table(["Estimator", "pdd, s", "QMCPy, s", "Ratio", "pdd, MB", "QMCPy, MB"], rows)

@@ -1,0 +1,1 @@
+"""Multilevel Monte Carlo: estimators, the allocation of samples, and diagnostics."""

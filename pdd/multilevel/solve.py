@@ -1,0 +1,187 @@
+"""A multilevel job from end to end, on every rank."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pdd.jobs import Context
+from pdd.multilevel import diagnostics
+from pdd.multilevel.estimator import Estimate, Estimator
+from pdd.multilevel.ledger import Ledger
+from pdd.multilevel.mc import SingleLevel
+from pdd.multilevel.mlmc import Multilevel
+from pdd.multilevel.mlqmc import REPLICATES, Quasi
+from pdd.multilevel.outlook import Rates
+from pdd.multilevel.settings import Method
+from pdd.multilevel.worker import LevelWorker
+from pdd.progress import counted
+from pdd.results.findings import Findings
+from pdd.results.summary import Summary
+from pdd.sampling.team import Post, Team, launch
+from solvers import checks
+from solvers.errors import InputError
+from solvers.models.sampler import LevelSampler
+
+Value = TypeVar("Value")
+_ESTIMATORS: dict[str, type[Estimator]] = {"mlmc": Multilevel, "mc": SingleLevel, "mlqmc": Quasi}
+_DIAGNOSIS_LEVELS, _DIAGNOSIS_SAMPLES = (5, 9), (200, 200_000)  # the fewest and the most
+_DIAGNOSIS_COST = 400  # times that of level 0, beyond which it takes no more levels than the fewest
+_DIAGNOSIS_BATCHES = 20  # of the largest size, on each level, within those limits
+
+
+@dataclass(frozen=True)
+class MultilevelJob:
+    """`make_sampler` is called on every rank."""
+
+    kind: str
+    make_sampler: Callable[[], LevelSampler]
+    tolerance: Any
+    seed: Any
+    method: Method
+
+    def __post_init__(self) -> None:
+        checks.seed(self.seed)
+        if self.tolerance is not None or (self.method.budget is None and self.method.samples is None):
+            checks.positive("tolerance", self.tolerance)
+
+    def _hire(self, post: Post) -> LevelWorker:
+        return LevelWorker(self.make_sampler(), self.method.drop_failed, post)
+
+    def _start(
+        self, team: Team[LevelWorker], context: Context, quasi: bool, aimed: bool = True
+    ) -> tuple[Ledger, float]:
+        """With the seconds that compiling took."""
+        sampler = team.own(lambda worker: worker.sampler)
+        if self.method.estimator == "mlqmc" and not sampler.quasi:
+            raise InputError(
+                "method.estimator", f'a problem of kind "{self.kind}" cannot take Sobol\' points; use "mlmc"'
+            )
+        goal = "" if self.tolerance is None or not aimed else f", tolerance {self.tolerance:g}"
+        context.progress.line(f"{self.kind} problem on {counted(team.size, 'rank')}{goal}")
+        begun = time.perf_counter()
+        team.each(LevelWorker.compile, quasi)
+        compiling = time.perf_counter() - begun
+        return Ledger(team, sampler, self.seed, REPLICATES * quasi, context.progress), compiling
+
+    def _drive(
+        self,
+        context: Context,
+        estimate: Callable[[Ledger, int], Estimate],
+        finish: Callable[[Findings], Value],
+        diagnosis: bool,
+    ) -> Value:
+        def drive(team: Team[LevelWorker]) -> Value:
+            begun = time.perf_counter()
+            ledger, compiling = self._start(
+                team, context, self.method.estimator == "mlqmc" and not diagnosis, not diagnosis
+            )
+            found = estimate(ledger, team.size)
+            now = time.perf_counter()
+            seconds = {"total": now - context.started, "compile": compiling, "solve": now - begun - compiling}
+            return finish(self._findings(ledger, found, team.size, seconds, diagnosis))
+
+        return launch(self._hire, drive, context.comm)
+
+    def solve(self, context: Context, finish: Callable[[Findings], Value]) -> Value:
+        def estimate(ledger: Ledger, ranks: int) -> Estimate:
+            return _ESTIMATORS[self.method.estimator](
+                ledger, self.method, self.tolerance, context.progress, ranks
+            ).run()
+
+        return self._drive(context, estimate, finish, diagnosis=False)
+
+    def diagnose(
+        self, context: Context, finish: Callable[[Findings], Value], levels: int | None, samples: int | None
+    ) -> Value:
+        """The convergence test: many samples on every level."""
+
+        def estimate(ledger: Ledger, ranks: int) -> Estimate:
+            sampler = ledger.sampler
+            fewest, deepest = (min(each, sampler.finest + 1) for each in _DIAGNOSIS_LEVELS)
+            cheap = (n for n in range(fewest, deepest) if ledger.cost(n) > _DIAGNOSIS_COST * ledger.cost(0))
+            count = checks.whole("levels", levels or next(cheap, deepest), 3, sampler.finest + 1)
+            affordable = (_DIAGNOSIS_BATCHES * sampler.batch_cost[1] / ledger.cost(number) for number in range(count))
+            most = min(_DIAGNOSIS_SAMPLES[1], _DIAGNOSIS_BATCHES * sampler.batch_samples)
+            counts = [
+                checks.whole("samples", samples or int(np.clip(each, _DIAGNOSIS_SAMPLES[0], most)), 2, 10**12)
+                for each in affordable
+            ]
+            ledger.expected = sum(each * ledger.cost(number) for number, each in enumerate(counts))
+            method = Method(samples=counts, refinement=self.method.refinement)
+            return Multilevel(ledger, method, None, context.progress, ranks).run()
+
+        return self._drive(context, estimate, finish, diagnosis=True)
+
+    def plan(self, context: Context) -> dict[str, Any]:
+        def drive(team: Team[LevelWorker]) -> dict[str, Any]:
+            ledger, _ = self._start(team, context, quasi=False)
+            estimator = _ESTIMATORS[self.method.estimator](
+                ledger, self.method, self.tolerance, context.progress, team.size
+            )
+            numbers, counts, costs = estimator.plan()
+            steps = float(np.ceil(counts) @ costs)
+            rows = [
+                {"level": k, "samples": int(np.ceil(n)), "cost": float(c)}
+                for k, n, c in zip(numbers, counts, costs, strict=True)
+            ]
+            plan = {
+                "kind": self.kind,
+                "levels": rows,
+                "pilot_steps": ledger.steps,
+                "steps": steps,
+                "seconds": estimator.seconds(steps),
+            }
+            if self.method.estimator == "mlqmc":
+                plan["note"] = (
+                    "these are the figures of plain MLMC; Sobol' points need fewer, by a factor that only a run shows"
+                )
+            return plan
+
+        return launch(self._hire, drive, context.comm)
+
+    def _findings(
+        self, ledger: Ledger, found: Estimate, ranks: int, seconds: dict[str, float], diagnosis: bool
+    ) -> Findings:
+        report = ledger.sampler.report(found.values, found.errors)
+        shown, error = list(report.shown), float(found.errors.max())
+        rates = Rates.fit(ledger.levels, ledger.sampler.refinement, shown or slice(None))
+        table = diagnostics.level_table(found.levels, shown[0] if shown else int(found.errors.argmax()))
+        tolerance = None if diagnosis else self.tolerance
+        converged = tolerance is None or error <= tolerance
+        details = {
+            "names": list(report.names),
+            "errors": found.errors[shown].tolist(),
+            "bias": float(found.bias.max()),
+            "levels": table,
+            "rates": dataclasses.asdict(rates),
+            "method": {
+                "estimator": "diagnosis" if diagnosis else self.method.estimator,
+                "refinement": ledger.sampler.refinement,
+            },
+            "dropped": sum(level.dropped for level in ledger.records),
+            "warnings": diagnostics.warnings(found.levels, table, rates, diagnosis),
+            **({"measured_cost": ledger.measured} if ledger.measured else {}),
+            **report.details,
+        }
+        summary = Summary(
+            kind=self.kind,
+            ranks=ranks,
+            converged=converged,
+            estimate=found.values[shown].tolist(),
+            error=error,
+            tolerance=tolerance,
+            seed=self.seed,
+            steps=round(ledger.steps),
+            seconds=seconds,
+            cause=None if converged else found.cause or "the given samples are too few; raise method.samples",
+            details=details,
+        )
+        moments = {
+            f"level_{name}s": np.array([getattr(level, name) for level in found.levels])
+            for name in ("mean", "variance")
+        }
+        return Findings(summary, arrays=moments | report.arrays)

@@ -1,0 +1,86 @@
+"""A rank's part in a multilevel estimate: batches of samples, reduced to their moments."""
+
+import dataclasses
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdd.sampling.codecache import compile_kernels
+from pdd.sampling.moments import ShapeMoments
+from pdd.sampling.team import Post
+from solvers.errors import SampleError
+from solvers.kernels import random, sobol
+from solvers.kernels.sums import central_sums, merge_sums
+from solvers.models.sampler import LevelSampler, Noise
+
+_TIMING_SECONDS = 0.02
+
+
+@dataclass(frozen=True)
+class LevelTask:
+    """`ledger` is the place of the level's record on rank 0."""
+
+    ledger: int
+    level: int
+    coupled: bool
+    noise: Noise
+
+
+@dataclass(frozen=True)
+class LevelTally:
+    """The moments are (replicates, quantities), of the differences and of the fine values."""
+
+    differences: ShapeMoments
+    fine: ShapeMoments
+    dropped: int
+    seconds: float
+
+
+class LevelWorker:
+    def __init__(self, sampler: LevelSampler, drop_failed: bool, post: Post) -> None:
+        self.sampler, self._drop_failed, self._post = sampler, drop_failed, post
+
+    def compile(self, quasi: bool) -> None:
+        kernels = [
+            *self.sampler.kernels(),
+            central_sums,
+            merge_sums,
+            random.fill_states,
+            *[sobol.scrambled_points] * quasi,
+        ]
+        compile_kernels(kernels, turn=self._post.rank)
+        if quasi:
+            Noise(0, 0, 0, 1, replicates=1).normals(1)  # loads the direction numbers
+
+    def sample(self, task: LevelTask) -> LevelTally:
+        begun, noise = time.perf_counter(), task.noise
+        with np.errstate(all="ignore"):
+            fine, coarse = self.sampler.sample(task.level, noise, task.coupled)
+            differences = fine if coarse is None else fine - coarse
+        shape, dropped = (len(fine), max(noise.replicates, 1), -1), 0
+        moments = ShapeMoments.of(differences.reshape(shape))
+        if not np.isfinite(moments.table).all():
+            good = (np.abs(differences) < 1e70).all(axis=0)  # beyond that the fourth powers overflow
+            if not self._drop_failed:
+                index = int(good.argmin())
+                raise SampleError(
+                    f"level {task.level}, sample {noise.first + index % noise.count}: a value is not finite. "
+                    f"{self.sampler.advice() or 'Mend the model'}, or set method.drop_failed = true, which can bias the result"
+                )
+            fine, dropped, shape = fine[:, good], int((~good).sum()), (len(fine), 1, int(good.sum()))
+            moments = ShapeMoments.of(differences[:, good].reshape(shape))
+        of_fine = moments if coarse is None else ShapeMoments.of(fine.reshape(shape))
+        tables = (ShapeMoments(each.table.transpose(0, 2, 1)) for each in (moments, of_fine))
+        return LevelTally(next(tables), next(tables), dropped, time.perf_counter() - begun)
+
+    def time_a_sample(self, task: LevelTask) -> float:
+        """In seconds, from batches that double until the clock can be trusted."""
+        count = 2
+        while (
+            tally := self.sample(dataclasses.replace(task, noise=dataclasses.replace(task.noise, count=count)))
+        ).seconds < _TIMING_SECONDS:
+            if count >= self.sampler.batch_samples:
+                break
+            count *= 2
+        return tally.seconds / count

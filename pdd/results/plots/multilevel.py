@@ -1,0 +1,60 @@
+"""The figures of a multilevel result."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from pdd.results.findings import Findings
+from pdd.results.summary import Summary
+
+
+def figures(findings: Findings) -> dict[str, Figure]:
+    drawn = {"levels": _levels(findings.summary)}
+    if "variance" in findings.arrays:
+        drawn["fields"] = _fields(findings)
+    return drawn
+
+
+def _levels(summary: Summary) -> Figure:
+    table, rates = summary.details["levels"], summary.details["rates"]
+    column = {key: np.abs([row[key] for row in table]) for key in table[0]}
+    figure = Figure(figsize=(11, 6.2), layout="constrained")
+    panels = (
+        ("|mean|", "mean", "alpha"),
+        ("variance", "variance", "beta"),
+        ("cost of a sample", "cost", "gamma"),
+        ("samples", "samples", None),
+        ("kurtosis", "kurtosis", None),
+        ("telescoping check (should be under 1)", "check", None),
+    )
+    for axes, (title, key, rate) in zip(figure.subplots(2, 3).flat, panels, strict=True):
+        paired = f"fine_{key}" in column
+        shown = (column[key] > 0) & ((column["level"] > 0) | (not paired))
+        if paired:
+            axes.plot(column["level"], column[f"fine_{key}"], "s--", color="C1", label="$P_l$")
+        axes.plot(column["level"][shown], column[key][shown], "o-", label="$P_l - P_{l-1}$")
+        if key == "check":
+            axes.axhline(1, color="black", linestyle="--", linewidth=1)
+            axes.set_ylim(bottom=0)
+        elif shown.any():
+            axes.set_yscale("log")
+        if paired:
+            axes.legend()
+        axes.set(
+            xlabel="level",
+            title=title + (f": $\\{rate}$ = {rates[rate]:.2f}" if rate and rates[rate] is not None else ""),
+        )
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.grid(alpha=0.3)
+    if names := summary.details["names"]:
+        figure.suptitle(names[0][:100], parse_math=False)
+    return figure
+
+
+def _fields(findings: Findings) -> Figure:
+    figure, arrays = Figure(figsize=(10, 4.2), layout="constrained"), findings.arrays
+    for axes, name in zip(figure.subplots(1, 2), ("mean", "variance"), strict=True):
+        figure.colorbar(axes.pcolormesh(arrays["x"], arrays["y"], arrays[name].T, shading="gouraud"))
+        axes.set(xlabel="x", ylabel="y", title=f"{name} of u", aspect="equal")
+    figure.suptitle(f"Each within {findings.summary.error:.1e}, in root mean square")
+    return figure

@@ -1,0 +1,71 @@
+"""Scrambled Sobol' points, any run of which can be made on its own, and the Brownian bridge that orders their use."""
+
+from functools import cache
+
+import numpy as np
+
+from solvers.arrays import Floats, Integers
+from solvers.kernels.jit import inline, kernel
+
+BITS = 32
+
+
+@cache
+def directions(dimension: int) -> Integers:
+    """Joe and Kuo's numbers, from scipy. Its own engines skip ahead in linear time, and are slow to scramble."""
+    from scipy.stats import qmc
+
+    return np.ascontiguousarray(qmc.Sobol(dimension, scramble=False, bits=BITS)._sv, dtype=np.uint32)
+
+
+@inline
+def _reversed(word: int) -> int:
+    word = ((word >> 1) & 0x55555555) | ((word & 0x55555555) << 1)
+    word = ((word >> 2) & 0x33333333) | ((word & 0x33333333) << 2)
+    word = ((word >> 4) & 0x0F0F0F0F) | ((word & 0x0F0F0F0F) << 4)
+    word = ((word >> 8) & 0x00FF00FF) | ((word & 0x00FF00FF) << 8)
+    return (word >> 16) | ((word & 0xFFFF) << 16)
+
+
+@kernel("f8[:, :, ::1](u4[:, ::1], u4[:, :, ::1], i8, i8)")
+def scrambled_points(numbers: Integers, keys: Integers, first: int, count: int) -> Floats:
+    """Points `first` to `first + count`, as (dimension, replicate, point), with two `keys` for each of the first two.
+
+    The scramble is nested, as Owen's: with the digits reversed, sums and products change each digit according to
+    the more significant ones alone. The first key makes every point uniform.
+    """
+    points, plain = np.empty((keys.shape[0], keys.shape[1], count)), np.empty(count, np.int64)
+    for axis in range(keys.shape[0]):
+        word, gray = 0, first ^ (first >> 1)
+        for bit in range(BITS):
+            word ^= numbers[axis, bit] * ((gray >> bit) & 1)
+        for k in range(count):
+            plain[k], bit = _reversed(word), 0
+            while ((first + k) >> bit) & 1:
+                bit += 1
+            word ^= numbers[axis, min(bit, BITS - 1)]
+        for replicate in range(keys.shape[1]):
+            shift, factor = np.int64(keys[axis, replicate, 0]), np.int64(keys[axis, replicate, 1]) | 1
+            for k in range(count):
+                mixed = (plain[k] + shift) * factor
+                mixed ^= mixed * 0x6C50B47C
+                mixed ^= mixed * 0xB82F1E52
+                mixed ^= mixed * 0xC7AFE638
+                points[axis, replicate, k] = (_reversed(mixed & 0xFFFFFFFF) + 0.5) * 2.0**-BITS
+    return points
+
+
+def bridge(normals: Floats) -> Floats:
+    """Unit increments of Brownian paths, along the first axis, in which the first normals set the largest features."""
+    steps = len(normals)
+    path = np.zeros((steps + 1, *normals.shape[1:]))
+    path[steps], used = np.sqrt(steps) * normals[0], 1
+    left, right = np.array([0]), np.array([steps])
+    while (wide := right - left > 1).any():
+        left, right = left[wide], right[wide]
+        middle = (left + right) // 2
+        share = ((middle - left) / (right - left)).reshape(-1, *[1] * (normals.ndim - 1))
+        spread = np.sqrt(share * (right - middle).reshape(share.shape))
+        path[middle] = path[left] + share * (path[right] - path[left]) + spread * normals[used : used + len(middle)]
+        left, right, used = np.concatenate([left, middle]), np.concatenate([middle, right]), used + len(middle)
+    return np.diff(path, axis=0)

@@ -1,0 +1,1 @@
+"""Level samplers: what the multilevel estimators draw from."""

@@ -1,0 +1,133 @@
+"""Poisson's equation on (0, pi)^2 with a random source, and Darcy flow with a random permeability too."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from solvers import checks
+from solvers.arrays import Floats, Integers
+from solvers.errors import InputError
+from solvers.models.darcy import DarcyLevel
+from solvers.models.sampler import LevelSampler, Noise, Report
+
+_CENTRE_LEVEL = 2
+_BATCH_VALUES = 2**19
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomPoisson:
+    """div(a grad u) = sum X_nm sin(n x) sin(m y), with u = 0 on the boundary.
+
+    The X_nm are independent normals of variance k^2 (n^2 + m^2)^(-alpha/2) and mean
+    mean_k (n^2 + m^2)^(-mean_alpha/2). With solver = "fem", log a may be a like series of cosines, with `log_a_k` and
+    `log_a_alpha` for k and alpha. The mean and variance of u are found on a grid of `grid` cells each way.
+    """
+
+    k: float = 1.0
+    alpha: float = 4.5
+    mean_k: float = 0.0
+    mean_alpha: float = 4.5
+    solver: str = "spectral"
+    log_a_k: float = 0.0
+    log_a_alpha: float = 4.5
+    grid: int = 16
+
+
+@cache
+def _shell_order(size: int) -> Integers:
+    """The place of each mode (n, m) in a list that runs shell by shell, so that a level only adds to its end."""
+    n = np.arange(size)
+    return np.argsort(np.argsort(np.maximum.outer(n, n).ravel(), kind="stable")).reshape(size, size)
+
+
+def _squares(size: int) -> Floats:
+    return np.add.outer(np.arange(1.0, size + 1) ** 2, np.arange(1.0, size + 1) ** 2)
+
+
+class RandomPoissonSampler(LevelSampler):
+    """Level l keeps n, m <= 2^l. The quantities are u at the probes and the inner grid points, then the square of its
+    distance from a fixed field near its mean at those grid points."""
+
+    quasi, pilot = True, 128
+
+    def __init__(self, problem: RandomPoisson, probes: Any, refinement: int) -> None:
+        for name in ("k", "alpha", "mean_alpha", "log_a_k"):
+            checks.finite(f"model.{name}", getattr(problem, name), 0)
+        checks.finite("model.mean_k", problem.mean_k)
+        self._problem, self.refinement = problem, refinement
+        self._fem = checks.choice("model.solver", problem.solver, ("spectral", "fem")) == "fem"
+        if problem.log_a_k and not self._fem:
+            raise InputError("model.log_a_k", 'a random diffusion needs solver = "fem"')
+        if checks.finite("model.log_a_alpha", problem.log_a_alpha) <= 2:
+            raise InputError("model.log_a_alpha", "must be above 2, or log a has infinite variance")
+        self._probes = checks.points("probes", probes, 2)
+        for number in np.flatnonzero(~(np.abs(self._probes - math.pi / 2) <= math.pi / 2 + 1e-4).all(axis=1)):
+            raise InputError(f"probes[{number}]", f"{self._probes[number].tolist()} is outside the square (0, pi)^2")
+        self._lines = np.linspace(0, math.pi, checks.whole("model.grid", problem.grid, 2, 512) + 1)
+        inner = np.stack(np.meshgrid(self._lines[1:-1], self._lines[1:-1], indexing="ij"), axis=-1).reshape(-1, 2)
+        self._points = np.concatenate([np.clip(self._probes, 0, math.pi), inner])
+        self._levels: dict[int, DarcyLevel] = {}
+        self.finest = max(int(math.log(128 if self._fem else 2048, refinement)), 2)
+        self.batch_samples = max(_BATCH_VALUES // len(self._points), 16)
+        self.batch_cost = (1e3, 3e5)
+        size = refinement**_CENTRE_LEVEL
+        self._centre = self._spectral(self._source(np.zeros((size, size, 1))))[len(self._probes) :]
+
+    def cost(self, level: int, coupled: bool) -> float:
+        """Modes; or unknowns, to the power 1.5 if each sample needs its own factorisation."""
+        size = self.refinement**level
+        own = round((4 * size - 1) ** (3 if self._problem.log_a_k else 2)) if self._fem else size**2
+        return own + (self.cost(level - 1, False) if coupled and self._fem else 0)
+
+    def level_variance(self, level: int) -> Floats:
+        """Of the spectral difference at the probes, from its formula."""
+        size, problem = self.refinement**level, self._problem
+        weights = problem.k**2 * _squares(size) ** (-2 - problem.alpha / 2)
+        weights[: size // self.refinement, : size // self.refinement] = 0
+        along_x, along_y = np.sin(self._probes.T[..., None] * np.arange(1, size + 1)) ** 2
+        return (along_x @ weights * along_y).sum(axis=1)
+
+    def _source(self, normals: Floats) -> Floats:
+        problem, squares = self._problem, _squares(len(normals))[..., None]
+        return (
+            problem.mean_k * squares ** (-problem.mean_alpha / 2)
+            + problem.k * squares ** (-problem.alpha / 4) * normals
+        )
+
+    def _spectral(self, source: Floats) -> Floats:
+        size, inner = len(source), self._lines[1:-1]
+        modes, waves = -source / _squares(size)[..., None], np.arange(1, size + 1)
+        along_x, along_y = np.sin(self._probes.T[..., None] * waves)
+        at_probes = np.einsum("pms,pm->ps", np.tensordot(along_x, modes, 1), along_y)
+        sines = np.sin(np.outer(inner, waves))
+        return np.concatenate([at_probes, (sines @ np.tensordot(sines, modes, 1)).reshape(len(inner) ** 2, -1)])
+
+    def _quantities(self, normals: Sequence[Floats]) -> Floats:
+        size, problem, source = len(normals[0]), self._problem, self._source(normals[0])
+        if self._fem:
+            level = self._levels[size] = self._levels.get(size) or DarcyLevel(size, self._points)
+            weights = problem.log_a_k * _squares(size)[..., None] ** (-problem.log_a_alpha / 4)
+            values = level.solve(source, weights * normals[1] if problem.log_a_k else None)
+        else:
+            values = self._spectral(source)
+        return np.concatenate([values, (values[len(self._probes) :] - self._centre) ** 2])
+
+    def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
+        size, fields = self.refinement**level, 2 if self._problem.log_a_k else 1
+        drawn = noise.normals(fields * size**2)
+        normals, coarse = [drawn[fields * _shell_order(size) + k] for k in range(fields)], size // self.refinement
+        return self._quantities(normals), self._quantities(
+            [each[:coarse, :coarse] for each in normals]
+        ) if coupled else None
+
+    def report(self, estimate: Floats, errors: Floats) -> Report:
+        count, side = len(self._probes), len(self._lines) - 2
+        mean, square = estimate[count:].reshape(2, side, side)
+        variance = np.maximum(square - (mean - self._centre.reshape(side, side)) ** 2, 0)
+        arrays = {"x": self._lines, "y": self._lines, "mean": np.pad(mean, 1), "variance": np.pad(variance, 1)}
+        names = [f"E[u({x:g}, {y:g})]" for x, y in self._probes]
+        return Report(range(count), names, {"probes": self._probes.tolist()}, arrays)

@@ -1,0 +1,214 @@
+import json
+
+import meshio
+import numpy as np
+import pytest
+from scipy import stats
+
+import pdd
+from benchmarks.multilevel import ANSWERS, ESTIMATORS, PROBE, applies, cost_slope, rms_over_tolerance
+from pdd.multilevel.outlook import romberg_weights
+from pdd.sampling.moments import ShapeMoments
+
+
+def model(function, **options):
+    """From a function of (level, z) for standard normal z."""
+
+    def sample(level, count, rng):
+        z = rng.standard_normal(count)
+        return function(level, z), function(level - 1, z)
+
+    return pdd.Model(sample, **options)
+
+
+SMOOTH = model(lambda level, z: z**2 + 0.5**level * (1 + z))
+
+
+@pytest.mark.parametrize(("name", "estimator"), [(n, e) for n in ANSWERS for e in ESTIMATORS if applies(n, e)])
+def test_the_error_is_within_the_tolerance(name, estimator):
+    # The root mean square of 8 normals exceeds 1.8 deviations one time in a thousand.
+    assert rms_over_tolerance(name, estimator, seeds=8, looser=3) < 1.8
+
+
+@pytest.mark.parametrize(
+    ("estimator", "low", "high"), [("mc", -3.4, -2.6), ("mlmc", -2.2, -1.8), ("mlqmc", -1.6, -0.7)]
+)
+def test_cost_against_tolerance(estimator, low, high):
+    assert low < cost_slope(estimator, [0.08, 0.04, 0.02, 0.01], 2)[0] < high
+
+
+def test_romberg_weights_cancel_the_bias():
+    sizes = 0.5 ** np.arange(4)
+    assert romberg_weights(4, 0.5) @ np.diff(7 + sizes + 3 * sizes**2 - sizes**3, prepend=0) == pytest.approx(7)
+
+
+def test_shape_moments_merge():
+    samples, total = 1e6 + np.random.default_rng(0).exponential(size=(2, 999)), ShapeMoments.empty(2)
+    for part in np.split(samples, [1, 40, 500], axis=1):
+        total.absorb(ShapeMoments.of(part))
+    np.testing.assert_allclose(total.variance, samples.var(axis=1, ddof=1), rtol=1e-9)
+    np.testing.assert_allclose(total.kurtosis, stats.kurtosis(samples, axis=1, fisher=False), rtol=1e-8)
+
+
+def test_corrections_that_are_exactly_zero():
+    result = pdd.solve(model(lambda level, z: z), 1e-2)
+    assert result.converged
+    assert abs(result.estimate[0]) < 0.04
+    assert result.summary["rates"]["alpha"] is None
+
+
+def test_a_huge_mean_with_unit_variance():
+    result = pdd.solve(model(lambda level, z: 1e9 + z * (1 + 0.25**level)), 1e-2)
+    assert result.estimate[0] == pytest.approx(1e9, abs=0.04)
+    assert result.summary["levels"][0]["variance"] == pytest.approx(4, rel=0.05)
+
+
+@pytest.mark.parametrize("estimator", ["mc", "mlmc"])
+def test_a_rare_event_that_the_pilot_misses(estimator):
+    result = pdd.solve(model(lambda level, z: 1.0 * (z > 3.9)), 5e-6, estimator=estimator)
+    assert result.estimate[0] == pytest.approx(stats.norm.sf(3.9), abs=1.5e-5)
+
+
+def test_a_constant_is_returned_with_a_warning():
+    result = pdd.solve(model(lambda level, z: 0 * z + 0.1), 1e-3)
+    assert result.converged
+    assert result.estimate[0] == 0.1
+    assert "no sample differed" in result.summary["warnings"][0]
+
+
+@pytest.mark.parametrize("estimator", ["mc", "mlmc"])
+def test_a_model_that_does_not_converge(estimator):
+    result = pdd.solve(model(lambda level, z: z + level), 1e-2, estimator=estimator)
+    assert not result.converged
+    assert "does not converge" in result.cause
+
+
+def test_too_few_levels_are_admitted():
+    result = pdd.solve(SMOOTH, 1e-2, max_levels=3)
+    assert not result.converged
+    assert result.error == pytest.approx(0.25, rel=0.3)
+    assert "finest allowed" in result.cause
+
+
+@pytest.mark.parametrize("estimator", ["mc", "mlmc", "mlqmc"])
+def test_a_budget_is_kept_and_with_a_tolerance_the_first_to_bind_decides(estimator):
+    alone = pdd.solve(pdd.SDE({"X": 1}, diffusion={"X": "X/2"}, quantity="X^2"), budget=1e5, estimator=estimator)
+    assert alone.converged
+    assert 3e4 < alone.summary["steps"] <= 1e5
+    assert abs(alone.estimate[0] - np.exp(0.25)) < 4 * alone.error
+    short, enough = (pdd.solve("european", each, budget=1e5, estimator=estimator) for each in (1e-4, 0.5))
+    assert "budget" in short.cause
+    assert short.summary["steps"] <= 1e5
+    assert enough.converged
+
+
+def test_given_samples_and_constants_are_followed():
+    assert [row["samples"] for row in pdd.solve(SMOOTH, samples=[1001, 37, 2]).summary["levels"]] == [1001, 37, 2]
+    constants = {"alpha": 1, "beta": 2, "bias": 1, "variance": 3, "level_variance": 1}
+    result = pdd.solve(SMOOTH, 0.02, allocation="a-priori", constants=constants)
+    assert result.converged
+    assert result.estimate[0] == pytest.approx(1, abs=0.06)
+
+
+def test_every_quantity_of_a_vector_is_within_the_tolerance():
+    result = pdd.solve(model(lambda level, z: np.column_stack([z, 5 * z * (1 + 0.5**level), 0.5**level + z / 9])), 0.03)
+    assert max(result.summary["errors"]) <= 0.03
+    np.testing.assert_allclose(result.estimate, 0, atol=0.1)
+
+
+def test_no_two_batches_share_their_random_numbers():
+    seen = []
+
+    def sample(level, count, rng):
+        seen.append(rng.random(count))
+        return seen[-1], seen[-1]
+
+    pdd.solve(pdd.Model(sample), samples=[5000, 3000, 100])
+    values = np.concatenate(seen[1:])  # the first call only counts the quantities
+    assert len(seen) > 20
+    assert len(np.unique(values)) == len(values) == 8100
+
+
+def test_measured_costs_are_recorded_and_repeat_the_bits():
+    first = pdd.solve("rod", 0.05, overrides={"model.cost": "measured"}).summary
+    again = pdd.solve("rod", 0.05, overrides={"model.cost": first["measured_cost"]}).summary
+    assert (again["estimate"], again["levels"]) == (first["estimate"], first["levels"])
+
+
+def test_failed_samples_stop_the_run_unless_dropping_is_chosen():
+    def raising(level, count, rng):
+        values = np.array([rng.random() for _ in range(count)])
+        if level == 1 and (values > 0.97).any():
+            raise ArithmeticError("diverged")
+        return values, values
+
+    for problem in (pdd.Model(raising), model(lambda level, z: np.where((z > 1.9) & (level == 1), np.nan, z))):
+        with pytest.raises(pdd.SampleError, match=r"level [12], sample \d+"):
+            pdd.solve(problem, samples=[100, 300, 300])
+        summary = pdd.solve(problem, samples=[100, 300, 300], drop_failed=True).summary
+        assert 0 < summary["dropped"] < 50
+        assert "dropped" in summary["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "message"),
+    [
+        (pdd.Model(lambda level, count, rng: rng.random(count)), {}, "two real arrays"),
+        (SMOOTH, {"estimator": "mlqmc"}, "Sobol"),
+        (SMOOTH, {"estimater": "mc"}, "did you mean 'estimator'"),
+        (SMOOTH, {"budget": 3}, "smallest pilot"),
+        ("rod", {"overrides": {"model.sampler": "rod.py:smaple"}}, "it defines: integral, sample"),
+        ("european", {"overrides": {"model.drift.Z": 1}}, "not in the state"),
+        ("heston", {"overrides": {"model.diffusion.S": ["S"]}}, "needs 2 terms"),
+        ("random-poisson", {"probes": [[4, 1]]}, "outside"),
+    ],
+)
+def test_bad_input(problem, options, message):
+    with pytest.raises(pdd.InputError, match=message):
+        pdd.solve(problem, 0.1, **options)
+
+
+def test_diagnose_finds_a_wrong_coupling_and_high_kurtosis():
+    def warnings(problem):
+        return " ".join(pdd.diagnose(problem, levels=5, samples=20_000).summary["warnings"])
+
+    assert not warnings(SMOOTH)
+    assert "kurtosis" in warnings("digital")
+    assert "share their noise" in warnings(pdd.Model(lambda level, count, rng: tuple(rng.random((2, count)))))
+    assert "telescoping" in warnings(pdd.Model(lambda level, count, rng: (z := rng.random(count), z + 0.3**level)))
+
+
+@pytest.mark.parametrize("estimator", ["mc", "mlmc"])
+def test_the_plan_is_near_the_run(estimator):
+    planned, ran = pdd.plan("european", 0.02, estimator=estimator), pdd.solve("european", 0.02, estimator=estimator)
+    assert 0.4 < planned["steps"] / ran.summary["steps"] < 2.5
+    assert planned["pilot_steps"] < ran.summary["steps"] / 5
+
+
+@pytest.mark.parametrize(
+    "words",
+    [("rod", "--set", "method.samples=[1001, 7, 2]"), ("heston", "--set", "method.estimator=mlqmc"), ("darcy",)],
+    ids=["counts that do not divide, and idle ranks", "mlqmc", "fields"],
+)
+def test_the_same_bits_on_1_2_and_3_ranks(command, tmp_path, words):
+    summaries = []
+    for ranks in (1, 2, 3):
+        command("run", *words, "--set", "tolerance=0.02", "-o", ranks, ranks=ranks)
+        summaries.append(json.loads((tmp_path / f"{ranks}/summary.json").read_text()))
+    assert all(
+        (each["estimate"], each["levels"]) == (summaries[0]["estimate"], summaries[0]["levels"]) for each in summaries
+    )
+
+
+def test_fields_are_written_and_diagnose_prints_its_table(command, tmp_path):
+    assert (
+        command("run", "random-poisson", "-o", "out", "--set", f"probes=[{list(PROBE)}, ['pi/2', 'pi/2']]").returncode
+        == 0
+    )
+    mesh, result = meshio.read(tmp_path / "out/solution.vtu"), pdd.load(tmp_path / "out")
+    centre = np.abs(mesh.points[:, :2] - np.pi / 2).sum(axis=1).argmin()
+    odd = np.arange(1.0, 99, 2) ** 2
+    assert mesh.point_data["mean"][centre] == pytest.approx(result.estimate[1])
+    assert mesh.point_data["variance"][centre] == pytest.approx((np.add.outer(odd, odd) ** -4.25).sum(), abs=3e-3)
+    assert "kurtosis" in command("diagnose", "european", "--samples", 1000).stdout
+    assert (tmp_path / "european-diagnosis/levels.png").exists()
