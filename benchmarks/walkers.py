@@ -1,6 +1,7 @@
 """Steps a second of the vector kernels, against scalar numba loops of the same schemes."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,7 @@ import pdd
 from benchmarks.problems import DISC, VARIABLE
 from benchmarks.report import best_times, table
 from benchmarks.scalar_euler import scalar_euler
+from benchmarks.scalar_particles import scalar_particles
 from benchmarks.scalar_walker import scalar_walk
 from solvers.elliptic.equation import Equation
 from solvers.elliptic.euler import euler_walk
@@ -21,6 +23,8 @@ from solvers.elliptic.walker import walk
 from solvers.geometry.partition import Partition
 from solvers.geometry.quadtree import Quadtree
 from solvers.kernels import random
+from solvers.models.dispersion import DispersionSampler
+from solvers.models.sampler import Noise
 
 
 def plain_terrain(
@@ -83,3 +87,16 @@ def euler() -> str:
 
     vector, scalar = best_times([in_lanes, in_a_loop], 6)
     return table(["Problem", *SPEED_HEADER], [speed_row("`disc`", steps[0], vector, scalar * steps[0] / steps[1])])
+
+
+def particles() -> str:
+    rows, count, level = [], 20_000, 2
+    for scheme in ("symplectic-euler", "geometric-langevin"):
+        sampler, rng = DispersionSampler(pdd.Dispersion(scheme=scheme)), np.random.default_rng(0)
+        steps = int(sampler.cost(level, False))
+        runs = [
+            partial(sampler.sample, level, Noise(0, 0, 0, count), False),
+            partial(scalar_particles, scheme == "symplectic-euler", steps, count, rng),
+        ]
+        rows.append(speed_row(scheme, steps * count, *best_times(runs, 8)))
+    return table(["Scheme", *SPEED_HEADER], rows)

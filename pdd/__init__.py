@@ -7,6 +7,8 @@ if TYPE_CHECKING:
     from pdd.api import diagnose as diagnose
     from pdd.api import plan as plan
     from pdd.api import solve as solve
+    from pdd.api import verify as verify
+    from pdd.forecast.solve import Forecast as Forecast
     from pdd.results.result import Result as Result
     from pdd.results.result import load as load
     from solvers.elliptic.problem import Dirichlet as Dirichlet
@@ -16,12 +18,15 @@ if TYPE_CHECKING:
     from solvers.geometry.domains import Ball as Ball
     from solvers.geometry.domains import Box as Box
     from solvers.models.custom import Model as Model
+    from solvers.models.layer import Dispersion as Dispersion
     from solvers.models.random_poisson import RandomPoisson as RandomPoisson
     from solvers.models.sde_system import SDE as SDE
 
 # Imported on first use, so that `pdd --help` does not wait for numba and scipy.
 _HOMES = {
-    "pdd.api": ("diagnose", "plan", "solve"),
+    "pdd.api": ("diagnose", "plan", "solve", "verify"),
+    "pdd.forecast.solve": ("Forecast",),
+    "solvers.models.layer": ("Dispersion",),
     "pdd.results.result": ("Result", "load"),
     "solvers.elliptic.problem": ("Dirichlet", "Elliptic"),
     "solvers.errors": ("InputError", "SampleError"),

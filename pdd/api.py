@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -18,9 +18,10 @@ from pdd.sampling.world import is_leader
 from solvers.errors import InputError
 
 if TYPE_CHECKING:
-    from pdd import SDE, Elliptic, Model, RandomPoisson
+    from pdd import SDE, Dispersion, Elliptic, Forecast, Model, RandomPoisson
 
-Source: TypeAlias = "Elliptic | SDE | Model | RandomPoisson | str | os.PathLike[str]"
+Source: TypeAlias = "Elliptic | SDE | Model | RandomPoisson | Dispersion | Forecast | str | os.PathLike[str]"
+_LARGEST_RECORDED = 10**5
 _TOP_KEYS = {"tolerance": "tolerance", "seed": "seed", "probes": "probes", "subdomains": "domain.subdomains"}
 
 
@@ -70,8 +71,31 @@ def diagnose(
 
     The result's summary has the table of `levels`, the fitted `rates` and the `warnings`.
     """
-    job, record = _job(problem, 1.0, options, overrides, comm)  # a tolerance plays no part
+    job, record = _job(problem, None, options, overrides, comm)
     return Result(job.diagnose(_context(comm, False), _gather, levels, samples), record, is_leader(comm))
+
+
+def verify(
+    forecast: Any,
+    observations: Any,
+    *,
+    members: int = 1024,
+    bins: int = 10,
+    quantiles: Sequence[float] = (),
+    thresholds: Sequence[float] = (),
+    seed: int = 0,
+    comm: Any = None,
+) -> Result:
+    """Score a forecast from elsewhere against `observations`, which are given as for `Forecast`.
+
+    `forecast` is an ensemble (times, members); or a dictionary with that as "ensemble", or with a hierarchy as
+    "fine_0", "fine_1", "coarse_1", ..., and optionally "time"; or a CSV, NPZ or HDF5 file of the same.
+    """
+    from pdd.forecast.ensemble import Scoring
+    from pdd.forecast.verify import Verification
+
+    job = Verification(forecast, observations, Scoring(members, bins, quantiles, thresholds), seed)
+    return Result(job.solve(_context(comm, False), _gather), _plain(job), is_leader(comm))
 
 
 def _context(comm: Any, verbose: bool) -> Context:
@@ -106,6 +130,10 @@ def _plain(value: Any) -> Any:
         return {each.name: _plain(getattr(value, each.name)) for each in dataclasses.fields(value)}
     if isinstance(value, Mapping):
         return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray) and value.size > _LARGEST_RECORDED:
+        return f"<array {value.shape}>"
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, np.ndarray | np.generic):
         return _plain(value.tolist())
     if isinstance(value, list | tuple):

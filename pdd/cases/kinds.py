@@ -18,12 +18,15 @@ _READERS = {
     "sde": "pdd.cases.multilevel:sde",
     "model": "pdd.cases.multilevel:model",
     "random-poisson": "pdd.cases.multilevel:random_poisson",
+    "dispersion": "pdd.cases.dispersion:dispersion",
+    "forecast": "pdd.cases.forecast:forecast",
 }
 # For each class of problem: its kind, and its sampler, which takes the problem and whichever options it names.
 _SAMPLERS = {
     "SDE": ("sde", "solvers.models.sde:SDESampler"),
     "Model": ("model", "solvers.models.custom:CustomSampler"),
     "RandomPoisson": ("random-poisson", "solvers.models.random_poisson:RandomPoissonSampler"),
+    "Dispersion": ("dispersion", "solvers.models.dispersion:DispersionSampler"),
 }
 
 
@@ -50,6 +53,8 @@ def job_of_problem(problem: object, options: dict[str, Any]) -> Job:
         method = _method(_find("pdd.decomposition.settings:Method"), options)
         job: Job = _find("pdd.decomposition.solve:EllipticJob")(problem, tolerance, seed, probes, subdomains, method)
         return job
+    if name == "Forecast":
+        return _forecast_job(problem, tolerance, seed, options)
     if name not in _SAMPLERS:
         raise InputError("problem", f"expected a problem such as pdd.Elliptic, or the name of a case; got {problem!r}")
     kind, sampler = _SAMPLERS[name][0], _find(_SAMPLERS[name][1])
@@ -59,6 +64,17 @@ def job_of_problem(problem: object, options: dict[str, Any]) -> Job:
     offered |= {"refinement": method.refinement, "drop_failed": method.drop_failed}
     make_sampler = partial(sampler, problem, **{key: value for key, value in offered.items() if key in wanted})
     job = _find("pdd.multilevel.solve:MultilevelJob")(kind, make_sampler, tolerance, seed, method)
+    return job
+
+
+def _forecast_job(problem: Any, tolerance: Any, seed: Any, options: dict[str, Any]) -> Job:
+    if tolerance is not None or options:
+        raise InputError(
+            next(iter(options), "tolerance"), "plays no part in a forecast, whose samples or budget set its size"
+        )
+    if (name := type(problem.model).__name__) not in ("SDE", "Dispersion"):
+        raise InputError("model", f"a forecast needs a pdd.SDE or a pdd.Dispersion; got {problem.model!r}")
+    job: Job = _find("pdd.forecast.solve:ForecastJob")(problem, partial(_find(_SAMPLERS[name][1]), problem.model), seed)
     return job
 
 

@@ -45,7 +45,7 @@ def read_case(source: str | os.PathLike[str], overrides: Mapping[str, Any]) -> C
         path = examples.path(str(source))
     table = _parse(decode(_read(path), str(source)), str(source))
     for key, value in overrides.items():
-        _assign(table, key, value)
+        assign(table, key, value)
     return Case(path.stem, path.absolute().parent, table)
 
 
@@ -76,14 +76,16 @@ def _read(path: Path) -> bytes:
     return data
 
 
-def decode(data: bytes, name: str) -> str:
-    """Text in the encoding that the bytes mark, or else UTF-8, with plain line ends."""
+def decode(data: bytes, name: str, fallback: str | None = None) -> str:
+    """Text in the encoding that the bytes mark, or else UTF-8 or the `fallback`, with plain line ends."""
     encoding = next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and len(data) > 1 and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         return re.sub(r"\r\n?", "\n", data.decode(encoding))
     except UnicodeDecodeError as error:
+        if fallback and encoding == "utf-8-sig":
+            return re.sub(r"\r\n?", "\n", data.decode(fallback, errors="replace"))
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(name, f"line {line} is not valid {error.encoding.upper()}; save the file as UTF-8") from None
 
@@ -116,7 +118,7 @@ def _hint(line: str, complaint: str) -> str:
     return ""
 
 
-def _assign(table: dict[str, Any], key: str, value: Any) -> None:
+def assign(table: dict[str, Any], key: str, value: Any) -> None:
     """Entries of a list are numbered from 0, as boundary.0.dirichlet or boundary[0].dirichlet."""
     parts = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
     place: Any = table

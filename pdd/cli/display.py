@@ -34,6 +34,10 @@ def progress_display(shown: bool) -> AbstractContextManager[Progress]:
 
 def closing_lines(summary: Summary, folder: Path) -> Iterator[str]:
     details = summary.details
+    if summary.kind == "forecast":
+        yield from _forecast_lines(details)
+        yield f"results are in {folder}"
+        return
     if "levels" in details:
         every = details["method"]["estimator"] == "diagnosis"
         yield from table_lines([row if every else dict(list(row.items())[:5]) for row in details["levels"]])
@@ -54,6 +58,19 @@ def closing_lines(summary: Summary, folder: Path) -> Iterator[str]:
     )
     yield f"estimated {scope}error {summary.error:.1e}{true}{verdict}"
     yield f"{summary.steps:.1e} steps in {summary.seconds['solve']:.2f} s; results are in {folder}"
+
+
+def _forecast_lines(details: dict[str, Any]) -> Iterator[str]:
+    yield (
+        f"{counted(details['observations'], 'observation')}, worth {details['effective_observations']:,.0f} "
+        f"independent ones; {details['missing']:,} missing"
+    )
+    yield f"PIT histogram: {' '.join(f'{each:.3f}' for each in details['pit'])}"
+    finest = f" (the finest level alone: {details['crps_finest']:.4g})" * (len(details["hierarchy"]) > 1)
+    yield f"CRPS {details['crps']:.4g}{finest}"
+    for interval, covered in details["coverage"].items():
+        yield f"the {float(interval):.0%} interval holds {covered:.1%}, and is {details['sharpness'][interval]:.3g} wide"
+    yield f"{details['verdict']}: {details['reason']}"
 
 
 def table_lines(rows: list[dict[str, Any]]) -> Iterator[str]:

@@ -41,6 +41,7 @@ app = typer.Typer(
 )
 
 CaseArgument = Annotated[str, typer.Argument(metavar="CASE", help="A TOML file, or the name of a bundled example.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print errors and warnings only.")]
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in --set equation.c=-1.")
 ]
@@ -60,7 +61,7 @@ def run(
     case: CaseArgument,
     output: Annotated[Path | None, typer.Option("-o", "--output", metavar="DIR", help="[default: CASE-out]")] = None,
     overrides: Overrides = None,
-    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Print errors only.")] = False,
+    quiet: Quiet = False,
 ) -> None:
     """Solve a case and write its results.
 
@@ -112,6 +113,29 @@ def diagnose(
     read, job = _read(case, overrides)
     work = partial(job.diagnose, levels=levels, samples=samples)
     _carry_out(work, read.table, output or Path(f"{read.name}-diagnosis"), quiet=False)
+
+
+@app.command()
+def verify(
+    forecast: Annotated[Path, typer.Argument(metavar="FORECAST", help="An ensemble or a hierarchy: CSV, NPZ or HDF5.")],
+    observations: Annotated[Path, typer.Argument(metavar="OBSERVATIONS", help="CSV with the columns time and value.")],
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", metavar="DIR", help="[default: FORECAST-scores]")
+    ] = None,
+    overrides: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="As in a forecast case: forecast.bins=20, observations.unit=day."
+        ),
+    ] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Score a forecast from elsewhere against observations."""
+    from pdd.cases.forecast import verification
+    from pdd.cases.reading import parse_override
+
+    job, record = verification(forecast, observations, dict(map(parse_override, overrides or [])))
+    _carry_out(job.solve, record, output or Path(f"{forecast.stem}-scores"), quiet)
 
 
 @app.command()

@@ -13,7 +13,7 @@ def names() -> list[str]:
 
 
 def path(name: str) -> Path:
-    if name in (f"{each}.py" for each in names()) and (_FOLDER / name).is_file():
+    if name in (each.name for each in _FOLDER.iterdir() if each.suffix in (".py", ".csv")):  # that a case refers to
         return _FOLDER / name
     if name not in names():
         close = difflib.get_close_matches(name, names(), n=1)

@@ -117,6 +117,7 @@ class Ledger:
         self.records: list[Level] = []
         self.expected = math.inf  # steps in all, for the bar
         self.measured: list[float] = []
+        self._setup_steps = team.each(LevelWorker.prepare)[0]
         self.quantities = team.own(self._count_quantities)
 
     def _count_quantities(self, worker: LevelWorker) -> int:
@@ -125,7 +126,7 @@ class Ledger:
 
     @property
     def steps(self) -> float:
-        return sum(level.drawn * level.cost for level in self.records)
+        return self._setup_steps + sum(level.drawn * level.cost for level in self.records)
 
     def cost(self, number: int, alone: bool = False) -> float:
         if not self.sampler.measured:

@@ -45,7 +45,11 @@ class MultilevelJob:
 
     def __post_init__(self) -> None:
         checks.seed(self.seed)
-        if self.tolerance is not None or (self.method.budget is None and self.method.samples is None):
+        if self.tolerance is not None:
+            checks.positive("tolerance", self.tolerance)
+
+    def _require_a_goal(self) -> None:
+        if self.method.budget is None and self.method.samples is None:
             checks.positive("tolerance", self.tolerance)
 
     def _hire(self, post: Post) -> LevelWorker:
@@ -92,6 +96,7 @@ class MultilevelJob:
                 ledger, self.method, self.tolerance, context.progress, ranks
             ).run()
 
+        self._require_a_goal()
         return self._drive(context, estimate, finish, diagnosis=False)
 
     def diagnose(
@@ -141,6 +146,7 @@ class MultilevelJob:
                 )
             return plan
 
+        self._require_a_goal()
         return launch(self._hire, drive, context.comm)
 
     def _findings(

@@ -53,6 +53,9 @@ class LevelWorker:
         if quasi:
             Noise(0, 0, 0, 1, replicates=1).normals(1)  # loads the direction numbers
 
+    def prepare(self) -> float:
+        return self.sampler.prepare()
+
     def sample(self, task: LevelTask) -> LevelTally:
         begun, noise = time.perf_counter(), task.noise
         with np.errstate(all="ignore"):

@@ -39,7 +39,7 @@ def write(path: Path, findings: Findings, case: dict[str, Any]) -> None:
         file.attrs.update(
             format=FORMAT, kind=summary.kind, seed=np.uint64(summary.seed), versions=json.dumps(_versions())
         )
-        file["summary"], file["case"] = summary.to_json(), json.dumps(case)
+        file["summary"], file["case"] = summary.to_json(), json.dumps(case, default=str)
         file.create_group("arrays").update(findings.arrays)
         if findings.solution is not None:
             _write_solution(file.create_group("solution"), findings.solution)

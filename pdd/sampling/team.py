@@ -27,6 +27,7 @@ Task = TypeVar("Task")
 Value = TypeVar("Value")
 Arguments = ParamSpec("Arguments")
 
+_NOT_HIRED = object()
 _QUEUED = 3  # tasks at each other rank, so that none runs dry while rank 0 is in a task of its own
 _LEAD = 16  # times the ranks: how far results may run ahead of the one that is due, which bounds memory
 
@@ -83,14 +84,14 @@ class _Member:
 
     def __init__(self, wire: Wire, hire: Callable[[Post], Any]) -> None:
         self.wire, self.post, self._hire = wire, Post(wire.rank, wire.size), hire
-        self._worker: Any = None
+        self._worker: Any = _NOT_HIRED
         self.working = 0.0  # seconds
 
     def obey(self, order: _Order) -> _Outcome:
         if order.senders is not None:
             self._deliver(order.senders)
         try:
-            if self._worker is None:
+            if self._worker is _NOT_HIRED:
                 self._worker = self._hire(self.post)
             begun = time.perf_counter()
             values = [order.method(self._worker, *arguments) for arguments in order.calls]
@@ -193,6 +194,10 @@ class Team(Generic[Worker]):
             while due in done:
                 due += 1
                 yield done.pop(due - 1).unwrap()[0]
+
+    def resumable(self, state: Sequence[Floats], items: Iterable[Task]) -> Iterator[Task]:
+        """The items of a loop whose whole effect is on the arrays of `state`, in place."""
+        yield from items
 
     def fold(
         self,

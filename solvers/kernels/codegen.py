@@ -74,12 +74,13 @@ def lane_code(expressions: Sequence[Expression], variables: Sequence[str]) -> La
 
 
 def _power(instruction: Instruction, program: list[Instruction]) -> tuple[str, int] | None:
-    """Whole and half-whole powers need no logarithm."""
+    """Powers in whole quarters need no logarithm."""
     exponent = program[instruction.inputs[1]].leaf if instruction.operation == "^" else None
-    if not isinstance(exponent, float) or not 0 < abs(exponent) <= _LARGEST_PRODUCT or 2 * exponent % 1:
+    if not isinstance(exponent, float) or not 0 < abs(exponent) <= _LARGEST_PRODUCT or 4 * exponent % 1:
         return None
-    factors = ["{0}"] * int(abs(exponent)) + ["sqrt({0})"] * bool(exponent % 1)
-    product, cost = " * ".join(factors), len(factors) + 8 * bool(exponent % 1)
+    whole, quarters = divmod(int(4 * abs(exponent)), 4)
+    factors = ["{0}"] * whole + ["sqrt({0})"] * (quarters // 2) + ["sqrt(sqrt({0}))"] * (quarters % 2)
+    product, cost = " * ".join(factors), len(factors) + 8 * quarters.bit_count()
     return (product, cost) if exponent > 0 else (f"1 / ({product})", cost + 6)
 
 

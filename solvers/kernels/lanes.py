@@ -215,6 +215,11 @@ def lowest_bit(typing: Any, word: Any) -> Any:
     return word(word), lambda context, builder, signature, values: builder.cttz(values[0], cgutils.true_bit)
 
 
+@intrinsic
+def count_bits(typing: Any, word: Any) -> Any:
+    return word(word), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
 def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, pointee: Any) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [offset]), pointee.as_pointer())

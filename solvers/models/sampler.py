@@ -11,6 +11,7 @@ from solvers.arrays import Floats, Integers
 from solvers.kernels import random, sobol
 from solvers.kernels.jit import Kernel
 
+SETUP_STREAM = 2**62
 _QUASI_DIMENSIONS = 512  # later coordinates gain nothing from Sobol' points, and are plain random
 
 
@@ -90,6 +91,10 @@ class LevelSampler(ABC):
 
     def kernels(self) -> Sequence[Kernel]:
         return ()
+
+    def prepare(self) -> float:
+        """Run any pilot of its own, on streams from SETUP_STREAM, once its kernels are compiled. Returns the steps."""
+        return 0
 
     def report(self, estimate: Floats, errors: Floats) -> Report:
         count = len(estimate)

@@ -6,21 +6,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from solvers import checks
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Integers
+from solvers.errors import InputError
 from solvers.kernels import sobol
 from solvers.kernels.jit import Kernel
 from solvers.kernels.lanes import WIDTH
+from solvers.models.hierarchy import Carried
 from solvers.models.sampler import LevelSampler, Noise, Report
 from solvers.models.sde_paths import ANTITHETIC, COARSE, FINE, Legs, Paths
 from solvers.models.sde_system import SDE, System
 
+_FORECAST_MARGIN = 8  # a forecast has a fixed number of levels, so its coarsest must be accurate, not only stable
 _MOST_STEPS = 2**26  # of one path
 
 
 class SDESampler(LevelSampler):
     weak_order, quasi, lanes = 1.0, True, WIDTH
 
-    def __init__(self, problem: SDE, refinement: int) -> None:
+    def __init__(self, problem: SDE, refinement: int = 2) -> None:
         self.refinement, self.system = refinement, System(problem)
         longest_step, commutes = self.system.survey(self.system.time)
         steps = min(math.ceil(self.system.time / longest_step), _MOST_STEPS // refinement**2)
@@ -60,3 +63,15 @@ class SDESampler(LevelSampler):
             "A discrete path can leave the region where the terms are defined: write, for example, sqrt(max(X, 0)). "
             f"If it blew up, raise model.steps from {self.steps}"
         )
+
+    def coarsest_step(self, given: float | None, horizon: float) -> float:
+        if len(self.system.quantities) > 1:
+            raise InputError("quantity.expression", "a forecast is of one quantity, the one that is observed")
+        return given or min(self.system.survey(horizon)[0] / _FORECAST_MARGIN, horizon)
+
+    def start(self, noise: Noise, coupled: bool) -> Carried:
+        return Carried(noise.states(), self._paths.starts(1 + coupled, noise.count + -noise.count % WIDTH), noise.count)
+
+    def advance(self, carried: Carried, times: Floats, steps: Integers, split: int) -> Floats:
+        legs = Legs(times, steps, split, len(carried.positions))
+        return self._paths.run(legs, carried.count, carried.states, carried.positions)[:, :, 0]

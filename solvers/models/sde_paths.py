@@ -75,7 +75,7 @@ class Paths:
         generator = np.random.default_rng(states[:, 0].tolist() if states.size else 0)
         rows = iter(given.reshape(-1, legs.split, system.motions, padded))
         for leg, steps in enumerate(legs.steps):
-            h = (legs.times[leg + 1] - legs.times[leg]) / steps / legs.split
+            h = (legs.times[leg + 1] - legs.times[leg]) / max(steps, 1) / legs.split
             for time in legs.times[leg] + h * legs.split * np.arange(steps):
                 noise = math.sqrt(h) * (
                     next(rows) if given.size else generator.standard_normal((legs.split, system.motions, padded))

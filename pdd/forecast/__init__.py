@@ -1,0 +1,1 @@
+"""Ensemble forecasts from a multilevel hierarchy, and their calibration against observations."""

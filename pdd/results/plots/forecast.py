@@ -1,0 +1,73 @@
+"""The figures of a forecast."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from pdd.forecast.ensemble import INTERVALS
+from pdd.results.findings import Findings
+
+_FAN_TIMES = 200
+
+
+def figures(findings: Findings) -> dict[str, Figure]:
+    return {"pit": _histograms(findings), "fan": _fan(findings)}
+
+
+def _histograms(findings: Findings) -> Figure:
+    details, figure = findings.summary.details, Figure(figsize=(9, 3.9), layout="constrained")
+    edges, bands, hierarchy = (
+        np.linspace(0, 1, len(details["pit"]) + 1),
+        np.array(details["pit_bands"]),
+        details["hierarchy"],
+    )
+    titles = {"": "Multilevel ensemble", "_finest": f"Finest level alone, {hierarchy[-1]['samples']} members"}
+    titles = titles if len(hierarchy) > 1 else {"": "Ensemble"}
+    for axes, (suffix, title) in zip(
+        figure.subplots(1, len(titles), sharey=True, squeeze=False).flat, titles.items(), strict=True
+    ):
+        axes.bar(edges[:-1], details[f"pit{suffix}"], np.diff(edges), align="edge", edgecolor="white")
+        if not suffix:
+            axes.stairs(
+                edges[1] + bands,
+                edges,
+                baseline=np.maximum(edges[1] - bands, 0),
+                fill=True,
+                color="black",
+                alpha=0.2,
+                zorder=3,
+                label="range if calibrated",
+            )
+            axes.legend(loc="lower center")
+        axes.axhline(edges[1], color="black", linewidth=1)
+        axes.set(xlabel="PIT", xlim=(0, 1), title=f"{title}: CRPS {details[f'crps{suffix}']:.3g}")
+    figure.supylabel("fraction of the observations", fontsize="medium")
+    figure.suptitle(f"{details['verdict'].capitalize()}: {details['reason']}")
+    return figure
+
+
+def _fan(findings: Findings) -> Figure:
+    figure = Figure(figsize=(9, 3.9), layout="constrained")
+    axes, (times, fan, observed) = (
+        figure.add_subplot(),
+        (findings.arrays[name][:_FAN_TIMES] for name in ("time", "fan", "observed")),
+    )
+    middle = fan.shape[1] // 2
+    for k, interval in enumerate(INTERVALS, 1):
+        axes.fill_between(
+            times,
+            fan[:, middle - k],
+            fan[:, middle + k],
+            color="C0",
+            alpha=0.45 / k,
+            linewidth=0,
+            label=f"{interval:.0%}",
+        )
+    axes.plot(times, fan[:, middle], color="C0", label="median")
+    axes.plot(times, observed, ".", color="black", markersize=4, label="observed")
+    axes.set(
+        xlabel="time",
+        title="Forecast" + f" at the first {_FAN_TIMES} times" * (len(findings.arrays["time"]) > _FAN_TIMES),
+    )
+    axes.margins(x=0)
+    figure.legend(loc="outside right upper")
+    return figure

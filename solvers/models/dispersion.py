@@ -1,0 +1,157 @@
+"""The level sampler of atmospheric dispersion."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from solvers import checks
+from solvers.arrays import Floats, Integers
+from solvers.errors import InputError
+from solvers.kernels.jit import Kernel
+from solvers.models.hierarchy import Carried, steps_between
+from solvers.models.layer import Dispersion, Layer
+from solvers.models.particles import GROUP
+from solvers.models.sampler import SETUP_STREAM, LevelSampler, Noise, Report
+from solvers.models.smoothing import Cloud, share_below
+
+_SMOOTHING_SHARE = 0.15  # of the tolerance, for both edges of a box
+_USUAL_TOLERANCE = 1e-3  # to choose a width by, if the run has a budget instead
+_CLOUD = 2**15  # particles in the pilot that chooses it
+_MOST_STEPS = 2**22  # of one path, beyond which single precision would show
+_FINEST_TOLERANCE = 1e-6
+_TRAJECTORIES, _TRAJECTORY_POINTS = 8, 200
+
+
+class DispersionSampler(LevelSampler):
+    """The quantities run over the times, and for each over the boxes."""
+
+    weak_order, lanes, batch_cost = 1.0, GROUP, (4e5, 5e6)
+
+    def __init__(
+        self, problem: Dispersion, refinement: int = 2, tolerance: float | None = None, signed: bool = True
+    ) -> None:
+        self._problem, self.refinement, self._tolerance, self._layer = (
+            problem,
+            refinement,
+            tolerance,
+            Layer(problem, signed),
+        )
+        given = np.atleast_1d(np.array(problem.time, dtype=object))
+        self._times = np.array([0, *(checks.positive("model.time", each) for each in given)])
+        if len(given) == 0 or (np.diff(self._times) <= 0).any():
+            raise InputError("model.time", f"give one time, or several in increasing order; got {problem.time}")
+        step = (
+            None
+            if problem.steps is None
+            else self._times[-1] / checks.whole("model.steps", problem.steps, 1, _MOST_STEPS)
+        )
+        self._steps = steps_between(self._times, self._layer.coarsest_step(step, "model.steps"))
+        self.finest = max(int(math.log(max(_MOST_STEPS / self._steps.sum(), 1), refinement)), 2)
+        self._edges = self._box_edges()
+        if tolerance and tolerance < _FINEST_TOLERANCE * (self._layer.height if problem.quantity == "position" else 1):
+            raise InputError(
+                "tolerance", "is finer than particles in single precision can give; 1e-6 of the range is the limit"
+            )
+        raw = problem.smoothing == "none" or not len(self._edges)
+        self._order = None if raw else checks.whole("quantity.smoothing", problem.smoothing, 0, 20)
+        self._widths = np.zeros((len(self._steps), len(self._edges)))
+        self.batch_samples = max(LevelSampler.batch_samples * 4 // (len(self._steps) * (4 + len(self._edges))), GROUP)
+        self._stretch = 1.0  # adaptive steps over uniform ones
+
+    def _box_edges(self) -> Floats:
+        problem, height = self._problem, self._layer.height
+        kind = checks.choice("quantity.type", problem.quantity, ("position", "concentration", "profile"))
+        if kind == "profile":
+            return np.linspace(0, 1, checks.whole("quantity.bins", problem.bins, 1, 1000) + 1)
+        if kind == "position":
+            return np.empty(0)
+        ends = [checks.finite("quantity.interval", each) for each in problem.interval or ()]
+        if len(ends) != 2 or not 0 <= ends[0] < ends[1] <= height:
+            raise InputError("quantity.interval", f"give [a, b] with 0 <= a < b <= {height:g}; got {problem.interval}")
+        return np.array(ends) / height
+
+    def kernels(self) -> Sequence[Kernel]:
+        return [self._layer.kernel]
+
+    def prepare(self) -> float:
+        if self._order is None and not self._problem.adaptive:
+            return 0
+        count = 16 * GROUP if self._order is None else _CLOUD
+        heights, taken = self._layer.travel(
+            self.start(Noise(0, SETUP_STREAM, 0, count), False), self._times, self._steps, 1
+        )
+        self._stretch = taken / count / self._steps.sum()
+        if self._order is not None:
+            self._choose_widths([Cloud(each[0], self._order) for each in heights])
+        return taken
+
+    def _choose_widths(self, clouds: list[Cloud]) -> None:
+        given, allowed = self._problem.smoothing_width, _SMOOTHING_SHARE * (self._tolerance or _USUAL_TOLERANCE)
+        if given is None:
+            self._widths[:], self.fixed_bias = (
+                [[each.width(edge, allowed / 2) for edge in self._edges] for each in clouds],
+                allowed,
+            )
+            return
+        width = checks.positive("quantity.smoothing_width", given) / self._layer.height
+        self._widths[:] = np.minimum(width, np.minimum(self._edges, 1 - self._edges))
+        errors = np.array(
+            [[each.error(*pair) for pair in zip(self._edges, self._widths[0], strict=True)] for each in clouds]
+        )
+        self.fixed_bias = float((errors[:, 1:] + errors[:, :-1]).max())
+        if self._tolerance and self.fixed_bias > self._tolerance / 2:
+            reason = (
+                f"may cause an error of {self.fixed_bias:.1e}, too much for the tolerance; narrow it, or leave it out"
+            )
+            raise InputError("quantity.smoothing_width", reason)
+
+    def cost(self, level: int, coupled: bool) -> float:
+        return round(self._stretch * self._steps.sum() * self.refinement**level * (1 + coupled / self.refinement))
+
+    def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
+        split = self.refinement if coupled else 1
+        heights, _ = self._layer.travel(
+            self.start(noise, coupled), self._times, self._steps * self.refinement**level // split, split
+        )
+        if len(self._edges):
+            below = [
+                [
+                    share_below(now, edge, width, self._order or 0)
+                    for edge, width in zip(self._edges, widths, strict=True)
+                ]
+                for now, widths in zip(heights, self._widths, strict=True)
+            ]
+            values = (np.diff(below, axis=1) + 0 * heights[:, None]).reshape(-1, *heights.shape[1:])  # keeps a NaN
+        else:
+            values = self._layer.height * heights
+        return values[:, 0], values[:, 1] if coupled else None
+
+    def report(self, estimate: Floats, errors: Floats) -> Report:
+        height, times = self._layer.height, np.linspace(0, self._times[-1], _TRAJECTORY_POINTS + 1)
+        edges, steps = height * self._edges, steps_between(times, self._times[-1] / self._steps.sum() / 4)
+        paths = self.advance(self.start(Noise(0, SETUP_STREAM + 1, 0, _TRAJECTORIES), False), times, steps, 1)[:, 0]
+        what = [f"fraction in [{a:.6g}, {b:.6g}]" for a, b in pairwise(edges)] or ["mean height"]
+        names = [f"{each} at t = {time:g}" for time in self._times[1:] for each in what]
+        details = {
+            "times": self._times[1:].tolist(),
+            "edges": edges.tolist(),
+            "smoothing_error": self.fixed_bias,
+            "coarsest_steps": int(self._steps.sum()),
+        }
+        return Report(range(len(estimate)), names, details, {"trajectory_times": times[1:], "trajectories": paths})
+
+    def advice(self) -> str:
+        return f"A velocity blew up: raise model.steps from {self._steps.sum()}"
+
+    def coarsest_step(self, given: float | None, horizon: float) -> float:
+        if len(self._edges):
+            raise InputError("quantity.type", 'a forecast is of one particle, so it takes type = "position"')
+        return self._layer.coarsest_step(given, "forecast.coarsest_step")
+
+    def start(self, noise: Noise, coupled: bool) -> Carried:
+        return self._layer.start(noise, coupled)
+
+    def advance(self, carried: Carried, times: Floats, steps: Integers, split: int) -> Floats:
+        return self._layer.height * self._layer.travel(carried, times, steps, split)[0]

@@ -1,0 +1,39 @@
+"""Models whose coupled paths can be carried from one time to the next, as a forecast needs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from solvers.arrays import Floats, Integers
+from solvers.kernels.jit import Kernel
+from solvers.models.sampler import Noise
+
+
+@dataclass(frozen=True)
+class Carried:
+    """All that `count` paths need to go on: their random states and their positions, both padded to whole vectors."""
+
+    states: Integers
+    positions: Floats
+    count: int
+
+
+class Hierarchy(Protocol):
+    def kernels(self) -> Sequence[Kernel]: ...
+
+    def coarsest_step(self, given: float | None, horizon: float) -> float: ...
+
+    def start(self, noise: Noise, coupled: bool) -> Carried: ...
+
+    def advance(self, carried: Carried, times: Floats, steps: Integers, split: int) -> Floats:
+        """The quantity at `times[1:]`, (times, fine and coarse, count), after `steps` of `split` fine ones between."""
+        ...
+
+    def advice(self) -> str: ...
+
+
+def steps_between(times: Floats, longest: float) -> Integers:
+    """The fewest in each interval. One that is a whole number of steps, but for rounding, gets no extra."""
+    return np.ceil(np.diff(times) / longest * (1 - 1e-9)).astype(np.int64)

@@ -1,0 +1,128 @@
+import h5py
+import numpy as np
+import pytest
+from scipy import stats
+
+import pdd
+from benchmarks.atmosphere import SCENARIOS, expected_pit, observed, scenario
+from pdd.cases.observations import read_observations
+from pdd.forecast.ensemble import members
+
+
+@pytest.fixture(scope="module")
+def record(tmp_path_factory):
+    path = tmp_path_factory.mktemp("record") / "observed.csv"
+    np.savetxt(path, np.column_stack([np.arange(1, 40_001), observed(40_000)]), delimiter=",", header="time,value")
+    return path
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_calibration(name, record):
+    result = pdd.solve("forecast", overrides={"observations.file": record, **scenario(name)})
+    np.testing.assert_allclose(result.summary["pit"], expected_pit(name), atol=0.02)
+    assert result.summary["verdict"] == name
+    np.testing.assert_allclose(result.arrays["mean"], result.arrays["multilevel_mean"], atol=1e-12)
+    assert result.summary["crps"] < result.summary["crps_finest"]
+
+
+def test_members_follow_the_formula():
+    fine, coarse = [np.array([[4.0, 1, 3, 2]]), np.array([[9.0, 5]])], [np.array([[2.0, 8]])]
+    np.testing.assert_array_equal(members(fine, coarse, np.array([[0.1, 0.3, 0.6, 0.9]])), [[4, 4, 5, 5]])
+
+
+def test_uneven_times_quantiles_thresholds_and_a_budget():
+    times = np.array([2.0, 0, 0.3, 0.3, 5])
+    model = pdd.SDE({"X": 0}, drift={"X": "-X"}, diffusion={"X": "sqrt(2)"}, quantity="X")
+    problem = pdd.Forecast(
+        model, (times, [0, 0, np.nan, 1, 2]), coarsest_step=0.1, levels=3, budget=3e6, quantiles=[0.9], thresholds=[1]
+    )
+    result, spread = pdd.solve(problem), np.sqrt(1 - np.exp(-2 * np.sort(times)[1:]))
+    assert [row["samples"] for row in result.summary["hierarchy"]] == [40_000, 20_000, 10_000]
+    assert (result.summary["missing"], result.summary["verdict"]) == (1, "undecided")
+    np.testing.assert_allclose(result.arrays["quantiles"][1:, 0], stats.norm.ppf(0.9) * spread, atol=0.04)
+    np.testing.assert_allclose(result.arrays["exceedance"][1:, 0], stats.norm.sf(1 / spread), atol=0.01)
+
+
+def test_a_forecast_of_dispersion():
+    result = pdd.solve(pdd.Forecast(pdd.Dispersion(), ([0.5, 1], [0.1, 0.2]), samples=[40_000, 4000, 1000]))
+    assert result.estimate[0] == pytest.approx(0.12979, abs=4 * result.error)
+
+
+def test_ties_are_randomised():
+    rng = np.random.default_rng(0)
+    summary = pdd.verify(rng.poisson(0.7, (20_000, 9)), rng.poisson(0.7, 20_000)).summary
+    np.testing.assert_allclose(summary["pit"], 0.1, atol=0.01)
+    assert summary["verdict"] == "calibrated"
+
+
+def test_bands_allow_for_correlated_observations():
+    ensemble, series = np.tile(stats.norm.ppf((np.arange(99) + 1) / 100, 0, np.sqrt(0.5)), (2000, 1)), observed(40_000)
+    summaries = [pdd.verify(ensemble, part).summary for part in np.split(series, 20)]
+    assert sum(each["verdict"] == "calibrated" for each in summaries) >= 19
+    assert np.mean([each["effective_observations"] for each in summaries]) == pytest.approx(100, rel=0.3)
+
+
+def test_verify_reads_every_form_alike(command, tmp_path):
+    rng, times = np.random.default_rng(0), np.arange(1.0, 41)
+    arrays = {
+        "time": times,
+        "fine_0": rng.random((40, 4)),
+        "fine_1": rng.random((40, 2)),
+        "coarse_1": rng.random((40, 2)),
+    }
+    values, shuffled = rng.random(40), rng.permutation(40)
+    np.savetxt(tmp_path / "seen.csv", np.column_stack([times, values])[shuffled], delimiter=",", header="time,value")
+    np.savez(tmp_path / "h.npz", **arrays)
+    with h5py.File(tmp_path / "h.h5", "w") as file:
+        file.update({name: each[::-1] for name, each in arrays.items()})
+    header = "time,fine_0_a,fine_0_b,fine_0_c,fine_0_d,fine_1_a,fine_1_b,coarse_1_a,coarse_1_b"
+    np.savetxt(tmp_path / "h.csv", np.column_stack(list(arrays.values())), delimiter=",", header=header)
+    expected = pdd.verify(arrays, (times, values), bins=4).summary
+    for name in ("h.npz", "h.h5", "h.csv"):
+        found = pdd.verify(tmp_path / name, tmp_path / "seen.csv", bins=4).summary
+        assert (found["pit"], found["crps"]) == (expected["pit"], expected["crps"])
+    assert command("verify", "h.h5", "seen.csv", "--set", "forecast.bins=4", ranks=2).returncode == 0
+    assert pdd.load(tmp_path / "h-scores").summary["pit"] == expected["pit"]
+    with pytest.raises(pdd.InputError, match="no row for the time 41"):
+        pdd.verify(arrays, (times + 1, values))
+
+
+CLEAN = "time,value\n1,0.5\n2.5,-1.25\n4,\n"
+
+
+@pytest.mark.parametrize(
+    ("data", "keys"),
+    [
+        (CLEAN.encode("utf-8-sig"), {}),
+        (CLEAN.replace("\n", "\r\n").encode("utf-16"), {}),
+        ("Me\xdfwerte: time and value\n\nTIME (s);Value [\xb0C]\n4;NA\n;\n1;0,5\n2,5;-1,25\n".encode("cp1252"), {}),
+        ("value\tnote\ttime\n5e-1\ta, b\t1\n\N{MINUS SIGN}1.25\t\t2.5\n-999\t\t4\n".encode(), {"missing": -999}),
+        (b'sep=,\n"time","value"\n"1","0,5"\n"2,5","-1,25"\n4\n', {}),
+        (b"t   rain\n1   0.5\n2.5 -1.25\n4   nan\n", {"value_column": "Rain"}),
+        (b"date,value\n2024-02-29,0.5\n2024-03-01 12:00,-1.25\n2024-03-03,\n", {"start": "2024-02-28", "unit": "days"}),
+    ],
+)
+def test_observations_as_people_save_them(data, keys, tmp_path):
+    (tmp_path / "seen.csv").write_bytes(data)
+    found = read_observations({"file": tmp_path / "seen.csv", **keys})
+    np.testing.assert_array_equal([found.times, found.values], [[1, 2.5, 4], [0.5, -1.25, np.nan]])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("time;value\n1;1,250\n", "line 2: 1,250 could have decimals or thousands"),
+        ("time;value\n1;0,5\n2;1.250\n", "line 3: '1.250'"),
+        ("time,value\n1,0,5\n", "line 2: has 3 cells"),
+        ("time,value\n01/02/2024,1\n", "no ISO date"),
+        ("time,value\n2024-02-01,1\n", "observations.start"),
+        ("time,value\n1,1\nTotal,1\n", "line 3: 'Total'"),
+        ("time,value,Value\n1,2,3\n", "could both be meant"),
+        ("1,2\n3,4\n", "no header row"),
+        ("time,value\n1,inf\n", "not a finite number"),
+    ],
+)
+def test_ambiguous_observations_are_refused(text, message, tmp_path):
+    (tmp_path / "seen.csv").write_text(text)
+    with pytest.raises(pdd.InputError, match=message):
+        read_observations(tmp_path / "seen.csv")
