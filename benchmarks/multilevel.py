@@ -61,12 +61,20 @@ def errors() -> str:
     return table(["Case", "Tolerance", *ESTIMATORS], rows)
 
 
+def _spectral_beta() -> float:
+    """The formula's own slope over levels 3 to 6. It tends to 6.5."""
+    variances = [
+        RandomPoissonSampler(pdd.RandomPoisson(), [PROBE], 2).level_variance(level)[0] for level in range(3, 7)
+    ]
+    return round(-float(np.polyfit(range(4), np.log2(variances), 1)[0]), 1)
+
+
 RATES = [
     ("european", {"model.scheme": "euler"}, (1, 1, 1)),
     ("european", {}, (1, 2, 1)),
     ("digital", {}, (1, 1, 1)),
     ("rod", {}, (2, 4, 1)),
-    ("random-poisson", {}, (None, 6.5, 2)),
+    ("random-poisson", {}, (None, _spectral_beta(), 2)),
 ]
 
 

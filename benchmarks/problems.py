@@ -4,6 +4,7 @@ sympy derives each source term here, so the solver is given f and boundary data,
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,12 +25,32 @@ class Manufactured:
     coefficients: dict[str, Any] = field(default_factory=dict)
     subdomains: Any = None
     size: float = 1.0
+    holes: tuple[Any, ...] = ()
+    robin: dict[str, float] = field(default_factory=dict)  # the coefficient, by `where`; the rest is Dirichlet
+
+    @cached_property
+    def region(self) -> Any:
+        return pdd.Elliptic(self.domain, holes=self.holes, boundary=[pdd.Neumann(0)] * len(self.robin)).region()
+
+    @property
+    def _diffusion(self) -> Any:
+        a = sympy.sympify(self.coefficients.get("k", self.coefficients.get("a", 1)))
+        return sympy.Matrix(a) if isinstance(a, list) else a * sympy.eye(2)
+
+    def _flux(self, coefficient: float) -> Any:
+        u = sympy.sympify(self.solution)
+        parts = sympy.lambdify([X, Y], [*(self._diffusion * sympy.Matrix([u.diff(X), u.diff(Y)])), u])
+
+        def value(x: Floats, y: Floats) -> Floats:
+            near, (along_x, along_y, height) = self.region.nearest(np.column_stack([x, y])), parts(x, y)
+            inward = self.region.edges.normals(near.edges, near.points)
+            return coefficient * height - inward[:, 0] * along_x - inward[:, 1] * along_y
+
+        return value
 
     @property
     def source(self) -> str:
-        u, given = sympy.sympify(self.solution), self.coefficients
-        a = sympy.sympify(given.get("k", given.get("a", 1)))
-        a = sympy.Matrix(a) if isinstance(a, list) else a * sympy.eye(2)
+        u, given, a = sympy.sympify(self.solution), self.coefficients, self._diffusion
         gradient = sympy.Matrix([u.diff(X), u.diff(Y)])
         total = ((a * gradient).jacobian([X, Y]) if "k" in given else a * gradient.jacobian([X, Y])).trace()
         drift = sympy.Matrix(sympy.sympify(given.get("b", [0, 0])))
@@ -37,7 +58,9 @@ class Manufactured:
 
     @property
     def problem(self) -> pdd.Elliptic:
-        return pdd.Elliptic(self.domain, **self.coefficients, f=self.source, boundary=pdd.Dirichlet(self.solution))
+        boundary = [pdd.Robin(each, self._flux(each), where) for where, each in self.robin.items()]
+        boundary.append(pdd.Dirichlet(self.solution))
+        return pdd.Elliptic(self.domain, holes=self.holes, **self.coefficients, f=self.source, boundary=boundary)
 
     def exact(self, x: Floats, y: Floats) -> Floats:
         return sympy.lambdify([X, Y], sympy.sympify(self.solution))(x, y)
@@ -46,7 +69,7 @@ class Manufactured:
         return pdd.solve(self.problem, tolerance * self.size, **{"subdomains": self.subdomains, **options})
 
     def error(self, result: pdd.Result) -> float:
-        x, y = check_points(self.domain).T
+        x, y = check_points(self.region).T
         return float(np.nanmax(np.abs(result(x, y) - self.exact(x, y))))
 
 
@@ -100,4 +123,22 @@ HARD = {
         pdd.Ball((0, 0), 1), _SMOOTH, {"k": [["2 + sin(4*x)", "x*y"], ["x*y", "1 + x**2"]], "c": "-5*y**2"}, (3, 4)
     ),
     "corner singularity": Manufactured(_SQUARE, "(x**2 + y**2)**(1/3)*sin(2*atan2(y, x)/3) + y"),
+}
+
+_PLATE = pdd.Polygon([(0, 0), (2, 0), (2.2, 0.8), (1.2, 1.3), (0, 1)])
+_HOLES = (pdd.Ball((0.45, 0.5), 0.2), pdd.Polygon([(1, 0.3), (1.3, 0.4), (1.05, 0.8)]), pdd.Ball((1.7, 0.45), 0.15))
+_WAVE, _MEDIUM = "sin(2*x + 1)*cos(1.5*y) + x*y/2", {"k": [["1 + x/2", 0.2], [0.2, 1]], "b": [1, "-x"]}
+_IN_HOLES = "(x - 0.45)^2 + (y - 0.5)^2 < 0.05 or (0.9 < x < 1.9 and 0.25 < y < 0.85)"
+
+WALLED = {
+    "three holes, Dirichlet": Manufactured(_PLATE, _WAVE, _MEDIUM, (4, 2), holes=_HOLES),
+    "Neumann in the holes": Manufactured(_PLATE, _WAVE, _MEDIUM, (4, 2), holes=_HOLES, robin={_IN_HOLES: 0}),
+    "all three, changing within edges": Manufactured(
+        _PLATE, _WAVE, _MEDIUM, (3, 3), holes=_HOLES, robin={"x < 0.6": 0, "x > 1.5": 3}
+    ),
+    "Robin alone, on a disc": Manufactured(
+        pdd.Ball((0, 0), 1), _WAVE, {"a": [[2, 0.5], [0.5, 1]]}, (3, 3), robin={"1": 2}
+    ),
+    "Neumann alone, with c < 0": Manufactured(pdd.Box((0, 0), (3, 3)), _WAVE, {"c": -1}, (4, 4), robin={"1": 0}),
+    "Dirichlet on one short side": Manufactured(pdd.Box((0, 0), (6, 1)), _WAVE, {}, (6, 2), robin={"x > 1e-9": 0}),
 }

@@ -36,7 +36,7 @@ def plain_terrain(
     tree = Quadtree(partition)
     for _ in range(9 if toward else 0):
         tree.split(tree.containing(np.array([toward])))
-    skeleton = Skeleton.coarse(partition, 4)
+    skeleton = Skeleton.coarse(partition, 4, equation.boundary.is_dirichlet)
     traces, tables = skeleton.select(skeleton.owners, np.zeros(len(skeleton.points))).traces(), []
     for number, sides in enumerate(partition.sides):
         surrogate = Surrogate(tree, number)

@@ -8,17 +8,22 @@ if TYPE_CHECKING:
     from pdd.api import plan as plan
     from pdd.api import solve as solve
     from pdd.api import verify as verify
+    from pdd.cases.meshes import read_mesh as read_mesh
     from pdd.forecast.solve import Forecast as Forecast
     from pdd.results.result import Result as Result
     from pdd.results.result import load as load
     from solvers.elliptic.problem import Dirichlet as Dirichlet
     from solvers.elliptic.problem import Elliptic as Elliptic
+    from solvers.elliptic.problem import Neumann as Neumann
+    from solvers.elliptic.problem import Robin as Robin
     from solvers.errors import InputError as InputError
     from solvers.errors import SampleError as SampleError
     from solvers.geometry.domains import Ball as Ball
     from solvers.geometry.domains import Box as Box
+    from solvers.geometry.outlines import Polygon as Polygon
     from solvers.models.custom import Model as Model
     from solvers.models.layer import Dispersion as Dispersion
+    from solvers.models.point_problem import Points as Points
     from solvers.models.random_poisson import RandomPoisson as RandomPoisson
     from solvers.models.sde_system import SDE as SDE
 
@@ -26,9 +31,12 @@ if TYPE_CHECKING:
 _HOMES = {
     "pdd.api": ("diagnose", "plan", "solve", "verify"),
     "pdd.forecast.solve": ("Forecast",),
+    "solvers.models.point_problem": ("Points",),
     "solvers.models.layer": ("Dispersion",),
     "pdd.results.result": ("Result", "load"),
-    "solvers.elliptic.problem": ("Dirichlet", "Elliptic"),
+    "solvers.elliptic.problem": ("Dirichlet", "Elliptic", "Neumann", "Robin"),
+    "solvers.geometry.outlines": ("Polygon",),
+    "pdd.cases.meshes": ("read_mesh",),
     "solvers.errors": ("InputError", "SampleError"),
     "solvers.geometry.domains": ("Ball", "Box"),
     "solvers.models.custom": ("Model",),

@@ -18,9 +18,9 @@ from pdd.sampling.world import is_leader
 from solvers.errors import InputError
 
 if TYPE_CHECKING:
-    from pdd import SDE, Dispersion, Elliptic, Forecast, Model, RandomPoisson
+    from pdd import SDE, Dispersion, Elliptic, Forecast, Model, Points, RandomPoisson
 
-Source: TypeAlias = "Elliptic | SDE | Model | RandomPoisson | Dispersion | Forecast | str | os.PathLike[str]"
+Source: TypeAlias = "Elliptic | Points | SDE | Model | RandomPoisson | Dispersion | Forecast | str | os.PathLike[str]"
 _LARGEST_RECORDED = 10**5
 _TOP_KEYS = {"tolerance": "tolerance", "seed": "seed", "probes": "probes", "subdomains": "domain.subdomains"}
 

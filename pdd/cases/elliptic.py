@@ -1,15 +1,18 @@
 """The keys of `kind = "elliptic"`, and the job that they describe."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from pydantic import Field
 
+from pdd.cases.meshes import read_mesh
 from pdd.cases.reading import Case
 from pdd.cases.schema import Formula, Formulas, Stated, Table, TopTable, constants, numbers, validate
-from solvers.elliptic.problem import Dirichlet, Elliptic
+from solvers.elliptic.problem import Condition, Dirichlet, Elliptic, Neumann, Robin
 from solvers.errors import InputError
-from solvers.geometry.domains import Ball, Box, Domain
+from solvers.geometry.domains import Ball, Box
+from solvers.geometry.outlines import Outline, Polygon
 from solvers.kernels.expression import Expression
 
 
@@ -18,24 +21,38 @@ class BallTable(Table):
     radius: Formula
 
 
-class DomainTable(Table):
+class OutlineTable(Table):
     box: Formulas = None
     ball: BallTable | None = None
+    polygon: list[Formulas] | None = None
+
+
+class DomainTable(OutlineTable):
+    mesh: str | None = None
+    holes: list[OutlineTable] = Field(default_factory=list)
     subdomains: Any = None
 
 
 class EquationTable(Table):
     a: Formulas = None
     k: Formulas = None
-    b: Formulas = (0, 0)
-    c: Formula = 0
+    b: Formulas = None
+    c: Formula | None = None
     f: Formula | None = None
     exact: Formula | None = None
 
 
+class RobinTable(Table):
+    coefficient: Formula
+    value: Formula = 0
+
+
 class BoundaryTable(Table):
     where: Formula | None = None
-    dirichlet: Formula
+    tag: Any = None
+    dirichlet: Formula | None = None
+    neumann: Formula | None = None
+    robin: RobinTable | None = None
 
 
 class MethodTable(Table):
@@ -47,36 +64,68 @@ class MethodTable(Table):
     approximation: Formula | None = None
 
 
-class EllipticCase(TopTable):
+class EquationCase(TopTable):
     probes: list[Formulas] = Field(default_factory=list)
     domain: DomainTable
     equation: EquationTable = Field(default_factory=EquationTable)
     boundary: list[BoundaryTable] = Field(default_factory=list)
+
+    def keys(self, folder: Path) -> dict[str, Any]:
+        """The arguments of the problem."""
+        names = self.constant_names()
+        holes = [_outline(each, f"domain.holes[{k}]", names) for k, each in enumerate(self.domain.holes)]
+        if self.domain.mesh is None:
+            domain = _outline(self.domain, "domain", names)
+        elif self.domain.given().keys() & OutlineTable.model_fields.keys():
+            raise InputError("domain", "give exactly one of box, ball, polygon and mesh")
+        else:
+            domain, inner = read_mesh(folder / self.domain.mesh)
+            holes = [*inner, *holes]
+        boundary = [_condition(each, f"boundary[{k}]") for k, each in enumerate(self.boundary)]
+        return {
+            "domain": domain,
+            "holes": holes,
+            "boundary": boundary,
+            "parameters": self.parameters,
+            **self.equation.given(),
+        }
+
+
+class EllipticCase(EquationCase):
     method: MethodTable = Field(default_factory=MethodTable)
 
 
 def elliptic(source: Case) -> Stated:
     case = validate(EllipticCase, source.table)
     names = case.constant_names()
-    problem = Elliptic(
-        _domain(case.domain, names),
-        **dict(case.equation),
-        boundary=[Dirichlet(each.dirichlet, each.where) for each in case.boundary],
-        parameters=case.parameters,
-    )
+    problem = Elliptic(**case.keys(source.folder))
     method = numbers(case.method, "method", names, text=("control", "walks", "nodes_per_interface", "approximation"))
     places = {"probes": constants(case.probes, "probes", names), "subdomains": case.domain.subdomains}
     return Stated(problem, case.common() | places | method)
 
 
-def _domain(table: DomainTable, names: Mapping[str, Expression]) -> Domain:
-    if (table.box is None) == (table.ball is None):
-        raise InputError(
-            "domain", "give exactly one of box = [[0, 0], [1, 1]] and ball = {center = [0, 0], radius = 1}"
-        )
-    if table.ball is not None:
-        centre = constants(table.ball.center, "domain.ball.center", names)
-        return Ball(centre, constants(table.ball.radius, "domain.ball.radius", names))
-    if not isinstance(table.box, list) or len(table.box) != 2:
-        raise InputError("domain.box", f"give two corners, as [[x_min, y_min], [x_max, y_max]]; got {table.box!r}")
-    return Box(*constants(table.box, "domain.box", names))
+def _outline(table: OutlineTable, key: str, names: Mapping[str, Expression]) -> Outline:
+    if len(table.given().keys() & OutlineTable.model_fields.keys()) != 1:
+        forms = "box = [[0, 0], [1, 1]], ball = {center = [0, 0], radius = 1}, polygon = [[0, 0], [1, 0], [0, 1]]"
+        raise InputError(key, f"give exactly one of {forms}" + ' and mesh = "part.msh"' * (key == "domain"))
+    if table.polygon is not None:
+        return Polygon(constants(table.polygon, f"{key}.polygon", names))
+    try:
+        if table.ball is not None:
+            return Ball(**numbers(table.ball, "domain.ball", names))
+        if not isinstance(table.box, list) or len(table.box) != 2:
+            raise InputError("domain.box", f"give two corners, as [[x_min, y_min], [x_max, y_max]]; got {table.box!r}")
+        return Box(*constants(table.box, "domain.box", names))
+    except InputError as error:
+        raise InputError(error.key.replace("domain", key, 1), error.reason) from None
+
+
+def _condition(table: BoundaryTable, key: str) -> Condition:
+    if len(table.given().keys() - {"where", "tag"}) != 1:
+        raise InputError(key, "give exactly one of dirichlet, neumann and robin")
+    if table.robin is not None:
+        return Robin(table.robin.coefficient, table.robin.value, table.where, tag=table.tag)
+    if table.neumann is not None:
+        return Neumann(table.neumann, table.where, tag=table.tag)
+    assert table.dirichlet is not None
+    return Dirichlet(table.dirichlet, table.where, tag=table.tag)

@@ -18,6 +18,7 @@ _READERS = {
     "sde": "pdd.cases.multilevel:sde",
     "model": "pdd.cases.multilevel:model",
     "random-poisson": "pdd.cases.multilevel:random_poisson",
+    "points": "pdd.cases.points:points",
     "dispersion": "pdd.cases.dispersion:dispersion",
     "forecast": "pdd.cases.forecast:forecast",
 }
@@ -26,6 +27,7 @@ _SAMPLERS = {
     "SDE": ("sde", "solvers.models.sde:SDESampler"),
     "Model": ("model", "solvers.models.custom:CustomSampler"),
     "RandomPoisson": ("random-poisson", "solvers.models.random_poisson:RandomPoissonSampler"),
+    "Points": ("points", "solvers.models.points:PointsSampler"),
     "Dispersion": ("dispersion", "solvers.models.dispersion:DispersionSampler"),
 }
 

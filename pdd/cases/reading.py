@@ -43,7 +43,10 @@ def read_case(source: str | os.PathLike[str], overrides: Mapping[str, Any]) -> C
     path = Path(source)
     if not os.path.isfile(path) and str(source) in examples.names():
         path = examples.path(str(source))
-    table = _parse(decode(_read(path), str(source)), str(source))
+    data = _read(path)
+    table = _parse(decode(data, str(source), fallback="cp1252"), str(source))
+    if not str(table).isascii():  # a guess at the code page is harmless in comments only
+        decode(data, str(source))
     for key, value in overrides.items():
         assign(table, key, value)
     return Case(path.stem, path.absolute().parent, table)

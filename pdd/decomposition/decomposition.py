@@ -19,6 +19,7 @@ MOST_LEAVES = 3000  # in one subdomain: about 200 MB
 PANEL_NODES = 12
 _LEAVES_PER_PANEL = 4  # a longer panel could step over a feature that the leaves have found
 _SURVEY_POINTS_PER_LEAF = 20  # around a narrow feature, so that a leaf's own quadrature sees all that the survey saw
+_CORNER_LEVELS = 2
 _SUDDEN_MISFIT = 4
 
 
@@ -31,7 +32,11 @@ class Decomposition:
         self.tree = Quadtree(self.partition)
         fixed_count = setup.method.nodes_per_interface
         self.adaptive_panels = fixed_count is None
-        self.skeleton = Skeleton.coarse(self.partition, PANEL_NODES if fixed_count is None else fixed_count + 2)
+        self.skeleton = Skeleton.coarse(
+            self.partition,
+            PANEL_NODES if fixed_count is None else fixed_count + 2,
+            setup.equation.boundary.is_dirichlet,
+        )
         self.values = np.zeros(len(self.skeleton.points))
         self.reports: dict[int, MeshReport] = {}
         self.refinements = 0
@@ -48,6 +53,11 @@ class Decomposition:
         points = points[np.unique(points // (size / 4), axis=0, return_index=True)[1]]
         while coarse := self._splittable(self.tree.containing(points[self.tree.sizes_at(points) > size])):
             self.tree.split(coarse)
+            splits += coarse
+        # A walk sees one straight wall at a time, so it needs short steps where the boundary turns back or changes kind.
+        for _ in range(_CORNER_LEVELS):
+            coarse = self._splittable(self.tree.containing(equation.boundary.singular_points()))
+            self.tree.split(coarse := [leaf for leaf in coarse if leaf.level < _CORNER_LEVELS])
             splits += coarse
         self.team.each(Region.regrid, splits)
         self.split_panels(self.skeleton.lengths < 0)
@@ -95,6 +105,11 @@ class Decomposition:
 
     def _splittable(self, leaves: Iterable[Leaf]) -> list[Leaf]:
         return sorted({leaf for leaf in leaves if self.tree.can_split(leaf, MOST_LEAVES)})
+
+    def interpolation_errors(self, deviations: Floats) -> Floats:
+        """For each panel, given the standard `deviations` of the nodes."""
+        ends = self.skeleton.points[self.skeleton.panel_nodes[:, [0, -1]]]
+        return self.skeleton.interpolation_errors(self.values, deviations) * self.setup.jumps.weights(ends)
 
     def can_split_panels(self) -> Mask:
         shortest = self.tree.root_size.max() * 0.5**self.tree.depth

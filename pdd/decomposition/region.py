@@ -10,6 +10,7 @@ from pdd.sampling.team import Post
 from solvers.arrays import Floats
 from solvers.elliptic.element import ORDER, lagrange
 from solvers.elliptic.fit import LeafFit, Polynomials
+from solvers.elliptic.jumps import JUMP_RADIUS
 from solvers.elliptic.pieces import Elements, Location, Piece
 from solvers.elliptic.skeleton import Panels, Trace
 from solvers.elliptic.subdomain import MeshReport, Subdomain
@@ -17,6 +18,8 @@ from solvers.elliptic.surrogate import Surrogate
 from solvers.elliptic.survey import survey_subdomain
 from solvers.geometry.quadtree import Leaf, Quadtree
 
+# At a wall that reflects, the residual and the flux are both large and nearly cancel, so the tables' errors tell more.
+_WALL_WEIGHT = 10
 _MARGIN = 5  # a round's error can be several times the misfit of its surrogate
 
 
@@ -31,7 +34,7 @@ class Misfit:
 
 @dataclass(frozen=True)
 class FitReport:
-    """`at_interfaces` is the largest misfit of the leaves that span one."""
+    """`at_interfaces` is the largest misfit of the leaves that span one, or its like at walls that reflect."""
 
     marked: list[Misfit]
     at_interfaces: float
@@ -56,6 +59,7 @@ class Region:
         self.fits: dict[int, LeafFit] = {}
         self.surrogates: dict[int, Surrogate] = {}
         self._near = {number: setup.partition.neighbourhood(number) for number in self.own}
+        self._at_walls: dict[int, Floats] = {}
         self._sources: dict[int, Floats] = {}  # the subdomain of each sample point
         self._locations: dict[int, tuple[Elements, list[Floats], Location]] = {}
 
@@ -70,7 +74,7 @@ class Region:
         for number in self.own:
             new = number not in self.subdomains
             if new:
-                self.subdomains[number] = Subdomain(self.setup.equation, self.tree, number)
+                self.subdomains[number] = Subdomain(self.setup.equation, self.tree, number, self.setup.jumps)
             if new or changed.intersection(self._near[number]):
                 self.surrogates[number] = Surrogate(self.tree, number)
             if number in changed:
@@ -78,6 +82,7 @@ class Region:
             if new or number in changed:
                 fit = self.fits[number] = LeafFit(self.tree, number, self.fits.get(number))
                 points = fit.points.reshape(-1, 2)
+                self._at_walls[number] = self.setup.equation.boundary.reflects_within(fit.boxes)
                 sources = self._sources[number] = self.setup.partition.locate(points)
                 for other in self._near[number]:
                     self.post.send(self.homes[other], ("points", other, number), points[sources == other])
@@ -121,10 +126,13 @@ class Region:
                 values[sources == other] = self.post.box.pop(("values", number, other))
             polynomials, sizes, last = fit(values.reshape(len(fit.leaves), -1))
             self._publish(number, polynomials)
+            sizes = sizes * self.setup.jumps.weights(fit.boxes)
             crossing = (sources != number).reshape(len(fit.leaves), -1).any(axis=1)
             marked = np.where(crossing, np.clip(last, sizes, _MARGIN * sizes), _MARGIN * sizes) > accuracy
+            marked |= self._at_walls[number] & (_WALL_WEIGHT * sizes > accuracy)
             misfits += [Misfit(fit.leaves[k], sizes[k], crossing[k]) for k in np.flatnonzero(marked)]
-            largest = max(largest, float(sizes[crossing].max(initial=0)))
+            felt = np.where(self._at_walls[number], _WALL_WEIGHT, crossing) * sizes
+            largest = max(largest, float(felt.max()))
         return FitReport(misfits, largest)
 
     def _publish(self, number: int, polynomials: Polynomials) -> None:
@@ -151,5 +159,8 @@ class Region:
         for number in self.own:
             points, values = self.subdomains[number].piece.sample(np.vstack([element.doflocs, element.quadrature[0]]))
             errors = np.abs(equation.exact(equation.frame.physical(points)) - equation.offset - values)
-            worst = max(worst, float(errors[np.isfinite(errors)].max(initial=0)))
+            worst = max(
+                worst,
+                float(errors[np.isfinite(errors) & (self.setup.jumps.distance(points) > JUMP_RADIUS)].max(initial=0)),
+            )
         return worst

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -11,10 +12,12 @@ from solvers import checks
 from solvers.arrays import Floats
 from solvers.elliptic.equation import Equation
 from solvers.elliptic.fields import Data, Field
+from solvers.elliptic.jumps import Jumps
 from solvers.elliptic.problem import Elliptic
 from solvers.elliptic.sizing import default_grid
 from solvers.errors import InputError
 from solvers.geometry.partition import Partition, grid_for
+from solvers.geometry.shapes import Shape
 
 MOST_SUBDOMAINS = 2**16
 _MOST_NODES = 40
@@ -75,11 +78,19 @@ class Setup:
         partition = Partition(equation.domain, _grid(subdomains, equation))
         if not partition.interfaces and (nodal or method.control != "residual"):
             raise InputError("domain.subdomains", "leaves no interface for this method to work on; use two or more")
+        if isinstance(equation.domain, Shape) and method.control != "residual":
+            raise InputError(
+                "method.control", 'serves boxes and discs with Dirichlet data; for this problem use "residual"'
+            )
         given = method.approximation
         approximation = None if given is None else equation.field(given, "method.approximation")
         return cls(
             equation, partition, tolerance, nodal, checks.seed(seed), _probes(probes, equation), method, approximation
         )
+
+    @cached_property
+    def jumps(self) -> Jumps:
+        return Jumps(self.equation, self.tolerance)
 
     @property
     def residual(self) -> bool:

@@ -22,11 +22,14 @@ from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.team import Post, Team, launch
 from solvers.elliptic.element import sum_modes
 from solvers.elliptic.exits import bin_exits
+from solvers.elliptic.jumps import JUMP_RADIUS
 from solvers.elliptic.pieces import Piece, invert_maps
 from solvers.elliptic.problem import Elliptic
 from solvers.elliptic.surrogate import blend
 from solvers.elliptic.walker import TrappedWalks, run_walks
 from solvers.errors import InputError
+from solvers.geometry.domains import Ball, Box
+from solvers.geometry.edges import nearest_edges
 from solvers.kernels.random import fill_states
 
 Value = TypeVar("Value")
@@ -61,6 +64,8 @@ class EllipticJob:
     method: Method
 
     def _hire(self, post: Post) -> Region:
+        if not isinstance(self.problem.region(), Box | Ball):  # the set-up already searches the edges
+            compile_kernels([nearest_edges])
         setup = Setup.of(self.problem, self.tolerance, self.seed, self.probes, self.subdomains, self.method)
         return (ResidualWorker if setup.residual else PublishedWorker)(setup, post)
 
@@ -123,6 +128,13 @@ class EllipticJob:
             **decomposition.sizes(),
             **outcome.details,
         }
+        if len(jumps := decomposition.setup.jumps.points):
+            centres, radius = equation.frame.physical(jumps).tolist(), JUMP_RADIUS * equation.frame.scale
+            details["excluded"] = {"centres": centres, "radius": radius}
+            where = ", ".join(map(equation.frame.describe, jumps[:6])) + ", ..." * (len(jumps) > 6)
+            details["warnings"] = [
+                f"the boundary data jump, so the error leaves out a distance {radius:.3g} around {where}"
+            ]
         if equation.exact is not None and setup.nodal:
             details["true_error"] = float(abs(equation.exact(nodes) - arrays["nodal_values"]).max())
         elif equation.exact is not None:
@@ -140,5 +152,5 @@ class EllipticJob:
             cause=outcome.cause,
             details=details,
         )
-        solution = Solution(self.problem.domain, setup.partition.shape, equation.offset, _RemotePieces(decomposition))
+        solution = Solution(equation.region, setup.partition.shape, equation.offset, _RemotePieces(decomposition))
         return Findings(summary, solution, arrays)

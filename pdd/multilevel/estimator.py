@@ -15,6 +15,7 @@ from solvers.errors import InputError
 
 FIRST_LEVELS = 3  # the fewest from which a bias can be extrapolated
 FEWEST = 32  # samples on a level
+_MARGIN = 0.93  # of the user's tolerance, which is all that we use: the error is itself an estimate
 AIM = 0.99  # of the tolerance, so that the last stage is rarely just short
 MOST_BIAS = 0.7  # of the tolerance: the bias is only ever estimated
 _STALLED_LEVELS, _STALLED_RATE = 7, 0.2
@@ -37,7 +38,7 @@ class Estimator(ABC):
         self._ledger, self._method, self._tolerance, self._progress, self._ranks = (
             ledger,
             method,
-            tolerance or 0.0,
+            _MARGIN * (tolerance or 0.0),
             progress,
             ranks,
         )
@@ -82,7 +83,7 @@ class Estimator(ABC):
         ledger = self._ledger
         costs = np.array([ledger.cost(number) for number in range(self._fixed or FIRST_LEVELS)])
         counts = np.maximum(scale * ledger.sampler.pilot * np.sqrt(costs[0] / costs), FEWEST)
-        counts = 2 ** np.ceil(np.log2(counts / ledger.replicates / 2)) if ledger.replicates else np.ceil(counts)
+        counts = 2 ** np.ceil(np.log2(counts / ledger.replicates)) if ledger.replicates else np.ceil(counts)
         if counts @ costs > self._budget / 2:
             counts = np.maximum(counts * self._budget / 2 / (counts @ costs) // 1, 2)
             if counts @ costs > self._budget:

@@ -89,7 +89,10 @@ class Outlook:
         means, variances = np.zeros((2, max(depth, len(levels)), ledger.quantities))
         for level in levels:
             k = level.number
-            means[k], variances[k] = np.abs(level.mean), cls.guarded_variance(level, jumps)
+            means[k], variances[k] = (
+                np.hypot(level.mean, np.sqrt(level.squared_error)),
+                cls.guarded_variance(level, jumps),
+            )
             if k > 1:
                 variances[k] = np.maximum(variances[k], shrink * variances[k - 1] / 2)
         last = len(levels) - 1

@@ -17,6 +17,8 @@ from solvers.elliptic.element import ORDER, lagrange
 from solvers.elliptic.pieces import Elements, Piece
 from solvers.errors import InputError
 from solvers.geometry.domains import Ball, Box
+from solvers.geometry.edges import Edges
+from solvers.geometry.shapes import Shape
 
 NAME = "result.h5"
 _DOMAINS = {"box": Box, "ball": Ball}
@@ -46,7 +48,10 @@ def write(path: Path, findings: Findings, case: dict[str, Any]) -> None:
 
 
 def _write_solution(group: h5py.Group, solution: Solution) -> None:
-    shape = {type(solution.domain).__name__.lower(): dataclasses.asdict(solution.domain)}
+    domain = solution.domain
+    if isinstance(domain, Shape):
+        group.create_group("edges").update(dataclasses.asdict(domain.edges))
+    shape = {"edges": {}} if isinstance(domain, Shape) else {type(domain).__name__.lower(): dataclasses.asdict(domain)}
     group.attrs.update(domain=json.dumps(shape, default=float), grid=solution.grid, offset=solution.offset)
     group.attrs.update(origin=solution.frame.origin, scale=solution.frame.scale)
     group["nodes"] = lagrange(ORDER).doflocs
@@ -80,4 +85,9 @@ def _solution(group: h5py.Group) -> Solution:
         Piece(Elements(each["corners"][:], each["curved"][:], each["bulges"][:]), each["values"][:]) for each in parts
     ]
     columns, rows = group.attrs["grid"].tolist()
-    return Solution(_DOMAINS[name](**arguments), (columns, rows), float(group.attrs["offset"]), pieces)
+    domain = (
+        Shape(Edges(**{key: each[:] for key, each in group[name].items()}))
+        if name == "edges"
+        else _DOMAINS[name](**arguments)
+    )
+    return Solution(domain, (columns, rows), float(group.attrs["offset"]), pieces)

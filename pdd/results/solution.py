@@ -13,8 +13,10 @@ from solvers.arrays import Floats, Integers
 from solvers.elliptic.element import ORDER, sum_modes
 from solvers.elliptic.pieces import Piece, invert_maps
 from solvers.geometry.domains import Domain
+from solvers.geometry.edges import nearest_edges
 from solvers.geometry.frame import Frame
 from solvers.geometry.partition import Partition
+from solvers.geometry.shapes import Shape
 
 _POINTS_AT_ONCE = 100_000  # point location takes some hundred bytes for each
 
@@ -38,7 +40,7 @@ class Solution:
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> Floats:
         """NaN outside the domain."""
-        compile_kernels([sum_modes, invert_maps])
+        compile_kernels([sum_modes, invert_maps, *[nearest_edges] * isinstance(self.domain, Shape)])
         points = np.stack(np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float)), axis=-1)
         inside = self.frame.contains(self.partition.domain, points)
         local = self.frame.local(points[inside])

@@ -9,10 +9,11 @@ import numpy as np
 
 from solvers.arrays import Floats, Integers
 from solvers.checks import is_list
+from solvers.elliptic.boundary import Boundary, read_conditions
 from solvers.elliptic.fields import COORDINATES, ExpressionField, Field, as_field
-from solvers.elliptic.problem import Dirichlet, Elliptic
+from solvers.elliptic.problem import Elliptic
 from solvers.errors import InputError
-from solvers.geometry.domains import Ball, Box
+from solvers.geometry.domains import Domain
 from solvers.geometry.frame import Frame
 from solvers.kernels.calculus import differentiate
 from solvers.kernels.expression import Expression, substitute, variable
@@ -48,8 +49,8 @@ class Equation:
     """
 
     def __init__(self, problem: Elliptic) -> None:
-        self.frame = _frame(problem)
-        self.domain = problem.domain.rescaled(self.frame.origin, self.frame.scale)
+        self.region = problem.region()
+        self.frame = _frame(self.region)
         self._names, field = resolve_names(problem.parameters, COORDINATES), self.field
 
         if problem.a is not None and problem.k is not None:
@@ -63,12 +64,19 @@ class Equation:
         self.exact = None if problem.exact is None else field(problem.exact, "equation.exact")
         derived = problem.f is None and self.exact is not None
         self.f = self._manufactured_source() if derived else field(0 if problem.f is None else problem.f, "equation.f")
-        self.conditions = _conditions(problem.boundary, self.exact, field)
+        local = self.region.rescaled(self.frame.origin, self.frame.scale)
+        self.boundary = Boundary(read_conditions(problem.boundary, self.exact, field), local, self.values, self.frame)
+        self.domain = self.boundary.domain
 
-        centre = self.domain.bounds.mean(axis=0)
-        self._unit = float(abs(self.values(self.a[0][0], centre)) + abs(self.values(self.a[1][1], centre))) / 2 or 1.0
-        self.offset = 0.0
-        self.offset = float(np.median(self.boundary_values(np.concatenate(self.domain.curves(17)))))
+        centre = self.domain.bounds.mean(axis=0)[None]
+        centre = centre if self.domain.distance(centre) > 0 else self.domain.just_inside(centre)
+        self._unit = (
+            float(np.mean(np.abs(self.values(self.a[0][0], centre)) + np.abs(self.values(self.a[1][1], centre)))) / 2
+            or 1.0
+        )
+        points = np.concatenate(self.domain.curves(17))
+        fixed = self.boundary.values(points)[self.boundary.is_dirichlet(points)]
+        self.offset = float(np.median(fixed)) if len(fixed) else 0.0
 
     def field(self, data: Any, key: str) -> Field:
         return as_field(data, key, self._names, self.frame.scale)
@@ -131,28 +139,14 @@ class Equation:
     def source_in_local_units(self, f: Floats) -> Floats:
         return f * self.frame.scale**2 / self._unit
 
-    def condition_numbers(self, points: Floats) -> Integers:
-        """Which of `conditions` applies at each of (n, 2) boundary points."""
-        found = np.full(len(points), -1)
-        for number, (where, _) in enumerate(self.conditions):
-            open_ = np.flatnonzero(found < 0)
-            matches = True if where is None else self.values(where, points[open_]) != 0
-            found[open_[np.broadcast_to(matches, open_.shape)]] = number
-        if (found < 0).any():
-            raise InputError(
-                "boundary",
-                f"no condition applies at {self.frame.describe(points[found < 0][(found < 0).sum() // 2])}. "
-                "End with an entry that has no `where`, which covers the rest",
-            )
-        return found
+    def boundary_values(self, points: Floats, numbers: Integers | None = None) -> Floats:
+        """On a Dirichlet part. `numbers` say which condition applies, where the points alone leave that open."""
+        return self.boundary.values(points, numbers) - self.offset
 
-    def boundary_values(self, points: Floats) -> Floats:
-        flat = points.reshape(-1, 2)
-        numbers, values = self.condition_numbers(flat), np.empty(len(flat))
-        for number, (_, value) in enumerate(self.conditions):
-            if (chosen := numbers == number).any():
-                values[chosen] = self.values(value, flat[chosen])
-        return values.reshape(points.shape[:-1]) - self.offset
+    def robin(self, points: Floats, numbers: Integers) -> tuple[Floats, Floats]:
+        """The coefficient and the value on a part that reflects."""
+        coefficient, factor = self.boundary.coefficients(points, numbers), self.frame.scale / self._unit
+        return factor * coefficient, factor * (self.boundary.values(points, numbers) - coefficient * self.offset)
 
     def _manufactured_source(self) -> Field:
         u = self.exact
@@ -176,10 +170,8 @@ class Equation:
         return ExpressionField("equation.f (derived from equation.exact)", total)
 
 
-def _frame(problem: Elliptic) -> Frame:
-    if not isinstance(problem.domain, Box | Ball):
-        raise InputError("domain", f"expected a Box or a Ball; got {problem.domain!r}")
-    bounds = problem.domain.bounds
+def _frame(region: Domain) -> Frame:
+    bounds = region.bounds
     if bounds.shape[1] != 2:
         raise InputError(
             "domain", f"an elliptic problem is solved in two dimensions; this domain has {bounds.shape[1]}"
@@ -205,24 +197,3 @@ def _matrix(data: Any, key: str, field: Callable[[Any, str], Field]) -> list[lis
     example = "the matrix [[2, 0], [0, 1]]"
     rows = [_pair(row, key, example) for row in _pair(data, key, example)]
     return [[field(entry, f"{key}[{i}][{j}]") for j, entry in enumerate(row)] for i, row in enumerate(rows)]
-
-
-def _conditions(
-    boundary: Dirichlet | Sequence[Dirichlet], exact: Field | None, field: Callable[[Any, str], Field]
-) -> list[tuple[Field | None, Field]]:
-    """(where, value) pairs."""
-    entries: Any = boundary if is_list(boundary) else [boundary]
-    conditions = []
-    for number, entry in enumerate(entries):
-        key = f"boundary[{number}]"
-        if not isinstance(entry, Dirichlet):
-            raise InputError(key, f'expected a condition such as Dirichlet("0"); got {entry!r}')
-        where = None if entry.where is None else field(entry.where, f"{key}.where")
-        conditions.append((where, field(entry.value, f"{key}.dirichlet")))
-    if exact is not None:
-        conditions.append((None, exact))
-    if not conditions:
-        raise InputError(
-            "boundary", 'no condition is given. Add a [[boundary]] table, for example with dirichlet = "0"'
-        )
-    return conditions

@@ -51,7 +51,7 @@ class Rim:
         result = np.zeros(len(walls))
         for side, (first, last) in enumerate(pairwise(self.firsts)):
             if first < last:
-                trace = Trace(np.append(self.spans[first:last, 0], self.spans[last - 1, 1]), values[first:last])
+                trace = Trace(self.spans[first:last], values[first:last])
                 result[walls == side] = TraceSampler(positions[walls == side])(trace)
         return result
 
@@ -88,6 +88,8 @@ def bin_exits(
             low, high = firsts[walls[k]], firsts[walls[k] + 1]
             while high - low > 1:
                 middle = (low + high) // 2
-                low, high = (middle, high) if spans[middle, 0] <= positions[k] else (low, middle)
+                low, high = (
+                    (middle, high) if spans[middle, 0] + spans[middle - 1, 1] <= 2 * positions[k] else (low, middle)
+                )
             place = int(_BINS * (positions[k] - spans[low, 0]) / (spans[low, 1] - spans[low, 0]))
             bins[run, low, min(max(place, 0), _BINS - 1)] += weights[k]

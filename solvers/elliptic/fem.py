@@ -1,11 +1,13 @@
 """One Dirichlet problem on one mesh: assembled and factored once, then solved for any boundary values."""
 
 import numpy as np
+from numpy.polynomial import legendre
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from skfem.assembly import Dofs
+from skfem.refdom import RefTri
 
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Integers
 from solvers.elliptic.element import LagrangeTriangle
 from solvers.elliptic.equation import Equation
 from solvers.elliptic.pieces import Elements
@@ -42,10 +44,33 @@ def element_matrices(form: Floats, element: LagrangeTriangle) -> Floats:
     return trial.reshape(-1, trial.shape[2]).T @ weighted
 
 
+def _add_robin(
+    condensed: Floats,
+    equation: Equation,
+    mesh: SubdomainMesh,
+    elements: Elements,
+    element: LagrangeTriangle,
+    facets: Integers,
+    conditions: Integers,
+) -> None:
+    """<kappa u, v> - <value, v> on these facets. Inner nodes vanish there, so it can follow their elimination."""
+    t, weights = legendre.leggauss(element.maxdeg + 2)
+    owners = mesh.mesh.f2t[0, facets]
+    for local, (start, end) in enumerate(RefTri.p.T[RefTri.facets]):
+        chosen = mesh.mesh.t2f[local, owners] == facets
+        reference = start + (1 + t[:, None]) / 2 * (end - start)
+        lengths = np.linalg.norm((end - start) @ elements.jacobians(reference)[owners[chosen]], axis=-1) * weights / 2
+        coefficient, value = equation.robin(elements.points(reference)[owners[chosen]], conditions[chosen, None])
+        basis = element.values(reference)[: element.outer]
+        condensed[owners[chosen], :, :-1] += (basis * (coefficient * lengths)[:, None]) @ basis.T
+        condensed[owners[chosen], :, -1] -= (value * lengths) @ basis.T
+
+
 class DirichletSolver:
     """The nodes inside each element are eliminated first, so the sparse factorisation holds the edges' alone.
 
-    `points` (n, 2) are the nodes on the outline, and `sides` says which side of the cell each is on, or ON_BOUNDARY.
+    `points` (n, 2) are the nodes with given values. `sides` says which side of the cell each is on, or ON_BOUNDARY,
+    and then `conditions` says which condition gives it.
     """
 
     def __init__(self, equation: Equation, mesh: SubdomainMesh, elements: Elements, element: LagrangeTriangle) -> None:
@@ -54,6 +79,9 @@ class DirichletSolver:
         size = self._dofs.max() + 1
         form, source = weak_form(equation, elements, element)
         loads = source @ element.jets[2].T
+        facets = np.flatnonzero(mesh.facet_sides == ON_BOUNDARY)
+        conditions = equation.boundary.numbers_between(*mesh.mesh.p.T[mesh.mesh.facets[:, facets]])
+        given = equation.boundary.dirichlet[conditions]
         # Inner values are `_inner` @ (outer values, 1).
         self._inner = np.empty((len(elements), element.interior_dofs, outer + 1))
         condensed = np.empty((len(elements), outer, outer + 1))
@@ -64,15 +92,19 @@ class DirichletSolver:
             self._inner[part] = -np.linalg.solve(matrices[:, outer:, outer:], coupled[:, outer:])
             condensed[part] = coupled[:, :outer] + matrices[:, :outer, outer:] @ self._inner[part]
 
-        sides = np.full(size, -1)
-        for side in range(ON_BOUNDARY + 1):  # the boundary comes last, and so takes the ends of the interfaces
-            facets = np.flatnonzero(mesh.facet_sides == side)
-            sides[dofs.nodal_dofs[0, mesh.mesh.facets[:, facets]]] = side
-            sides[dofs.facet_dofs[:, facets]] = side
+        if not given.all():
+            _add_robin(condensed, equation, mesh, elements, element, facets[~given], conditions[~given])
+
+        sides, numbers = np.full(size, -1), np.zeros(size, dtype=int)
+        on_facets = np.concatenate([dofs.nodal_dofs[0, mesh.mesh.facets], dofs.facet_dofs])
+        for side in range(ON_BOUNDARY):
+            sides[on_facets[:, mesh.facet_sides == side]] = side
+        # A Dirichlet boundary comes last, and so takes the ends of the interfaces.
+        sides[on_facets[:, facets[given]]], numbers[on_facets[:, facets[given]]] = ON_BOUNDARY, conditions[given]
         self._free, self._fixed = np.flatnonzero(sides < 0), np.flatnonzero(sides >= 0)
         points = np.empty((size, 2))
         points[self._dofs] = elements.points(element.doflocs[:outer])
-        self.points, self.sides = points[self._fixed], sides[self._fixed]
+        self.points, self.sides, self.conditions = points[self._fixed], sides[self._fixed], numbers[self._fixed]
 
         order = np.argsort(np.concatenate([self._free, self._fixed])).astype(np.int32)[self._dofs]
         rows, columns = np.repeat(order, outer, axis=1).ravel(), np.tile(order, outer).ravel()

@@ -7,13 +7,16 @@ from numpy.polynomial import chebyshev
 from scipy import linalg
 
 from solvers.arrays import Floats
-from solvers.geometry.domains import Domain, is_cut, lines_across, tensor_points
+from solvers.geometry.boxes import lines_across, tensor_points
+from solvers.geometry.domains import Domain, points_on_chords
 from solvers.geometry.quadtree import Leaf, Quadtree
+from solvers.geometry.shapes import Shape
 
 TERMS = 12  # Chebyshev polynomials in each direction
 OVERLAP = 0.25  # a polynomial reaches this share of its leaf's size beyond the leaf
 _SAMPLES = 18  # in each direction
 _FRACTIONS = (1 + chebyshev.chebpts1(_SAMPLES)) / 2
+_LINES, _ALONG = ((1 + chebyshev.chebpts1(count)) / 2 for count in (11, 14))  # where lines run both ways
 _BASIS = chebyshev.chebvander(2 * _FRACTIONS - 1, TERMS - 1)
 _PROJECTION = np.linalg.pinv(_BASIS)
 _DEGREES = np.add.outer(np.arange(TERMS), np.arange(TERMS)).ravel()
@@ -40,7 +43,7 @@ class LeafFit:
         boxes = tree.boxes(self.leaves)
         self.boxes = domain.clip(boxes + OVERLAP * np.ptp(boxes, axis=1, keepdims=True) * np.array([[-1], [1]]))
         self.points = tensor_points(lines_across(self.boxes, _FRACTIONS)).reshape(len(boxes), -1, 2)
-        self._cut = np.flatnonzero(is_cut(domain, self.boxes))
+        self._cut = np.flatnonzero(domain.cuts(self.boxes))
         for k in self._cut:
             self.points[k] = _points_in_cut_box(domain, self.boxes[k])
         local = (
@@ -75,14 +78,12 @@ class LeafFit:
 
 def _points_in_cut_box(domain: Domain, box: Floats) -> Floats:
     """Chebyshev points on chords that cross the boundary, so that they crowd toward it as a stable fit needs."""
+    if isinstance(domain, Shape):  # its boundary can run both ways in one box
+        points = [points_on_chords(domain, box[None], axis, _LINES, _ALONG).reshape(-1, 2) for axis in (0, 1)]
+        return np.resize(np.concatenate(points), (_SAMPLES**2, 2))
     middle, steps = box.mean(axis=0), 0.25 * np.diag(np.ptp(box, axis=0))
     axis = int(np.abs(domain.distance(middle + steps) - domain.distance(middle - steps)).argmax())
-    levels = lines_across(box, _FRACTIONS)[1 - axis]
-    low, high = np.clip(domain.chord(axis, levels), *box[:, axis])
-    points = np.empty((_SAMPLES, _SAMPLES, 2))
-    points[..., axis] = low[:, None] + (high - low)[:, None] * _FRACTIONS
-    points[..., 1 - axis] = levels[:, None]
-    return points.reshape(-1, 2)
+    return points_on_chords(domain, box[None], axis, _FRACTIONS, _FRACTIONS).reshape(-1, 2)
 
 
 def _cut_projection(along_x: Floats, along_y: Floats) -> Floats:

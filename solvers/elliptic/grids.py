@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from solvers.arrays import Floats, Integers
-from solvers.geometry.domains import Domain, grid_lines
+from solvers.geometry.boxes import grid_lines
+from solvers.geometry.domains import Domain
 from solvers.kernels import lanes
 from solvers.kernels.jit import inline
 from solvers.kernels.lanes import RECORD, Lanes

@@ -8,7 +8,7 @@ from numpy.polynomial import chebyshev
 
 from solvers.arrays import Floats
 from solvers.elliptic.equation import Equation
-from solvers.geometry.domains import lines_across
+from solvers.geometry.domains import points_on_chords
 
 _POINTS = 25  # on a line across a leaf
 _LINES = (np.arange(10) + 0.5) / 10
@@ -25,12 +25,9 @@ class Roughness:
     def __init__(self, equation: Equation, boxes: Floats) -> None:
         domain = equation.domain
         boxes = domain.clip(boxes)
-        points = np.empty((len(boxes), 2, len(_LINES), _POINTS, 2))
-        for axis in (0, 1):
-            levels = lines_across(boxes, _LINES)[:, 1 - axis]
-            low, high = np.clip(domain.chord(axis, levels), boxes[:, 0, axis, None], boxes[:, 1, axis, None])
-            points[:, axis, ..., axis] = low[..., None] + (high - low)[..., None] * _FRACTIONS
-            points[:, axis, ..., 1 - axis] = levels[..., None]
+        points = np.stack(
+            [points_on_chords(domain, boxes, axis, _LINES, _FRACTIONS, longest=True) for axis in (0, 1)], axis=1
+        )
         data = equation.coefficients(points)
         diffusion = np.broadcast_to(np.sqrt(data.a11 * data.a22 - data.a12**2), points.shape[:-1]).mean(axis=(1, 2, 3))
         self._bounds = np.zeros((4, len(boxes)))

@@ -1,5 +1,6 @@
 """The interfaces cut into panels, the nodes on them, and the values that a subdomain takes from them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -8,15 +9,15 @@ import numpy as np
 
 from solvers.arrays import Floats, Integers, Mask
 from solvers.elliptic.rbf import Multiquadric, multiquadric
-from solvers.geometry.domains import NEGLIGIBLE_LENGTH
+from solvers.geometry.boxes import NEGLIGIBLE_LENGTH
 from solvers.geometry.partition import Partition
 
 
 @dataclass(frozen=True)
 class Trace:
-    """The interpolant on one interface: the ends of its panels, and nodal `values` (panels, nodes)."""
+    """The interpolant on one interface: the `spans` of its panels, and nodal `values` (panels, nodes)."""
 
-    breaks: Floats
+    spans: Floats
     values: Floats
 
 
@@ -31,8 +32,7 @@ class Panels:
     def traces(self) -> dict[int, Trace]:
         interfaces, firsts = np.unique(self.owners, return_index=True)
         ranges = zip(interfaces.tolist(), pairwise([*firsts.tolist(), len(self.owners)]), strict=True)
-        breaks = np.insert(self.spans[:, 1], firsts, self.spans[firsts, 0])
-        return {k: Trace(breaks[a + n : b + n + 1], self.values[a:b]) for n, (k, (a, b)) in enumerate(ranges)}
+        return {k: Trace(self.spans[a:b], self.values[a:b]) for k, (a, b) in ranges}
 
 
 class TraceSampler:
@@ -44,9 +44,9 @@ class TraceSampler:
 
     def __call__(self, trace: Trace) -> Floats:
         if len(trace.values) != self._panel_count:  # panels are only ever split
-            self._panel_count, breaks = len(trace.values), trace.breaks
-            self._panels = np.searchsorted(breaks[1:-1], self._positions)
-            t = 2 * (self._positions - breaks[self._panels]) / np.diff(breaks)[self._panels] - 1
+            self._panel_count, spans = len(trace.values), trace.spans
+            self._panels = np.searchsorted((spans[1:, 0] + spans[:-1, 1]) / 2, self._positions)
+            t = 2 * (self._positions - spans[self._panels, 0]) / (spans[:, 1] - spans[:, 0])[self._panels] - 1
             self._weights = multiquadric(trace.values.shape[1]).cardinal(np.clip(t, -1, 1))
         return np.einsum("...j,...j->...", self._weights, trace.values[self._panels])
 
@@ -54,10 +54,19 @@ class TraceSampler:
 class Skeleton:
     """Panel p covers `spans[p]` of interface `owners[p]`, in order along each. Its nodes are `panel_nodes[p]`.
 
-    Panels share their end nodes, at cross points too. Nodes on the boundary are `fixed` by its data.
+    Panels share their end nodes, at cross points too. Nodes on a Dirichlet boundary, which `is_fixed` tells
+    from the rest of it, are `fixed` by its data.
     """
 
-    def __init__(self, partition: Partition, rbf: Multiquadric, owners: Integers, spans: Floats) -> None:
+    def __init__(
+        self,
+        partition: Partition,
+        rbf: Multiquadric,
+        owners: Integers,
+        spans: Floats,
+        is_fixed: Callable[[Floats], Mask],
+    ) -> None:
+        self._is_fixed = is_fixed
         self.partition, self.rbf, self.owners, self.spans = partition, rbf, owners, spans
         self._axes = np.array([each.axis for each in partition.interfaces], dtype=int)[owners]
         self._levels = np.array([each.level for each in partition.interfaces])[owners]
@@ -69,12 +78,14 @@ class Skeleton:
         self.panel_nodes[:, [0, -1]] = end_nodes.reshape(-1, 2)
         self.panel_nodes[:, 1:-1] = np.arange(len(ends), len(self.points)).reshape(inner.shape[:2])
         self.fixed: Mask = partition.domain.distance(self.points) < 100 * NEGLIGIBLE_LENGTH
+        self.fixed[self.fixed] = is_fixed(self.points[self.fixed])
 
     @classmethod
-    def coarse(cls, partition: Partition, nodes: int) -> "Skeleton":
-        """One panel of `nodes` nodes on each interface."""
-        spans = np.array([(each.start, each.end) for each in partition.interfaces]).reshape(-1, 2)
-        return cls(partition, multiquadric(nodes), np.arange(len(spans)), spans)
+    def coarse(cls, partition: Partition, nodes: int, is_fixed: Callable[[Floats], Mask]) -> "Skeleton":
+        """One panel of `nodes` nodes on each stretch of each interface."""
+        spans = [each.spans for each in partition.interfaces]
+        owners = np.repeat(np.arange(len(spans)), [len(each) for each in spans])
+        return cls(partition, multiquadric(nodes), owners, np.concatenate([np.empty((0, 2)), *spans]), is_fixed)
 
     @cached_property
     def free(self) -> Integers:
@@ -105,7 +116,7 @@ class Skeleton:
         first = marked[parents] & ~second
         spans, middles = self.spans[parents], self.spans.mean(axis=1)[parents]
         spans[first, 1], spans[second, 0] = middles[first], middles[second]
-        finer = Skeleton(self.partition, self.rbf, self.owners[parents], spans)
+        finer = Skeleton(self.partition, self.rbf, self.owners[parents], spans, self._is_fixed)
         by_panel = values[self.panel_nodes[parents]]
         for half, shift in ((first, -1), (second, 1)):
             by_panel[half] = by_panel[half] @ self.rbf.cardinal((self.rbf.nodes + shift) / 2).T

@@ -8,6 +8,7 @@ from solvers.arrays import Floats, Mask
 from solvers.elliptic.element import ORDER, lagrange, transfer
 from solvers.elliptic.equation import Equation
 from solvers.elliptic.fem import DirichletSolver
+from solvers.elliptic.jumps import Jumps
 from solvers.elliptic.pieces import Elements, Piece
 from solvers.elliptic.skeleton import Trace, TraceSampler
 from solvers.geometry.meshes import ON_BOUNDARY, SubdomainMesh
@@ -41,7 +42,9 @@ class _Discretisation:
         self._values = np.zeros(len(solver.points))
         outer = solver.sides == ON_BOUNDARY
         if outer.any():
-            self._values[outer] = equation.boundary_values(equation.domain.project(solver.points[outer]))
+            self._values[outer] = equation.boundary_values(
+                equation.domain.project(solver.points[outer]), solver.conditions[outer]
+            )
         self._sides = {side: np.flatnonzero(solver.sides == side) for side in range(4)}
         self._samplers = {side: TraceSampler(solver.points[at, 1 - side // 2]) for side, at in self._sides.items()}
 
@@ -56,8 +59,8 @@ class Subdomain:
 
     piece: Piece
 
-    def __init__(self, equation: Equation, tree: Quadtree, number: int) -> None:
-        self._equation, self._tree = equation, tree
+    def __init__(self, equation: Equation, tree: Quadtree, number: int, jumps: Jumps) -> None:
+        self._equation, self._tree, self._jumps = equation, tree, jumps
         self._mesh = SubdomainMesh.coarse(equation.domain, tree.partition.cells[number], 2 * tree.roots)
         self._factored: SubdomainMesh | None = None
         self._factorisations = 0
@@ -78,7 +81,7 @@ class Subdomain:
             if self._factored is not self._mesh:
                 self._factor()
             values = self._main.solve(traces)
-            errors, local = _estimate(values, self._check.solve(traces))
+            errors, local = _estimate(values, self._check.solve(traces), self._weights)
             open_ = (self._mesh.diameters > _SMALLEST_ELEMENT) & (len(values) < MOST_ELEMENTS)
             marked = _mark(errors, local, open_, accuracy)
             if not marked.any():
@@ -100,11 +103,12 @@ class Subdomain:
         self._main, self._check = (
             _Discretisation(self._equation, self._mesh, self._elements, order) for order in (ORDER, _CHECK_ORDER)
         )
+        self._weights = self._jumps.weights(self._mesh.corners)
         self._factored = self._mesh
         self._factorisations += 1
 
 
-def _estimate(values: Floats, check: Floats) -> tuple[Floats, Floats]:
+def _estimate(values: Floats, check: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Each element's error, and the part of it that arises there rather than spreading from elsewhere.
 
     The difference from the solve two orders lower is about that solve's error. Ours is smaller by the rate at which
@@ -115,10 +119,10 @@ def _estimate(values: Floats, check: Floats) -> tuple[Floats, Floats]:
         return np.abs(function - function @ transfer(ORDER, order) @ transfer(order, ORDER)).max(axis=1)
 
     difference = values - check @ transfer(_CHECK_ORDER, ORDER)
-    local = beyond(1, difference)
-    rate = local / np.maximum(beyond(_CHECK_ORDER - 2, values), np.finfo(float).tiny)
+    local = beyond(1, difference) * weights
+    rate = local / weights / np.maximum(beyond(_CHECK_ORDER - 2, values), np.finfo(float).tiny)
     factor = np.clip(3 * rate, 0.04, 1.5)
-    spread = np.abs(difference[:, :3]).max(axis=1)
+    spread = np.abs(difference[:, :3]).max(axis=1) * weights
     worst = int(np.argmax(local * factor))
     return np.maximum(local * factor, spread * factor[worst]), local * factor
 

@@ -8,8 +8,9 @@ import numpy as np
 from solvers.arrays import Floats
 from solvers.elliptic.equation import Equation
 from solvers.elliptic.fields import Field
+from solvers.elliptic.grids import Grid
 from solvers.errors import InputError
-from solvers.geometry.domains import lines_across, tensor_points
+from solvers.geometry.boxes import lines_across, tensor_points
 from solvers.geometry.partition import Partition
 
 GRID_POINTS = 384  # across a square domain; a feature much narrower than their spacing can go unseen
@@ -72,14 +73,20 @@ def survey_boundary(equation: Equation, tolerance: float) -> Floats:
     curves = equation.domain.curves(_BOUNDARY_POINTS)
     points = np.concatenate(curves)
     _check_signs(equation, points)
-    used = set(equation.condition_numbers(points).tolist())
-    for number, (where, _) in enumerate(equation.conditions):
-        if where is not None and number not in used:
-            raise InputError(
-                where.key, "matches no part of the boundary that earlier entries leave; write, for example, x < 1e-9"
-            )
+    boundary = equation.boundary
+    boundary.check(points)
+    absorbing = boundary.is_dirichlet(points).any() or boundary.coefficients(points, boundary.numbers(points)).any()
+    if not absorbing and not np.any(
+        equation.c(equation.frame.physical(Grid.with_cells(equation.domain, GRID_POINTS**2).vertices))
+    ):
+        raise InputError(
+            "boundary",
+            "fixes only the flux, and c is zero, so any constant can be added to a solution. "
+            "Give a Dirichlet or a Robin condition somewhere, or c < 0",
+        )
+    values = np.split(boundary.values(points), np.cumsum([len(each) for each in curves])[:-1])
     return np.concatenate(
-        [curve[_narrow_features(equation.boundary_values(curve), _HIDDEN * tolerance)] for curve in curves]
+        [curve[_narrow_features(each, _HIDDEN * tolerance)] for curve, each in zip(curves, values, strict=True)]
     )
 
 
@@ -160,8 +167,10 @@ def _refuse_jumps(equation: Equation, field: Field, grid: Floats, values: Floats
         rows, columns = np.unravel_index(np.argsort(-roughness, axis=None)[:_SUSPECTS], roughness.shape)
         rows, columns = (each[roughness[rows, columns] > 0] for each in (rows, columns))
         starts = (rows[:, None] + np.arange(4)).ravel(), np.repeat(columns, 4)
-        where, gap = _narrow_down(
-            lambda at: equation.values(field, at), points[starts], points[starts[0] + 1, starts[1]]
+        where, gap = narrow_down(
+            lambda at: np.nan_to_num(field(equation.frame.physical(at))),
+            points[starts],
+            points[starts[0] + 1, starts[1]],
         )
         if len(gap) and gap.max() > max(1e-7, 1e3 * equation.frame.resolution) * np.nanmax(np.abs(values)):
             raise InputError(
@@ -171,7 +180,7 @@ def _refuse_jumps(equation: Equation, field: Field, grid: Floats, values: Floats
             )
 
 
-def _narrow_down(function: Callable[[Floats], Floats], starts: Floats, ends: Floats) -> tuple[Floats, Floats]:
+def narrow_down(function: Callable[[Floats], Floats], starts: Floats, ends: Floats) -> tuple[Floats, Floats]:
     """Shrink each segment to the part over which `function` changes most unevenly. Returns the points and changes."""
     gap, each = np.zeros(len(starts)), np.arange(len(starts))
     for _ in range(_ZOOMS // 4 if len(starts) else 0):

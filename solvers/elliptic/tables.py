@@ -14,8 +14,10 @@ from solvers.elliptic.equation import Coefficients, Equation
 from solvers.elliptic.roughness import Roughness
 from solvers.elliptic.skeleton import Trace, TraceSampler
 from solvers.elliptic.surrogate import Surrogate
-from solvers.geometry.domains import is_cut, lines_across, tensor_points
+from solvers.elliptic.walls import Walls
+from solvers.geometry.boxes import lines_across, tensor_points
 from solvers.geometry.quadtree import Leaf, Quadtree
+from solvers.geometry.shapes import Shape
 
 CELL_BITS = 4
 CELLS = 2**CELL_BITS  # across a leaf
@@ -38,7 +40,8 @@ class Tables:
 
     `records` (leaves, CELLS, CELLS, 8) holds r, the mean step h, the Cholesky factor of 2 a h (11, 21, 22), b h, c h.
     `sides` (leaves, 4, CELLS) is the data minus u~ on the sides of the subdomain, and `curve` (leaves, CELLS, CELLS)
-    the same at the point of a curved boundary nearest to each cell.
+    the same at the point of a Dirichlet boundary nearest to each cell. NaN in `sides` marks where there is no
+    interface. `walls` are as `Walls.records`, for a Shape, and otherwise empty.
     """
 
     leaves: list[Leaf]
@@ -46,6 +49,7 @@ class Tables:
     records: Floats
     sides: Floats
     curve: Floats
+    walls: Floats
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,7 @@ class _Side:
     leaves: Integers
     lines: list[Floats]
     reached: Mask
+    open: Mask
     source: TraceSampler | Floats
 
 
@@ -68,7 +73,7 @@ class Tabulator:
         self._sizes = np.ptp(boxes, axis=1)
         self._lines = lines_across(boxes, _FRACTIONS)
         points = tensor_points(self._lines)
-        cut = is_cut(domain, boxes)
+        cut = domain.cuts(boxes)
         self._outside = np.zeros(points.shape[:-1], dtype=bool)
         self._beside = self._outside.copy()
         if cut.any():
@@ -82,25 +87,34 @@ class Tabulator:
         self._roughness = Roughness(equation, boxes)
         self._sides = [self._side(equation, tree, subdomain, boxes, side) for side in range(4)]
 
-        centres = tensor_points(lines_across(boxes[cut], (np.arange(CELLS) + 0.5) / CELLS))
-        near = np.abs(domain.distance(centres)) < self._sizes[cut].max(axis=1)[:, None, None] / CELLS
-        self._curve_cells = (np.flatnonzero(cut)[near.nonzero()[0]], *near.nonzero()[1:])
+        touching = np.arange(len(boxes)) if isinstance(domain, Shape) else np.flatnonzero(cut)
+        centres = tensor_points(lines_across(boxes[touching], (np.arange(CELLS) + 0.5) / CELLS))
+        self._walls = Walls(equation, centres, self._sizes) if isinstance(domain, Shape) else None
+        near = np.abs(domain.distance(centres)) < 1.5 * self._sizes[touching].max(axis=1)[:, None, None] / CELLS
+        near[near] = equation.boundary.is_dirichlet(centres[near])
+        self._curve_cells = (touching[near.nonzero()[0]], *near.nonzero()[1:])
         self._curve_points = domain.project(centres[near])
-        self._curve_data = equation.boundary_values(self._curve_points) if near.any() else np.empty(0)
+        self._curve_data = equation.boundary_values(self._curve_points, equation.boundary.numbers(centres[near]))
 
     def _side(self, equation: Equation, tree: Quadtree, subdomain: int, boxes: Floats, side: int) -> _Side:
-        normal, end = divmod(side, 2)
+        (normal, end), domain, interface = divmod(side, 2), equation.domain, tree.partition.sides[subdomain, side]
         level = tree.partition.cells[subdomain, end, normal]
         leaves = np.flatnonzero(np.abs(boxes[:, end, normal] - level) < 0.1 * self._sizes[:, normal])
-        positions = np.clip(self._lines[leaves, 1 - normal], *equation.domain.chord(1 - normal, level))
-        reached = (
-            np.abs(positions - self._lines[leaves, 1 - normal]) < 2 / CELLS * self._sizes[leaves, 1 - normal, None]
-        )
+        if interface >= 0:
+            spans = tree.partition.interfaces[interface].spans
+        elif isinstance(domain, Shape):  # its boundary is all in `curve`
+            leaves, spans = leaves[:0], np.zeros((1, 2))
+        else:
+            spans = np.array([domain.chord(1 - normal, level)])
+        wanted, size = self._lines[leaves, 1 - normal], self._sizes[leaves, 1 - normal, None]
+        positions, centres = (_into(spans, each) for each in (wanted, wanted @ _POSITIVE_AVERAGE.T))
+        reached = np.abs(positions - wanted) < 2 / CELLS * size
+        open_ = (np.abs(centres - wanted @ _POSITIVE_AVERAGE.T) < 0.75 / CELLS * size) | (not isinstance(domain, Shape))
         lines = [np.full((len(leaves), 1), level), positions][:: 1 - 2 * normal]
-        if tree.partition.sides[subdomain, side] >= 0:
-            return _Side(leaves, lines, reached, TraceSampler(positions))
-        points = equation.domain.project(np.stack(np.broadcast_arrays(*lines), axis=-1))
-        return _Side(leaves, lines, reached, equation.boundary_values(points))
+        if interface >= 0:
+            return _Side(leaves, lines, reached, open_, TraceSampler(positions))
+        points = domain.project(np.stack(np.broadcast_arrays(*lines), axis=-1))
+        return _Side(leaves, lines, reached, open_, equation.boundary_values(points))
 
     def __call__(self, surrogate: Surrogate, traces: dict[int, Trace]) -> tuple[Tables, Floats]:
         """The tables, and for each leaf how far its quadrature of rough data could move the solution."""
@@ -112,22 +126,33 @@ class Tabulator:
         residual[self._outside & ~self._beside] = 0
         residual = _AVERAGE @ residual @ _AVERAGE.T
 
-        sides = np.zeros((count, 4, CELLS))
+        sides = np.full((count, 4, CELLS), np.nan if self._walls else 0.0)
         for number, side in enumerate(self._sides):
             data = side.source(traces[number]) if isinstance(side.source, TraceSampler) else side.source
             smooth = surrogate.on_grids(side.leaves, side.lines[0], side.lines[1], entries=1).reshape(data.shape)
-            sides[side.leaves, number] = (data - smooth) * side.reached @ _AVERAGE.T
+            sides[side.leaves, number] = np.where(side.open, (data - smooth) * side.reached @ _AVERAGE.T, np.nan)
         curve = np.zeros((count, CELLS, CELLS))
         if len(self._curve_points):
             curve[self._curve_cells] = self._curve_data - surrogate.at(self._curve_cells[0], self._curve_points)[0]
 
-        unit = max(float(np.abs(each).max()) for each in (residual, sides, curve)) or np.finfo(float).tiny
+        fluxes = self._walls.fluxes(surrogate) if self._walls else np.empty(0)
+        unit = (
+            max(float(np.fmax.reduce(np.abs(each), axis=None, initial=0)) for each in (residual, sides, curve, fluxes))
+            or np.finfo(float).tiny
+        )
         records = self._records.copy()
         records[..., 0] = residual / unit
+        walls = self._walls.records(fluxes / unit) if self._walls else np.empty((0, CELLS, CELLS, 8), np.float32)
         tables = Tables(
-            self.leaves, unit, records, (sides / unit).astype(np.float32), (curve / unit).astype(np.float32)
+            self.leaves, unit, records, (sides / unit).astype(np.float32), (curve / unit).astype(np.float32), walls
         )
         return tables, self._roughness(np.abs(jets[:3]).max(axis=(2, 3), where=~self._outside, initial=0))
+
+
+def _into(spans: Floats, positions: Floats) -> Floats:
+    """The nearest positions within the spans."""
+    nearest = np.searchsorted((spans[1:, 0] + spans[:-1, 1]) / 2, positions)
+    return np.clip(positions, spans[nearest, 0], spans[nearest, 1])
 
 
 def _step_laws(data: Coefficients, sizes: Floats) -> tuple[Floats, Mask]:

@@ -6,7 +6,8 @@ import numpy as np
 
 from solvers.arrays import Floats, Integers
 from solvers.elliptic.tables import CELL_BITS, CELLS, Tables
-from solvers.geometry.domains import Ball, is_cut
+from solvers.elliptic.walls import BEYOND, FLUX, KIND, OFFSET, OFFSET_REST
+from solvers.geometry.domains import Ball
 from solvers.geometry.partition import Patch
 from solvers.geometry.quadtree import Quadtree
 from solvers.kernels import lanes
@@ -54,11 +55,14 @@ class Terrain:
         deepest = int(leaves[:, 0].max())
         top = min(deepest, max(0, int(_TOP_ENTRIES // roots.prod()).bit_length() - 1) // 2)
         finest = deepest + (deepest - top) % 2
-        self.index = _build_index(leaves, roots, top, finest)
+        self.index = _build_index(leaves, roots, top, finest, len(leaves) if len(tables[0].walls) else 0)
 
         domain, bounds = tree.partition.domain, tree.partition.bounds(patch)
         self.origin: Floats = bounds[0]
-        curved = isinstance(domain, Ball) and is_cut(domain, bounds)
+        self.walls = np.empty((0, 8), np.float32)
+        if len(tables[0].walls):
+            self._add_walls(tables, shares)
+        curved = isinstance(domain, Ball) and domain.cuts(bounds)
         circle = (*(domain.center - self.origin), domain.radius) if isinstance(domain, Ball) and curved else (0, 0, 0)
         cells = 2 ** (finest + CELL_BITS)
         lengths = (*np.ptp(bounds, axis=0), *circle, *(cells / tree.root_size))
@@ -66,10 +70,23 @@ class Terrain:
         counts = (np.int32(finest - top + CELL_BITS), np.int32(roots[1] << top))
         self.ground = Ground._make([*map(np.float32, lengths), *last, *counts])
 
+    def _add_walls(self, tables: list[Tables], shares: list[np.float32]) -> None:
+        """With one more leaf, of walls marked BEYOND, for all that lies outside the domain's leaves."""
+        parts = [each.walls.reshape(-1, 8).copy() for each in tables]
+        for part, share in zip(parts, shares, strict=True):
+            part[:, FLUX] *= share
+            part[:, OFFSET] = (part[:, OFFSET].astype(float) + part[:, OFFSET_REST]) - part[:, :2] @ self.origin
+        beyond = np.zeros((CELLS**2, 8), np.float32)
+        self.records = np.concatenate([self.records, beyond])
+        self.sides = np.concatenate([self.sides, np.full((1, 4, CELLS), np.nan, np.float32)])
+        self.curve = np.concatenate([self.curve, beyond[:, 0]])
+        beyond[:, KIND] = BEYOND
+        self.walls = np.concatenate([*parts, beyond])
 
-def _build_index(leaves: Integers, roots: Integers, top: int, finest: int) -> Integers:
-    """Places outside the domain point at the first leaf; only a walk that has ended looks there."""
-    first = np.zeros(roots << top, dtype=np.int32)
+
+def _build_index(leaves: Integers, roots: Integers, top: int, finest: int, outside: int) -> Integers:
+    """Places outside the domain point at the leaf `outside`."""
+    first = np.full(roots << top, outside << _SHIFT_BITS, dtype=np.int32)
     deeper: list[Integers] = []
     for number, (level, i, j) in enumerate(leaves.tolist()):
         table, reached, mask = first, top, -1
@@ -77,7 +94,7 @@ def _build_index(leaves: Integers, roots: Integers, top: int, finest: int) -> In
             place = (i >> level - reached) & mask, (j >> level - reached) & mask
             if table[place] >= 0:
                 table[place] = -(first.size + 16 * len(deeper))
-                deeper.append(np.zeros((4, 4), dtype=np.int32))
+                deeper.append(np.full((4, 4), outside << _SHIFT_BITS, dtype=np.int32))
             table, reached, mask = deeper[(-table[place] - first.size) // 16], reached + 2, 3
         span = 1 << reached - level
         row, column = (i * span) & mask, (j * span) & mask

@@ -15,6 +15,7 @@ from numba import f4, i4, i8, types, u4
 from solvers.arrays import Floats, Integers
 from solvers.elliptic.tables import CELL_BITS, CELLS
 from solvers.elliptic.terrain import Ground, Terrain, find_row, find_rows
+from solvers.elliptic.walls import ABSORBING, BEYOND, OFFSET, REFLECTING
 from solvers.kernels import elementary, lanes, random
 from solvers.kernels.jit import inline, kernel
 from solvers.kernels.lanes import WIDTH, Lanes, load, store, where
@@ -44,7 +45,7 @@ def walk(terrain: Terrain, starts: Floats, seed: int, streams: Integers, firsts:
     """From each of `starts` (n, 2), the walks numbered `firsts` to `firsts + counts` of its stream, in order."""
     total = int(counts.sum())
     ends, outcomes = np.empty((total, 3), dtype=np.float32), np.empty((total, 2), dtype=np.int32)
-    tables = (terrain.ground, terrain.index, terrain.records, terrain.sides, terrain.curve)
+    tables = (terrain.ground, terrain.index, terrain.records, terrain.sides, terrain.curve, terrain.walls)
     limit = _MEAN_STEP_LIMIT * (total + 10 * WALKS)
     local, states = (starts - terrain.origin).astype(np.float32), random.states(seed, streams, firsts, counts)
     if not run_walks(*tables, local, counts, states, limit, WALKS, ends, outcomes):
@@ -103,17 +104,37 @@ def leave(
 
 
 @inline
+def _meet_wall(
+    walls: Floats, row: int, x0: float, y0: float, x1: float, y1: float, s11: float, s21: float, s22: float
+) -> tuple[float, float, float]:
+    """As `leave`, for the wall of a Shape. The point is a hair inside, so that it has a leaf."""
+    normal_x, normal_y, offset = walls[row, 0], walls[row, 1], walls[row, OFFSET]
+    before, after = normal_x * x0 + normal_y * y0 - offset, normal_x * x1 + normal_y * y1 - offset
+    share = _crossing(max(before, 0.0), after)
+    first, second = np.float64(s11) * normal_x + s21 * normal_y, np.float64(s22) * normal_y
+    variance = first * first + second * second + 1e-300
+    gap = (0.02 * math.sqrt(variance) - before - share * (after - before)) / variance
+    return (
+        share,
+        x0 + share * (x1 - x0) + gap * s11 * first,
+        y0 + share * (y1 - y0) + gap * (s21 * first + s22 * second),
+    )
+
+
+@inline
 def mismatch(sides: Floats, curve: Floats, wall: int, row: int) -> float:
     if wall == CURVE:
         return curve[row]
     return sides[row >> 2 * CELL_BITS, wall, (row if wall < 2 else row >> CELL_BITS) & (CELLS - 1)]
 
 
-_TABLES = (types.NamedTuple([f4] * 9 + [i4] * 2, Ground), i4[::1], f4[:, ::1], f4[:, :, ::1], f4[::1])
+_TABLES = (types.NamedTuple([f4] * 9 + [i4] * 2, Ground), i4[::1], f4[:, ::1], f4[:, :, ::1], f4[::1], f4[:, ::1])
 SIGNATURE = (*_TABLES, f4[:, ::1], i8[::1], u4[:, ::1], i8, i8, f4[:, ::1], i4[:, ::1])
 # Where each quantity's WALKS values start, in the arrays of reals and of integers.
-_REALS, _INTEGERS, _WORDS = 12 * WALKS, 4 * WALKS, random.STATE * WALKS
-_X, _Y, _WEIGHT, _SCORE, _PENDING, _X0, _Y0, _WEIGHT0, _TIME, _FIRST, _SECOND, _BRIDGE = range(0, _REALS, WALKS)
+_REALS, _INTEGERS, _WORDS = 13 * WALKS, 4 * WALKS, random.STATE * WALKS
+_X, _Y, _WEIGHT, _SCORE, _PENDING, _X0, _Y0, _WEIGHT0, _TIME, _FIRST, _SECOND, _BRIDGE, _CONTACT = range(
+    0, _REALS, WALKS
+)
 _ROW, _CROSSED, _BORN, _SLOT = range(0, _INTEGERS, WALKS)
 
 
@@ -132,7 +153,7 @@ def _draw(words: Integers, reals: Floats, k: int) -> None:
 
 
 @inline
-def _advance(ground: Ground, records: Floats, reals: Floats, integers: Integers, k: int) -> int:
+def _advance(ground: Ground, records: Floats, walls: Floats, reals: Floats, integers: Integers, k: int) -> int:
     """One step of the WIDTH walks from k on. Returns a bit for each that has ended."""
     residual, step, s11, s21, s22, b1, b2, c = lanes.load_records(records, integers, _ROW + k)
     x0, y0, weight0 = load(reals, _X + k), load(reals, _Y + k), load(reals, _WEIGHT + k)
@@ -150,7 +171,30 @@ def _advance(ground: Ground, records: Floats, reals: Floats, integers: Integers,
         gaps = gap0 * (ground.radius - lanes.sqrt(square))
         crossed |= lanes.convert(gaps * square < (along * along + across * across) * bridge, np.int32) << 2
 
-    store(reals, _SCORE + k, load(reals, _SCORE + k) - load(reals, _PENDING + k) * residual)
+    score = load(reals, _SCORE + k) - load(reals, _PENDING + k) * residual
+    if len(walls):
+        normal_x, normal_y, offset, _, kind, coefficient, flux, _ = lanes.load_records(walls, integers, _ROW + k)
+        along, across = s11 * normal_x + s21 * normal_y, s22 * normal_y
+        variance = along * along + across * across + 1e-37
+        gap0, gap = normal_x * x0 + normal_y * y0 - offset, normal_x * x + normal_y * y - offset
+        # How far past the wall the step reached: the minimum of its Brownian bridge.
+        depth = lanes.maximum(0.5 * (lanes.sqrt((gap - gap0) * (gap - gap0) + 4 * variance * bridge) - gap0 - gap), 0)
+        # Pushed back by that much along the conormal, the walk gains the local time 2 h `push`.
+        push = where(kind == REFLECTING, depth / variance, 0)
+        x, y = x + push * s11 * along, y + push * (s21 * along + s22 * across)
+        loss = coefficient * 2 * step * push
+        kept = elementary.exp(0 - loss)
+        score += load(reals, _CONTACT + k) * flux
+        store(reals, _CONTACT + k, weight * 2 * step * push * where(loss > 0.01, (1 - kept) / loss, 1 - 0.5 * loss))
+        weight *= kept
+        outside = (x < 0) | (x > ground.width), (y < 0) | (y > ground.height)
+        crossed |= lanes.convert(outside[0], np.int32) | (lanes.convert(outside[1], np.int32) << 1)
+        crossed |= lanes.convert((kind == ABSORBING) & (depth > 0), np.int32) << 3
+        # A step through a wall other than the nearest can end where there is no leaf. It is taken back.
+        x, y = where(kind == BEYOND, load(reals, _X0 + k), x), where(kind == BEYOND, load(reals, _Y0 + k), y)
+        x0, y0, crossed = where(kind == BEYOND, x, x0), where(kind == BEYOND, y, y0), where(kind == BEYOND, 0, crossed)
+
+    store(reals, _SCORE + k, score)
     store(reals, _PENDING + k, step * weight)
     store(reals, _X0 + k, x0)
     store(reals, _Y0 + k, y0)
@@ -169,6 +213,7 @@ def run_walks(
     records: Floats,
     sides: Floats,
     curve: Floats,
+    walls: Floats,
     starts: Floats,
     counts: Integers,
     states: Integers,
@@ -197,8 +242,15 @@ def run_walks(
                     x0, y0, x1, y1 = reals[_X0 + k], reals[_Y0 + k], reals[_X + k], reals[_Y + k]
                     s11, s21, s22 = records[row, 2], records[row, 3], records[row, 4]
                     wall, share, x, y = leave(ground, crossed, x0, y0, x1, y1, s11, s21, s22)
+                    value = mismatch(sides, curve, wall, find_row(ground, index, x, y)) if crossed & 7 else math.nan
+                    if crossed & 8:
+                        sooner, u, v = _meet_wall(walls, row, x0, y0, x1, y1, s11, s21, s22)
+                        if sooner < share or math.isnan(value):
+                            wall, share, value = CURVE, sooner, curve[find_row(ground, index, u, v)]
+                    if math.isnan(value):  # that side of the patch is no interface there, but a wall that reflects
+                        continue
                     weight = reals[_WEIGHT0 + k] + share * (reals[_WEIGHT + k] - reals[_WEIGHT0 + k])
-                    score += weight * mismatch(sides, curve, wall, find_row(ground, index, x, y))
+                    score += weight * value
                     position = y if wall < 2 else x
                 ends[slot, 0], ends[slot, 1], ends[slot, 2] = score, position, weight
                 outcomes[slot, 0], outcomes[slot, 1] = step - integers[_BORN + k], wall
@@ -209,8 +261,8 @@ def run_walks(
             integers[_SLOT + k], integers[_BORN + k] = started if started < len(ends) else -1, step
             for word in range(random.STATE if started < len(ends) + WIDTH else 0):
                 words[word * WALKS + k] = states[word, started]
-            reals[_X + k], reals[_Y + k] = starts[batch, 0], starts[batch, 1]
-            reals[_WEIGHT + k], reals[_SCORE + k], reals[_PENDING + k] = 1, 0, 0
+            reals[_X + k], reals[_Y + k] = reals[_X0 + k], reals[_Y0 + k] = starts[batch, 0], starts[batch, 1]
+            reals[_WEIGHT + k], reals[_SCORE + k], reals[_PENDING + k], reals[_CONTACT + k] = 1, 0, 0, 0
             started, taken = started + 1, taken + 1
         if finished == len(ends):
             return True
@@ -219,5 +271,5 @@ def run_walks(
         for first in range(0, walks, WIDTH):
             store(integers, _ROW + first, find_rows(ground, index, load(reals, _X + first), load(reals, _Y + first)))
         for first in range(0, walks, WIDTH):
-            ended |= _advance(ground, records, reals, integers, first) << first
+            ended |= _advance(ground, records, walls, reals, integers, first) << first
     return False

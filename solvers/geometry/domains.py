@@ -1,17 +1,18 @@
 """Boxes and discs. Points are arrays whose last axis holds the coordinates."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Integers, Mask
 from solvers.errors import InputError
+from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, box_corners, lines_across
+from solvers.geometry.shapes import Shape
 
-# Lengths below this, in a domain of unit size, are rounding.
-NEGLIGIBLE_LENGTH = 1e-11
 # The widest arc that one element's edge follows.
 _LARGEST_ARC = math.pi / 8
 
@@ -30,8 +31,28 @@ def _toward(points: Floats, centre: Floats) -> Floats:
     return points + 1e-9 * (centre - points)
 
 
+class _Convex(ABC):
+    """Every line meets it in one chord."""
+
+    @abstractmethod
+    def distance(self, points: Floats) -> Floats: ...
+
+    @abstractmethod
+    def chord(self, axis: int, level: Floats) -> tuple[Floats, Floats]: ...
+
+    def spans(self, axis: int, levels: Floats, low: Floats, high: Floats) -> tuple[Integers, Floats]:
+        """The stretches, from `low` to `high`, of the lines along `axis` that lie inside: their lines, and their ends."""
+        ends = np.column_stack([np.clip(each, low, high) for each in self.chord(axis, levels)])
+        lines = np.flatnonzero(ends[:, 1] - ends[:, 0] > NEGLIGIBLE_LENGTH)
+        return lines, ends[lines]
+
+    def cuts(self, boxes: Floats) -> Mask:
+        """Whether the boundary passes through the inside of each box."""
+        return self.distance(box_corners(boxes)).min(axis=-1) < -NEGLIGIBLE_LENGTH
+
+
 @dataclass(frozen=True)
-class Box:
+class Box(_Convex):
     """The points between the corners `lower` and `upper`."""
 
     lower: Sequence[float]
@@ -90,7 +111,7 @@ class Box:
 
 
 @dataclass(frozen=True)
-class Ball:
+class Ball(_Convex):
     """The points within `radius` of `center`; in the plane, a disc. The methods are those of Box."""
 
     center: Sequence[float]
@@ -112,7 +133,11 @@ class Ball:
         return self.radius - np.linalg.norm(points - self.center, axis=-1)
 
     def project(self, points: Floats) -> Floats:
-        return self._at(self._angle(points))
+        offsets = points - self.center
+        lengths = np.linalg.norm(offsets, axis=-1, keepdims=True)
+        return self.center + self.radius * np.where(
+            lengths > 0, offsets / np.maximum(lengths, 1e-300), np.eye(len(self.center))[0]
+        )
 
     def just_inside(self, points: Floats) -> Floats:
         return _toward(self.project(points), np.array(self.center))
@@ -167,29 +192,29 @@ class Ball:
         return self.center + self.radius * np.stack([np.cos(angle), np.sin(angle)], axis=-1)
 
 
-Domain: TypeAlias = Box | Ball
+Domain: TypeAlias = Box | Ball | Shape
 
 
-def box_corners(boxes: Floats) -> Floats:
-    """Anticlockwise from the lower one: (..., 2, 2) to (..., 4, 2)."""
-    return boxes[..., [[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]
-
-
-def grid_lines(box: Floats, divisions: Sequence[int]) -> list[Floats]:
-    """The x and the y of the lines that cut a box evenly."""
-    return [np.linspace(low, high, count + 1) for low, high, count in zip(box[0], box[1], divisions, strict=True)]
-
-
-def tensor_points(lines: Floats) -> Floats:
-    """The grids with x from `lines[..., 0, :]` and y from `lines[..., 1, :]`: (..., 2, n) to (..., n, n, 2)."""
-    return np.stack(np.broadcast_arrays(lines[..., 0, :, None], lines[..., 1, None, :]), axis=-1)
-
-
-def lines_across(boxes: Floats, fractions: Floats) -> Floats:
-    """The coordinates at `fractions` of the way across each box: (..., 2, 2) to (..., 2, n)."""
-    return boxes[..., 0, :, None] + (boxes[..., 1, :, None] - boxes[..., 0, :, None]) * fractions
-
-
-def is_cut(domain: Domain, boxes: Floats) -> Floats:
-    """Whether the boundary passes through the inside of each box."""
-    return domain.distance(box_corners(boxes)).min(axis=-1) < -NEGLIGIBLE_LENGTH
+def points_on_chords(
+    domain: Domain, boxes: Floats, axis: int, across: Floats, along: Floats, longest: bool = False
+) -> Floats:
+    """On lines along `axis`, at the fractions `across` each box, points at the fractions `along` what lies inside the
+    domain, or along only its `longest` stretch: (boxes, across, along, 2)."""
+    levels = lines_across(boxes, across)[:, 1 - axis].ravel()
+    low, high = (np.repeat(boxes[:, side, axis], len(across)) for side in (0, 1))
+    lines, spans = domain.spans(axis, levels, low, high)
+    if longest:
+        order = np.lexsort((spans[:, 0] - spans[:, 1], lines))
+        lines, spans = (each[order[np.unique(lines[order], return_index=True)[1]]] for each in (lines, spans))
+    lengths = spans[:, 1] - spans[:, 0]
+    totals, positions = np.bincount(lines, lengths, len(levels)), np.tile((low + high)[:, None] / 2, len(along))
+    before, wanted = np.cumsum(lengths) - lengths, (np.cumsum(totals) - totals)[:, None] + totals[:, None] * along
+    met = np.flatnonzero(totals > 0)
+    firsts, lasts = (np.searchsorted(lines, met, side)[:, None] for side in ("left", "right"))
+    span = np.clip(np.searchsorted(before, wanted[met]) - 1, firsts, lasts - 1)
+    # Counting from the line's own start keeps the rounding of the running total out of the points.
+    skipped = before[span] - before[firsts]
+    positions[met] = np.minimum(spans[span, 0] + totals[met, None] * along - skipped, spans[span, 1])
+    points = np.stack(np.broadcast_arrays(positions, levels[:, None])[:: 1 - 2 * axis], axis=-1)
+    points[totals == 0] = domain.just_inside(points[totals == 0])
+    return points.reshape(len(boxes), len(across), len(along), 2)

@@ -42,9 +42,12 @@ class Frame:
     def contains(self, domain: Domain, points: Floats) -> Mask:
         """Whether physical points lie in the local `domain` or on its boundary."""
         with np.errstate(invalid="ignore"):
-            return domain.distance(self.local(points)) >= -_ON_BOUNDARY - 2 * self.resolution
+            return (
+                domain.distance(np.nan_to_num(self.local(points), nan=9, posinf=9, neginf=9))
+                >= -_ON_BOUNDARY - 2 * self.resolution
+            )
 
     def describe(self, point: Floats) -> str:
         """A local point, as the user would write it."""
         digits = 4 + max(0, math.ceil(math.log10(np.abs(self.bounds).max() / self.scale)))
-        return "({:.{n}g}, {:.{n}g})".format(*self.physical(np.round(point, 7)), n=digits)
+        return f"({', '.join(f'{each:.{digits}g}' for each in self.physical(np.round(point, 7)))})"

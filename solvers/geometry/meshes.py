@@ -1,16 +1,22 @@
 """Triangle meshes of one subdomain, and their refinement."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pythoncdt
+from scipy.spatial import KDTree
 from skfem import MeshTri
 
 from solvers.arrays import Floats, Integers, Mask
-from solvers.geometry.domains import NEGLIGIBLE_LENGTH, Ball, Domain, grid_lines, is_cut
+from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, grid_lines
+from solvers.geometry.domains import Ball, Domain
+from solvers.geometry.shapes import Shape
 
 ON_BOUNDARY = 4  # follows the four sides of a cell
+_BULGE = 0.5
+_MOST_HALVINGS = 8  # a tangent would take them for ever
 
 
 @dataclass(frozen=True)
@@ -24,9 +30,13 @@ class SubdomainMesh:
     @classmethod
     def coarse(cls, domain: Domain, cell: Floats, divisions: Integers) -> "SubdomainMesh":
         """With edges about as long as those of a grid of `divisions` over the cell."""
-        if isinstance(domain, Ball) and is_cut(domain, cell):
-            spacing = float((np.ptp(cell, axis=0) / divisions).max())
-            return cls(domain, cell, _triangulate(domain.outline(cell, spacing), domain, cell, divisions))
+        spacing = float((np.ptp(cell, axis=0) / divisions).max())
+        if isinstance(domain, Shape) and len(domain.pieces(cell[None])[0]):
+            return cls(domain, cell, _mesh_shape(domain, cell, divisions, spacing))
+        if isinstance(domain, Ball) and domain.cuts(cell):
+            outline = domain.outline(cell, spacing)
+            segments = np.stack([outline, np.roll(outline, -1, axis=0)], axis=1)
+            return cls(domain, cell, _triangulate(segments, domain, cell, divisions))
         return cls(domain, cell, MeshTri.init_tensor(*grid_lines(cell, divisions.tolist())))
 
     @cached_property
@@ -66,22 +76,72 @@ class SubdomainMesh:
         return SubdomainMesh(self.domain, self.cell, MeshTri(np.ascontiguousarray(vertices.T), finer.t))
 
 
-def _triangulate(outline: Floats, domain: Domain, cell: Floats, divisions: Integers) -> MeshTri:
-    spacing = np.ptp(cell, axis=0) / divisions
+def _mesh_shape(shape: Shape, cell: Floats, divisions: Integers, spacing: float) -> MeshTri:
+    """Arcs that bulge too far into their triangles, in a narrow gap say, are halved until they do not."""
+    sides = []
+    for normal, end in np.ndindex(2, 2):
+        level, (low, high) = cell[end, normal, None], cell[:, 1 - normal, None]
+        for start, stop in shape.spans(1 - normal, level, low, high)[1]:
+            marks = np.linspace(start, stop, math.ceil((stop - start) / spacing * (1 - 1e-9)) + 1)
+            points = np.column_stack([np.full(len(marks), level[0]), marks])[:, :: 1 - 2 * normal]
+            sides.append(np.stack([points[:-1], points[1:]], axis=1))
+    _, edges, shares = shape.pieces(cell[None])
+    middles = shape.edges.at(edges, shares.mean(axis=1))
+    # An edge along a side of the cell counts only if the domain is on the cell's side of it.
+    inward = middles + 1e-9 * shape.edges.normals(edges, middles)
+    ours = ((inward > cell[0]) & (inward < cell[1])).all(axis=1) | (shape.edges.radii[edges] != 0)
+    edges, shares = edges[ours], shares[ours]
+    counts = np.ceil((shares[:, 1] - shares[:, 0]) * shape.edges.lengths[edges] / spacing * (1 - 1e-9)).astype(int)
+    for _ in range(_MOST_HALVINGS):
+        cuts = [np.linspace(start, stop, count + 1) for (start, stop), count in zip(shares, counts, strict=True)]
+        edges = np.repeat(edges, counts)
+        shares = np.concatenate([np.empty((0, 2)), *(np.column_stack([each[:-1], each[1:]]) for each in cuts)])
+        chords = shape.edges.at(edges[:, None], shares)
+        mesh = _triangulate(np.concatenate([chords, *sides]), shape, cell, divisions)
+        counts = 1 + _too_curved(mesh, chords, shape.edges.radii[edges])
+        if (counts == 1).all():
+            break
+    return mesh
+
+
+def _too_curved(mesh: MeshTri, chords: Floats, radii: Floats) -> Mask:
+    """Whether each chord's arc turns through too much of an angle of the triangle that it bulges into."""
+    if not (radii < 0).any():
+        return np.zeros(len(chords), dtype=bool)
+    facets = mesh.boundary_facets()
+    facet = facets[KDTree(mesh.p[:, mesh.facets[:, facets]].mean(axis=1).T).query(chords.mean(axis=1))[1]]
+    apex = mesh.p[:, mesh.t[:, mesh.f2t[0, facet]].sum(axis=0) - mesh.facets[:, facet].sum(axis=0)].T @ [1, 1j]
+    start, end = (chords @ [1, 1j]).T
+    angle = np.minimum(np.abs(np.angle((apex - start) / (end - start))), np.abs(np.angle((apex - end) / (start - end))))
+    return (radii < 0) & (np.abs(end - start) > 2 * np.abs(radii) * _BULGE * angle)
+
+
+def _triangulate(segments: Floats, domain: Domain, cell: Floats, divisions: Integers) -> MeshTri:
+    """`segments` (n, 2, 2) close round the region."""
+    spacing, ends = np.ptp(cell, axis=0) / divisions, segments.reshape(-1, 2)
+    # Ends that differ by rounding are one vertex: the last of them, as those on the cell's sides come last.
+    tree = KDTree(ends)
+    kept, numbers = np.unique(
+        [max(each) for each in tree.query_ball_point(ends, 10 * NEGLIGIBLE_LENGTH)], return_inverse=True
+    )
     lattice = cell[0] + spacing * (np.array(list(np.ndindex(*(divisions - 1)))).reshape(-1, 2) + 1)
-    vertices = np.concatenate([outline, lattice[domain.distance(lattice) > 0.5 * spacing.max()]])
-    loop = np.arange(len(outline), dtype=np.uintc)
+    vertices = np.concatenate([ends[kept], lattice[domain.distance(lattice) > 0.5 * spacing.max()]])
+    pairs = numbers.reshape(-1, 2).astype(np.uintc)
     triangulation = pythoncdt.Triangulation(
-        pythoncdt.VertexInsertionOrder.AS_PROVIDED, pythoncdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0
+        pythoncdt.VertexInsertionOrder.AS_PROVIDED, pythoncdt.IntersectingConstraintEdges.DONT_CHECK, 0.0
     )
     triangulation.insert_vertices(vertices)
-    triangulation.insert_edges(np.stack([loop, np.roll(loop, -1)], axis=1))
+    triangulation.insert_edges(pairs[pairs[:, 0] != pairs[:, 1]])
     triangulation.erase_outer_triangles_and_holes()
     triangles = triangulation.triangles_array()["vertices"].astype(int)
     # With all three corners on a curve, two curved edges could meet at a straight angle, where the map is singular.
-    flat = (np.abs(domain.distance(vertices)) < NEGLIGIBLE_LENGTH)[triangles].all(axis=1)
+    on_curve = np.abs(domain.distance(vertices)) < NEGLIGIBLE_LENGTH
+    if isinstance(domain, Shape):
+        on_curve &= domain.edges.radii[domain.nearest(vertices).edges] != 0
+    flat = on_curve[triangles].all(axis=1)
     centres = len(vertices) + np.arange(flat.sum())
     fans = [np.column_stack([triangles[flat][:, [k, (k + 1) % 3]], centres]) for k in range(3)]
     vertices = np.concatenate([vertices, vertices[triangles[flat]].mean(axis=1)])
     triangles = np.concatenate([triangles[~flat], *fans])
-    return MeshTri(np.ascontiguousarray(vertices.T), np.ascontiguousarray(triangles.T))
+    used, triangles = np.unique(triangles, return_inverse=True)
+    return MeshTri(np.ascontiguousarray(vertices[used].T), np.ascontiguousarray(triangles.reshape(-1, 3).T))

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from solvers.arrays import Floats, Integers
-from solvers.geometry.domains import NEGLIGIBLE_LENGTH, Domain, grid_lines
+from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, grid_lines
+from solvers.geometry.domains import Domain
+from solvers.geometry.shapes import Shape
 
 # Interfaces shorter than this, where a grid line grazes a curved boundary, are taken for part of the boundary.
 _SHORTEST_INTERFACE = 100 * NEGLIGIBLE_LENGTH
@@ -14,15 +16,14 @@ _SHORTEST_INTERFACE = 100 * NEGLIGIBLE_LENGTH
 
 @dataclass(frozen=True)
 class Interface:
-    """The segment along `axis` from `start` to `end`, with the other coordinate at `level`.
+    """The stretches `spans` (n, 2) along `axis`, with the other coordinate at `level`. Holes and notches part them.
 
     `below` and `above` are the subdomains on the sides of smaller and larger `level`.
     """
 
     axis: int
     level: float
-    start: float
-    end: float
+    spans: Floats
     below: int
     above: int
 
@@ -54,9 +55,8 @@ class Partition:
         self.numbers[tuple(self.places.T)] = np.arange(len(self.places))
         self.interfaces: list[Interface] = []
         self.sides = np.full((len(self), 4), -1)  # the interface on each side of each subdomain
-        for subdomain in range(len(self)):
-            for normal in (0, 1):
-                self._add_interface(subdomain, normal)
+        for normal in (0, 1):
+            self._add_interfaces(normal)
 
     def __len__(self) -> int:
         return len(self.places)
@@ -65,22 +65,33 @@ class Partition:
         corners = np.stack([first, last], axis=-2)
         return np.stack([self.lines[axis][corners[..., axis]] for axis in (0, 1)], axis=-1)
 
-    def _add_interface(self, subdomain: int, normal: int) -> None:
-        axis, cell = 1 - normal, self.cells[subdomain]
-        place = self.places[subdomain] + np.eye(2, dtype=int)[normal]
-        if place[normal] == self.shape[normal] or (other := int(self.numbers[tuple(place)])) < 0:
-            return
-        start, end = np.clip(cell[:, axis], *self.domain.chord(axis, cell[1, normal]))
-        if end - start > _SHORTEST_INTERFACE:
-            self.sides[subdomain, 2 * normal + 1] = self.sides[other, 2 * normal] = len(self.interfaces)
-            self.interfaces.append(Interface(axis, float(cell[1, normal]), start, end, subdomain, other))
+    def _add_interfaces(self, normal: int) -> None:
+        axis, beyond = 1 - normal, np.pad(self.numbers, (0, 1), constant_values=-1)
+        others = beyond[tuple((self.places + np.eye(2, dtype=int)[normal]).T)]
+        pairs = np.flatnonzero(others >= 0)
+        cells = self.cells[pairs]
+        lines, spans = self.domain.spans(axis, cells[:, 1, normal], cells[:, 0, axis], cells[:, 1, axis])
+        long = spans[:, 1] - spans[:, 0] > _SHORTEST_INTERFACE
+        found, firsts = np.unique(lines[long], return_index=True)
+        for below, parts in zip(pairs[found].tolist(), np.split(spans[long], firsts[1:]), strict=False):
+            self.sides[below, 2 * normal + 1] = self.sides[others[below], 2 * normal] = len(self.interfaces)
+            self.interfaces.append(
+                Interface(axis, float(self.cells[below, 1, normal]), parts, below, int(others[below]))
+            )
 
     def locate(self, points: Floats) -> Integers:
         """The subdomain of each point, (n, 2), of the closed domain."""
+        if isinstance(self.domain, Shape):  # the boundary may run along a grid line, with the domain on one side only
+            points = self.domain.off_boundary(points)
         places = np.clip((points - self.domain.bounds[0]) // self.cell_size, 0, np.array(self.shape) - 1).astype(int)
         found = self.numbers[places[:, 0], places[:, 1]]
-        for k in np.flatnonzero(found < 0):  # rounding put a point of the boundary in an empty cell
-            found[k] = np.abs(np.clip(points[k], self.cells[:, 0], self.cells[:, 1]) - points[k]).sum(axis=1).argmin()
+        if len(
+            lost := np.flatnonzero(found < 0)
+        ):  # points of the boundary, on the side of an empty cell or just past it
+            inward = self.domain.just_inside(points[lost])[:, None]
+            found[lost] = (
+                np.abs(np.clip(inward, self.cells[:, 0], self.cells[:, 1]) - inward).sum(axis=2).argmin(axis=1)
+            )
         return found
 
     def members(self, patch: Patch) -> list[int]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from solvers.arrays import Floats, Integers
-from solvers.geometry.domains import NEGLIGIBLE_LENGTH
+from solvers.geometry.boxes import NEGLIGIBLE_LENGTH
 from solvers.geometry.partition import Partition
 
 # Walks hold their positions in single precision, where a step in a smaller leaf would be lost to rounding.
@@ -103,6 +103,7 @@ class Quadtree:
     def _nearest(self, point: Floats, subdomain: int) -> Leaf:
         leaves = self.leaves(subdomain)
         boxes = self.boxes(leaves)
+        point = self.partition.domain.just_inside(point[None])
         return leaves[np.abs(np.clip(point, boxes[:, 0], boxes[:, 1]) - point).sum(axis=1).argmin()]
 
     def sizes_at(self, points: Floats) -> Floats:

@@ -158,7 +158,7 @@ class PublishedRounds:
         decomposition, setup, skeleton = self._decomposition, self._setup, self._decomposition.skeleton
         biases, deviations = fitted.bias_bound * run.step_sizes, np.zeros(len(skeleton.points))
         deviations[skeleton.free] = correction.deviations + biases / 3.5
-        panels = skeleton.interpolation_errors(decomposition.values, fitted.amplification * deviations)
+        panels = decomposition.interpolation_errors(fitted.amplification * deviations)
         last = tolerance <= self._final_tolerance()
         decomposition.solve_subdomains(_ELEMENT_SHARE * setup.tolerance if last and not setup.nodal else tolerance)
         if setup.nodal:

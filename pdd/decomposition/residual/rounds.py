@@ -57,7 +57,7 @@ class ResidualRounds:
         for number in range(_MOST_ROUNDS):
             refinements = decomposition.refinements
             estimate = self._estimate_nodes(number)
-            panels = decomposition.skeleton.interpolation_errors(decomposition.values, estimate.deviations)
+            panels = decomposition.interpolation_errors(estimate.deviations)
             # Whatever is smaller than the error of the nodes can neither be measured nor matter yet.
             accuracy = max(
                 schedule.error, _SHARE * self._goal, _PRECISION * np.abs(decomposition.values).max(initial=0)

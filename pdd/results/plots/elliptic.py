@@ -42,8 +42,9 @@ def solution_figure(summary: Summary, solution: Solution) -> Figure:
 
     partition = solution.partition
     ends = [
-        np.array([[each.start, each.level], [each.end, each.level]])[:, :: 1 - 2 * each.axis]
+        np.column_stack([span, [each.level] * 2])[:, :: 1 - 2 * each.axis]
         for each in partition.interfaces
+        for span in each.spans
     ]
     thickness = float(np.clip(8 / max(partition.shape), 0.2, 1))
     axes.add_collection(

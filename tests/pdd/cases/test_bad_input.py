@@ -86,7 +86,7 @@ def test_encodings_and_line_ends(encoding, newline, tmp_path):
         (b"f = sin(x)", "go in quotes"),
         ("c = \N{MINUS SIGN}1".encode(), "typographic minus"),
         (b"tolerance = 0,001", "with a point"),
-        (b"a = 1\n# Acebr\xf3n", "line 2 is not valid UTF-8"),
+        (b"# Acebr\xf3n\nf = '\xb5'", "line 1 is not valid UTF-8"),
     ],
 )
 def test_broken_files_say_how_to_mend_them(text, advice, tmp_path):

@@ -27,7 +27,7 @@ def test_interpolation_converges_spectrally_and_stays_stable(count, bound):
 
 
 def test_split_panels_keep_the_interpolant_and_estimate_its_error():
-    skeleton = Skeleton.coarse(Partition(Box((0, 0), (1, 1)), (2, 2)), 12)
+    skeleton = Skeleton.coarse(Partition(Box((0, 0), (1, 1)), (2, 2)), 12, lambda points: True)
     assert (len(skeleton.points), skeleton.fixed.sum()) == (45, 4)
     values = np.sin(14 * skeleton.points.sum(axis=1))
     positions = (T + 1) / 4

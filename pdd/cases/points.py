@@ -1,0 +1,29 @@
+"""The keys of `kind = "points"`, and the problem that they describe."""
+
+from pydantic import Field
+
+from pdd.cases.elliptic import EquationCase
+from pdd.cases.multilevel import MethodTable
+from pdd.cases.reading import Case
+from pdd.cases.schema import Formula, Stated, Table, constants, validate
+from solvers.models.point_problem import Points
+
+
+class TimeTable(Table):
+    end: Formula
+    initial: Formula | None = None
+
+
+class PointsCase(EquationCase):
+    time: TimeTable | None = None
+    method: MethodTable = Field(default_factory=MethodTable)
+
+
+def points(source: Case) -> Stated:
+    case = validate(PointsCase, source.table)
+    names, keys = case.constant_names(), case.keys(source.folder)
+    if case.time is not None:
+        keys |= {"end": constants(case.time.end, "time.end", names), "initial": case.time.initial}
+    return Stated(
+        Points(**keys), case.common() | case.method.given() | {"probes": constants(case.probes, "probes", names)}
+    )

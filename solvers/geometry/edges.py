@@ -1,0 +1,174 @@
+"""The pieces of a boundary, straight or circular, and the search for the nearest of them."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from solvers.arrays import Floats, Integers
+from solvers.kernels.jit import inline, kernel
+
+# The columns of the table that the search reads. The domain is on the left of every edge.
+_START, _END, _CENTRE, _RADIUS, _START_NORMAL, _END_NORMAL, _COLUMNS = 0, 2, 4, 6, 7, 9, 11
+
+
+@dataclass(frozen=True)
+class Edges:
+    """From `starts` to `ends`. An arc has a `radius`, negative if it runs clockwise, and is monotone in x and in y.
+
+    The edges of one of the `loops` follow each other. `labels` are for the caller.
+    """
+
+    starts: Floats
+    ends: Floats
+    centres: Floats
+    radii: Floats
+    loops: Integers
+    labels: Integers
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    @cached_property
+    def following(self) -> Integers:
+        numbers = np.arange(len(self))
+        last = np.append(self.loops[1:] != self.loops[:-1], True)
+        return np.where(last, np.searchsorted(self.loops, self.loops), numbers + 1)
+
+    @cached_property
+    def _angles(self) -> tuple[Floats, Floats]:
+        """Of each arc's start, and its sweep."""
+        first, second = ((each - self.centres) @ [1, 1j] for each in (self.starts, self.ends))
+        return np.angle(first), np.angle(second * first.conj())
+
+    @cached_property
+    def lengths(self) -> Floats:
+        return np.where(
+            self.radii != 0, np.abs(self.radii * self._angles[1]), np.linalg.norm(self.ends - self.starts, axis=1)
+        )
+
+    def at(self, which: Integers, t: Floats) -> Floats:
+        """The points a share t of the way along the edges `which`."""
+        angle = self._angles[0][which] + t * self._angles[1][which]
+        curved = self.centres[which] + np.abs(self.radii[which])[..., None] * np.stack(
+            [np.cos(angle), np.sin(angle)], axis=-1
+        )
+        straight = self.starts[which] + t[..., None] * (self.ends[which] - self.starts[which])
+        return np.where(((self.radii[which] != 0) & (t > 0) & (t < 1))[..., None], curved, straight)
+
+    def normals(self, which: Integers, points: Floats) -> Floats:
+        """Inward, at points of the edges `which`."""
+        along, radii = (self.ends - self.starts)[which], self.radii[which][..., None]
+        straight = along[..., ::-1] * [-1, 1] / np.linalg.norm(along, axis=-1, keepdims=True)
+        return np.where(radii != 0, (self.centres[which] - points) / np.where(radii != 0, radii, 1), straight)
+
+    def crossing(self, which: Integers, axis: int, levels: Floats) -> Floats:
+        """The share of the way at which coordinate `axis` has these `levels`, or the nearer end's if it never has."""
+        start, end = self.starts[which, axis], self.ends[which, axis]
+        levels, change = (
+            np.clip(levels, np.minimum(start, end), np.maximum(start, end)),
+            np.where(end == start, 1, end - start),
+        )
+        first, sweep = (each[which] for each in self._angles)
+        offset = levels - self.centres[which, axis]
+        other = np.sqrt(np.maximum(self.radii[which] ** 2 - offset**2, 0))
+        other *= np.sign((self.starts + self.ends - 2 * self.centres)[which, 1 - axis])
+        turned = np.angle((other + 1j * offset if axis else offset + 1j * other) * np.exp(-1j * first))
+        arcs = (self.radii[which] != 0) & (levels != start) & (levels != end)
+        return np.clip(np.where(arcs, turned / np.where(sweep == 0, 1, sweep), (levels - start) / change), 0, 1)
+
+    def split(self, which: Integers, t: Floats, shortest: float) -> "Edges":
+        """Cut at these places, but for those within `shortest` of an end or of another cut."""
+        owners, shares = np.append(np.arange(len(self)), which), np.append(np.zeros(len(self)), t)
+        order = np.lexsort((shares, owners))
+        owners, shares = owners[order], shares[order]
+        first, lengths = np.append(True, owners[1:] != owners[:-1]), self.lengths[owners]
+        kept = first | ((np.diff(shares, prepend=0) * lengths > shortest) & ((1 - shares) * lengths > shortest))
+        owners, starts = owners[kept], self.at(owners[kept], shares[kept])
+        same = np.append(owners[1:] == owners[:-1], False)
+        ends = np.where(same[:, None], np.roll(starts, -1, axis=0), self.ends[owners])
+        return Edges(starts, ends, self.centres[owners], self.radii[owners], self.loops[owners], self.labels[owners])
+
+    @cached_property
+    def end_normals(self) -> tuple[Floats, Floats]:
+        """At the end of each edge: its own, and that of the edge which follows."""
+        return self.normals(np.arange(len(self)), self.ends), self.normals(self.following, self.ends)
+
+    @cached_property
+    def search(self) -> tuple[Floats, Floats]:
+        """The table, and the bounds of each block of its rows. There are about as many blocks as rows in one."""
+        at_ends = np.add(*self.end_normals)
+        table = np.column_stack(
+            [self.starts, self.ends, self.centres, self.radii, at_ends[np.argsort(self.following)], at_ends]
+        )
+        firsts = np.arange(0, len(self), math.isqrt(len(self)))
+        low, high = np.minimum(self.starts, self.ends), np.maximum(self.starts, self.ends)
+        return table, np.column_stack([np.minimum.reduceat(low, firsts), np.maximum.reduceat(high, firsts)])
+
+
+@inline
+def _to_edge(table: Floats, k: int, x: float, y: float) -> tuple[float, float, float, float, float]:
+    """The squared distance, the nearest point, and a vector there that points into the domain."""
+    ax, ay, bx, by, radius = (
+        table[k, _START],
+        table[k, _START + 1],
+        table[k, _END],
+        table[k, _END + 1],
+        table[k, _RADIUS],
+    )
+    if radius == 0:
+        t = ((x - ax) * (bx - ax) + (y - ay) * (by - ay)) / ((bx - ax) ** 2 + (by - ay) ** 2)
+        within, px, py, nx, ny = 0 < t < 1, ax + t * (bx - ax), ay + t * (by - ay), ay - by, bx - ax
+    else:
+        cx, cy = table[k, _CENTRE], table[k, _CENTRE + 1]
+        u, v = x - cx, y - cy
+        within = ((ax - cx) * v - (ay - cy) * u) * radius > 0 and (u * (by - cy) - v * (bx - cx)) * radius > 0
+        stretch = abs(radius) / (math.sqrt(u * u + v * v) + 1e-300)
+        px, py, nx, ny = cx + stretch * u, cy + stretch * v, -u * radius, -v * radius
+    if not within:
+        if (x - ax) ** 2 + (y - ay) ** 2 < (x - bx) ** 2 + (y - by) ** 2:
+            px, py, nx, ny = ax, ay, table[k, _START_NORMAL], table[k, _START_NORMAL + 1]
+        else:
+            px, py, nx, ny = bx, by, table[k, _END_NORMAL], table[k, _END_NORMAL + 1]
+    return (x - px) ** 2 + (y - py) ** 2, px, py, nx, ny
+
+
+@inline
+def nearest_edge(
+    table: Floats, blocks: Floats, x: float, y: float, guess: int
+) -> tuple[int, float, float, float, float, float]:
+    """The edge, the distance (negative outside), the nearest point, and the unit gradient of the distance.
+
+    A good `guess`, such as the last point's edge, lets nearly every block be skipped.
+    """
+    size, edge = int(math.sqrt(len(table))), guess
+    best = _to_edge(table, edge, x, y)
+    for block in range(len(blocks)):
+        dx, dy = (
+            max(blocks[block, 0] - x, x - blocks[block, 2], 0.0),
+            max(blocks[block, 1] - y, y - blocks[block, 3], 0.0),
+        )
+        if dx * dx + dy * dy <= best[0]:
+            for k in range(block * size, min((block + 1) * size, len(table))):
+                found = _to_edge(table, k, x, y)
+                if found[0] < best[0] or (found[0] == best[0] and k < edge):
+                    best, edge = found, k
+    square, px, py, nx, ny = best
+    distance = math.copysign(math.sqrt(square), (x - px) * nx + (y - py) * ny)
+    if square > 1e-20:
+        return edge, distance, px, py, (x - px) / distance, (y - py) / distance
+    length = math.sqrt(nx * nx + ny * ny)
+    return edge, distance, px, py, nx / length, ny / length
+
+
+@kernel("f8[:, ::1](f8[:, ::1], f8[:, ::1], f8[:, ::1])")
+def nearest_edges(table: Floats, blocks: Floats, points: Floats) -> Floats:
+    """A row of what `nearest_edge` returns for each point."""
+    found, edge = np.empty((len(points), 6)), 0
+    for k in range(len(points)):
+        edge, found[k, 1], found[k, 2], found[k, 3], found[k, 4], found[k, 5] = nearest_edge(
+            table, blocks, points[k, 0], points[k, 1], edge
+        )
+        found[k, 0] = edge
+    return found

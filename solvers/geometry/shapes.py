@@ -1,0 +1,152 @@
+"""Any region of the plane whose boundary is made of segments and circles. The methods are those of Box."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import shapely
+
+from solvers.arrays import Floats, Integers, Mask
+from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, box_corners
+from solvers.geometry.edges import Edges, nearest_edges
+
+_REENTRANT = math.radians(20)  # beyond a straight angle; less makes a singularity too weak to prepare for
+
+
+@dataclass(frozen=True)
+class Nearest:
+    """For some points: the nearest edge, the signed distance, the point on it, and the distance's gradient."""
+
+    edges: Integers
+    distances: Floats
+    points: Floats
+    normals: Floats
+
+
+@dataclass(frozen=True)
+class Shape:
+    """`tags` has the names that go with each label of the edges."""
+
+    edges: Edges
+    tags: Sequence[Sequence[str]] = ((),)
+
+    @cached_property
+    def bounds(self) -> Floats:
+        return np.array([self.edges.starts.min(axis=0), self.edges.starts.max(axis=0)])
+
+    def rescaled(self, origin: Floats, scale: float) -> "Shape":
+        edges = self.edges
+        starts, ends, centres = ((each - origin) / scale for each in (edges.starts, edges.ends, edges.centres))
+        return Shape(
+            dataclasses.replace(edges, starts=starts, ends=ends, centres=centres, radii=edges.radii / scale), self.tags
+        )
+
+    def nearest(self, points: Floats) -> Nearest:
+        found = nearest_edges(*self.edges.search, np.array(points, dtype=float, order="C").reshape(-1, 2)).reshape(
+            *points.shape[:-1], 6
+        )
+        return Nearest(found[..., 0].astype(int), found[..., 1], found[..., 2:4], found[..., 4:])
+
+    def distance(self, points: Floats) -> Floats:
+        return self.nearest(points).distances
+
+    def project(self, points: Floats) -> Floats:
+        return self.nearest(points).points
+
+    def just_inside(self, points: Floats) -> Floats:
+        there = self.nearest(self.project(points))
+        return there.points + 1e-9 * there.normals
+
+    def off_boundary(self, points: Floats) -> Floats:
+        """The points, with those on the boundary moved just inside."""
+        near = self.nearest(points)
+        return np.where(near.distances[..., None] < NEGLIGIBLE_LENGTH, near.points + 1e-9 * near.normals, points)
+
+    def curves(self, count: int) -> list[Floats]:
+        """`count` is for a unit length. The ends are left out, as they belong to two edges."""
+        counts = np.maximum(count * self.edges.lengths / np.ptp(self.bounds, axis=0).max(), 9).astype(int)
+        return [self.edges.at(np.full(each, k), np.linspace(1e-7, 1 - 1e-7, each)) for k, each in enumerate(counts)]
+
+    def between(self, start: Floats, end: Floats, fraction: Floats) -> Floats:
+        edge = self.edge_under(start, end)
+        centre, curved = self.edges.centres[edge], self.edges.radii[edge] != 0
+        first, last = (start - centre) @ [1, 1j], (end - centre) @ [1, 1j]
+        turned = first * np.exp(1j * fraction * np.angle(last * first.conj()))
+        on_arc = centre + np.stack([turned.real, turned.imag], axis=-1)
+        return np.where(curved[..., None], on_arc, start + fraction[..., None] * (end - start))
+
+    def edge_under(self, start: Floats, end: Floats) -> Integers:
+        """The edge on which both of two neighbouring points of the boundary lie."""
+        return self.nearest((start + end) / 2).edges
+
+    @cached_property
+    def corners(self) -> Floats:
+        """The re-entrant ones."""
+        before, after = (each @ [1, 1j] for each in self.edges.end_normals)
+        return self.edges.ends[np.angle(after * before.conj()) < -_REENTRANT]
+
+    @cached_property
+    def _tree(self) -> shapely.STRtree:
+        return shapely.STRtree(shapely.linestrings(np.stack([self.edges.starts, self.edges.ends], axis=1)))
+
+    def _near(self, boxes: Floats) -> Integers:
+        """(box, edge) pairs whose bounds meet."""
+        return self._tree.query(shapely.box(*(boxes[:, 0] - NEGLIGIBLE_LENGTH).T, *(boxes[:, 1] + NEGLIGIBLE_LENGTH).T))
+
+    def pieces(self, boxes: Floats) -> tuple[Integers, Integers, Floats]:
+        """The parts of edges in closed boxes (n, 2, 2): the box, the edge, and the shares (from, to) of its length."""
+        which, edges = self._near(boxes)
+        shares = np.tile([0.0, 1.0], (len(edges), 1))
+        for axis in (0, 1):
+            ends = np.sort([self.edges.crossing(edges, axis, boxes[which, side, axis]) for side in (0, 1)], axis=0).T
+            moving = np.abs(self.edges.ends - self.edges.starts)[edges, axis] > NEGLIGIBLE_LENGTH
+            shares[moving, 0] = np.maximum(shares[moving, 0], ends[moving, 0])
+            shares[moving, 1] = np.minimum(shares[moving, 1], ends[moving, 1])
+        real = (shares[:, 1] - shares[:, 0]) * self.edges.lengths[edges] > NEGLIGIBLE_LENGTH
+        return which[real], edges[real], shares[real]
+
+    def cuts(self, boxes: Floats) -> Mask:
+        flat = boxes.reshape(-1, 2, 2)
+        which, edges, shares = self.pieces(flat)
+        middles = self.edges.at(edges, shares.mean(axis=1))
+        through = np.minimum(middles - flat[which, 0], flat[which, 1] - middles).min(axis=1) > NEGLIGIBLE_LENGTH
+        return np.isin(np.arange(len(flat)), which[through]).reshape(boxes.shape[:-2])
+
+    def clip(self, boxes: Floats) -> Floats:
+        clipped, cut = boxes.copy(), self.cuts(boxes)
+        outside = ~cut & (self.distance(boxes.mean(axis=1)) < 0)
+        clipped[outside, 1] = clipped[outside, 0]
+        corners = box_corners(boxes[cut])
+        inside = self.distance(corners)[..., None] >= -NEGLIGIBLE_LENGTH
+        low, high = np.where(inside, corners, np.inf).min(axis=1), np.where(inside, corners, -np.inf).max(axis=1)
+        which, edges, shares = self.pieces(boxes[cut])
+        ends = self.edges.at(edges[:, None], shares)
+        np.minimum.at(low, which, ends.min(axis=1))
+        np.maximum.at(high, which, ends.max(axis=1))
+        clipped[cut] = np.clip(np.stack([low, high], axis=1), boxes[cut, :1], boxes[cut, 1:])
+        return clipped
+
+    def spans(self, axis: int, levels: Floats, low: Floats, high: Floats) -> tuple[Integers, Floats]:
+        lines = np.arange(len(levels))
+        boxes = np.stack([np.column_stack([each, levels])[:, :: 1 - 2 * axis] for each in (low, high)], axis=1)
+        which, edges = self._near(boxes)
+        # An edge along the line meets it at both its ends.
+        along = np.abs(self.edges.ends - self.edges.starts)[edges, 1 - axis] <= NEGLIGIBLE_LENGTH
+        met = self.edges.at(edges, self.edges.crossing(edges, 1 - axis, levels[which]))[:, axis]
+        owners = np.concatenate([lines, lines, which[~along], which[along], which[along]])
+        marks = np.concatenate(
+            [low, high, met[~along], self.edges.starts[edges[along], axis], self.edges.ends[edges[along], axis]]
+        )
+        marks = np.clip(marks, low[owners], high[owners])
+        for ends in (low[owners], high[owners]):
+            marks = np.where(np.abs(marks - ends) < NEGLIGIBLE_LENGTH, ends, marks)
+        order = np.lexsort((marks, owners))
+        owners, marks = owners[order], marks[order]
+        pairs = np.flatnonzero((owners[1:] == owners[:-1]) & (np.diff(marks) > NEGLIGIBLE_LENGTH))
+        owners, spans = owners[pairs], np.column_stack([marks[pairs], marks[pairs + 1]])
+        middles = np.column_stack([spans.mean(axis=1), levels[owners]])[:, :: 1 - 2 * axis]
+        inside = self.distance(middles) > 0.1 * NEGLIGIBLE_LENGTH
+        return owners[inside], spans[inside]

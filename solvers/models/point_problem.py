@@ -1,0 +1,202 @@
+"""A steady or time-dependent problem in any dimension, as expressions."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from solvers import checks
+from solvers.arrays import Floats
+from solvers.elliptic.problem import Condition, Dirichlet
+from solvers.errors import InputError
+from solvers.geometry.domains import Ball, Box, Domain
+from solvers.geometry.outlines import Outline, make_shape
+from solvers.geometry.shapes import Shape
+from solvers.kernels.calculus import differentiate
+from solvers.kernels.expression import Expression, apply, number, variable
+from solvers.kernels.names import as_expression, resolve_names
+
+MOST_DIMENSIONS = 200
+_SAMPLES = 4000  # at which the data are checked
+
+
+@dataclass(frozen=True)
+class Points:
+    """The equation of Elliptic, wanted at the probes alone, on a box or a ball of any dimension, or a plane region.
+
+    With `end`, it is u_t = L u + c u - f from u = `initial`, and u is wanted at the time `end`. Data are numbers, or
+    expressions in x1, x2, ... (x, y and z are the first three) and t. The boundary conditions are Dirichlet's.
+    """
+
+    domain: Outline
+    _: KW_ONLY
+    holes: Sequence[Outline] = ()
+    a: Any = None
+    k: Any = None
+    b: Sequence[float | str] | None = None
+    c: float | str = 0
+    f: float | str | None = None
+    boundary: Condition | Sequence[Condition] = ()
+    exact: float | str | None = None
+    end: float | None = None
+    initial: float | str | None = None
+    parameters: Mapping[str, float | str] = field(default_factory=dict)
+
+
+class PointEquation:
+    """`sigma` is the Cholesky factor of 2 a, and `drift` includes div k."""
+
+    def __init__(self, problem: Points) -> None:
+        simple = isinstance(problem.domain, Box | Ball) and not problem.holes
+        self.domain: Domain = problem.domain if simple else make_shape(problem.domain, problem.holes)  # type: ignore[assignment]
+        size = checks.whole("domain", self.domain.bounds.shape[1], 1, MOST_DIMENSIONS)
+        self.variables = [f"x{k + 1}" for k in range(size)]
+        self.end = None if problem.end is None else checks.positive("time.end", problem.end)
+        own = {name: variable(name) for name in self.variables + ["t"] * (self.end is not None)}
+        self._names = resolve_names(
+            problem.parameters, own | dict(zip("xyz", map(variable, self.variables), strict=False))
+        )
+        self.keys: dict[str, Expression] = {}
+        if problem.a is not None and problem.k is not None:
+            raise InputError("equation.k", "give either a or k, not both")
+        self._key = "equation.a" if problem.k is None else "equation.k"
+        self.a = self._matrix(next((each for each in (problem.k, problem.a) if each is not None), 1))
+        if problem.b is not None and (not checks.is_list(problem.b) or len(problem.b) != size):
+            raise InputError("equation.b", f"needs {size} entries, one for each coordinate")
+        self.drift = [
+            self._read(each, f"equation.b[{k}]")
+            for k, each in enumerate([0] * size if problem.b is None else problem.b)
+        ]
+        if problem.k is not None:
+            self.drift = [
+                sum((differentiate(row[j], name) for row, name in zip(self.a, self.variables, strict=True)), each)
+                for j, each in enumerate(self.drift)
+            ]
+        self.c = self._read(problem.c, "equation.c")
+        self.exact = None if problem.exact is None else self._read(problem.exact, "equation.exact")
+        self.f = (
+            self._manufactured(self.exact)
+            if problem.f is None and self.exact
+            else self._read(problem.f or 0, "equation.f")
+        )
+        if self.end is not None and problem.initial is None and self.exact is None:
+            raise InputError("time.initial", 'is missing; give u at time 0, as in initial = "0"')
+        self.initial = (
+            self.exact if problem.initial is None and self.exact else self._read(problem.initial or 0, "time.initial")
+        )
+        self._conditions = self._read_conditions(problem.boundary)
+        self.sigma = self._cholesky()
+
+    def _read(self, data: Any, key: str) -> Expression:
+        if callable(data):
+            raise InputError(key, "must be a number or an expression here, as it is compiled into the walks")
+        self.keys[key] = as_expression(data, key, self._names)
+        return self.keys[key]
+
+    def _matrix(self, given: Any) -> list[list[Expression]]:
+        size = len(self.variables)
+        if not checks.is_list(given):
+            diagonal = self._read(given, self._key)
+            return [[diagonal if i == j else number(0) for j in range(size)] for i in range(size)]
+        if len(given) != size or not all(checks.is_list(row) and len(row) == size for row in given):
+            raise InputError(self._key, f"must be a scalar or a {size} x {size} matrix")
+        return [
+            [self._read(each, f"{self._key}[{i}][{j}]") for j, each in enumerate(row)] for i, row in enumerate(given)
+        ]
+
+    def _cholesky(self) -> list[list[Expression]]:
+        factor: list[list[Expression]] = []
+        for i, row in enumerate(self.a):
+            factor.append([])
+            for j in range(i + 1):
+                rest = 2 * row[j] - sum((factor[i][k] * factor[j][k] for k in range(j)), number(0))
+                factor[i].append(apply("sqrt", rest) if i == j else rest / factor[j][j])
+        return factor
+
+    def _manufactured(self, u: Expression) -> Expression:
+        total = self.c * u - differentiate(u, "t")
+        for row, name, drift in zip(self.a, self.variables, self.drift, strict=True):
+            slope = differentiate(u, name)
+            seconds = (
+                each * differentiate(slope, other)
+                for each, other in zip(row, self.variables, strict=True)
+                if each.constant != 0
+            )
+            total = sum(seconds, total + drift * slope)
+        return total
+
+    def _read_conditions(self, boundary: Any) -> list[tuple[Expression, str | None, Expression]]:
+        conditions, known = [], {name for names in getattr(self.domain, "tags", ()) for name in names}
+        for k, entry in enumerate(boundary if checks.is_list(boundary) else [boundary]):
+            if not isinstance(entry, Dirichlet):
+                raise InputError(
+                    f"boundary[{k}]", 'point values take Dirichlet conditions only; use kind = "elliptic" for others'
+                )
+            if entry.tag is not None and str(entry.tag) not in known:
+                raise InputError(
+                    f"boundary[{k}].tag",
+                    f"is not on the boundary; the known tags are {', '.join(sorted(known)) or 'none'}",
+                )
+            where = as_expression(1 if entry.where is None else entry.where, f"boundary[{k}].where", self._names)
+            conditions.append(
+                (
+                    where,
+                    None if entry.tag is None else str(entry.tag),
+                    as_expression(entry.value, f"boundary[{k}].dirichlet", self._names),
+                )
+            )
+        return conditions + ([(number(1), None, self.exact)] if self.exact else [])
+
+    def evaluate(self, formula: Expression, points: Floats, times: Any) -> Floats:
+        return np.broadcast_to(
+            formula.evaluate({"t": times, **dict(zip(self.variables, points.T, strict=True))}), len(points)
+        )
+
+    def boundary_values(self, points: Floats, times: Floats) -> Floats:
+        """At the points of the boundary nearest to these."""
+        there, values, open_ = self.domain.project(points), np.zeros(len(points)), np.ones(len(points), dtype=bool)
+        for where, tag, value in self._conditions:
+            chosen = open_ & (self.evaluate(where, there, times) != 0)
+            if tag is not None and isinstance(self.domain, Shape):
+                chosen &= np.array([tag in names for names in self.domain.tags])[
+                    self.domain.edges.labels[self.domain.nearest(points).edges]
+                ]
+            values[chosen], open_ = self.evaluate(value, there[chosen], times[chosen]), open_ & ~chosen
+        if open_.any():
+            raise InputError(
+                "boundary",
+                f"no condition applies at {there[open_][0].round(6).tolist()}. End with an entry that has no `where`",
+            )
+        return values
+
+    def survey(self, probes: Floats) -> tuple[Floats, Floats, Floats]:
+        """Refuse bad data. Returns a, the drift and c at a sample of the domain, along their last axes."""
+        generator, (low, high) = np.random.default_rng(0), self.domain.bounds
+        points = generator.uniform(low, high, (_SAMPLES, len(low)))
+        if isinstance(self.domain, Ball):  # a box holds next to none of a ball in many dimensions
+            edge = self.domain.project(points) - self.domain.center
+            points = self.domain.center + edge * generator.random((_SAMPLES, 1)) ** (1 / min(len(low), 3))
+        points = np.concatenate([probes, points])
+        points = points[self.domain.distance(points) > 0]
+        times = generator.uniform(0, self.end or 0, len(points))
+        for key, formula in {**self.keys, "equation.f": self.f}.items():
+            if not (finite := np.isfinite(self.evaluate(formula, points, times))).all():
+                raise InputError(key, f"is not finite at {points[~finite][0].round(6).tolist()}")
+        if not np.isfinite(self.boundary_values(points, times)).all():
+            raise InputError("boundary", "its data are not finite everywhere")
+        few = slice(_SAMPLES // len(low))
+        a = np.array([[self.evaluate(each, points[few], times[few]) for each in row] for row in self.a])
+        if not np.allclose(a, a.transpose(1, 0, 2), rtol=1e-12, atol=0) or np.linalg.eigvalsh(a.T).min() <= 0:
+            raise InputError(self._key, "is not symmetric and positive definite everywhere in the domain")
+        if self._key == "equation.k" and any(
+            step.operation in ("where", "<", "<=", ">", ">=") for row in self.a for each in row for step in each.program
+        ):
+            raise InputError(
+                self._key,
+                "may jump, as it holds a condition, and only continuous k is solved. Smooth it, for example with tanh",
+            )
+        c = self.evaluate(self.c, points, times)
+        if self.end is None and c.max() > 0:
+            raise InputError("equation.c", f"reaches {c.max():.3g}, but a steady problem needs c <= 0 everywhere")
+        return a, np.array([self.evaluate(each, points, times) for each in self.drift]), c

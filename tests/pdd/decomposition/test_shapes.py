@@ -1,0 +1,182 @@
+import meshio
+import numpy as np
+import pytest
+import shapely
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+import pdd
+from benchmarks.problems import WALLED, Manufactured
+from benchmarks.walkers import plain_terrain
+from solvers.elliptic.element import lagrange
+from solvers.elliptic.pieces import Elements
+from solvers.elliptic.walker import CURVE, walk
+from solvers.geometry.meshes import SubdomainMesh
+from solvers.geometry.partition import Partition
+
+L_SHAPE = [(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)]
+SQUARE = pdd.Box((0, 0), (1, 1))
+
+
+@pytest.mark.parametrize(("name", "exact"), [("l-shape", 1.0267919261073), ("plate", 18.2537565)])
+def test_references(name, exact):
+    result = pdd.solve(name)
+    assert result.converged
+    assert result.estimate[0] == pytest.approx(exact, abs=result.summary["tolerance"])
+
+
+@pytest.mark.parametrize("name", WALLED)
+def test_holes_and_mixed_conditions(name):
+    result = WALLED[name].solve(1e-3, seed=7)
+    assert result.converged
+    assert WALLED[name].error(result) < 1e-3
+
+
+def test_the_whole_of_a_singular_solution_is_within_the_tolerance():
+    known = Manufactured(pdd.Box((-1, 0), (1, 1)), "(x**2 + y**2)**(1/4)*cos(atan2(y, x)/2)", subdomains=(3, 2))
+    problem = pdd.Elliptic(known.domain, boundary=[pdd.Neumann(0, "y < 1e-9 and x > 0"), pdd.Dirichlet(known.solution)])
+    result, near = pdd.solve(problem, 1e-3, subdomains=(3, 2)), np.geomspace(1e-9, 0.1, 50)
+    assert max(known.error(result), np.abs(result(near, 0 * near) - np.sqrt(near)).max()) < 1e-3
+
+
+def test_where_the_data_jump_the_result_says_what_it_leaves_out():
+    problem = pdd.Elliptic(
+        pdd.Box((-1, 0), (1, 1)),
+        f=0,
+        boundary=pdd.Dirichlet("atan2(y + 1e-300, x - 0.3)"),
+        exact="atan2(y + 1e-300, x - 0.3)",
+    )
+    summary = pdd.solve(problem, 1e-3).summary
+    assert summary["converged"]
+    assert summary["true_error"] < 1e-3
+    np.testing.assert_allclose(summary["excluded"]["centres"], [[0.3, 0]], atol=1e-6)
+    lid = pdd.solve(
+        pdd.Elliptic(SQUARE, boundary=[pdd.Dirichlet(1, "y > 1 - 1e-9"), pdd.Dirichlet(0)]), 1e-3, probes=[(0.5, 0.5)]
+    )
+    assert lid.converged
+    assert len(lid.summary["excluded"]["centres"]) == 2
+    assert lid.estimate[0] == pytest.approx(0.25, abs=1e-3)
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 10**6), st.tuples(st.integers(2, 4), st.integers(1, 4)), st.booleans())
+def test_random_polygons(seed, grid, on_lattice):
+    """On a lattice, the cuts pass through corners and along edges."""
+    rng = np.random.default_rng(seed)
+    angles = np.sort(rng.uniform(0, 2 * np.pi, rng.integers(4, 12)))
+    points = rng.uniform(0.4, 1, (len(angles), 1)) * np.column_stack([np.cos(angles), np.sin(angles)])
+    figure = shapely.Polygon(points := np.round(points * 3) / 3 if on_lattice else points)
+    assume(figure.is_valid and figure.area > 0.3)
+    problem = pdd.Elliptic(pdd.Polygon(points), f=0, boundary=pdd.Dirichlet("1 + 2*x - y"), exact="1 + 2*x - y")
+    equation, terrain = plain_terrain(problem, grid)
+
+    reference, weights = lagrange(8).quadrature
+    meshes = (
+        SubdomainMesh.coarse(equation.domain, cell, np.array([2, 2])) for cell in Partition(equation.domain, grid).cells
+    )
+    area = sum((np.abs(np.linalg.det(Elements.of(mesh).jacobians(reference))) * weights).sum() for mesh in meshes)
+    assert area * equation.frame.scale**2 == pytest.approx(figure.area, rel=1e-9)
+
+    start, one = equation.frame.local(shapely.get_coordinates(figure.point_on_surface())), np.array([0])
+    assert (walk(terrain, start, 0, one, one, np.array([2000])).walls == CURVE).all()
+    assert pdd.solve(problem, 1e-4, subdomains=grid).summary["true_error"] < 1e-4
+
+
+def test_a_hole_that_touches_the_cuts_and_a_boundary_of_thousands_of_segments():
+    touching = Manufactured(SQUARE, "sin(3*x)*exp(y)", subdomains=(4, 4), holes=(pdd.Ball((0.5, 0.5), 0.25),))
+    assert touching.error(touching.solve(1e-4)) < 1e-4
+    angles = np.linspace(0, 2 * np.pi, 2000)
+    flower = pdd.Polygon(((1 + 0.2 * np.cos(5 * angles)) * np.array([np.cos(angles), np.sin(angles)])).T)
+    assert pdd.solve(pdd.Elliptic(flower, exact="sin(x)*exp(y)"), 1e-3, subdomains=(3, 3)).summary["true_error"] < 1e-3
+
+
+def write_gmsh(path, version, newline="\n"):
+    """The L, clockwise, in the plane z = 3, with a point that nothing uses, and the side x = 0 named."""
+    points = [(x, y, 3) for x, y in [*L_SHAPE, (0, 1), (9, 9)]]
+    triangles, named = [(1, 4, 2), (2, 4, 3), (1, 7, 4), (7, 5, 4), (7, 6, 5)], [(1, 7), (7, 6)]
+    lines = [
+        "$MeshFormat",
+        f"{version} 0 8",
+        "$EndMeshFormat",
+        "$PhysicalNames",
+        "1",
+        '1 5 "inlet"',
+        "$EndPhysicalNames",
+    ]
+    if version == "2.2":
+        lines += [
+            "$Nodes",
+            "8",
+            *(f"{k} {x} {y} {z}" for k, (x, y, z) in enumerate(points, 1)),
+            "$EndNodes",
+            "$Elements",
+            "7",
+        ]
+        lines += [f"{k} 1 2 5 1 {a} {b}" for k, (a, b) in enumerate(named, 1)]
+        lines += [f"{k} 2 2 0 1 {a} {b} {c}" for k, (a, b, c) in enumerate(triangles, 3)]
+    else:  # as SaveAll writes it: the surface is in no physical group
+        lines += ["$Entities", "0 1 1 0", "1 0 0 3 0 2 3 1 5 0", "1 0 0 3 2 2 3 0 0", "$EndEntities"]
+        lines += [
+            "$Nodes",
+            "1 8 1 8",
+            "2 1 0 8",
+            *map(str, range(1, 9)),
+            *(f"{x} {y} {z}" for x, y, z in points),
+            "$EndNodes",
+        ]
+        lines += ["$Elements", "2 7 1 7", "1 1 1 2", *(f"{k} {a} {b}" for k, (a, b) in enumerate(named, 1)), "2 1 2 5"]
+        lines += [f"{k} {a} {b} {c}" for k, (a, b, c) in enumerate(triangles, 3)]
+    path.write_text("\n".join([*lines, "$EndElements", ""]), newline=newline)
+
+
+def from_mesh(path, **more):
+    return pdd.solve("l-shape", 1e-2, overrides={"domain": {"mesh": str(path)}, **more})
+
+
+@pytest.mark.parametrize(
+    ("version", "newline", "tag"), [("2.2", "\r\n", "inlet"), ("4.1", "\n", 5), ("4.1", "\r\n", "inlet")]
+)
+def test_a_gmsh_file_gives_the_bits_of_its_polygon(version, newline, tag, tmp_path):
+    write_gmsh(tmp_path / "l.msh", version, newline)
+    rest = {"dirichlet": "x^2"}
+    found = from_mesh(tmp_path / "l.msh", boundary=[{"tag": tag, "neumann": 1}, rest])
+    keys = {"domain.polygon": [*L_SHAPE[::-1], L_SHAPE[-1]], "boundary": [{"where": "x < 1e-9", "neumann": 1}, rest]}
+    assert found.estimate == pdd.solve("l-shape", 1e-2, overrides=keys).estimate
+    found.save(tmp_path)
+    assert pdd.load(tmp_path)(0.99, 0.99) == found.estimate[0]
+
+
+def test_bad_meshes(tmp_path):
+    write_gmsh(path := tmp_path / "l.msh", "2.2")
+    with pytest.raises(pdd.InputError, match="known tags are 5, inlet"):
+        from_mesh(path, boundary=[{"tag": "outlet", "dirichlet": 0}])
+    with pytest.raises(pdd.InputError, match="no condition applies"):
+        from_mesh(path, boundary=[{"tag": "inlet", "dirichlet": 0}])
+    path.write_text(path.read_text()[:230])
+    with pytest.raises(pdd.InputError, match="broken"):
+        from_mesh(path)
+    meshio.write(tmp_path / "solid.vtu", meshio.Mesh(np.eye(4, 3), [("tetra", [[0, 1, 2, 3]])]))
+    with pytest.raises(pdd.InputError, match="3D"):
+        from_mesh(tmp_path / "solid.vtu")
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"domain.polygon": [[0, 0], [2, 2], [2, 0], [0, 2]]}, r"crosses or touches itself near \(1, 1\)"),
+        ({"domain.holes": [{"ball": {"center": [1.5, 1.5], "radius": 0.2}}]}, r"holes\[0\]: is not wholly inside"),
+        (
+            {"domain.holes": [{"box": [[0.1, 0.1], [0.5, 0.5]]}, {"ball": {"center": [0.6, 0.3], "radius": 0.1}}]},
+            "touches or overlaps",
+        ),
+        ({"boundary": [{"neumann": 0}]}, "any constant"),
+        ({"boundary": [{"robin": {"coefficient": -1}}]}, "negative"),
+        ({"boundary": [{"where": "x > 3", "neumann": 0}, {"dirichlet": 0}]}, "matches no part"),
+        ({"boundary": [{"neumann": 0, "dirichlet": 0}]}, "exactly one"),
+        ({"equation.k": "where(x < 0.7, 1, 10)"}, r"equation\.k: jumps"),
+        ({"method.control": "none"}, "boxes and discs"),
+    ],
+)
+def test_bad_input(overrides, message):
+    with pytest.raises(pdd.InputError, match=message):
+        pdd.solve("l-shape", overrides=overrides)
