@@ -147,7 +147,7 @@ def start_up() -> str:
     ours = (
         "import os, sys, tempfile, pdd.cli.main, pdd.progress;"
         "pdd.progress.Lines.line = lambda _, text: text.startswith('round') and os._exit(0);"
-        "sys.argv = ['pdd', 'run', 'torsion', '-o', tempfile.gettempdir()]; pdd.cli.main.main()"
+        "sys.argv = ['pdd', 'run', 'torsion', '-o', tempfile.mkdtemp()]; pdd.cli.main.main()"
     )
     warm, imports = best_times([lambda: python(ours), lambda: python("import numba, scipy.sparse.linalg, skfem")], 6)
     with tempfile.TemporaryDirectory() as folder:

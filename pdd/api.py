@@ -13,7 +13,7 @@ from pdd.jobs import Context, Job
 from pdd.progress import Lines, Progress
 from pdd.results.findings import Findings
 from pdd.results.result import Result
-from pdd.sampling.team import on_leader
+from pdd.sampling.launch import on_leader
 from pdd.sampling.world import is_leader
 from solvers.errors import InputError
 
@@ -111,7 +111,7 @@ def _job(
     if isinstance(problem, str | os.PathLike):
         keys = {_TOP_KEYS.get(name, f"method.{name}"): _plain(value) for name, value in options.items()}
         case = on_leader(lambda: read_case(problem, {**_plain(overrides or {}), **keys}), comm)
-        return job_of_case(case), case.table
+        return job_of_case(case), case.record
     if overrides:
         raise InputError("overrides", "apply to case files; change the problem itself, with dataclasses.replace")
     return job_of_problem(problem, options), _plain({"problem": problem, **options})

@@ -7,15 +7,21 @@ from typing import Any, Protocol, TypeVar
 
 from pdd.progress import Progress
 from pdd.results.findings import Findings
+from pdd.sampling.journal import Journal
+from solvers.arrays import Floats
 
 Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
 class Context:
+    """`journal` checkpoints the job. `earlier` are the samples of a multilevel result that is to be continued."""
+
     comm: Any = None
     progress: Progress = field(default_factory=Progress)
     started: float = field(default_factory=time.perf_counter)
+    journal: Journal | None = None
+    earlier: dict[str, Floats] = field(default_factory=dict)
 
 
 class Job(Protocol):

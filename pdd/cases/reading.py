@@ -2,10 +2,12 @@
 
 import codecs
 import difflib
+import hashlib
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ from typing import Any
 from pdd import examples
 from solvers.errors import InputError
 
+_FILE_KEYS = (("domain", "mesh"), ("model", "sampler"), ("observations", "file"))
 MAX_BYTES = 16 * 2**20
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _MARKS = {
@@ -36,6 +39,24 @@ class Case:
     name: str
     folder: Path
     table: dict[str, Any]
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """The table, with digests of the files that it names: with other contents, it would be another case."""
+        named = (
+            self.table.get(table, {}).get(key) for table, key in _FILE_KEYS if isinstance(self.table.get(table), dict)
+        )
+        return self.table | digests(
+            self.folder, [re.sub(r":\w+$", "", each) for each in named if isinstance(each, str)]
+        )
+
+
+def digests(folder: Path, names: Sequence[str]) -> dict[str, Any]:
+    found = {}
+    for name in names:
+        with suppress(OSError), (folder / name).open("rb") as file:
+            found[name] = hashlib.file_digest(file, "sha256").hexdigest()
+    return {"contents of": found} if found else {}
 
 
 def read_case(source: str | os.PathLike[str], overrides: Mapping[str, Any]) -> Case:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from pdd import examples as bundled
+from pdd.sampling import signals
 from pdd.sampling.world import is_leader
 from solvers.errors import InputError, SampleError
 
@@ -29,6 +30,7 @@ class Status(IntEnum):
     FAILED = 1
     BAD_INPUT = 2
     SHORT_OF_TOLERANCE = 3
+    STOPPED = 75
 
 
 app = typer.Typer(
@@ -42,6 +44,7 @@ app = typer.Typer(
 
 CaseArgument = Annotated[str, typer.Argument(metavar="CASE", help="A TOML file, or the name of a bundled example.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print errors and warnings only.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Start afresh, and replace what DIR holds.")]
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in --set equation.c=-1.")
 ]
@@ -50,7 +53,7 @@ Overrides = Annotated[
 def _read(case: str, overrides: list[str] | None) -> tuple["Case", "Job"]:
     from pdd.cases.kinds import job_of_case
     from pdd.cases.reading import parse_override, read_case
-    from pdd.sampling.team import on_leader
+    from pdd.sampling.launch import on_leader
 
     read = on_leader(lambda: read_case(case, dict(map(parse_override, overrides or []))))
     return read, job_of_case(read)
@@ -62,38 +65,39 @@ def run(
     output: Annotated[Path | None, typer.Option("-o", "--output", metavar="DIR", help="[default: CASE-out]")] = None,
     overrides: Overrides = None,
     quiet: Quiet = False,
+    overwrite: Overwrite = False,
+    max_time: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Stop within this time: 90, 45m, 01:30:00.")
+    ] = None,
+    checkpoint_every: Annotated[
+        str, typer.Option(metavar="TIME", help="At the latest; also after each round.")
+    ] = "60s",
 ) -> None:
-    """Solve a case and write its results.
+    """Solve a case and write its results. The same command resumes a run that was stopped or killed.
 
-    Exit status: 0 within the tolerance, 2 bad input, 3 short of the tolerance, 1 anything else.
+    Exit status: 0 within the tolerance, 2 bad input, 3 short of the tolerance, 75 stopped, 1 anything else.
     """
     read, job = _read(case, overrides)
-    _carry_out(job.solve, read.table, output or Path(f"{read.name}-out"), quiet)
+    limits = {"max_time": max_time, "checkpoint_every": checkpoint_every}
+    _carry_out(job.solve, read.record, output or Path(f"{read.name}-out"), quiet=quiet, overwrite=overwrite, **limits)
 
 
-def _carry_out(work: Callable[..., Any], record: dict[str, Any], folder: Path, quiet: bool) -> None:
-    """`work(context, finish)` finds a result, which is written and reported."""
-    from pdd.cli.display import closing_lines, progress_display
-    from pdd.jobs import Context
-    from pdd.results.findings import Findings
-    from pdd.results.folder import prepare
-    from pdd.results.result import Result
-    from pdd.results.summary import Summary
-    from pdd.sampling.team import on_leader
+def _carry_out(work: Callable[..., Any], record: dict[str, Any], folder: Path, **more: Any) -> None:
+    from pdd.cli.display import closing_lines
+    from pdd.cli.running import Options, carry_out
+    from pdd.progress import Progress
+    from pdd.sampling.journal import Stopped
 
-    on_leader(lambda: prepare(folder))
-    with progress_display(not quiet and is_leader()) as progress:
-
-        def save(findings: Findings) -> Summary:
-            progress.advance(1, "writing")
-            Result(findings, record).save(folder)
-            return findings.summary
-
-        summary = work(Context(progress=progress, started=_STARTED), save)
-    if not quiet:
+    options = Options(folder, _STARTED, **more)
+    try:
+        summary = carry_out(work, record, options)
+    except Stopped as cause:
+        print(f"pdd: stopped by {cause}; the same command resumes from {folder}", file=sys.stderr)
+        raise typer.Exit(Status.STOPPED) from None
+    if not options.quiet:
         print(*closing_lines(summary, folder), sep="\n")
     for warning in summary.details.get("warnings", []):
-        progress.warn(warning)
+        Progress().warn(warning)
     if not summary.converged:
         print(f"pdd: the tolerance was not met: {summary.cause}", file=sys.stderr)
         raise typer.Exit(Status.SHORT_OF_TOLERANCE)
@@ -108,11 +112,13 @@ def diagnose(
     overrides: Overrides = None,
     levels: Annotated[int | None, typer.Option(metavar="N", help="How many levels to sample.")] = None,
     samples: Annotated[int | None, typer.Option(metavar="N", help="Samples on each level.")] = None,
+    overwrite: Overwrite = False,
 ) -> None:
     """Test a multilevel case's convergence: the levels' means, variances and costs, and their rates."""
     read, job = _read(case, overrides)
     work = partial(job.diagnose, levels=levels, samples=samples)
-    _carry_out(work, read.table, output or Path(f"{read.name}-diagnosis"), quiet=False)
+    record = read.record | {"command": "diagnose"}
+    _carry_out(work, record, output or Path(f"{read.name}-diagnosis"), overwrite=overwrite)
 
 
 @app.command()
@@ -129,13 +135,14 @@ def verify(
         ),
     ] = None,
     quiet: Quiet = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Score a forecast from elsewhere against observations."""
     from pdd.cases.forecast import verification
     from pdd.cases.reading import parse_override
 
     job, record = verification(forecast, observations, dict(map(parse_override, overrides or [])))
-    _carry_out(job.solve, record, output or Path(f"{forecast.stem}-scores"), quiet)
+    _carry_out(job.solve, record, output or Path(f"{forecast.stem}-scores"), quiet=quiet, overwrite=overwrite)
 
 
 @app.command()
@@ -167,15 +174,25 @@ def examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = Non
 def plot(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Draw the plots of a stored result again."""
     from pdd.results.result import load, save_plots
-    from pdd.sampling.team import on_leader
+    from pdd.sampling.launch import on_leader
 
     print(*on_leader(lambda: save_plots(load(folder), folder if folder.is_dir() else folder.parent)), sep="\n")
+
+
+@app.command()
+def doctor() -> None:
+    """Report the MPI library, the launcher, the ranks on each host, the vector width, the threads and the cache."""
+    from pdd.cli.doctor import report
+
+    print(*report(), sep="\n")
 
 
 def main() -> None:
     """Every rank meets the same error and exits with the same status; only rank 0 speaks."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # spares each rank a pool of threads that it would not use
     gc.set_threshold(50_000)  # the imports make a million objects and no garbage
+    if sys.argv[1:2] == ["run"]:
+        signals.listen()
     with ExitStack() as stack:
         if not is_leader():
             nowhere = stack.enter_context(open(os.devnull, "w"))

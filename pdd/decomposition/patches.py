@@ -8,6 +8,7 @@ from scipy import sparse
 
 from pdd.decomposition.decomposition import Decomposition
 from pdd.decomposition.interface_system import ExitMatrix
+from pdd.sampling.moments import Moments
 from solvers.arrays import Floats, Integers
 from solvers.elliptic.exits import Rim
 from solvers.geometry.partition import Patch
@@ -63,6 +64,11 @@ def exit_matrix(decomposition: Decomposition, groups: list[Group], counts: Integ
         len(modes) * np.arange(len(mode) + 1),
     )
     return ExitMatrix(left, sparse.csr_array(entries, (len(mode), len(skeleton.points)))[:, skeleton.free])
+
+
+def tallies(moments: Moments, steps: Integers, groups: list[Group]) -> list[Floats]:
+    """The arrays that walks add to, for a checkpoint."""
+    return [moments.count, moments.mean, moments.squares, steps, *(group.cardinal_sums for group in groups)]
 
 
 def positions_of(labels: Integers, count: int) -> list[Integers]:

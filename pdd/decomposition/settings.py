@@ -1,5 +1,6 @@
 """What the user asks of an elliptic solve, checked, and the set-up that follows from it."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +21,7 @@ from solvers.geometry.partition import Partition, grid_for
 from solvers.geometry.shapes import Shape
 
 MOST_SUBDOMAINS = 2**16
+_SUBDOMAIN_BYTES = 2**20  # with the coarsest mesh
 _MOST_NODES = 40
 
 
@@ -101,6 +103,14 @@ class Setup:
         """Walks on patches would pass the error of a fixed interpolation on to the nodes."""
         fixed = self.nodal and self.method.nodes_per_interface is not None
         return self.method.walks or ("patch" if self.residual and not fixed else "free")
+
+
+def check_memory(subdomains: int, ranks: int) -> None:
+    """Only what cannot fit even with a node for each rank is refused."""
+    needed, memory = _SUBDOMAIN_BYTES * subdomains / ranks, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if needed > memory:
+        reason = f"needs at least {needed / 2**30:.0f} GB on each rank, and a node has {memory / 2**30:.0f}"
+        raise InputError("domain.subdomains", f"{reason}; use fewer, or more nodes")
 
 
 def _grid(subdomains: Any, equation: Equation) -> tuple[int, int]:

@@ -12,14 +12,15 @@ from pdd.decomposition.published.worker import PublishedWorker
 from pdd.decomposition.region import Region
 from pdd.decomposition.residual.rounds import ResidualRounds
 from pdd.decomposition.residual.worker import ResidualWorker
-from pdd.decomposition.settings import Method, Setup
+from pdd.decomposition.settings import Method, Setup, check_memory
 from pdd.jobs import Context
 from pdd.progress import counted
 from pdd.results.findings import Findings
 from pdd.results.solution import Solution
 from pdd.results.summary import Summary
 from pdd.sampling.codecache import compile_kernels
-from pdd.sampling.team import Post, Team, launch
+from pdd.sampling.launch import launch
+from pdd.sampling.team import Post, Team
 from solvers.elliptic.element import sum_modes
 from solvers.elliptic.exits import bin_exits
 from solvers.elliptic.jumps import JUMP_RADIUS
@@ -67,6 +68,7 @@ class EllipticJob:
         if not isinstance(self.problem.region(), Box | Ball):  # the set-up already searches the edges
             compile_kernels([nearest_edges])
         setup = Setup.of(self.problem, self.tolerance, self.seed, self.probes, self.subdomains, self.method)
+        check_memory(len(setup.partition), post.size)
         return (ResidualWorker if setup.residual else PublishedWorker)(setup, post)
 
     def _start(self, team: Team[Region], context: Context) -> tuple[Decomposition, Any, float]:
@@ -93,7 +95,7 @@ class EllipticJob:
             except TrappedWalks:
                 raise InputError("equation.b", str(Outcome.trapped(decomposition).cause)) from None
 
-        return launch(self._hire, drive, context.comm)
+        return launch(self._hire, drive, context.comm, context.journal)
 
     def diagnose(self, *_: Any) -> NoReturn:
         raise InputError("kind", "an elliptic problem has no levels to diagnose; try `pdd plan`")
@@ -111,7 +113,7 @@ class EllipticJob:
             seconds["serial"] = now - begun - team.shared_seconds + before
             return finish(self._findings(decomposition, outcome, seconds))
 
-        return launch(self._hire, drive, context.comm)
+        return launch(self._hire, drive, context.comm, context.journal)
 
     def _findings(self, decomposition: Decomposition, outcome: Outcome, seconds: dict[str, float]) -> Findings:
         setup, team, skeleton = decomposition.setup, decomposition.team, decomposition.skeleton

@@ -1,5 +1,6 @@
 """A forecast from end to end: carry the hierarchy through the observation times, and score it as it goes."""
 
+import copy
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -17,7 +18,8 @@ from pdd.results.findings import Findings
 from pdd.results.summary import Summary
 from pdd.sampling.batches import stream_number
 from pdd.sampling.codecache import compile_kernels
-from pdd.sampling.team import Team, launch
+from pdd.sampling.launch import launch
+from pdd.sampling.team import Team
 from solvers import checks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError, SampleError
@@ -71,12 +73,13 @@ def _prepare(hierarchy: Hierarchy) -> None:
 
 def _advance(hierarchy: Hierarchy, leg: _Leg) -> tuple[Floats, Carried]:
     split = 2 if leg.level else 1
-    values = hierarchy.advance(leg.carried, leg.times, leg.steps * 2**leg.level // split, split)
+    carried = copy.deepcopy(leg.carried)  # rank 0's own must not move until the whole stretch is scored
+    values = hierarchy.advance(carried, leg.times, leg.steps * 2**leg.level // split, split)
     if not np.isfinite(values).all():
         when, _, index = np.argwhere(~np.isfinite(values))[0]
         place = f"level {leg.level}, sample {leg.first + index}, time {leg.times[when + 1]:g}"
         raise SampleError(f"{place}: a value is not finite. {hierarchy.advice()}, which here is forecast.coarsest_step")
-    return values, leg.carried
+    return values, carried
 
 
 def score_times(team: Team[Any], scores: dict[str, Floats], whole: ScoreTask) -> None:
@@ -173,16 +176,18 @@ class ForecastJob:
             batches = team.own(lambda hierarchy: self._start(hierarchy, samples, steps[:stretch].sum()))
             scores = blank_scores(len(steps), scoring)
             state = [*scores.values(), *(array for _, _, each in batches for array in (each.states, each.positions))]
-            for start in team.resumable(state, range(0, len(steps), stretch)):
+            for start in team.resumable(state, [times, steps, samples], range(0, len(steps), stretch)):
                 part = slice(start, start + stretch)
                 legs = [_Leg(*each, times[start : start + stretch + 1], steps[part]) for each in batches]
                 values: list[list[Floats]] = [[] for _ in samples]
-                for leg, (found, moved) in zip(legs, team.map(_advance, legs), strict=True):
+                results = list(team.map(_advance, legs))
+                for leg, (found, _) in zip(legs, results, strict=True):
                     values[leg.level].append(found)
-                    leg.carried.states[:], leg.carried.positions[:] = moved.states, moved.positions
                 levels = [np.concatenate(each, axis=2) for each in values]
                 fine, coarse = [each[:, 0] for each in levels], [each[:, 1] for each in levels[1:]]
                 score_times(team, scores, ScoreTask(start, fine, coarse, observed.values[part], scoring, seed))
+                for leg, (_, moved) in zip(legs, results, strict=True):
+                    leg.carried.states[:], leg.carried.positions[:] = moved.states, moved.positions
                 context.progress.advance(min((start + stretch) / len(steps), 1), f"time {times[1:][part][-1]:g}")
             now, plan = time.perf_counter(), _levels(samples, int(steps.sum()))
             seconds = {"total": now - context.started, "compile": compiling, "solve": now - begun - compiling}
@@ -200,7 +205,7 @@ class ForecastJob:
                 )
             )
 
-        return launch(lambda post: self.make_hierarchy(), drive, context.comm)
+        return launch(lambda post: self.make_hierarchy(), drive, context.comm, context.journal)
 
     def _start(self, hierarchy: Hierarchy, samples: list[int], steps: int) -> list[tuple[int, int, Carried]]:
         """Each batch's level, first sample and paths. `steps` are those of level 0 in one stretch of times."""
@@ -235,7 +240,7 @@ class ForecastJob:
                 "note": note,
             }
 
-        return launch(lambda post: self.make_hierarchy(), drive, context.comm)
+        return launch(lambda post: self.make_hierarchy(), drive, context.comm, context.journal)
 
     def diagnose(self, *_: Any) -> NoReturn:
         raise InputError(

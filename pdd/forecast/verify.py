@@ -14,7 +14,8 @@ from pdd.forecast.ensemble import ScoreTask, Scoring, blank_scores
 from pdd.forecast.solve import forecast_findings, score_times
 from pdd.jobs import Context
 from pdd.results.findings import Findings
-from pdd.sampling.team import Team, launch
+from pdd.sampling.launch import launch
+from pdd.sampling.team import Team
 from solvers import checks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
@@ -57,7 +58,7 @@ class Verification:
                 )
             )
 
-        return launch(lambda post: None, drive, context.comm)
+        return launch(lambda post: None, drive, context.comm, context.journal)
 
 
 def _rows(stored: Stored, observed: Observations) -> Integers:

@@ -81,6 +81,8 @@ class Estimator(ABC):
 
     def _pilot(self, scale: float = 1) -> None:
         ledger = self._ledger
+        if ledger.levels:
+            return
         costs = np.array([ledger.cost(number) for number in range(self._fixed or FIRST_LEVELS)])
         counts = np.maximum(scale * ledger.sampler.pilot * np.sqrt(costs[0] / costs), FEWEST)
         counts = 2 ** np.ceil(np.log2(counts / ledger.replicates)) if ledger.replicates else np.ceil(counts)

@@ -135,17 +135,37 @@ class Ledger:
             level = len(self.measured)
             task = LevelTask(0, level, level > 0, Noise(self._seed, stream_number(_TIMING, level), 0, 0))
             seconds = np.zeros(1)
-            self._team.fold([seconds], LevelWorker.time_a_sample, [task], lambda _, value: seconds.fill(value))  # noqa: B023
+            self._team.fold([seconds], [level], LevelWorker.time_a_sample, [task], lambda _, value: seconds.fill(value))  # noqa: B023
             self.measured.append(float(f"{seconds[0]:.3g}"))
         return self.measured[number] / self.measured[0]
 
     def open(self, number: int, alone: bool = False) -> Level:
+        for level in (each for each in self.records if (each.number, each.alone) == (number, alone)):
+            return level
         shape = (max(self.replicates, 1), self.quantities)
         level = Level(
             number, alone, self.cost(number, alone), ShapeMoments.empty(*shape), ShapeMoments.empty(*shape), np.zeros(3)
         )
         self.records.append(level)
         return level
+
+    def to_arrays(self) -> dict[str, Floats]:
+        """All that `restore` needs to go on with these samples."""
+        return {
+            "ledger_levels": np.array([(level.number, level.alone) for level in self.records], dtype=np.int64),
+            "ledger_moments": np.array([(level.differences.table, level.fine.table) for level in self.records]),
+            "ledger_totals": np.array([level.totals for level in self.records]),
+            "ledger_measured": np.array(self.measured),
+        }
+
+    def restore(self, arrays: dict[str, Floats]) -> None:
+        self.measured = arrays["ledger_measured"].tolist()
+        for (number, alone), moments, totals in zip(
+            *(arrays[f"ledger_{name}"] for name in ("levels", "moments", "totals")), strict=True
+        ):
+            level = self.open(int(number), bool(alone))
+            level.differences.table[:], level.fine.table[:], level.totals[:] = moments[0], moments[1], totals
+            self.levels += [level] * (not alone)
 
     def extend(self, counts: Sequence[float] | Floats) -> None:
         """Bring the hierarchy's first levels up to `counts` draws."""
@@ -174,7 +194,8 @@ class Ledger:
                     yield LevelTask(place, level.number, level.number > 0 and not level.alone, noise)
 
         state = [each for level, _, _ in wanted for each in (level.differences.table, level.fine.table, level.totals)]
-        self._team.fold(state, LevelWorker.sample, tasks(), self._merge)
+        request = [[level.number, level.alone, first, last] for level, first, last in wanted]
+        self._team.fold(state, request, LevelWorker.sample, tasks(), self._merge)
         for level, _, _ in wanted:
             if level.dropped > level.drawn / 2 or level.samples < 2:
                 raise SampleError(

@@ -25,6 +25,9 @@ class SingleLevel(Estimator):
             bias**2,
         )
         needed = np.array([float(ledger.sampler.pilot)])
+        variances = Outlook.guarded_variance(level, level.jump) if level.drawn else np.ones(1)
+        if level.drawn and self._tolerance:
+            needed = variances / allowed
         while needed.max() > level.samples and level.drawn < affordable:
             ledger.draw(
                 [level], [min(needed.max() + level.dropped, max(8 * level.drawn, ledger.sampler.pilot), affordable)]

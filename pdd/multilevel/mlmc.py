@@ -41,8 +41,7 @@ class Multilevel(Estimator):
     def _adaptive(self, tolerance: float, most_steps: float = math.inf) -> None:
         """Continuation: each stage's samples sharpen the constants for the next, at a small share of its cost."""
         ledger = self._ledger
-        if not ledger.levels:
-            self._pilot()
+        self._pilot()
         for _ in range(_MOST_STAGES):
             outlook = self._outlook()
             error = float(self._errors(outlook).max())

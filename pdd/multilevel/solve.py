@@ -21,7 +21,8 @@ from pdd.multilevel.worker import LevelWorker
 from pdd.progress import counted
 from pdd.results.findings import Findings
 from pdd.results.summary import Summary
-from pdd.sampling.team import Post, Team, launch
+from pdd.sampling.launch import launch
+from pdd.sampling.team import Post, Team
 from solvers import checks
 from solvers.errors import InputError
 from solvers.models.sampler import LevelSampler
@@ -83,12 +84,17 @@ class MultilevelJob:
             ledger, compiling = self._start(
                 team, context, self.method.estimator == "mlqmc" and not diagnosis, not diagnosis
             )
+            if context.earlier and ledger.sampler.fixed_bias:
+                context.progress.warn("the smoothing follows the tolerance, so the earlier samples cannot be kept")
+            elif context.earlier:
+                ledger.restore(context.earlier)
+                context.progress.line(f"continuing the earlier result, with its {ledger.steps:.1e} steps")
             found = estimate(ledger, team.size)
             now = time.perf_counter()
             seconds = {"total": now - context.started, "compile": compiling, "solve": now - begun - compiling}
             return finish(self._findings(ledger, found, team.size, seconds, diagnosis))
 
-        return launch(self._hire, drive, context.comm)
+        return launch(self._hire, drive, context.comm, context.journal)
 
     def solve(self, context: Context, finish: Callable[[Findings], Value]) -> Value:
         def estimate(ledger: Ledger, ranks: int) -> Estimate:
@@ -147,7 +153,7 @@ class MultilevelJob:
             return plan
 
         self._require_a_goal()
-        return launch(self._hire, drive, context.comm)
+        return launch(self._hire, drive, context.comm, context.journal)
 
     def _findings(
         self, ledger: Ledger, found: Estimate, ranks: int, seconds: dict[str, float], diagnosis: bool
@@ -190,4 +196,4 @@ class MultilevelJob:
             f"level_{name}s": np.array([getattr(level, name) for level in found.levels])
             for name in ("mean", "variance")
         }
-        return Findings(summary, arrays=moments | report.arrays)
+        return Findings(summary, arrays=moments | report.arrays | ({} if diagnosis else ledger.to_arrays()))

@@ -4,22 +4,18 @@ Workers never communicate themselves: they return replies and leave mail, and th
 in a worker cannot leave another rank waiting. It travels to rank 0 as a reply, and from there to all.
 """
 
-import gc
 import pickle
-import sys
 import time
 import traceback
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import tee
+from itertools import islice, tee
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
-from threadpoolctl import threadpool_limits
-
+from pdd.sampling import signals
+from pdd.sampling.journal import Journal
 from pdd.sampling.wire import Tag, Wire
-from pdd.sampling.world import world
 from solvers.arrays import Floats
 
 Worker = TypeVar("Worker")
@@ -54,10 +50,11 @@ class _Order:
 
 
 @dataclass(frozen=True)
-class _Outcome:
+class Outcome:
     value: Any = None
     error: BaseException | None = None
     recipients: tuple[int, ...] = ()
+    signalled: str | None = None
     mailed: tuple[int, ...] = (0, 0)
 
     def unwrap(self) -> Any:
@@ -79,7 +76,7 @@ def _portable(error: BaseException, wire: Wire) -> BaseException:
     return error
 
 
-class _Member:
+class Member:
     """One rank's worker and its mail."""
 
     def __init__(self, wire: Wire, hire: Callable[[Post], Any]) -> None:
@@ -87,7 +84,7 @@ class _Member:
         self._worker: Any = _NOT_HIRED
         self.working = 0.0  # seconds
 
-    def obey(self, order: _Order) -> _Outcome:
+    def obey(self, order: _Order) -> Outcome:
         if order.senders is not None:
             self._deliver(order.senders)
         try:
@@ -98,8 +95,13 @@ class _Member:
             self.working += time.perf_counter() - begun
         except (Exception, SystemExit) as error:
             self.post.outgoing.clear()
-            return _Outcome(error=_portable(error, self.wire))
-        return _Outcome(values, recipients=tuple(self.post.outgoing), mailed=tuple(self.wire.sent["mail"]))
+            return Outcome(error=_portable(error, self.wire))
+        return Outcome(
+            values,
+            recipients=tuple(self.post.outgoing),
+            signalled=signals.received(),
+            mailed=tuple(self.wire.sent["mail"]),
+        )
 
     def _deliver(self, senders: list[int]) -> None:
         self.post.box.update(self.post.outgoing.pop(self.wire.rank, {}))
@@ -110,7 +112,7 @@ class _Member:
             self.post.box.update(self.wire.receive(Tag.MAIL, rank)[1])
         self.wire.flush()
 
-    def serve(self) -> _Outcome:
+    def serve(self) -> Outcome:
         while isinstance(order := self.wire.receive(Tag.ORDER, 0)[1], _Order):
             self.wire.send(0, Tag.REPLY, self.obey(order))
         return order
@@ -119,7 +121,9 @@ class _Member:
 class Team(Generic[Worker]):
     """The driver's handle on the workers. Methods are passed unbound, as `Worker.method`."""
 
-    def __init__(self, member: _Member) -> None:
+    def __init__(self, member: Member, journal: Journal | None) -> None:
+        self._journal = journal
+        self._signalled: str | None = None
         self._member, self._wire = member, member.wire
         self.size = self._wire.size
         self._recipients: list[tuple[int, ...]] = []  # of each rank's waiting mail
@@ -166,7 +170,7 @@ class Team(Generic[Worker]):
         self._drain()
         waiting = iter(tasks)
         queues: dict[int, deque[int]] = {rank: deque() for rank in range(1, self.size)}
-        done: dict[int, _Outcome] = {}
+        done: dict[int, Outcome] = {}
         given = due = 0
 
         def take() -> _Order | None:
@@ -177,6 +181,7 @@ class Team(Generic[Worker]):
             return None
 
         while True:
+            self._check()
             own, number = take(), given - 1
             for rank in (rank for depth in range(_QUEUED) for rank in queues if len(queues[rank]) == depth):
                 if order := take():
@@ -189,32 +194,55 @@ class Team(Generic[Worker]):
             reply = self._wire.poll(Tag.REPLY) if due in done or own else self._wire.receive(Tag.REPLY)
             while reply:
                 self._awaited -= 1
-                done[queues[reply[0]].popleft()] = reply[1]
+                done[queues[reply[0]].popleft()], self._signalled = reply[1], self._signalled or reply[1].signalled
                 reply = self._wire.poll(Tag.REPLY)
             while due in done:
                 due += 1
                 yield done.pop(due - 1).unwrap()[0]
 
-    def resumable(self, state: Sequence[Floats], items: Iterable[Task]) -> Iterator[Task]:
-        """The items of a loop whose whole effect is on the arrays of `state`, in place."""
-        yield from items
+    def resumable(self, state: Sequence[Floats], request: Sequence[Any], items: Iterable[Task]) -> Iterator[Task]:
+        """The items of a loop, less those that a checkpoint has done. All sampling comes this way, or through `fold`.
+
+        The loop's whole effect must be on the arrays of `state`, in place, after an item's last call to the team.
+        The arrays of `request` tell this loop from another: they are whatever its items follow from.
+        """
+        for item in self._left(state, request, items):
+            yield item
+            self._advance()
+        self._end()
 
     def fold(
         self,
         state: Sequence[Floats],
+        request: Sequence[Any],
         method: Callable[[Worker, Task], Value],
         tasks: Iterable[Task],
         merge: Callable[[Task, Value], None],
-        ranks: Sequence[int] | None = None,
     ) -> None:
-        """Run the tasks, on `ranks` if given, and `merge` each result in their order. All sampling comes this way.
-
-        `merge` may change the arrays of `state`, in place, and nothing else that a decision rests on.
-        """
-        mine, theirs = tee(tasks)
-        results = self.map(method, theirs) if ranks is None else self.at(ranks, method, list(theirs))
-        for value, task in zip(results, mine, strict=True):
+        """A resumable `map`, which gives each result to `merge` in the order of the tasks."""
+        mine, theirs = tee(self._left(state, request, tasks))
+        for value, task in zip(self.map(method, theirs), mine, strict=True):
             merge(task, value)
+            self._advance()
+        self._end()
+
+    def _left(self, state: Sequence[Floats], request: Sequence[Any], items: Iterable[Task]) -> Iterable[Task]:
+        if self._journal is None:
+            return items
+        self._recording = self._journal.begin(state, request)
+        return islice(items, self._journal.done, None) if self._recording else ()
+
+    def _advance(self) -> None:
+        if self._journal:
+            self._journal.advance()
+
+    def _end(self) -> None:
+        if self._journal and self._recording:
+            self._journal.end()
+
+    def _check(self) -> None:
+        if self._journal:
+            self._journal.check(self._signalled)
 
     def _send(self, rank: int, order: _Order) -> None:
         self._wire.send(rank, Tag.ORDER, order)
@@ -222,6 +250,7 @@ class Team(Generic[Worker]):
 
     def _everywhere(self, method: Callable[..., Any], calls: list[list[tuple[Any, ...]]]) -> list[list[Any]]:
         self._drain()
+        self._check()
         senders: list[list[int]] = [[] for _ in range(self.size)]
         for sender, recipients in enumerate(self._recipients):
             for rank in set(recipients) - {sender}:
@@ -229,57 +258,22 @@ class Team(Generic[Worker]):
         for rank in range(1, self.size):
             self._send(rank, _Order(method, calls[rank], senders[rank]))
         outcomes = {0: self._member.obey(_Order(method, calls[0], senders[0])), **self._drain()}
+        self._signalled = next(filter(None, (each.signalled for each in outcomes.values())), None)
         self._mailed = [sum(each.mailed[k] for each in outcomes.values()) for k in (0, 1)]
         self._recipients = [outcomes[rank].recipients for rank in range(self.size)]
         return [outcomes[rank].unwrap() for rank in range(self.size)]
 
-    def _drain(self) -> dict[int, _Outcome]:
+    def _drain(self) -> dict[int, Outcome]:
         """Wait for every reply that is due, those of an abandoned `map` included."""
         awaited, self._awaited = self._awaited, 0
         return dict(self._wire.receive(Tag.REPLY) for _ in range(awaited))
 
-    def lead(self, driver: Callable[["Team[Worker]"], Any]) -> _Outcome:
+    def lead(self, driver: Callable[["Team[Worker]"], Any]) -> Outcome:
         try:
-            outcome = _Outcome(driver(self))
+            outcome = Outcome(driver(self))
         except (Exception, SystemExit) as error:
-            outcome = _Outcome(error=_portable(error, self._wire))
+            outcome = Outcome(error=_portable(error, self._wire))
         self._drain()
         for rank in range(1, self.size):
             self._wire.send(rank, Tag.ORDER, outcome)
         return outcome
-
-
-@contextmanager
-def _frozen_heap() -> Iterator[None]:
-    """Spare the collector numba's million objects: a pause on one rank is a wait on all the others."""
-    gc.freeze()
-    try:
-        yield
-    finally:
-        gc.unfreeze()
-
-
-def launch(hire: Callable[[Post], Worker], driver: Callable[[Team[Worker]], Value], comm: Any = None) -> Value:
-    """Call on every rank. All of them return the driver's value, or raise the first error of any rank."""
-    wire = Wire(world(comm))
-    member = _Member(wire, hire)
-    try:
-        # Threaded BLAS would crowd the other ranks, and its sums depend on the number of threads.
-        with threadpool_limits(1), _frozen_heap():
-            outcome = Team[Worker](member).lead(driver) if wire.rank == 0 else member.serve()
-    except KeyboardInterrupt:
-        wire.abort(130)
-        raise
-    except BaseException:  # the exchange of messages itself broke, so the others cannot be told
-        if wire.size > 1:
-            traceback.print_exc(file=sys.__stderr__)
-        wire.abort(1)
-        raise
-    wire.close()
-    value: Value = outcome.unwrap()
-    return value
-
-
-def on_leader(function: Callable[[], Value], comm: Any = None) -> Value:
-    """Call on every rank. Rank 0 alone runs `function`; all get its value or its error."""
-    return launch(lambda post: post, lambda team: function(), comm)

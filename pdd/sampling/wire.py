@@ -1,14 +1,39 @@
 """Messages between ranks. Waiting sleeps: MPI's own calls spin, and starve the busy ranks of a full machine."""
 
+import functools
 import os
 import pickle
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import IntEnum
-from typing import Any
+from typing import Any, TypeVar, cast
+
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 _EAGER_SECONDS = 300e-6  # most replies come this soon, and a sleep would only delay them
 _LONGEST_NAP = 1e-3
+
+
+class RankLost(BaseException):
+    """Another rank has died, and the MPI library lets the rest live. No driver or worker should catch this."""
+
+
+def _surviving(method: Method) -> Method:
+    """Tell the death of a rank, as Open MPI's fault tolerance (ULFM) reports it, from other errors."""
+
+    @functools.wraps(method)
+    def guarded(*arguments: Any) -> Any:
+        try:
+            return method(*arguments)
+        except RuntimeError as error:
+            from mpi4py import MPI
+
+            losses = (MPI.ERR_PROC_FAILED, MPI.ERR_PROC_FAILED_PENDING, MPI.ERR_REVOKED)
+            if isinstance(error, MPI.Exception) and error.Get_error_class() in losses:
+                raise RankLost from error
+            raise
+
+    return cast(Method, guarded)
 
 
 class Tag(IntEnum):
@@ -32,8 +57,10 @@ class Wire:
         # Messages and bytes, by tag.
         self.sent, self.received = ({tag.name.lower(): [0, 0] for tag in Tag} for _ in range(2))
         self.idle = 0.0  # seconds
+        self._broken: list[object] = []
         self._sending: list[tuple[Any, bytes]] = []
 
+    @_surviving
     def send(self, rank: int, tag: Tag, message: object) -> None:
         """Returns at once; `flush` waits."""
         assert self._comm is not None
@@ -41,6 +68,7 @@ class Wire:
         self._sending.append((self._comm.Isend(data, rank, tag), data))
         _count(self.sent, tag, data)
 
+    @_surviving
     def poll(self, tag: Tag, rank: int | None = None) -> tuple[int, Any] | None:
         """The sender and the message, if one has come."""
         if self._comm is None:
@@ -75,9 +103,20 @@ class Wire:
     def flush(self) -> None:
         next(None for _ in self._polls() if self._forget_sent())
 
+    @_surviving
     def _forget_sent(self) -> bool:
         self._sending = [each for each in self._sending if not each[0].Test()]
         return not self._sending
+
+    def shrink(self) -> bool:
+        """Go on with the survivors, renumbered. Returns whether rank 0 is among them."""
+        assert self._comm is not None
+        self._comm.Revoke()
+        broken, self._comm, self._sending = (self._comm, self._sending), self._comm.Shrink(), []
+        self._broken.append(broken)  # MPI may still read the buffers of its sends
+        leader_lives = bool(self._comm.bcast(self.rank == 0))
+        self.rank, self.size = self._comm.rank, self._comm.size
+        return leader_lives
 
     def close(self) -> None:
         if self._comm is not None:

@@ -1,6 +1,7 @@
 """Finding the ranks. MPI is loaded only under a launcher, so a machine without it runs the same code on one."""
 
 import os
+import re
 import sys
 from typing import Any
 
@@ -11,15 +12,24 @@ _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _RANK_VARIABLES = ("PMI_RANK", "OMPI_COMM_WORLD_RANK", "PMIX_RANK", "SLURM_PROCID")
 
 
-def _launched() -> int | None:
-    return next((int(os.environ[name]) for name in _SIZE_VARIABLES if os.environ.get(name, "").isdigit()), None)
+def launched_size() -> tuple[str, int] | None:
+    """The variable in which a launcher gave the number of processes, and that number."""
+    return next(((name, int(os.environ[name])) for name in _SIZE_VARIABLES if os.environ.get(name, "").isdigit()), None)
+
+
+def library() -> str:
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return "none found, so pdd runs on one process; load the site's MPI, or install the `mpich` extra"
+    return " ".join(re.split("[\n,\0]", MPI.Get_library_version())[0].split())
 
 
 def world(comm: Any = None) -> Any:
     """The communicator to use, or None for a single process."""
     if comm is None:
-        launched = _launched()
-        if (launched or 1) == 1 and "mpi4py.MPI" not in sys.modules and "PMIX_RANK" not in os.environ:
+        launched = (launched_size() or ("", 1))[1]
+        if launched == 1 and "mpi4py.MPI" not in sys.modules and "PMIX_RANK" not in os.environ:
             return None
         try:
             from mpi4py import MPI
@@ -27,11 +37,10 @@ def world(comm: Any = None) -> Any:
             reason = f"no MPI library could be loaded ({str(error).splitlines()[0]})"
             raise InputError("launcher", f"{reason}. Load the site's MPI, or install the `mpich` extra") from error
         comm = MPI.COMM_WORLD
-        if comm.size == 1 and (launched or 1) > 1:
-            library = " ".join(MPI.Get_library_version().strip("\0").splitlines()[0].split())
+        if comm.size == 1 and launched > 1:
             raise InputError(
                 "launcher",
-                f"started {launched} processes, but the MPI library ({library}) sees each one alone. "
+                f"started {launched} processes, but the MPI library ({library()}) sees each one alone. "
                 "Use the mpirun that belongs to that library, or point MPI4PY_LIBMPI at the launcher's library",
             )
     return comm if comm.size > 1 else None

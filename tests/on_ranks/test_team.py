@@ -5,7 +5,7 @@ import pytest
 
 import pdd
 from benchmarks.problems import DISC
-from pdd.sampling.team import launch
+from pdd.sampling.launch import launch
 
 pytestmark = [pytest.mark.mpi(min_size=3), pytest.mark.timeout(120, method="thread")]
 

@@ -1,16 +1,15 @@
 """Euler runs from every free node, and their controls, as rank 0 directs them."""
 
-from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
 
 from pdd.decomposition.decomposition import Decomposition
 from pdd.decomposition.interface_system import ExitMatrix
-from pdd.decomposition.patches import Group, exit_matrix, group_nodes
-from pdd.decomposition.published.worker import EulerTask, PublishedWorker
+from pdd.decomposition.patches import exit_matrix, group_nodes, tallies
+from pdd.decomposition.published.worker import EulerTally, EulerTask, PublishedWorker
 from pdd.progress import Progress
-from pdd.sampling.batches import Batch, cut, stream_number
+from pdd.sampling.batches import cut, stream_number
 from pdd.sampling.moments import Moments
 from solvers.arrays import Floats, Integers
 from solvers.elliptic.euler import Control
@@ -64,7 +63,7 @@ class Run:
         self.start_values = sampler.decomposition.values.copy()
         self.moments = Moments.empty(len(step_sizes), 3)
         self.steps = np.zeros(len(step_sizes), dtype=np.int64)
-        self.seconds = 0.0  # summed over ranks; for reports only
+        self._seconds = np.zeros(1)
 
     def extend(self, counts: Integers | int) -> "Run":
         """Bring each node up to `counts` walks."""
@@ -72,30 +71,42 @@ class Run:
         decomposition, more = sampler.decomposition, np.maximum(counts - firsts, 0)
         points = decomposition.skeleton.points[decomposition.skeleton.free]
         budget = float(np.clip(more @ self._costs / _BATCHES, *_BATCH_STEPS))
-        issued: deque[tuple[Group, Batch]] = deque()
 
         def tasks() -> Iterator[EulerTask]:
-            for group in self._groups:
+            for number, group in enumerate(self._groups):
                 nodes, box = group.nodes, decomposition.partition.bounds(group.patch)
                 for batch in cut(self._streams[nodes], firsts[nodes], more[nodes], self._costs[nodes], budget):
-                    issued.append((group, batch))
                     chosen, values = (
                         nodes[batch.places],
                         self.start_values[decomposition.skeleton.panel_nodes[group.rim.panels]],
                     )
                     yield EulerTask(
-                        box, group.rim, values, points[chosen], self.step_sizes[chosen], batch, self._controlled
+                        number, box, group.rim, values, points[chosen], self.step_sizes[chosen], batch, self._controlled
                     )
 
-        for tally in decomposition.team.map(PublishedWorker.walk, tasks()):
-            group, batch = issued.popleft()
-            self.moments.merge_at(group.nodes[batch.places], tally.moments)
-            self.steps[group.nodes[batch.places]] += tally.steps
-            group.cardinal_sums[batch.places] += tally.cardinal_sums
-            self.seconds += tally.seconds
-            sampler.steps += int(tally.steps.sum())
-            sampler.progress.advance(min(sampler.steps / sampler.expected, 1), f"{sampler.steps:.1e} steps")
+        def merge(task: EulerTask, tally: EulerTally) -> None:
+            group, places = self._groups[task.group], task.batch.places
+            self.moments.merge_at(group.nodes[places], tally.moments)
+            self.steps[group.nodes[places]] += tally.steps
+            group.cardinal_sums[places] += tally.cardinal_sums
+            self._seconds += tally.seconds
+            steps = others + int(self.steps.sum())
+            sampler.progress.advance(min(steps / sampler.expected, 1), f"{steps:.1e} steps")
+
+        state, others = (
+            [*tallies(self.moments, self.steps, self._groups), self._seconds],
+            sampler.steps - int(self.steps.sum()),
+        )
+        decomposition.team.fold(
+            state, [self._streams, more, self.step_sizes, self.start_values], PublishedWorker.walk, tasks(), merge
+        )
+        sampler.steps = others + int(self.steps.sum())
         return self
+
+    @property
+    def seconds(self) -> float:
+        """Summed over ranks; for reports only."""
+        return float(self._seconds[0])
 
     @property
     def counts(self) -> Integers:

@@ -22,6 +22,7 @@ from solvers.kernels import random
 class EulerTask:
     """`starts` and `step_sizes` have an entry for each stream of the batch. `rim_values` are the rim's nodal values."""
 
+    group: int
     box: Floats
     rim: Rim
     rim_values: Floats

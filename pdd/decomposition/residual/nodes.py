@@ -1,18 +1,28 @@
 """The Monte Carlo of the residual rounds, as rank 0 directs it."""
 
+from collections import defaultdict
+from typing import NamedTuple
+
 import numpy as np
 
 from pdd.decomposition.decomposition import Decomposition
 from pdd.decomposition.interface_system import ExitMatrix
-from pdd.decomposition.patches import Group, exit_matrix, group_nodes, positions_of
-from pdd.decomposition.residual.worker import ResidualWorker, TableReport, TableTask, WalkTask
-from pdd.sampling.batches import Batch, cut, share, stream_number
+from pdd.decomposition.patches import Group, exit_matrix, group_nodes, positions_of, tallies
+from pdd.decomposition.residual.worker import ResidualWorker, TableReport, TableTask, Tally, WalkTask
+from pdd.sampling.batches import cut, share, stream_number
 from pdd.sampling.moments import Moments
 from solvers.arrays import Integers
 from solvers.geometry.partition import Patch
 
 _BATCH_STEPS = 4e6  # about 15 ms: long enough to hide a task's overhead and the lanes that idle at its end
+_WAVE = 48  # batches of each patch, between which the job can be checkpointed
 _LEAST_WALK_COST = 30  # in steps; this also bounds the walks in a batch, and so its memory
+
+
+class _Work(NamedTuple):
+    group: Group
+    nodes: Integers
+    task: WalkTask
 
 
 class NodeSampler:
@@ -53,32 +63,39 @@ class NodeSampler:
     def sample(self, counts: Integers) -> None:
         """Bring each node up to `counts` walks."""
         more, costs = np.maximum(counts - self.moments.count, 0), np.maximum(self.walk_lengths, _LEAST_WALK_COST)
-        work: list[tuple[Group, Batch]] = []
+        waves: defaultdict[int, list[_Work]] = defaultdict(list)
         for group in self._groups:
             nodes = group.nodes
             batches = cut(self._streams[nodes], self.moments.count[nodes], more[nodes], costs[nodes], _BATCH_STEPS)
-            work += [(group, batch) for batch in batches]
-        team, chosen = self._decomposition.team, [group.nodes[batch.places] for group, batch in work]
-        tasks = [
-            WalkTask(group.patch, None if self._exits else group.rim, self._points[nodes], batch, self._step_scale)
-            for (group, batch), nodes in zip(work, chosen, strict=True)
-        ]
-        if len(self._groups) == 1:  # every rank needs the same tables, so any can take any batch
-            self._ship([(self._groups[0].patch, rank) for rank in range(team.size)])
-            tallies = team.map(ResidualWorker.walk, tasks)
-        else:  # neighbouring patches go to one rank, which mostly owns their tables already
-            ranks = share(
-                np.array([task.batch.counts @ costs[nodes] for task, nodes in zip(tasks, chosen, strict=True)]),
-                team.size,
-            )
-            self._ship([(task.patch, rank) for task, rank in zip(tasks, ranks, strict=True)])
-            tallies = iter(team.at(ranks, ResidualWorker.walk, tasks))
-        for (group, batch), nodes, tally in zip(work, chosen, tallies, strict=True):
-            self.moments.merge_at(nodes, tally.moments)
-            self.steps[nodes] += tally.steps
-            if tally.cardinal_sums is not None:
-                group.cardinal_sums[batch.places] += tally.cardinal_sums
+            for number, batch in enumerate(batches):
+                task = WalkTask(
+                    group.patch,
+                    None if self._exits else group.rim,
+                    self._points[nodes[batch.places]],
+                    batch,
+                    self._step_scale,
+                )
+                waves[number // _WAVE].append(_Work(group, nodes[batch.places], task))
+        team, request = self._decomposition.team, [self._streams, more, self.surrogate]
+        state = tallies(self.moments, self.steps, [] if self._exits else self._groups)
+        for wave in team.resumable(state, request, waves.values()):
+            tasks = [each.task for each in wave]
+            if len(self._groups) == 1:  # every rank needs the same tables, so any can take any batch
+                self._ship([(self._groups[0].patch, rank) for rank in range(team.size)])
+                found = list(team.map(ResidualWorker.walk, tasks))
+            else:  # neighbouring patches go to one rank, which mostly owns their tables already
+                ranks = share(np.array([each.task.batch.counts @ costs[each.nodes] for each in wave]), team.size)
+                self._ship([(task.patch, rank) for task, rank in zip(tasks, ranks, strict=True)])
+                found = team.at(ranks, ResidualWorker.walk, tasks)
+            self._merge(wave, found)
         self.walk_lengths = self.steps / np.maximum(self.moments.count, 1)
+
+    def _merge(self, wave: list[_Work], found: list[Tally]) -> None:
+        for work, tally in zip(wave, found, strict=True):
+            self.moments.merge_at(work.nodes, tally.moments)
+            self.steps[work.nodes] += tally.steps
+            if tally.cardinal_sums is not None:
+                work.group.cardinal_sums[work.task.batch.places] += tally.cardinal_sums
 
     def _ship(self, needs: list[tuple[Patch, int]]) -> None:
         wanted = {(number, rank) for patch, rank in needs for number in self._members[patch]}

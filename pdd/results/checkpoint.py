@@ -1,0 +1,60 @@
+"""The checkpoint file. docs/results.md describes it."""
+
+import json
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pdd.results.folder import replacing
+from pdd.results.summary import FORMAT
+from pdd.sampling.journal import Entry
+from solvers.arrays import Floats
+from solvers.errors import InputError
+
+NAME, PREVIOUS = "checkpoint.npz", "checkpoint.previous.npz"
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """`earlier` are the samples of the finished result that the run continues, if it does."""
+
+    case: dict[str, Any]
+    entries: list[Entry]
+    earlier: dict[str, Floats]
+
+
+def write(folder: Path, checkpoint: Checkpoint) -> None:
+    """The last one is kept too, for a file system that loses the end of a file when a node dies."""
+    listed = [
+        {"key": each.key, "done": each.done, "complete": each.complete, "bytes": len(each.state)}
+        for each in checkpoint.entries
+    ]
+    header = json.dumps({"format": FORMAT, "case": checkpoint.case, "entries": listed}, default=str).encode()
+    blobs = {"header": header, "states": b"".join(each.state for each in checkpoint.entries)}
+    arrays: dict[str, Any] = {name: np.frombuffer(data, np.uint8) for name, data in blobs.items()} | checkpoint.earlier
+    with replacing(folder / NAME, keep_as=folder / PREVIOUS) as draft, draft.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def read(path: Path) -> Checkpoint | None:
+    """None if the file is damaged."""
+    try:
+        with path.open("rb") as stream, np.load(stream) as file:
+            arrays = dict(file)
+        header, states = json.loads(arrays.pop("header").tobytes()), arrays.pop("states").tobytes()
+    except (OSError, EOFError, ValueError, KeyError, TypeError, NotImplementedError, zipfile.BadZipFile, zlib.error):
+        return None
+    if header["format"] > FORMAT:
+        raise InputError(
+            str(path), f"has format {header['format']}, and this release reads up to {FORMAT}; upgrade pdd"
+        )
+    ends = np.cumsum([each["bytes"] for each in header["entries"]], dtype=int)
+    entries = [
+        Entry(each["key"], each["done"], each["complete"], states[end - each["bytes"] : end])
+        for each, end in zip(header["entries"], ends, strict=True)
+    ]
+    return Checkpoint(header["case"], entries, arrays)

@@ -1,0 +1,135 @@
+import os
+import resource
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import pdd
+from benchmarks.resilience import JOBS, bits, kill_and_resume, start, wait_for_progress
+from pdd.results import checkpoint
+
+SHORT = ["dispersion", "--set", "tolerance=1e-4"]
+STORED = Path(__file__).parents[2] / "stored" / "format-1"
+
+
+def finish(words, folder, ranks=1, **options):
+    process = start(words, folder, ranks, **options)
+    return process.communicate()[1], process.returncode
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("whole")
+    assert finish(SHORT, folder) == ("", 0)
+    return bits(folder)
+
+
+def stop(folder, number=signal.SIGUSR1, ranks=1, words=SHORT):
+    process = start(words, folder, ranks)
+    for _ in range(2):
+        wait_for_progress(process, folder)
+    process.send_signal(number)
+    return process.communicate()[1], process.returncode
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["plume"],
+        [*JOBS["elliptic"][:-1], "method.nodal_tolerance=0.01"],
+        ["forecast", "--set", "forecast.samples=[2048, 512]"],
+    ],
+    ids=["residual", "pathwise", "forecast"],
+)
+def test_kills_leave_the_bits_alone(words, tmp_path):
+    finish(words, tmp_path / "whole")
+    assert kill_and_resume(words, tmp_path / "broken", 2)[0] == 2
+    assert bits(tmp_path / "broken") == bits(tmp_path / "whole")
+    assert not list((tmp_path / "broken").glob("*checkpoint*"))
+
+
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGUSR1, 2), (signal.SIGTERM, 2), (signal.SIGINT, 1)])
+def test_a_signal_stops_the_run_and_the_same_command_resumes(number, ranks, tmp_path, unbroken):
+    message, status = stop(tmp_path, number, ranks)
+    assert (status, message.count(f"stopped by {number.name}")) == (75, 1)
+    assert finish(SHORT, tmp_path, 3 - ranks) == ("", 0)
+    assert bits(tmp_path) == unbroken
+
+
+def test_the_time_limit_stops_a_long_run_whose_folder_is_then_kept_for_it(command, tmp_path):
+    long = start(["dispersion", "--set", "tolerance=2e-6", "--max-time", "12"], tmp_path / "out", 1)
+    wait_for_progress(long, tmp_path / "out")
+    assert "another run is using" in command("run", "torsion", "-o", "out").stderr
+    assert "stopped by the time limit" in long.communicate()[1]
+    assert long.returncode == 75
+    refused = command("run", *SHORT, "-o", "out")
+    assert refused.returncode == 2
+    assert "unfinished run of another case, which differs in tolerance" in refused.stderr
+
+
+def test_a_truncated_checkpoint_falls_back_on_the_one_before(tmp_path, unbroken):
+    stop(tmp_path / "one")
+    os.truncate(tmp_path / "one" / checkpoint.NAME, 500)
+    shutil.copytree(tmp_path / "one", tmp_path / "both")
+    os.truncate(tmp_path / "both" / checkpoint.PREVIOUS, 0)
+    assert "resuming from the checkpoint before" in finish(SHORT, tmp_path / "one")[0]
+    assert bits(tmp_path / "one") == unbroken
+    message, status = finish(SHORT, tmp_path / "both")
+    assert (status, "--overwrite" in message) == (2, True)
+
+
+@pytest.mark.parametrize("room", [1000, 30_000], ids=["for the checkpoint", "for the result"])
+def test_no_room_on_the_disk(room, tmp_path, unbroken):
+    stop(tmp_path)
+    message, status = finish(
+        SHORT, tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
+    )
+    assert (status, message.count("\n")) == (1, 1)
+    assert "cannot write" in message
+    assert checkpoint.read(tmp_path / checkpoint.NAME).entries
+    assert finish(SHORT, tmp_path) == ("", 0)
+    assert bits(tmp_path) == unbroken
+
+
+@pytest.mark.parametrize("estimator", ["mlmc", "mc"])
+def test_a_result_is_continued_with_its_samples_and_never_replaced_unasked(command, tmp_path, estimator):
+    words = ["run", "european", "-o", "out", "--set", f"method.estimator={estimator}", "--set"]
+    command(*words, "tolerance=0.04")
+    first = pdd.load(tmp_path / "out")
+    assert "continuing" in command(*words, "tolerance=0.02").stdout
+    second = pdd.load(tmp_path / "out")
+    assert second.error <= 0.02 < first.error
+    assert (second.arrays["ledger_totals"][:3, 0] >= first.arrays["ledger_totals"][:3, 0]).all()
+    assert "differs in seed" in command(*words, "seed=1").stderr
+    assert pdd.load(tmp_path / "out").summary == second.summary
+
+
+def test_a_launcher_of_another_library_is_refused(command):
+    done = command("run", "torsion", env={**os.environ, "OMPI_COMM_WORLD_SIZE": "4", "OMPI_COMM_WORLD_RANK": "0"})
+    assert (done.returncode, "sees each one alone" in done.stderr) == (2, True)
+
+
+def test_doctor_and_a_home_that_cannot_be_written(command):
+    report = command("doctor", ranks=2, env={**os.environ, "PDD_CACHE_DIR": "/dev/null/cache"}).stdout
+    assert all(word in report for word in ("MPICH", "PMI_SIZE=2", "ranks     2 on", "lanes", "threads", "not writable"))
+
+
+def test_stored_results_of_format_1_open_whole():
+    disc, shape, levels = (pdd.load(STORED / name) for name in ("disc.h5", "l-shape.h5", "european.h5"))
+    for result in (disc, shape):
+        np.testing.assert_allclose(result(*result.summary["probes"][0]), result.estimate[0], rtol=1e-12)
+    assert np.isnan(shape(1.5, 1.5))
+    assert levels.estimate[0] == pytest.approx(sum(row["mean"] for row in levels.summary["levels"]))
+    assert set(levels.plot()) == {"levels"}
+
+
+def test_a_stored_checkpoint_of_format_1_resumes(command, tmp_path):
+    shutil.copytree(STORED / "stopped", tmp_path / "out")
+    stored = checkpoint.read(tmp_path / "out" / checkpoint.NAME)
+    assert [each.complete for each in stored.entries[:2]] == [True, True]
+    done = command("run", "european", "-o", "out")
+    assert (done.returncode, "resuming" in done.stdout) == (0, True)
+    assert pdd.load(tmp_path / "out").estimate[0] == pytest.approx(10.450584, abs=0.015)
