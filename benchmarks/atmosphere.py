@@ -61,9 +61,8 @@ def costs() -> str:
         f"tolerance {each:g}": (each, {}) for each in (1e-3, 3e-4, 1e-4)
     }
     settings |= {f"release at {each}": (3e-4, {"release_height": each}) for each in (0.01, 0.3)}
-    settings |= {f"regularisation {each}": (3e-4, {"regularisation": each}) for each in (0.05, 0.002)}
+    settings |= {f"regularisation {each}": (3e-4, {"regularisation": each}) for each in (0.05, 0.004)}
     settings["adaptive"] = (3e-4, {"adaptive": True})
-    settings["adaptive, regularisation 0.002"] = (3e-4, {"adaptive": True, "regularisation": 0.002})
     rows = []
     for name, (tolerance, keys) in settings.items():
         runs = (

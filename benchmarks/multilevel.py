@@ -92,9 +92,9 @@ def rates() -> str:
     return table(["Case", "alpha (theory)", "beta", "gamma"], rows)
 
 
-def cost_slope(estimator: str, tolerances: Any, seeds: int = 3) -> tuple[float, list[float]]:
+def cost_slope(estimator: str, tolerances: Any, seeds: int = 3, case: str = "european") -> tuple[float, list[float]]:
     steps = [
-        np.mean([pdd.solve("european", each, estimator=estimator, seed=seed).summary["steps"] for seed in range(seeds)])
+        np.mean([pdd.solve(case, each, estimator=estimator, seed=seed).summary["steps"] for seed in range(seeds)])
         for each in tolerances
     ]
     return float(np.polyfit(np.log(tolerances), np.log(steps), 1)[0]), [float(each) for each in steps]
@@ -104,6 +104,14 @@ def costs() -> str:
     tolerances, rows = 0.08 * 0.5 ** np.arange(5), []
     for estimator in ("mc", "mlmc", "mlqmc"):
         slope, steps = cost_slope(estimator, tolerances, 2)
+        rows.append([estimator, *(f"{each:.1e}" for each in steps), f"{slope:.2f}"])
+    return table(["Steps at tolerance", *(f"{each:g}" for each in tolerances), "Slope"], rows)
+
+
+def points() -> str:
+    tolerances, rows = 4e-3 * 0.5 ** np.arange(4), []
+    for estimator in ("mc", "mlmc"):
+        slope, steps = cost_slope(estimator, tolerances, 6, "exit-time")
         rows.append([estimator, *(f"{each:.1e}" for each in steps), f"{slope:.2f}"])
     return table(["Steps at tolerance", *(f"{each:g}" for each in tolerances), "Slope"], rows)
 

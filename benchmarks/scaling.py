@@ -35,8 +35,8 @@ def _seconds(summary: dict[str, Any]) -> float:
 
 @cache
 def _best(name: str) -> dict[str, Any]:
-    """Our quickest of three runs on two ranks."""
-    return min((run_case(name, 2) if name == "variable" else _tiles(int(name)) for _ in range(3)), key=_seconds)
+    """Our quickest of two runs on two ranks."""
+    return min((run_case(name, 2) if name == "variable" else _tiles(int(name)) for _ in range(2)), key=_seconds)
 
 
 def subdomains() -> str:
@@ -61,13 +61,15 @@ def _global(tool: str, name: str, order: int, cells: int) -> dict[str, Any]:
     return {**json.loads(text.splitlines()[-1]), "megabytes": memory, "order": order, "cells": cells}
 
 
-def _coarsest(tool: str, name: str, order: int, error: float, cells: int) -> dict[str, Any]:
-    """The coarsest mesh within `error`, to 2%, by extrapolating with the order of convergence from `cells`."""
-    tried: dict[int, dict[str, Any]] = {}
+def _coarsest(tool: str, name: str, order: int, error: float) -> dict[str, Any]:
+    """The coarsest mesh within `error`, to 3%, by extrapolating with the order of convergence from a small problem."""
+    small, cells = ("variable", 16) if name == "variable" else ("4", 64 // order)
+    share, tried = _global(tool, small, order, cells)["error"] / error, dict[int, dict[str, Any]]()
+    cells = math.ceil(cells * share ** (1 / (order + 1)) * (1 if name == "variable" else 1.01 * int(name) / 4))
     while cells not in tried:
         tried[cells] = _global(tool, name, order, cells)
         share = tried[cells]["error"] / error
-        if 0.98 ** (order + 1) < share <= 1:
+        if 0.97 ** (order + 1) < share <= 1:
             break
         cells = max(math.ceil(cells * share ** (1 / (order + 1))), 1 + cells * (share > 1))
     return tried[min(cells for cells, each in tried.items() if each["error"] <= error)]
@@ -77,7 +79,7 @@ def _coarsest(tool: str, name: str, order: int, error: float, cells: int) -> dic
 def _best_order(tool: str) -> int:
     if tool == "scikit-fem":  # the lower orders would not fit in memory on the large problems
         return min(_ORDERS[tool], key=lambda order: _extrapolated_unknowns(order))
-    return min(_ORDERS[tool], key=lambda order: _coarsest(tool, "16", order, 3e-7, 16)["seconds"])
+    return min(_ORDERS[tool], key=lambda order: _coarsest(tool, "16", order, 3e-7)["seconds"])
 
 
 def _extrapolated_unknowns(order: int) -> float:
@@ -104,8 +106,10 @@ def against_global() -> str:
             order = _best_order(tool)
             for goal, error in (("equal error", ours["true_error"]), ("the tolerance", 1e-6)):
                 if tool == "scikit-fem" or goal == "equal error":
-                    found = _coarsest(tool, name, order, error, 16 if name == "variable" else 2 * int(name))
-                    seconds = min(found["seconds"], _global(tool, name, order, found["cells"])["seconds"])
+                    found = _coarsest(tool, name, order, error)
+                    seconds = found["seconds"]
+                    if seconds < 15:  # short enough for a slow spell of the machine to matter
+                        seconds = min(seconds, _global(tool, name, order, found["cells"])["seconds"])
                     ratio = ratios.setdefault(f"{tool}, at {goal}", {})[label] = _seconds(ours) / seconds
                     figures = (f"{found['error']:.1e}", f"{seconds:.2f}", f"{found['megabytes']:.0f}", f"{ratio:.2f}")
                     rows.append(["", f"{tool}, order {order}, at {goal}", *figures])
