@@ -1,6 +1,8 @@
 """Stochastic solvers under MPI: state a problem and a tolerance, and get an answer within it, or be told why not."""
 
 import importlib
+import importlib.util
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -44,6 +46,18 @@ _HOMES = {
     "solvers.models.sde_system": ("SDE",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
+
+
+def _require_own_solvers() -> None:
+    """A script's folder comes first on the path, so a user's solvers.py there would be taken for our package."""
+    found = importlib.util.find_spec("solvers")
+    if found and found.origin and not (Path(found.origin).parent / "kernels" / "lanes.py").exists():
+        raise ImportError(
+            f"{found.origin} hides the package 'solvers', which is part of pdd; rename it, to my_solvers for example"
+        )
+
+
+_require_own_solvers()
 
 
 def __getattr__(name: str) -> Any:

@@ -60,7 +60,8 @@ def open_forecast(source: Any, layout: Format, stack: ExitStack) -> Stored:
         ):
             raise InputError(
                 "forecast",
-                f"'{name}' has the shape {each.shape}; it needs a row of two or more numbers for each time, as many fine as coarse",
+                f"'{name}' has the shape {each.shape}; "
+                "it needs a row of two or more numbers for each time, as many fine as coarse",
             )
     if times is not None and not np.isfinite(times).all():
         raise InputError("forecast", "one of its times is not finite")

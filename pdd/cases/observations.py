@@ -52,7 +52,10 @@ def _from_file(keys: dict[str, Any], layout: Format) -> tuple[Floats, Floats]:
         (column_name(keys[key]),) if keys.get(key) else usual
         for key, usual in (("time_column", TIME_NAMES), ("value_column", _VALUE_NAMES))
     ]
-    wanted = f"the columns '{choices[0][0]}' and '{choices[1][0]}'. Add one, or set observations.time_column and value_column"
+    wanted = (
+        f"the columns '{choices[0][0]}' and '{choices[1][0]}'. "
+        "Add one, or set observations.time_column and value_column"
+    )
     table = read_table(Path(keys["file"]), lambda header: all(set(each) & set(header) for each in choices), wanted)
     columns = []
     for key, names in zip(("time_column", "value_column"), choices, strict=True):

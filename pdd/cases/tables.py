@@ -34,7 +34,7 @@ def _grouped(mark: str) -> re.Pattern[str]:
 
 @dataclass(frozen=True)
 class Format:
-    """Dates are counted in `unit`s from `start`. `decimal` is "." or ","; `missing` is a number that stands for none."""
+    """Dates are counted in `unit`s from `start`. `decimal` is "." or ","; `missing` is a number that means none."""
 
     start: Any = None
     unit: str | None = None
@@ -93,7 +93,8 @@ class TextTable:
             if "." in whole or not _PLAIN.fullmatch(text) or not math.isfinite(float(text)):
                 self.fail(
                     number,
-                    f"'{row[column][:40]}' in the column '{self.header[column]}' is not a finite number with the decimal mark '{decimal}'",
+                    f"'{row[column][:40]}' in the column '{self.header[column]}' "
+                    f"is not a finite number with the decimal mark '{decimal}'",
                 )
             values[number] = float(text)
         return values

@@ -69,7 +69,8 @@ def _forecast_lines(details: dict[str, Any]) -> Iterator[str]:
     finest = f" (the finest level alone: {details['crps_finest']:.4g})" * (len(details["hierarchy"]) > 1)
     yield f"CRPS {details['crps']:.4g}{finest}"
     for interval, covered in details["coverage"].items():
-        yield f"the {float(interval):.0%} interval holds {covered:.1%}, and is {details['sharpness'][interval]:.3g} wide"
+        width = details["sharpness"][interval]
+        yield f"the {float(interval):.0%} interval holds {covered:.1%}, and is {width:.3g} wide"
     yield f"{details['verdict']}: {details['reason']}"
 
 

@@ -38,7 +38,10 @@ def _lines(team: Team[None]) -> Iterator[str]:
     yield f"MPI       {library()}"
     found = shutil.which("mpirun", path=os.path.dirname(sys.executable)) or shutil.which("mpirun") or "none"
     variable = launched_size()
-    yield f"launcher  {f'started by one, which set {variable[0]}={variable[1]}' if variable else f'not started by one; mpirun is {found}'}"
+    if variable:
+        yield f"launcher  started by one, which set {variable[0]}={variable[1]}"
+    else:
+        yield f"launcher  not started by one; mpirun is {found}"
     places = team.each(_host)
     for host, ranks in Counter(host for host, _ in places).items():
         cores = len(frozenset().union(*(own for name, own in places if name == host)))

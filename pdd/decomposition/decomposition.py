@@ -54,7 +54,7 @@ class Decomposition:
         while coarse := self._splittable(self.tree.containing(points[self.tree.sizes_at(points) > size])):
             self.tree.split(coarse)
             splits += coarse
-        # A walk sees one straight wall at a time, so it needs short steps where the boundary turns back or changes kind.
+        # A walk sees one straight wall at a time, so it needs short steps where the walls turn back or change kind.
         for _ in range(_CORNER_LEVELS):
             coarse = self._splittable(self.tree.containing(equation.boundary.singular_points()))
             self.tree.split(coarse := [leaf for leaf in coarse if leaf.level < _CORNER_LEVELS])

@@ -1,4 +1,4 @@
-"""((1 + a x) u')' = -50 Z^2 on (0, 1), with u = 0 at the ends, a uniform on (0, 1) and Z normal. P is the integral of u."""
+"""((1 + a x) u')' = -50 Z^2 on (0, 1), with u = 0 at the ends, a uniform and Z normal. P is the integral of u."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -10,7 +10,7 @@ from pdd.forecast.ensemble import BOUNDS, INTERVALS
 from solvers.arrays import Floats
 
 _FALSE_ALARMS = 0.01  # the chance that a calibrated forecast fails one of the tests
-# An ensemble of finite size is never quite calibrated, and a long record would show that. These are too small to matter:
+# A finite ensemble is never quite calibrated, and a long record would show that. These are too small to matter:
 _SLIGHT_SHIFT, _SLIGHT_SPREAD, _SLIGHT_BIN = 0.015, 0.05, 0.15
 _FEWEST_EFFECTIVE = 20
 

@@ -63,7 +63,7 @@ def members(fine: Sequence[Floats], coarse: Sequence[Floats], uniforms: Floats) 
 
 
 def transform(ensemble: Floats, observed: Floats, uniforms: Floats) -> Floats:
-    """The PIT, spread evenly over the observation's rank and its ties, so that it is uniform for an ensemble of any size."""
+    """The PIT, spread evenly over the observation's rank and its ties, so that it is uniform for any ensemble size."""
     below, ties = (ensemble < observed[:, None]).sum(axis=1), (ensemble == observed[:, None]).sum(axis=1)
     return np.where(np.isnan(observed), np.nan, (below + uniforms * (ties + 1)) / (ensemble.shape[1] + 1))
 

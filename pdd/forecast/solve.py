@@ -167,7 +167,8 @@ class ForecastJob:
             begun = time.perf_counter()
             observed, times, steps, samples = self._design(team)
             context.progress.line(
-                f"forecast at {counted(len(steps), 'time')} with {counted(len(samples), 'level')} on {counted(team.size, 'rank')}"
+                f"forecast at {counted(len(steps), 'time')} with {counted(len(samples), 'level')} "
+                f"on {counted(team.size, 'rank')}"
             )
             compiling = time.perf_counter()
             team.each(_prepare)

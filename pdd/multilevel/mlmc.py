@@ -63,7 +63,8 @@ class Multilevel(Estimator):
             if not self._draw(counts):
                 return
             self._progress.line(
-                f"error {self._errors(self._outlook()).max():.1e} with {len(ledger.levels)} levels and {ledger.steps:.1e} steps"
+                f"error {self._errors(self._outlook()).max():.1e} "
+                f"with {len(ledger.levels)} levels and {ledger.steps:.1e} steps"
             )
         self._cause = "the variances kept growing as samples were added; the quantity may have none that is finite"
 

@@ -69,7 +69,8 @@ class LevelWorker:
                 index = int(good.argmin())
                 raise SampleError(
                     f"level {task.level}, sample {noise.first + index % noise.count}: a value is not finite. "
-                    f"{self.sampler.advice() or 'Mend the model'}, or set method.drop_failed = true, which can bias the result"
+                    f"{self.sampler.advice() or 'Mend the model'}, "
+                    "or set method.drop_failed = true, which can bias the result"
                 )
             fine, dropped, shape = fine[:, good], int((~good).sum()), (len(fine), 1, int(good.sum()))
             moments = ShapeMoments.of(differences[:, good].reshape(shape))

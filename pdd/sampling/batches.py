@@ -24,7 +24,7 @@ class Batch:
 
 
 def stream_number(stage: int, item: Any) -> Any:
-    """A stream for an item, or an array of them, at a stage (a round, say), shared with no other. Both are under 2^31."""
+    """A stream for an item, or an array of them, at a stage (a round, say), and no other. Both are under 2^31."""
     return (stage << 32) + item
 
 

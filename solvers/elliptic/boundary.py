@@ -110,7 +110,7 @@ class Boundary:
             where = self._frame.describe(points[bare][bare.sum() // 2])
             raise InputError(
                 "boundary",
-                f"no condition applies at {where}. End with an entry that has no `where` or `tag`, which covers the rest",
+                f"no condition applies at {where}. End with an entry that has no `where` or `tag`, to cover the rest",
             )
         return numbers
 

@@ -1,4 +1,4 @@
-"""For each cell of a Shape's tables: the nearest wall, as a straight line, and the flux that the surrogate gets wrong there.
+"""For each cell of a Shape's tables: the nearest wall, as a line, and the surrogate's error in flux there.
 
 A walk so needs one more look-up for each step, however many edges the boundary has.
 """

@@ -41,7 +41,7 @@ class _Convex(ABC):
     def chord(self, axis: int, level: Floats) -> tuple[Floats, Floats]: ...
 
     def spans(self, axis: int, levels: Floats, low: Floats, high: Floats) -> tuple[Integers, Floats]:
-        """The stretches, from `low` to `high`, of the lines along `axis` that lie inside: their lines, and their ends."""
+        """The stretches, from `low` to `high`, of the lines along `axis` that lie inside: their lines and ends."""
         ends = np.column_stack([np.clip(each, low, high) for each in self.chord(axis, levels)])
         lines = np.flatnonzero(ends[:, 1] - ends[:, 0] > NEGLIGIBLE_LENGTH)
         return lines, ends[lines]

@@ -83,7 +83,7 @@ class StoppedWalks:
         self.kernel = _kernel(code.function, code.source, len(code.constants), size, split, shaped)
 
     def run(self, walks: Floats, states: Integers, step: float, split: int, most_steps: float) -> None:
-        """Move `walks` (count, paths, rows) on until one of the paths of each stops. A second path is the coarse one."""
+        """Move `walks` (count, paths, rows) on until a path of each stops. A second path is the coarse one."""
         limit = int(min(most_steps * (len(walks) / WIDTH + 10), 2**62))
         if len(walks) and not self.kernel(self._constants, *self._edges, step, split, limit, states, walks):
             raise InputError("equation.b", "the walks do not reach the boundary, as the drift holds them in; weaken it")
