@@ -16,13 +16,7 @@ class Jumps:
     def __init__(self, equation: Equation, tolerance: float) -> None:
         domain, boundary = equation.domain, equation.boundary
         curves = domain.curves(_POINTS)
-        # Follow each loop of the boundary, round its corners too, with the points just short of them.
-        curves = [
-            np.concatenate(
-                [[each[0] + 1e-4 * (each[1] - each[0])], each[1:-1], [each[-1] + 1e-4 * (each[-2] - each[-1])]]
-            )
-            for each in curves
-        ]
+        # Follow each loop of the boundary, round its corners too.
         heads = np.array([each[0] for each in curves])
         following = [int(np.linalg.norm(heads - each[-1], axis=1).argmin()) for each in curves]
         starts = domain.project(np.concatenate(curves))
@@ -38,8 +32,10 @@ class Jumps:
         places, gaps = narrow_down(
             lambda points: boundary.values(domain.project(points)), starts[suspects], ends[suspects]
         )
-        # A cusp, as of a square root, shrinks with the interval; a jump does not.
-        found = domain.project(places[gaps > np.maximum(_SHARE * tolerance, 0.2 * changes[suspects])])
+        # A cusp, as of a square root, shrinks with the interval; a jump does not. Nor does the tiny interval
+        # across a corner, so it is held against its neighbours.
+        smooth = np.maximum(0.2 * changes, 0.05 * np.maximum(np.roll(changes, 1), np.roll(changes, -1)))
+        found = domain.project(places[gaps > np.maximum(_SHARE * tolerance, smooth[suspects])])
         self.points: Floats = found[np.unique(found.round(5), axis=0, return_index=True)[1]].round(7)
 
     def distance(self, points: Floats) -> Floats:
