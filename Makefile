@@ -26,7 +26,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/shellcheck -x .ci/run jobs/*.sbatch jobs/*.sh
+	$(BIN)/shellcheck -x .ci/run .ci/package jobs/*.sbatch jobs/*.sh
 
 benchmarks: $(READY)
 	$(BIN)/python -m benchmarks
