@@ -18,7 +18,7 @@ FEWEST = 32  # samples on a level
 _MARGIN = 0.93  # of the user's tolerance, which is all that we use: the error is itself an estimate
 AIM = 0.99  # of the tolerance, so that the last stage is rarely just short
 MOST_BIAS = 0.7  # of the tolerance: the bias is only ever estimated
-_STALLED_LEVELS, _STALLED_RATE = 7, 0.2
+_STALLED_LEVELS, _STALLED_RATE, _STALLED_ERRORS = 7, 0.2, 5
 _MOST_STEPS = 1e18
 
 
@@ -117,7 +117,9 @@ class Estimator(ABC):
         if self._bias(outlook, len(levels)).max() <= MOST_BIAS * target:
             return False
         alpha = Rates.fit(levels, self._ledger.sampler.refinement).alpha
-        if len(levels) >= _STALLED_LEVELS and alpha is not None and alpha < _STALLED_RATE:
+        # The rate rests on the levels whose means stand out of the noise. It is no verdict unless the last is one.
+        standing = (np.abs(levels[-1].mean) > _STALLED_ERRORS * np.sqrt(levels[-1].squared_error)).any()
+        if len(levels) >= _STALLED_LEVELS and standing and alpha is not None and alpha < _STALLED_RATE:
             self._cause = (
                 f"the model does not converge: the corrections are not shrinking by level {len(levels) - 1} "
                 f"(alpha = {alpha:.2f}). Check it with `pdd diagnose`"

@@ -4,13 +4,15 @@ import math
 
 import numpy as np
 
+from solvers.arrays import Floats
 from solvers.elliptic.equation import Equation
+from solvers.elliptic.fields import Field
 
 _PHASE = 2.5  # of the data's typical wave across a subdomain; one leaf and a coarse mesh then resolve it
 _MOST = 2**14
 _MOST_STRIPS = 64  # for a thin domain whose data do not ask for more
 _SAMPLES = 2000
-_STEP = 1e-6
+_STEP, _LONG_STEP = 1e-6, 1e-5
 
 
 def default_grid(equation: Equation) -> tuple[int, int]:
@@ -29,14 +31,17 @@ def default_grid(equation: Equation) -> tuple[int, int]:
 def _wavenumber(equation: Equation) -> float:
     """A typical slope over a large value. Quantiles keep a narrow peak from counting."""
     points = np.random.default_rng(0).uniform(0, equation.domain.bounds[1], (_SAMPLES, 2))
-    points = points[equation.domain.distance(points) > 2 * _STEP]
-    here, *beside = (equation.frame.physical(points + shift) for shift in (0, [_STEP, 0], [0, _STEP]))
-    largest = 0.0
+    points = points[equation.domain.distance(points) > 2 * _LONG_STEP]
+
+    def slope(field: Field, values: Floats, step: float) -> float:
+        beside = (field(equation.frame.physical(points + shift)) for shift in step * np.eye(2))
+        return float(np.median(np.nan_to_num(np.hypot(*(each - values for each in beside))))) / step
+
+    here, largest = equation.frame.physical(points), 0.0
     for field in (equation.f, equation.c, *equation.b, equation.a[0][0], equation.a[1][1]):
         if field.constant is None and len(points) and np.isfinite(values := field(here)).all():
-            slopes = np.nan_to_num(np.hypot(*(field(each) - values for each in beside))) / _STEP
-            if size := np.quantile(np.abs(values), 0.95):
-                largest = max(
-                    largest, float(np.median(slopes) / size) * 1.8
-                )  # exact, near enough, for sin(k x) cos(k y)
+            size, typical = float(np.quantile(np.abs(values), 0.95)), slope(field, values, _STEP)
+            # Terms that cancel leave rounding noise, whose slope falls as the step grows. That is no wave.
+            if size and slope(field, values, _LONG_STEP) > typical / 2:
+                largest = max(largest, 1.8 * typical / size)  # exact, near enough, for sin(k x) cos(k y)
     return largest

@@ -31,7 +31,8 @@ def test_the_same_bits_with_no_launcher_and_on_1_2_3_and_5_ranks(command, tmp_pa
 def test_every_example_meets_its_tolerance(name):
     result = pdd.solve(name)
     assert result.converged
-    assert result.summary.get("true_error", 0) <= result.summary["tolerance"]
+    if "true_error" in result.summary:
+        assert result.summary["true_error"] <= result.summary["tolerance"]
 
 
 def test_an_example_can_be_copied_run_and_plotted(command, tmp_path):
