@@ -49,6 +49,7 @@ def _walks(
             radius = math.sqrt(-2 * time * math.log(((one >> 16) + 0.5) / 65536))
             angle = ((other & 0xFFFF) + 0.5) * (2 * math.pi / 65536)
             bridge = -0.5 * time * math.log(((other >> 16) + 0.5) / 65536)
+            bridge_y = -0.5 * time * math.log(((other & 0xFF) * 256 + ((one >> 16) & 0xFF) + 0.5) / 65536)
             first, second = radius * math.cos(angle), radius * math.sin(angle)
             x0, y0, weight0 = x, y, weight
             x, y = x + records[row, 5] * time + s11 * first, y + records[row, 6] * time + s21 * first + s22 * second
@@ -56,7 +57,7 @@ def _walks(
             pending = records[row, 1] * weight
             steps[k] += 1
             crossed = int(_gaps(x0, x, ground.width) <= s11 * s11 * bridge)
-            crossed += 2 * (_gaps(y0, y, ground.height) <= (s21 * s21 + s22 * s22) * bridge)
+            crossed += 2 * (_gaps(y0, y, ground.height) <= (s21 * s21 + s22 * s22) * bridge_y)
             if ground.radius > 0:
                 u0, v0, u, v = x0 - ground.centre_x, y0 - ground.centre_y, x - ground.centre_x, y - ground.centre_y
                 gap0, length = max(ground.radius - math.sqrt(u0 * u0 + v0 * v0), 0), math.sqrt(u * u + v * v)

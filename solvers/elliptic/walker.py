@@ -131,8 +131,8 @@ def mismatch(sides: Floats, curve: Floats, wall: int, row: int) -> float:
 _TABLES = (types.NamedTuple([f4] * 9 + [i4] * 2, Ground), i4[::1], f4[:, ::1], f4[:, :, ::1], f4[::1], f4[:, ::1])
 SIGNATURE = (*_TABLES, f4[:, ::1], i8[::1], u4[:, ::1], i8, i8, f4[:, ::1], i4[:, ::1])
 # Where each quantity's WALKS values start, in the arrays of reals and of integers.
-_REALS, _INTEGERS, _WORDS = 13 * WALKS, 4 * WALKS, random.STATE * WALKS
-_X, _Y, _WEIGHT, _SCORE, _PENDING, _X0, _Y0, _WEIGHT0, _TIME, _FIRST, _SECOND, _BRIDGE, _CONTACT = range(
+_REALS, _INTEGERS, _WORDS = 14 * WALKS, 4 * WALKS, random.STATE * WALKS
+_X, _Y, _WEIGHT, _SCORE, _PENDING, _X0, _Y0, _WEIGHT0, _TIME, _FIRST, _SECOND, _BRIDGE, _BRIDGE_Y, _CONTACT = range(
     0, _REALS, WALKS
 )
 _ROW, _CROSSED, _BORN, _SLOT = range(0, _INTEGERS, WALKS)
@@ -150,6 +150,9 @@ def _draw(words: Integers, reals: Floats, k: int) -> None:
     store(reals, _FIRST + k, first)
     store(reals, _SECOND + k, second)
     store(reals, _BRIDGE + k, 0.5 * time * random.exponential(u3))
+    # In a corner each axis needs a bridge of its own. The last digits of the angle and the radius are to spare.
+    spare, _ = random.coarse_uniforms(((other & 0xFF) << 8) | ((one >> 16) & 0xFF))
+    store(reals, _BRIDGE_Y + k, 0.5 * time * random.exponential(spare))
 
 
 @inline
@@ -158,12 +161,13 @@ def _advance(ground: Ground, records: Floats, walls: Floats, reals: Floats, inte
     residual, step, s11, s21, s22, b1, b2, c = lanes.load_records(records, integers, _ROW + k)
     x0, y0, weight0 = load(reals, _X + k), load(reals, _Y + k), load(reals, _WEIGHT + k)
     time, first, bridge = load(reals, _TIME + k), load(reals, _FIRST + k), load(reals, _BRIDGE + k)
+    bridge_y = load(reals, _BRIDGE_Y + k)
     x = x0 + b1 * time + s11 * first
     y = y0 + b2 * time + s21 * first + s22 * load(reals, _SECOND + k)
     weight = weight0 * elementary.exp(c * time)
 
     crossed = lanes.convert(_gaps(x0, x, ground.width) <= s11 * s11 * bridge, np.int32)
-    crossed |= lanes.convert(_gaps(y0, y, ground.height) <= (s21 * s21 + s22 * s22) * bridge, np.int32) << 1
+    crossed |= lanes.convert(_gaps(y0, y, ground.height) <= (s21 * s21 + s22 * s22) * bridge_y, np.int32) << 1
     if ground.radius > 0:
         u0, v0, u, v = x0 - ground.centre_x, y0 - ground.centre_y, x - ground.centre_x, y - ground.centre_y
         gap0 = lanes.maximum(ground.radius - lanes.sqrt(u0 * u0 + v0 * v0), 0)

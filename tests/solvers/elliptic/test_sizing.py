@@ -7,7 +7,11 @@ from solvers.elliptic.sizing import default_grid
 
 @pytest.mark.parametrize(
     ("f", "count"),
-    [("sin(50*x)*cos(50*y)", 20), ("exp(x + y) - exp(x)*exp(y)", 2), ("(x + y)^2/3 - x^2/3 - 2*x*y/3 - y^2/3", 2)],
+    [
+        ("sin(50*x)*cos(50*y)", 50 * 2**0.5 / 2.5),
+        ("exp(x + y) - exp(x)*exp(y)", 2),
+        ("(x + y)^2/3 - x^2/3 - 2*x*y/3 - y^2/3", 2),
+    ],
 )
 def test_waves_get_more_subdomains_and_rounding_noise_does_not(f, count):
     problem = pdd.Elliptic(pdd.Box((0, 0), (1, 1)), f=f, boundary=pdd.Dirichlet(0))
