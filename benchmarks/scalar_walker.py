@@ -39,7 +39,11 @@ def _walks(
     for k in range(len(starts)):
         state = states[0, k], states[1, k], states[2, k], states[3, k]
         x, y, weight, pending, score, crossed = np.float64(starts[k, 0]), np.float64(starts[k, 1]), 1.0, 0.0, 0.0, 0
-        while not crossed and weight >= FADED:
+        while not crossed:
+            if weight < FADED:
+                if not state[1] >> 31:
+                    break
+                weight, pending = 2 * weight, 2 * pending
             row = find_row(ground, index, x, y)
             s11, s21, s22 = records[row, 2], records[row, 3], records[row, 4]
             score -= pending * records[row, 0]

@@ -19,7 +19,8 @@ from solvers.elliptic.survey import survey_subdomain
 from solvers.geometry.quadtree import Leaf, Quadtree
 
 # At a wall that reflects, the residual and the flux are both large and nearly cancel, so the tables' errors tell more.
-_WALL_WEIGHT = 10
+# In a corner they tell more again: a step sees only one of the two walls.
+_WALL_WEIGHT, _CORNER_WEIGHT = 10, 25
 _MARGIN = 5  # a round's error can be several times the misfit of its surrogate
 
 
@@ -59,7 +60,7 @@ class Region:
         self.fits: dict[int, LeafFit] = {}
         self.surrogates: dict[int, Surrogate] = {}
         self._near = {number: setup.partition.neighbourhood(number) for number in self.own}
-        self._at_walls: dict[int, Floats] = {}
+        self._wall_weights: dict[int, Floats] = {}  # of each leaf's misfit; zero away from walls that reflect
         self._sources: dict[int, Floats] = {}  # the subdomain of each sample point
         self._locations: dict[int, tuple[Elements, list[Floats], Location]] = {}
 
@@ -82,7 +83,9 @@ class Region:
             if new or number in changed:
                 fit = self.fits[number] = LeafFit(self.tree, number, self.fits.get(number))
                 points = fit.points.reshape(-1, 2)
-                self._at_walls[number] = self.setup.equation.boundary.reflects_within(fit.boxes)
+                boundary = self.setup.equation.boundary
+                at_walls = [boundary.corners_within(fit.boxes), boundary.reflects_within(fit.boxes)]
+                self._wall_weights[number] = np.select(at_walls, [_CORNER_WEIGHT, _WALL_WEIGHT])
                 sources = self._sources[number] = self.setup.partition.locate(points)
                 for other in self._near[number]:
                     self.post.send(self.homes[other], ("points", other, number), points[sources == other])
@@ -129,9 +132,9 @@ class Region:
             sizes = sizes * self.setup.jumps.weights(fit.boxes)
             crossing = (sources != number).reshape(len(fit.leaves), -1).any(axis=1)
             marked = np.where(crossing, np.clip(last, sizes, _MARGIN * sizes), _MARGIN * sizes) > accuracy
-            marked |= self._at_walls[number] & (_WALL_WEIGHT * sizes > accuracy)
+            marked |= self._wall_weights[number] * sizes > accuracy
             misfits += [Misfit(fit.leaves[k], sizes[k], crossing[k]) for k in np.flatnonzero(marked)]
-            felt = np.where(self._at_walls[number], _WALL_WEIGHT, crossing) * sizes
+            felt = np.maximum(self._wall_weights[number], crossing) * sizes
             largest = max(largest, float(felt.max()))
         return FitReport(misfits, largest)
 

@@ -170,7 +170,15 @@ class Boundary:
         if not isinstance(self.domain, Shape):
             return np.empty((0, 2))
         edges, given = self.domain.edges, self.dirichlet[self._of_edges]
-        return np.concatenate([self.domain.corners, edges.ends[given != given[edges.following]]])
+        return edges.ends[(self.domain.turns < 0) | (given != given[edges.following])]
+
+    def corners_within(self, boxes: Floats) -> Mask:
+        """Whether each box holds a convex corner between two walls that reflect."""
+        if not isinstance(self.domain, Shape):
+            return np.zeros(len(boxes), dtype=bool)
+        edges, reflecting = self.domain.edges, ~self.dirichlet[self._of_edges]
+        corners = edges.ends[(self.domain.turns > 0) & reflecting & reflecting[edges.following], None]
+        return (np.abs(np.clip(corners, boxes[:, 0], boxes[:, 1]) - corners) < _SHORTEST_PART).all(axis=2).any(axis=0)
 
     def reflects_within(self, boxes: Floats) -> Mask:
         found = np.zeros(len(boxes), dtype=bool)

@@ -6,11 +6,15 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from solvers.arrays import Floats, Integers, Mask
 from solvers.elliptic.rbf import Multiquadric, multiquadric
 from solvers.geometry.boxes import NEGLIGIBLE_LENGTH
 from solvers.geometry.partition import Partition
+
+_SIGNIFICANT, _SIGNIFICANT_SUM = 3.0, 2.5  # standard deviations
+_FEWEST_MODES = 2
 
 
 @dataclass(frozen=True)
@@ -123,6 +127,30 @@ class Skeleton:
         moved = np.empty(len(finer.points))
         moved[finer.panel_nodes] = by_panel
         return finer, moved
+
+    def denoised(self, values: Floats, deviations: Floats) -> Floats:
+        """Without the last Chebyshev terms of each panel, as far back as noise of these `deviations` explains them.
+
+        Rough noise has large derivatives, so it would make most of the variance of the next round's walks.
+        """
+        modes, spreads = values[self.panel_nodes] @ self.rbf.to_chebyshev, deviations[self.panel_nodes]
+        terms = modes[..., None] * chebyshev.chebvander(self.rbf.nodes, self.rbf.count - 1).T
+        tails = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1]  # (panels, first term, nodes)
+        # At a thin layer no one term stands out, but their sum does.
+        real = np.abs(modes) >= _SIGNIFICANT * np.sqrt(spreads**2 @ self.rbf.to_chebyshev**2)
+        real |= np.abs(tails).max(axis=2) >= _SIGNIFICANT_SUM * spreads.max(axis=1, keepdims=True)
+        real[:, :_FEWEST_MODES] = True
+        kept = np.logical_or.accumulate(real[:, ::-1], axis=1)[:, ::-1]
+        kept[:, 1:] |= kept[:, :-1].copy()  # the term after a real one is likely to be real too
+        dropped = terms.sum(axis=1, where=~kept[..., None])
+
+        # Panels that meet must agree at their common node. A straight line on each takes up the difference.
+        ends = self.panel_nodes[:, [0, -1]]
+        sharers = np.maximum(np.bincount(ends.ravel(), minlength=len(values)), 1)
+        common = np.where(self.fixed, 0, np.bincount(ends.ravel(), dropped[:, [0, -1]].ravel(), len(values)) / sharers)
+        dropped += (common[ends] - dropped[:, [0, -1]]) @ np.array([1 - self.rbf.nodes, 1 + self.rbf.nodes]) / 2
+        common[self.panel_nodes[:, 1:-1]] = dropped[:, 1:-1]
+        return values - common
 
     def interpolation_errors(self, values: Floats, deviations: Floats) -> Floats:
         """For each panel, from the last Chebyshev coefficients of its values.

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from solvers.arrays import Floats, Integers, Mask
+from solvers.elliptic.cut_cells import CutCells
 from solvers.elliptic.equation import Coefficients, Equation
 from solvers.elliptic.roughness import Roughness
 from solvers.elliptic.skeleton import Trace, TraceSampler
@@ -85,6 +86,9 @@ class Tabulator:
         self._data = equation.coefficients(points)
         self._records, self.steep = _step_laws(self._data, self._sizes)
         self._roughness = Roughness(equation, boxes)
+        self._cut_cells = (
+            CutCells(equation, boxes, CELLS) if equation.boundary.reflects_within(boxes[cut]).any() else None
+        )
         self._sides = [self._side(equation, tree, subdomain, boxes, side) for side in range(4)]
 
         touching = np.arange(len(boxes)) if isinstance(domain, Shape) else np.flatnonzero(cut)
@@ -125,6 +129,8 @@ class Tabulator:
         residual = self._data.residual(jets)
         residual[self._outside & ~self._beside] = 0
         residual = _AVERAGE @ residual @ _AVERAGE.T
+        if self._cut_cells:
+            residual[self._cut_cells.index] = self._cut_cells.residuals(surrogate)
 
         sides = np.full((count, 4, CELLS), np.nan if self._walls else 0.0)
         for number, side in enumerate(self._sides):

@@ -21,7 +21,7 @@ from solvers.kernels.jit import inline, kernel
 from solvers.kernels.lanes import WIDTH, Lanes, load, store, where
 
 WALKS = 64  # under way at once: enough independent vectors to hide the latency of the look-ups
-FADED = 1e-4  # the weight Y at which a walk is given up
+FADED = 0.25  # below this weight Y, a toss of a coin ends a walk or doubles its weight (Russian roulette)
 CURVE, NOWHERE = 4, 5  # where a walk ends, after the four sides of the patch
 _MEAN_STEP_LIMIT = 50_000  # beyond this the walks are taken to be trapped
 
@@ -256,6 +256,10 @@ def run_walks(
                     weight = reals[_WEIGHT0 + k] + share * (reals[_WEIGHT + k] - reals[_WEIGHT0 + k])
                     score += weight * value
                     position = y if wall < 2 else x
+                elif words[WALKS + k] >> 31:  # a bit of the random state that the next draw does not read
+                    for quantity in (_WEIGHT, _PENDING, _CONTACT):
+                        reals[quantity + k] *= 2
+                    continue
                 ends[slot, 0], ends[slot, 1], ends[slot, 2] = score, position, weight
                 outcomes[slot, 0], outcomes[slot, 1] = step - integers[_BORN + k], wall
                 finished += 1

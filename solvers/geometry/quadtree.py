@@ -31,7 +31,10 @@ class Leaf(NamedTuple):
 
 
 class Quadtree:
-    """Each subdomain is tiled by nearly square roots. Leaves that touch differ by at most one level."""
+    """Each subdomain is tiled by nearly square roots. Leaves that touch differ by at most one level.
+
+    `splits` counts the changes. The number of leaves does not: a leaf on the boundary may have just one child.
+    """
 
     def __init__(self, partition: Partition) -> None:
         self.partition = partition
@@ -39,6 +42,7 @@ class Quadtree:
         self.roots: Integers = np.minimum(np.rint(size / size.min()), _MOST_ROOTS).astype(int)  # in each subdomain
         self.root_size: Floats = size / self.roots
         self.depth = _DEPTH - int(self.roots.max() - 1).bit_length()
+        self.splits = 0
         self._leaves: list[set[Leaf]] = [set() for _ in range(len(partition))]
         self._homes: dict[Leaf, int] = {}
         for subdomain, (i, j) in enumerate((partition.places * self.roots).tolist()):
@@ -70,6 +74,7 @@ class Quadtree:
                 self._leaves[subdomain].remove(leaf)
                 self._add(leaf.children(), subdomain)
                 changed.add(subdomain)
+                self.splits += 1
         return changed
 
     def neighbours(self, leaf: Leaf) -> list[Leaf]:

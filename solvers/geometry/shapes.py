@@ -13,7 +13,7 @@ from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, box_corners
 from solvers.geometry.edges import Edges, nearest_edges
 
-_REENTRANT = math.radians(20)  # beyond a straight angle; less makes a singularity too weak to prepare for
+_CORNER = math.radians(20)  # from a straight angle; less makes a singularity too weak to prepare for
 
 
 @dataclass(frozen=True)
@@ -83,10 +83,11 @@ class Shape:
         return self.nearest((start + end) / 2).edges
 
     @cached_property
-    def corners(self) -> Floats:
-        """The re-entrant ones."""
+    def turns(self) -> Integers:
+        """At the end of each edge: 1 for a convex corner, -1 for a re-entrant one, and 0 for next to none."""
         before, after = (each @ [1, 1j] for each in self.edges.end_normals)
-        return self.edges.ends[np.angle(after * before.conj()) < -_REENTRANT]
+        angles = np.angle(after * before.conj())
+        return np.sign(angles).astype(int) * (np.abs(angles) > _CORNER)
 
     @cached_property
     def _tree(self) -> shapely.STRtree:

@@ -34,7 +34,7 @@ class NodeSampler:
     def __init__(self, decomposition: Decomposition, walk_length: float) -> None:
         self._decomposition = decomposition
         skeleton, partition = decomposition.skeleton, decomposition.partition
-        self._layout = len(decomposition.tree), len(skeleton.points)
+        self._layout = decomposition.tree.splits, len(skeleton.points)
         self._points = skeleton.points[skeleton.free]
         self._groups = group_nodes(decomposition)
         self._members = {group.patch: partition.members(group.patch) for group in self._groups}
@@ -44,7 +44,7 @@ class NodeSampler:
 
     @property
     def outdated(self) -> bool:
-        return self._layout != (len(self._decomposition.tree), len(self._decomposition.skeleton.points))
+        return self._layout != (self._decomposition.tree.splits, len(self._decomposition.skeleton.points))
 
     def start_round(self, number: int, step_scale: float) -> list[TableReport]:
         """Tabulate the current surrogate."""

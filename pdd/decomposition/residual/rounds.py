@@ -58,6 +58,7 @@ class ResidualRounds:
             refinements = decomposition.refinements
             estimate = self._estimate_nodes(number)
             panels = decomposition.interpolation_errors(estimate.deviations)
+            decomposition.values = decomposition.skeleton.denoised(decomposition.values, estimate.deviations)
             # Whatever is smaller than the error of the nodes can neither be measured nor matter yet.
             accuracy = max(
                 schedule.error, _SHARE * self._goal, _PRECISION * np.abs(decomposition.values).max(initial=0)

@@ -41,6 +41,7 @@ class Schedule:
         self._noise = self._change = np.inf
         self._contraction = self._deviation = 0.0
         self._slow = self.biased = False
+        self._last_change, self._repeated = np.empty(0), 0.0
 
     def plan(self, variances: Floats, walk_lengths: Floats, tolerance: float) -> Plan:
         """Aim at what the usual work will reach, or at the end if that is near. Every node gets the same error."""
@@ -59,6 +60,7 @@ class Schedule:
         change = float(np.abs(correction.change).max())
         unexplained = max(change - self._noise - correction.noise - others, 0)
         contraction = min(unexplained / self._change, _MOST_BIAS) if self._change else 0
+        contraction = max(contraction, self._persistence(correction.change))
         bias = max(contraction, self._contraction / 2, _LEAST_BIAS)
         error = math.hypot(correction.noise, (change + misfit) * bias / (1 - bias))
         if typical := float(np.sqrt(np.mean(standard_errors**2))):
@@ -69,6 +71,14 @@ class Schedule:
         self.gain = min(error / self.error, 1) if self.error else 1
         self.error, self._noise, self._contraction = error, correction.noise, contraction
         self._change = change + misfit
+
+    def _persistence(self, change: Floats) -> float:
+        """The share of a correction that the next repeats, if that happens twice running. Noise does not repeat, so
+        this finds a bias that is small beside the noise and the misfit, but is never corrected in full."""
+        last, before = self._last_change, self._repeated
+        comparable = last.shape == change.shape and last @ last > 0
+        self._last_change, self._repeated = change, float(change @ last / (last @ last)) if comparable else 0.0
+        return min(self._repeated, before, _MOST_BIAS)
 
     def strengthen(self, steps_per_node: float) -> bool:
         """After a round that refined nothing, answer a failure to contract. Returns False if no means is left."""

@@ -58,7 +58,7 @@ class ResidualWorker(Region):
     def __init__(self, setup: Setup, post: Post) -> None:
         super().__init__(setup, post)
         self._tabulators: dict[int, Tabulator] = {}
-        self._holders: dict[int, tuple[tuple[int, int], Floats]] = {}  # the leaf of each node
+        self._holders: dict[int, tuple[tuple[list[Leaf], int], Floats]] = {}  # the leaf of each node
         self._terrain: tuple[Patch, Terrain] | None = None
 
     def forget_tables(self) -> None:
@@ -69,15 +69,15 @@ class ResidualWorker(Region):
     def tabulate(self, task: TableTask) -> TableReport:
         number, leaves = task.subdomain, self.fits[task.subdomain].leaves
         tabulator = self._tabulators.get(number)
-        if tabulator is None or len(tabulator.leaves) != len(leaves):
+        if tabulator is None or tabulator.leaves != leaves:
             tabulator = self._tabulators[number] = Tabulator(self.setup.equation, self.tree, number)
         surrogate = self.surrogate(number)
         self.post.box["tables", number], roughness = tabulator(surrogate, self.traces[number])
         known, holders = self._holders.get(number, (None, np.empty(0)))
-        if known != (len(leaves), len(task.nodes)):
+        if known != (leaves, len(task.nodes)):
             places = {leaf: k for k, leaf in enumerate(leaves)}
             holders = np.array([places[leaf] for leaf in self.tree.containing(task.nodes)], dtype=np.int64)
-            self._holders[number] = (len(leaves), len(task.nodes)), holders
+            self._holders[number] = (leaves, len(task.nodes)), holders
         return TableReport(
             surrogate=surrogate.at(holders, task.nodes)[0],
             quadrature=float(roughness.sum()),
