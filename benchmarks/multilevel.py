@@ -10,7 +10,6 @@ import numpy as np
 
 import pdd
 from benchmarks.report import measure, run_case, table
-from solvers.models.random_poisson import RandomPoissonSampler
 
 PROBE = (1.3465, 1.7771)
 
@@ -18,6 +17,13 @@ PROBE = (1.3465, 1.7771)
 def poisson_mean(mean_k: float = 1, mean_alpha: float = 4.5) -> float:
     n = np.arange(1.0, 2000)
     return -mean_k * np.sin(n * PROBE[0]) @ np.add.outer(n**2, n**2) ** (-1 - mean_alpha / 2) @ np.sin(n * PROBE[1])
+
+
+def poisson_variance(level: int, alpha: float = 4.5) -> float:
+    """Of the spectral difference at the probe: the sum over the modes that this level adds."""
+    n = np.arange(1.0, 2**level + 1)
+    weights = np.add.outer(n**2, n**2) ** (-2 - alpha / 2) * (np.maximum.outer(n, n) > 2**level // 2)
+    return float(np.sin(n * PROBE[0]) ** 2 @ weights @ np.sin(n * PROBE[1]) ** 2)
 
 
 # The exact answer, and a tolerance.
@@ -63,9 +69,7 @@ def errors() -> str:
 
 def _spectral_beta() -> float:
     """The formula's own slope over levels 3 to 6. It tends to 6.5."""
-    variances = [
-        RandomPoissonSampler(pdd.RandomPoisson(), [PROBE], 2).level_variance(level)[0] for level in range(3, 7)
-    ]
+    variances = [poisson_variance(level) for level in range(3, 7)]
     return round(-float(np.polyfit(range(4), np.log2(variances), 1)[0]), 1)
 
 
@@ -118,20 +122,14 @@ def points() -> str:
 
 def poisson() -> str:
     sampled = pdd.diagnose("random-poisson", levels=6, samples=5000).summary["levels"]
-    formula, rows = RandomPoissonSampler(pdd.RandomPoisson(), [PROBE], 2), []
+    rows = []
     for level, row in enumerate(sampled):
         steps = (
             pdd.solve(pdd.RandomPoisson(), 2e-3, probes=[PROBE], levels=level + 1, estimator=each).summary["steps"]
             for each in ("mc", "mlmc")
         )
-        rows.append(
-            [
-                level,
-                f"{row['variance']:.3e}",
-                f"{formula.level_variance(level)[0]:.3e}",
-                *(f"{each:.1e}" for each in steps),
-            ]
-        )
+        variances = (row["variance"], poisson_variance(level))
+        rows.append([level, *(f"{each:.3e}" for each in variances), *(f"{each:.1e}" for each in steps)])
     return table(["Level L", "Sampled V_L", "Formula", "Cost up to L at error 0.002: mc", "mlmc"], rows)
 
 

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from pdd.api import solve as solve
     from pdd.api import verify as verify
     from pdd.cases.meshes import read_mesh as read_mesh
-    from pdd.forecast.solve import Forecast as Forecast
+    from pdd.forecast.problem import Forecast as Forecast
     from pdd.results.result import Result as Result
     from pdd.results.result import load as load
     from solvers.elliptic.problem import Dirichlet as Dirichlet
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 # Imported on first use, so that `pdd --help` does not wait for numba and scipy.
 _HOMES = {
     "pdd.api": ("diagnose", "plan", "solve", "verify"),
-    "pdd.forecast.solve": ("Forecast",),
+    "pdd.forecast.problem": ("Forecast",),
     "solvers.models.point_problem": ("Points",),
     "solvers.models.layer": ("Dispersion",),
     "pdd.results.result": ("Result", "load"),

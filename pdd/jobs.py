@@ -1,7 +1,8 @@
 """What every kind of problem offers to the command line and the Python API."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
@@ -22,6 +23,23 @@ class Context:
     started: float = field(default_factory=time.perf_counter)
     journal: Journal | None = None
     earlier: dict[str, Floats] = field(default_factory=dict)
+
+
+class Stopwatch:
+    """For the `seconds` of a summary. It starts with the driver, and keeps compiling apart from solving."""
+
+    def __init__(self, context: Context) -> None:
+        self._started, self._begun, self._compiling = context.started, time.perf_counter(), 0.0
+
+    @contextmanager
+    def compiling(self) -> Iterator[None]:
+        begun = time.perf_counter()
+        yield
+        self._compiling += time.perf_counter() - begun
+
+    def read(self) -> dict[str, float]:
+        now = time.perf_counter()
+        return {"total": now - self._started, "compile": self._compiling, "solve": now - self._begun - self._compiling}
 
 
 class Job(Protocol):

@@ -1,5 +1,8 @@
 """The errors that are the user's to mend."""
 
+import difflib
+from collections.abc import Iterable
+
 
 class InputError(ValueError):
     """Bad input. `key` names the entry at fault, as a case file spells it; `reason` gives the cause and the fix."""
@@ -15,3 +18,9 @@ class InputError(ValueError):
 
 class SampleError(RuntimeError):
     """A model failed to give a sample. The message names the level and the sample."""
+
+
+def suggest(word: str, known: Iterable[str], otherwise: str, form: str = "'{}'") -> str:
+    """Advice on a name that is not known: the one that was probably meant, if there is one."""
+    close = difflib.get_close_matches(word.lower(), list(known), n=1)
+    return f"did you mean {form.format(close[0])}?" if close and close[0] != word else otherwise

@@ -8,10 +8,10 @@ from pydantic import Field
 
 from pdd.cases.dispersion import LayerTable, QuantityTable, dispersion_problem
 from pdd.cases.multilevel import ExpressionTable, SDETable, sde_problem
-from pdd.cases.reading import Case, assign
+from pdd.cases.reading import Case, assign, digests
 from pdd.cases.schema import Formula, Stated, Table, TopTable, numbers, validate
 from pdd.forecast.ensemble import Scoring
-from pdd.forecast.solve import Forecast
+from pdd.forecast.problem import Forecast
 from pdd.forecast.verify import Verification
 from solvers.errors import InputError
 
@@ -90,4 +90,5 @@ def verification(
         assign(table, key, value)
     case = validate(VerifyCase, table)
     scoring = Scoring(**numbers(case.forecast, "forecast", {}, text=("members", "bins")))
-    return Verification(ensemble, case.observations.given(), scoring, case.seed), table | {"ensemble": str(ensemble)}
+    record = table | {"ensemble": str(ensemble)} | digests(Path(), [str(ensemble), str(observations)])
+    return Verification(ensemble, case.observations.given(), scoring, case.seed), record

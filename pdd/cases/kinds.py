@@ -1,6 +1,5 @@
 """From a case to a problem and its options, and from those to the job of their kind."""
 
-import difflib
 import importlib
 import inspect
 from collections.abc import Callable
@@ -9,7 +8,7 @@ from typing import Any, TypeVar
 
 from pdd.cases.reading import Case
 from pdd.jobs import Job
-from solvers.errors import InputError
+from solvers.errors import InputError, suggest
 
 Options = TypeVar("Options")
 # Modules are imported as they are needed: a run should not wait for the libraries of other kinds.
@@ -40,8 +39,7 @@ def _find(reference: str) -> Any:
 def job_of_case(case: Case) -> Job:
     kind = case.table.get("kind")
     if not isinstance(kind, str) or kind not in _READERS:
-        close = difflib.get_close_matches(str(kind).lower(), _READERS, n=1)
-        advice = f'did you mean "{close[0]}"?' if close else f"the kinds are {', '.join(_READERS)}"
+        advice = suggest(str(kind), _READERS, f"the kinds are {', '.join(_READERS)}", '"{}"')
         raise InputError("kind", f"{'is missing' if kind is None else f'{kind!r} is not known'}; {advice}")
     stated = _find(_READERS[kind])(case)
     return job_of_problem(stated.problem, stated.options)
@@ -83,7 +81,6 @@ def _forecast_job(problem: Any, tolerance: Any, seed: Any, options: dict[str, An
 def _method(kind: Callable[..., Options], options: dict[str, Any]) -> Options:
     known = list(inspect.signature(kind).parameters)
     for name in options.keys() - known:
-        close = difflib.get_close_matches(name, [*known, "seed", "probes", "subdomains"], n=1)
-        advice = f"did you mean '{close[0]}'?" if close and close[0] != name else f"there are: {', '.join(known)}"
+        advice = suggest(name, [*known, "seed", "probes", "subdomains"], f"there are: {', '.join(known)}")
         raise InputError(name, f"is no option for this kind of problem; {advice}")
     return kind(**options)

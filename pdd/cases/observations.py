@@ -29,13 +29,8 @@ class Observations:
 
 def read_observations(source: Any) -> Observations:
     """`source` is a file, the keys of an [observations] table, a pair (times, values), or the values alone."""
-    keys: dict[str, Any] = (
-        {"file": source}
-        if isinstance(source, str | os.PathLike)
-        else dict(source)
-        if isinstance(source, Mapping)
-        else {}
-    )
+    source = {"file": source} if isinstance(source, str | os.PathLike) else source
+    keys: dict[str, Any] = dict(source) if isinstance(source, Mapping) else {}
     if keys.keys() - _KEYS or (keys and "file" not in keys):
         raise InputError("observations", f"needs a file, and takes the keys {', '.join(_KEYS)}; got {', '.join(keys)}")
     layout = Format(*(keys.get(name) for name in _KEYS[3:]))

@@ -1,7 +1,6 @@
 """From the name of a case, and overrides, to its table of keys."""
 
 import codecs
-import difflib
 import hashlib
 import os
 import re
@@ -13,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from pdd import examples
-from solvers.errors import InputError
+from solvers.errors import InputError, suggest
 
 _FILE_KEYS = (("domain", "mesh"), ("model", "sampler"), ("observations", "file"))
 MAX_BYTES = 16 * 2**20
@@ -90,8 +89,7 @@ def _read(path: Path) -> bytes:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
     except FileNotFoundError:
-        close = difflib.get_close_matches(path.stem, examples.names(), n=1)
-        hint = f"did you mean the example '{close[0]}'?" if close else "`pdd examples` lists those"
+        hint = suggest(path.stem, examples.names(), "`pdd examples` lists those", "the example '{}'")
         raise InputError(str(path), f"no such file or bundled example; {hint}") from None
     except OSError as error:
         raise InputError(str(path), f"cannot be read ({error.strerror}); give a case file") from None

@@ -1,6 +1,5 @@
 """Checking a case's keys against a pydantic model, with errors in the user's terms."""
 
-import difflib
 import math
 import typing
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,7 +8,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
 
-from solvers.errors import InputError
+from solvers.errors import InputError, suggest
 from solvers.kernels.expression import Expression, variable
 from solvers.kernels.names import as_expression, resolve_names
 from solvers.kernels.parser import RESERVED, names_in
@@ -113,10 +112,7 @@ def _unknown(model: type[Table], path: Sequence[str]) -> str:
     if elsewhere:
         place = f"under [{'.'.join(elsewhere[0][:-1])}]" if elsewhere[0][:-1] else "at the top, before the first table"
         return f"unknown key here; '{name}' belongs {place}"
-    close = difflib.get_close_matches(name, beside, n=1)
-    return (
-        f"unknown key; did you mean '{close[0]}'?" if close else f"unknown key; the keys here are {', '.join(beside)}"
-    )
+    return "unknown key; " + suggest(path[-1], beside, f"the keys here are {', '.join(beside)}")
 
 
 def constants(data: Any, key: str, names: Mapping[str, Expression]) -> Any:

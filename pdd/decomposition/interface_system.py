@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from pdd.sampling.moments import Moments
 from solvers.arrays import Floats
+from solvers.factors import factor
 
 _DRAWS = 24
 # The largest of many normals has a Gumbel law, whose 95% point is 1.87 deviations above its mean. The rest allows
@@ -33,8 +33,7 @@ class ExitMatrix:
     def __init__(self, moments: sparse.csr_array, modes: sparse.csr_array) -> None:
         self._moments, self._modes = moments, modes
         system = (sparse.eye_array(modes.shape[0]) - modes @ moments).tocsc()
-        options = {"SymmetricMode": True}
-        self._factors = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options=options) if system.nnz else None
+        self._factors = factor(system) if system.nnz else None
 
     def __matmul__(self, values: Floats) -> Floats:
         return self._moments @ (self._modes @ values)

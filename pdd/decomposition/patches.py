@@ -68,7 +68,7 @@ def exit_matrix(decomposition: Decomposition, groups: list[Group], counts: Integ
 
 def tallies(moments: Moments, steps: Integers, groups: list[Group]) -> list[Floats]:
     """The arrays that walks add to, for a checkpoint."""
-    return [moments.count, moments.mean, moments.squares, steps, *(group.cardinal_sums for group in groups)]
+    return [moments.table, steps, *(group.cardinal_sums for group in groups)]
 
 
 def positions_of(labels: Integers, count: int) -> list[Integers]:

@@ -1,6 +1,5 @@
 """An elliptic job from end to end, on every rank."""
 
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn, TypeVar
@@ -13,11 +12,12 @@ from pdd.decomposition.region import Region
 from pdd.decomposition.residual.rounds import ResidualRounds
 from pdd.decomposition.residual.worker import ResidualWorker
 from pdd.decomposition.settings import Method, Setup, check_memory
-from pdd.jobs import Context
+from pdd.jobs import Context, Stopwatch
 from pdd.progress import counted
 from pdd.results.findings import Findings
 from pdd.results.solution import Solution
 from pdd.results.summary import Summary
+from pdd.sampling import moments
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.launch import launch
 from pdd.sampling.team import Post, Team
@@ -34,7 +34,8 @@ from solvers.geometry.edges import nearest_edges
 from solvers.kernels.random import fill_states
 
 Value = TypeVar("Value")
-KERNELS = (run_walks, blend, invert_maps, sum_modes, bin_exits, fill_states)
+Rounds = ResidualRounds | PublishedRounds
+KERNELS = (run_walks, blend, invert_maps, sum_modes, bin_exits, fill_states, *moments.KERNELS)
 
 
 @dataclass(frozen=True)
@@ -71,8 +72,7 @@ class EllipticJob:
         check_memory(len(setup.partition), post.size)
         return (ResidualWorker if setup.residual else PublishedWorker)(setup, post)
 
-    def _start(self, team: Team[Region], context: Context) -> tuple[Decomposition, Any, float]:
-        """The decomposition, its rounds, and the seconds that compiling took."""
+    def _start(self, team: Team[Region], context: Context, watch: Stopwatch) -> tuple[Decomposition, Rounds]:
         setup = team.own(_setup)
         decomposition = Decomposition(setup, team)
         context.progress.line(
@@ -80,16 +80,14 @@ class EllipticJob:
             f"{'nodal ' * setup.nodal}tolerance {setup.tolerance:g}"
         )
         context.progress.advance(0, "loading compiled code")
-        begun = time.perf_counter()
-        team.each(_compile)
-        rounds = (ResidualRounds if setup.residual else PublishedRounds)(decomposition, context.progress)
-        if isinstance(rounds, PublishedRounds):
-            rounds.prepare()
-        return decomposition, rounds, time.perf_counter() - begun
+        with watch.compiling():
+            team.each(_compile)
+            rounds = (ResidualRounds if setup.residual else PublishedRounds)(decomposition, context.progress)
+        return decomposition, rounds
 
     def plan(self, context: Context) -> dict[str, Any]:
         def drive(team: Team[Region]) -> dict[str, Any]:
-            decomposition, rounds, _ = self._start(team, context)
+            decomposition, rounds = self._start(team, context, Stopwatch(context))
             try:
                 return {"kind": "elliptic", **rounds.plan()}
             except TrappedWalks:
@@ -102,15 +100,14 @@ class EllipticJob:
 
     def solve(self, context: Context, finish: Callable[[Findings], Value]) -> Value:
         def drive(team: Team[Region]) -> Value:
-            begun, before = time.perf_counter(), team.shared_seconds
-            decomposition, rounds, compiling = self._start(team, context)
+            watch, before = Stopwatch(context), team.shared_seconds
+            decomposition, rounds = self._start(team, context, watch)
             try:
                 outcome = rounds.run()
             except TrappedWalks:
                 outcome = Outcome.trapped(decomposition)
-            now = time.perf_counter()
-            seconds = {"total": now - context.started, "compile": compiling, "solve": now - begun - compiling}
-            seconds["serial"] = now - begun - team.shared_seconds + before
+            seconds = watch.read()
+            seconds["serial"] = seconds["solve"] + seconds["compile"] - team.shared_seconds + before
             return finish(self._findings(decomposition, outcome, seconds))
 
         return launch(self._hire, drive, context.comm, context.journal)
@@ -130,7 +127,7 @@ class EllipticJob:
             **decomposition.sizes(),
             **outcome.details,
         }
-        if len(jumps := decomposition.setup.jumps.points):
+        if len(jumps := setup.jumps.points):
             centres, radius = equation.frame.physical(jumps).tolist(), JUMP_RADIUS * equation.frame.scale
             details["excluded"] = {"centres": centres, "radius": radius}
             where = ", ".join(map(equation.frame.describe, jumps[:6])) + ", ..." * (len(jumps) > 6)

@@ -1,9 +1,8 @@
 """The bundled cases. The first line of each is a comment that describes it."""
 
-import difflib
 from pathlib import Path
 
-from solvers.errors import InputError
+from solvers.errors import InputError, suggest
 
 _FOLDER = Path(__file__).parent
 
@@ -16,8 +15,7 @@ def path(name: str) -> Path:
     if name in (each.name for each in _FOLDER.iterdir() if each.suffix in (".py", ".csv")):  # that a case refers to
         return _FOLDER / name
     if name not in names():
-        close = difflib.get_close_matches(name, names(), n=1)
-        hint = f"did you mean '{close[0]}'?" if close else f"there are: {', '.join(names())}"
+        hint = suggest(name, names(), f"there are: {', '.join(names())}")
         raise InputError(name, f"no such example; {hint}")
     return _FOLDER / f"{name}.toml"
 

@@ -1,6 +1,5 @@
 """Scoring an ensemble or a hierarchy that came from elsewhere."""
 
-import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -11,8 +10,8 @@ import numpy as np
 from pdd.cases.ensembles import Stored, open_forecast
 from pdd.cases.observations import Observations, read_observations
 from pdd.forecast.ensemble import ScoreTask, Scoring, blank_scores
-from pdd.forecast.solve import forecast_findings, score_times
-from pdd.jobs import Context
+from pdd.forecast.scoring import forecast_findings, score_times, times_at_once
+from pdd.jobs import Context, Stopwatch
 from pdd.results.findings import Findings
 from pdd.sampling.launch import launch
 from pdd.sampling.team import Team
@@ -21,7 +20,6 @@ from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
 
 Value = TypeVar("Value")
-_VALUES_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -33,30 +31,19 @@ class Verification:
 
     def solve(self, context: Context, finish: Callable[[Findings], Value]) -> Value:
         def drive(team: Team[None]) -> Value:
-            begun, observed = time.perf_counter(), read_observations(self.observations)
-            scores = blank_scores(len(observed.times), self.scoring)
+            watch, observed = Stopwatch(context), read_observations(self.observations)
+            scores, seed = blank_scores(len(observed.times), self.scoring), checks.seed(self.seed)
             with ExitStack() as stack:
                 stored = open_forecast(self.forecast, observed.format, stack)
-                rows = _rows(stored, observed)
-                stretch = max(_VALUES_AT_ONCE // (2 * sum(each.shape[1] for each in stored.fine)), 1)
-                for start in range(0, len(rows), stretch):
+                rows, samples = _rows(stored, observed), [each.shape[1] for each in stored.fine]
+                for start in range(0, len(rows), stretch := times_at_once(sum(samples))):
                     part = slice(start, start + stretch)
-                    fine, coarse = (
-                        [_take(each, rows[part]) for each in arrays] for arrays in (stored.fine, stored.coarse)
-                    )
-                    score_times(
-                        team,
-                        scores,
-                        ScoreTask(start, fine, coarse, observed.values[part], self.scoring, checks.seed(self.seed)),
-                    )
-            now = time.perf_counter()
-            seconds = {"total": now - context.started, "compile": 0.0, "solve": now - begun}
-            details = {"hierarchy": [{"level": k, "samples": each.shape[1]} for k, each in enumerate(fine)]}
-            return finish(
-                forecast_findings(
-                    observed, scores, self.scoring, details, ranks=team.size, seed=self.seed, steps=0, seconds=seconds
-                )
-            )
+                    fine = [_take(each, rows[part]) for each in stored.fine]
+                    coarse = [_take(each, rows[part]) for each in stored.coarse]
+                    score_times(team, scores, ScoreTask(start, fine, coarse, observed.values[part], self.scoring, seed))
+            details = {"hierarchy": [{"level": k, "samples": count} for k, count in enumerate(samples)]}
+            summary = {"ranks": team.size, "seed": seed, "steps": 0, "seconds": watch.read()}
+            return finish(forecast_findings(observed, scores, self.scoring, details, **summary))
 
         return launch(lambda post: None, drive, context.comm, context.journal)
 

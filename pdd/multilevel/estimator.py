@@ -35,13 +35,8 @@ class Estimate:
 
 class Estimator(ABC):
     def __init__(self, ledger: Ledger, method: Method, tolerance: float | None, progress: Progress, ranks: int) -> None:
-        self._ledger, self._method, self._tolerance, self._progress, self._ranks = (
-            ledger,
-            method,
-            _MARGIN * (tolerance or 0.0),
-            progress,
-            ranks,
-        )
+        self._ledger, self._method, self._progress, self._ranks = ledger, method, progress, ranks
+        self._tolerance = _MARGIN * (tolerance or 0.0)
         self._budget = method.budget or math.inf
         self._fixed = method.levels if method.samples is None else len(method.samples)
         self._deepest = self._fixed or min(method.max_levels or MOST_LEVELS, ledger.sampler.finest + 1)

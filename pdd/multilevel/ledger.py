@@ -10,7 +10,7 @@ import numpy as np
 from pdd.multilevel.worker import LevelTally, LevelTask, LevelWorker
 from pdd.progress import Progress
 from pdd.sampling.batches import stream_number
-from pdd.sampling.moments import ShapeMoments
+from pdd.sampling.moments import Moments
 from pdd.sampling.team import Team
 from solvers.arrays import Floats
 from solvers.errors import InputError, SampleError
@@ -45,8 +45,8 @@ class Level:
     number: int
     alone: bool
     cost: float
-    differences: ShapeMoments
-    fine: ShapeMoments
+    differences: Moments
+    fine: Moments
     totals: Floats
     memory: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
 
@@ -95,8 +95,8 @@ class Level:
         return means.var(axis=0, ddof=1) / len(means) if len(means) > 1 else self.variance / max(self.samples, 1)
 
 
-def _pooled(moments: ShapeMoments) -> Floats:
-    squares = moments.table[2] + moments.count * (moments.mean - moments.mean.mean(axis=0)) ** 2
+def _pooled(moments: Moments) -> Floats:
+    squares = moments.squares + moments.count * (moments.mean - moments.mean.mean(axis=0)) ** 2
     return squares.sum(axis=0) / np.maximum(moments.count.sum(axis=0) - 1, 1)
 
 
@@ -106,13 +106,8 @@ class Ledger:
     def __init__(
         self, team: Team[LevelWorker], sampler: LevelSampler, seed: int, replicates: int, progress: Progress
     ) -> None:
-        self._team, self.sampler, self._seed, self.replicates, self._progress = (
-            team,
-            sampler,
-            seed,
-            replicates,
-            progress,
-        )
+        self._team, self._seed, self._progress = team, seed, progress
+        self.sampler, self.replicates = sampler, replicates
         self.levels: list[Level] = []
         self.records: list[Level] = []
         self.expected = math.inf  # steps in all, for the bar
@@ -144,7 +139,7 @@ class Ledger:
             return level
         shape = (max(self.replicates, 1), self.quantities)
         level = Level(
-            number, alone, self.cost(number, alone), ShapeMoments.empty(*shape), ShapeMoments.empty(*shape), np.zeros(3)
+            number, alone, self.cost(number, alone), Moments.empty(*shape), Moments.empty(*shape), np.zeros(3)
         )
         self.records.append(level)
         return level

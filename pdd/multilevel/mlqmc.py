@@ -41,18 +41,11 @@ class Quasi(Multilevel):
                     return
                 drawn = np.append(drawn, max(FEWEST // REPLICATES, drawn[-1] // 8))
             else:
-                gains = np.array(
-                    [
-                        self._quasi_variance(level, outlook)[worst] / (level.drawn * level.cost)
-                        for level in ledger.levels
-                    ]
-                )
+                variances = np.array([self._quasi_variance(level, outlook)[worst] for level in ledger.levels])
+                gains = variances / [level.drawn * level.cost for level in ledger.levels]
                 drawn[gains >= gains.max() / 2] *= 4 if errors[worst] > 6 * self._tolerance > 0 else 2
-            if (
-                ledger.steps
-                + sum((each - level.drawn) * level.cost for each, level in zip(drawn, ledger.levels, strict=False))
-                > self._budget
-            ):
+            more = sum((each - level.drawn) * level.cost for each, level in zip(drawn, ledger.levels, strict=False))
+            if ledger.steps + more > self._budget:
                 self._run_out()
                 return
             if not self._draw(drawn):

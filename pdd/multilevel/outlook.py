@@ -30,15 +30,10 @@ class Rates:
         """To the largest of the quantities `which`."""
         levels = levels[1:]
         numbers = np.array([level.number for level in levels])
-        means, errors, variances, kurtoses = (
-            np.array([read(level)[which].max() for level in levels])
-            for read in (
-                lambda each: np.abs(each.mean),
-                lambda each: np.sqrt(each.squared_error),
-                lambda each: each.variance,
-                lambda each: each.kurtosis,
-            )
-        )
+        means = np.array([np.abs(level.mean)[which].max() for level in levels])
+        errors = np.sqrt([level.squared_error[which].max() for level in levels])
+        variances = np.array([level.variance[which].max() for level in levels])
+        kurtoses = np.array([level.kurtosis[which].max() for level in levels])
         counts, floor = np.array([level.samples for level in levels]), _noise_floor(levels)
 
         def rate(values: Floats, usable: Floats, spreads: Floats) -> float | None:
@@ -89,10 +84,8 @@ class Outlook:
         means, variances = np.zeros((2, max(depth, len(levels)), ledger.quantities))
         for level in levels:
             k = level.number
-            means[k], variances[k] = (
-                np.hypot(level.mean, np.sqrt(level.squared_error)),
-                cls.guarded_variance(level, jumps),
-            )
+            means[k] = np.hypot(level.mean, np.sqrt(level.squared_error))
+            variances[k] = cls.guarded_variance(level, jumps)
             if k > 1:
                 variances[k] = np.maximum(variances[k], shrink * variances[k - 1] / 2)
         last = len(levels) - 1

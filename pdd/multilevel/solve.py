@@ -1,14 +1,13 @@
 """A multilevel job from end to end, on every rank."""
 
 import dataclasses
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 
-from pdd.jobs import Context
+from pdd.jobs import Context, Stopwatch
 from pdd.multilevel import diagnostics
 from pdd.multilevel.estimator import Estimate, Estimator
 from pdd.multilevel.ledger import Ledger
@@ -57,9 +56,8 @@ class MultilevelJob:
         return LevelWorker(self.make_sampler(), self.method.drop_failed, post)
 
     def _start(
-        self, team: Team[LevelWorker], context: Context, quasi: bool, aimed: bool = True
-    ) -> tuple[Ledger, float]:
-        """With the seconds that compiling took."""
+        self, team: Team[LevelWorker], context: Context, watch: Stopwatch, quasi: bool, aimed: bool = True
+    ) -> Ledger:
         sampler = team.own(lambda worker: worker.sampler)
         if self.method.estimator == "mlqmc" and not sampler.quasi:
             raise InputError(
@@ -67,10 +65,9 @@ class MultilevelJob:
             )
         goal = "" if self.tolerance is None or not aimed else f", tolerance {self.tolerance:g}"
         context.progress.line(f"{self.kind} problem on {counted(team.size, 'rank')}{goal}")
-        begun = time.perf_counter()
-        team.each(LevelWorker.compile, quasi)
-        compiling = time.perf_counter() - begun
-        return Ledger(team, sampler, self.seed, REPLICATES * quasi, context.progress), compiling
+        with watch.compiling():
+            team.each(LevelWorker.compile, quasi)
+        return Ledger(team, sampler, self.seed, REPLICATES * quasi, context.progress)
 
     def _drive(
         self,
@@ -80,19 +77,15 @@ class MultilevelJob:
         diagnosis: bool,
     ) -> Value:
         def drive(team: Team[LevelWorker]) -> Value:
-            begun = time.perf_counter()
-            ledger, compiling = self._start(
-                team, context, self.method.estimator == "mlqmc" and not diagnosis, not diagnosis
-            )
+            watch, quasi = Stopwatch(context), self.method.estimator == "mlqmc" and not diagnosis
+            ledger = self._start(team, context, watch, quasi, aimed=not diagnosis)
             if context.earlier and ledger.sampler.fixed_bias:
                 context.progress.warn("the smoothing follows the tolerance, so the earlier samples cannot be kept")
             elif context.earlier:
                 ledger.restore(context.earlier)
                 context.progress.line(f"continuing the earlier result, with its {ledger.steps:.1e} steps")
             found = estimate(ledger, team.size)
-            now = time.perf_counter()
-            seconds = {"total": now - context.started, "compile": compiling, "solve": now - begun - compiling}
-            return finish(self._findings(ledger, found, team.size, seconds, diagnosis))
+            return finish(self._findings(ledger, found, team.size, watch.read(), diagnosis))
 
         return launch(self._hire, drive, context.comm, context.journal)
 
@@ -114,13 +107,12 @@ class MultilevelJob:
             sampler = ledger.sampler
             fewest, deepest = (min(each, sampler.finest + 1) for each in _DIAGNOSIS_LEVELS)
             cheap = (n for n in range(fewest, deepest) if ledger.cost(n) > _DIAGNOSIS_COST * ledger.cost(0))
-            count = checks.whole("levels", levels or next(cheap, deepest), 3, sampler.finest + 1)
+            count = checks.whole("levels", next(cheap, deepest) if levels is None else levels, 3, sampler.finest + 1)
             affordable = (_DIAGNOSIS_BATCHES * sampler.batch_cost[1] / ledger.cost(number) for number in range(count))
             most = min(_DIAGNOSIS_SAMPLES[1], _DIAGNOSIS_BATCHES * sampler.batch_samples)
-            counts = [
-                checks.whole("samples", samples or int(np.clip(each, _DIAGNOSIS_SAMPLES[0], most)), 2, 10**12)
-                for each in affordable
-            ]
+            counts = [int(np.clip(each, _DIAGNOSIS_SAMPLES[0], most)) for each in affordable]
+            if samples is not None:
+                counts = [checks.whole("samples", samples, 2, 10**12)] * count
             ledger.expected = sum(each * ledger.cost(number) for number, each in enumerate(counts))
             method = Method(samples=counts, refinement=self.method.refinement)
             return Multilevel(ledger, method, None, context.progress, ranks).run()
@@ -129,7 +121,7 @@ class MultilevelJob:
 
     def plan(self, context: Context) -> dict[str, Any]:
         def drive(team: Team[LevelWorker]) -> dict[str, Any]:
-            ledger, _ = self._start(team, context, quasi=False)
+            ledger = self._start(team, context, Stopwatch(context), quasi=False)
             estimator = _ESTIMATORS[self.method.estimator](
                 ledger, self.method, self.tolerance, context.progress, team.size
             )

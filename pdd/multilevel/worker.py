@@ -7,11 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdd.sampling.codecache import compile_kernels
-from pdd.sampling.moments import ShapeMoments
+from pdd.sampling.moments import KERNELS, Moments
 from pdd.sampling.team import Post
 from solvers.errors import SampleError
 from solvers.kernels import random, sobol
-from solvers.kernels.sums import central_sums, merge_sums
 from solvers.models.sampler import LevelSampler, Noise
 
 _TIMING_SECONDS = 0.02
@@ -31,8 +30,8 @@ class LevelTask:
 class LevelTally:
     """The moments are (replicates, quantities), of the differences and of the fine values."""
 
-    differences: ShapeMoments
-    fine: ShapeMoments
+    differences: Moments
+    fine: Moments
     dropped: int
     seconds: float
 
@@ -42,13 +41,7 @@ class LevelWorker:
         self.sampler, self._drop_failed, self._post = sampler, drop_failed, post
 
     def compile(self, quasi: bool) -> None:
-        kernels = [
-            *self.sampler.kernels(),
-            central_sums,
-            merge_sums,
-            random.fill_states,
-            *[sobol.scrambled_points] * quasi,
-        ]
+        kernels = [*self.sampler.kernels(), *KERNELS, random.fill_states, *[sobol.scrambled_points] * quasi]
         compile_kernels(kernels, turn=self._post.rank)
         if quasi:
             Noise(0, 0, 0, 1, replicates=1).normals(1)  # loads the direction numbers
@@ -61,8 +54,8 @@ class LevelWorker:
         with np.errstate(all="ignore"):
             fine, coarse = self.sampler.sample(task.level, noise, task.coupled)
             differences = fine if coarse is None else fine - coarse
-        shape, dropped = (len(fine), max(noise.replicates, 1), -1), 0
-        moments = ShapeMoments.of(differences.reshape(shape))
+        counts, dropped = np.full(max(noise.replicates, 1), noise.count), 0
+        moments = Moments.of(differences, counts)
         if not np.isfinite(moments.table).all():
             good = (np.abs(differences) < 1e70).all(axis=0)  # beyond that the fourth powers overflow
             if not self._drop_failed:
@@ -72,11 +65,10 @@ class LevelWorker:
                     f"{self.sampler.advice() or 'Mend the model'}, "
                     "or set method.drop_failed = true, which can bias the result"
                 )
-            fine, dropped, shape = fine[:, good], int((~good).sum()), (len(fine), 1, int(good.sum()))
-            moments = ShapeMoments.of(differences[:, good].reshape(shape))
-        of_fine = moments if coarse is None else ShapeMoments.of(fine.reshape(shape))
-        tables = (ShapeMoments(each.table.transpose(0, 2, 1)) for each in (moments, of_fine))
-        return LevelTally(next(tables), next(tables), dropped, time.perf_counter() - begun)
+            fine, dropped, counts = fine[:, good], int((~good).sum()), np.array([good.sum()])
+            moments = Moments.of(differences[:, good], counts)
+        of_fine = moments if coarse is None else Moments.of(fine, counts)
+        return LevelTally(moments, of_fine, dropped, time.perf_counter() - begun)
 
     def time_a_sample(self, task: LevelTask) -> float:
         """In seconds, from batches that double until the clock can be trusted."""

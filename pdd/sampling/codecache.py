@@ -3,7 +3,6 @@
 import fcntl
 import hashlib
 import os
-import time
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -63,9 +62,8 @@ class DiskStore:
             yield
 
 
-def compile_kernels(kernels: Iterable[Kernel], turn: int = 0) -> float:
-    """Load or compile these. Returns the seconds taken. Ranks that start at different `turn`s share the compiling."""
-    start, store, kernels = time.perf_counter(), DiskStore(cache_folder()), list(kernels)
+def compile_kernels(kernels: Iterable[Kernel], turn: int = 0) -> None:
+    """Load or compile these. Ranks that start at different `turn`s share the compiling."""
+    store, kernels = DiskStore(cache_folder()), list(kernels)
     for position in range(len(kernels)):
         kernels[(position + turn) % len(kernels)].compile(store)
-    return time.perf_counter() - start

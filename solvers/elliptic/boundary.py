@@ -90,10 +90,8 @@ class Boundary:
             return self._match(edges.at(which, t), edges.labels[which])
 
         counts = (_LOOKS * edges.lengths).astype(int) + 2
-        which, t = (
-            np.repeat(np.arange(len(edges)), counts),
-            np.concatenate([np.linspace(0, 1, each) for each in counts]),
-        )
+        which = np.repeat(np.arange(len(edges)), counts)
+        t = np.concatenate([np.linspace(0, 1, each) for each in counts])
         found = match(which, t)
         changes = np.flatnonzero((np.diff(found) != 0) & (np.diff(which) == 0))
         low, high = t[changes], t[changes + 1]
@@ -118,11 +116,8 @@ class Boundary:
         """The entry that applies at the point of the boundary nearest to each."""
         if isinstance(self.domain, Shape):
             return self._of_edges[self.domain.nearest(points).edges]
-        flat = (
-            self.domain.project(points.reshape(-1, points.shape[-1]))
-            if len(self.entries) > 1
-            else points.reshape(-1, points.shape[-1])
-        )
+        flat = points.reshape(-1, points.shape[-1])
+        flat = self.domain.project(flat) if len(self.entries) > 1 else flat
         return self._covered(self._match(flat, np.zeros(len(flat), dtype=int)), flat).reshape(points.shape[:-1])
 
     def numbers_between(self, starts: Floats, ends: Floats) -> Integers:

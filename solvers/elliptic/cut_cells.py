@@ -16,6 +16,7 @@ from solvers.geometry.shapes import Shape
 
 _NODES, _WEIGHTS = legendre.leggauss(3)
 _GAUSS = (1 + _NODES) / 2
+_QUARTERS = np.array([(0, 0, 0), (0, 0, 1), (0, 1, 0), (0, 1, 1)])
 
 
 def _parts(boxes: Floats, places: Integers, count: int) -> Floats:
@@ -34,7 +35,7 @@ class CutCells:
         panels = np.argwhere(np.broadcast_to((domain.cuts(boxes) & reflects(boxes))[:, None, None], shape))
         bounds = _parts(boxes[panels[:, 0]], panels[:, 1:], cells // 2)
         panels = panels[domain.cuts(bounds) & reflects(bounds)]
-        places = (panels[:, None] * [1, 2, 2] + [(0, 0, 0), (0, 0, 1), (0, 1, 0), (0, 1, 1)]).reshape(-1, 3)
+        places: Integers = (panels[:, None] * np.array([1, 2, 2]) + _QUARTERS).reshape(-1, 3)
         inside = domain.clip(_parts(boxes[places[:, 0]], places[:, 1:], cells))
         filled = np.ptp(inside, axis=1).min(axis=1) > NEGLIGIBLE_LENGTH
         places, inside = places[filled], inside[filled]

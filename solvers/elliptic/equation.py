@@ -15,7 +15,7 @@ from solvers.elliptic.problem import Elliptic
 from solvers.errors import InputError
 from solvers.geometry.domains import Domain
 from solvers.geometry.frame import Frame
-from solvers.kernels.calculus import differentiate
+from solvers.kernels.calculus import second_order
 from solvers.kernels.expression import Expression, substitute, variable
 from solvers.kernels.names import resolve_names
 
@@ -158,15 +158,11 @@ class Equation:
         def formula(field: Any) -> Expression:
             return field.expression
 
-        total = formula(self.c) * formula(u)
-        for j in (0, 1):
-            slope = differentiate(formula(u), "xy"[j])
-            total += formula(self.b[j]) * slope
-            for i, name in enumerate("xy"):
-                entry = formula(self.a[i][j])
-                total += (
-                    differentiate(entry * slope, name) if self.divergence_form else entry * differentiate(slope, name)
-                )
+        drift = [formula(each) for each in self.b]
+        if self.divergence_form:
+            drift = [each + formula(self._slopes[0][j]) + formula(self._slopes[1][j]) for j, each in enumerate(drift)]
+        a = [[formula(entry) for entry in row] for row in self.a]
+        total = second_order(formula(u), a, drift, "xy") + formula(self.c) * formula(u)
         return ExpressionField("equation.f (derived from equation.exact)", total)
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import sparse
-from scipy.sparse.linalg import splu
 from skfem.assembly import Dofs
 from skfem.refdom import RefTri
 
@@ -11,6 +10,7 @@ from solvers.arrays import Floats, Integers
 from solvers.elliptic.element import LagrangeTriangle
 from solvers.elliptic.equation import Equation
 from solvers.elliptic.pieces import Elements
+from solvers.factors import factor
 from solvers.geometry.meshes import ON_BOUNDARY, SubdomainMesh
 
 _CHUNK = 64  # elements assembled at a time, so that the work arrays stay in cache
@@ -112,8 +112,7 @@ class DirichletSolver:
         matrix = sparse.csc_array((condensed[..., :outer].ravel(), (rows, columns)), shape=(size, size))[:free]
         self._coupling = matrix[:, free:].tocsr()
         self._load = -np.bincount(order.ravel(), condensed[..., outer].ravel(), size)[:free]
-        options = {"SymmetricMode": True}  # the pattern is symmetric, and the diagonal nearly always pivots well
-        self._factors = splu(matrix[:, :free], "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options=options)
+        self._factors = factor(matrix[:, :free])
         self.unknowns = int(dofs.N)
 
     def solve(self, boundary_values: Floats) -> Floats:

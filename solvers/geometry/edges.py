@@ -66,10 +66,8 @@ class Edges:
     def crossing(self, which: Integers, axis: int, levels: Floats) -> Floats:
         """The share of the way at which coordinate `axis` has these `levels`, or the nearer end's if it never has."""
         start, end = self.starts[which, axis], self.ends[which, axis]
-        levels, change = (
-            np.clip(levels, np.minimum(start, end), np.maximum(start, end)),
-            np.where(end == start, 1, end - start),
-        )
+        levels = np.clip(levels, np.minimum(start, end), np.maximum(start, end))
+        change = np.where(end == start, 1, end - start)
         first, sweep = (each[which] for each in self._angles)
         offset = levels - self.centres[which, axis]
         other = np.sqrt(np.maximum(self.radii[which] ** 2 - offset**2, 0))
@@ -110,13 +108,8 @@ class Edges:
 @inline
 def _to_edge(table: Floats, k: int, x: float, y: float) -> tuple[float, float, float, float, float]:
     """The squared distance, the nearest point, and a vector there that points into the domain."""
-    ax, ay, bx, by, radius = (
-        table[k, _START],
-        table[k, _START + 1],
-        table[k, _END],
-        table[k, _END + 1],
-        table[k, _RADIUS],
-    )
+    ax, ay, bx, by = table[k, _START], table[k, _START + 1], table[k, _END], table[k, _END + 1]
+    radius = table[k, _RADIUS]
     if radius == 0:
         t = ((x - ax) * (bx - ax) + (y - ay) * (by - ay)) / ((bx - ax) ** 2 + (by - ay) ** 2)
         within, px, py, nx, ny = 0 < t < 1, ax + t * (bx - ax), ay + t * (by - ay), ay - by, bx - ax
@@ -145,10 +138,8 @@ def nearest_edge(
     size, edge = int(math.sqrt(len(table))), guess
     best = _to_edge(table, edge, x, y)
     for block in range(len(blocks)):
-        dx, dy = (
-            max(blocks[block, 0] - x, x - blocks[block, 2], 0.0),
-            max(blocks[block, 1] - y, y - blocks[block, 3], 0.0),
-        )
+        dx = max(blocks[block, 0] - x, x - blocks[block, 2], 0.0)
+        dy = max(blocks[block, 1] - y, y - blocks[block, 3], 0.0)
         if dx * dx + dy * dy <= best[0]:
             for k in range(block * size, min((block + 1) * size, len(table))):
                 found = _to_edge(table, k, x, y)

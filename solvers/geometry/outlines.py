@@ -67,10 +67,8 @@ def _loop(outline: Outline, key: str, number: int, tags: dict[tuple[str, ...], i
     if isinstance(outline, Ball):
         angles = turn * 2 * math.pi * np.arange(_ARCS) / _ARCS
         centre, radius = np.array(outline.center), turn * outline.radius
-        points, labels = (
-            centre + outline.radius * np.column_stack([np.cos(angles), np.sin(angles)]).round(15),
-            np.zeros(_ARCS, int),
-        )
+        points = centre + outline.radius * np.column_stack([np.cos(angles), np.sin(angles)]).round(15)
+        labels = np.zeros(_ARCS, int)
     else:
         points, labels = _corners(
             outline if isinstance(outline, Polygon) else Polygon(box_corners(outline.bounds).tolist()), key, turn, tags

@@ -85,9 +85,8 @@ class Partition:
             points = self.domain.off_boundary(points)
         places = np.clip((points - self.domain.bounds[0]) // self.cell_size, 0, np.array(self.shape) - 1).astype(int)
         found = self.numbers[places[:, 0], places[:, 1]]
-        if len(
-            lost := np.flatnonzero(found < 0)
-        ):  # points of the boundary, on the side of an empty cell or just past it
+        lost = np.flatnonzero(found < 0)  # points of the boundary, on the side of an empty cell or just past it
+        if len(lost):
             inward = self.domain.just_inside(points[lost])[:, None]
             found[lost] = (
                 np.abs(np.clip(inward, self.cells[:, 0], self.cells[:, 1]) - inward).sum(axis=2).argmin(axis=1)

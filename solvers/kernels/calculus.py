@@ -3,6 +3,8 @@
 Importing sympy for this would take as long as the rest of the start-up, so it only checks these rules, in the tests.
 """
 
+from collections.abc import Sequence
+
 from solvers.kernels.expression import Expression, apply, number
 from solvers.kernels.parser import parse
 
@@ -43,6 +45,20 @@ def differentiate(expression: Expression, name: str) -> Expression:
             values.append(Expression(each.operation, leaf=each.leaf))
             slopes.append(_ONE if each.leaf == name else _ZERO)
     return slopes[-1]
+
+
+def second_order(
+    u: Expression, a: Sequence[Sequence[Expression]], drift: Sequence[Expression], variables: Sequence[str]
+) -> Expression:
+    """sum a_ij u_ij + drift . grad u."""
+    total = _ZERO
+    for row, speed, name in zip(a, drift, variables, strict=True):
+        slope = differentiate(u, name)
+        total += speed * slope
+        for entry, other in zip(row, variables, strict=True):
+            if entry.constant != 0:
+                total += entry * differentiate(slope, other)
+    return total
 
 
 def _chain_rule(operation: str, arguments: list[Expression], slopes: list[Expression]) -> Expression:

@@ -1,6 +1,5 @@
 """Text to expression trees, by precedence climbing. Only listed names and operators exist, and no text is ever run."""
 
-import difflib
 import math
 import re
 from collections.abc import Mapping
@@ -8,7 +7,7 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import NoReturn
 
-from solvers.errors import InputError
+from solvers.errors import InputError, suggest
 from solvers.kernels.expression import FUNCTIONS, Expression, apply, number
 
 MAX_LENGTH = 100_000
@@ -143,11 +142,12 @@ class _Parser:
         self.tokens.pop()
 
     def unknown(self, token: _Token) -> NoReturn:
-        close = difflib.get_close_matches(token.text.lower(), [*self.names, *FUNCTIONS], n=1)
-        if suggestion := _SPELLINGS.get(token.text) or next(iter(close), None):
-            self.fail(token, f"unknown name '{token.text}'; did you mean '{suggestion}'?")
-        known = ", ".join(self.names)
-        self.fail(token, f"unknown name '{token.text}'; define it in [parameters], or use one of: {known}")
+        if token.text in _SPELLINGS:
+            advice = f"did you mean '{_SPELLINGS[token.text]}'?"
+        else:
+            otherwise = f"define it in [parameters], or use one of: {', '.join(self.names)}"
+            advice = suggest(token.text, [*self.names, *FUNCTIONS], otherwise)
+        self.fail(token, f"unknown name '{token.text}'; {advice}")
 
     def unexpected(self, wanted: str) -> NoReturn:
         token = self.next

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Integers
 from solvers.kernels.jit import inline, kernel
 from solvers.kernels.lanes import WIDTH, Lanes, load, scratch, spread, store
 
@@ -16,31 +16,41 @@ def _total(x: Lanes, spare: Floats) -> float:
     return total
 
 
-@kernel("f8[:, ::1](f8[:, ::1])")
-def central_sums(samples: Floats) -> Floats:
-    """For each row: the count, the mean, and the sums of the deviations' powers 2, 3 and 4."""
-    rows, count = samples.shape
-    table, spare, whole = np.zeros((5, rows)), scratch(WIDTH, np.float64), count - count % WIDTH
-    for row in range(rows if count else 0):
-        # Summing from the first sample keeps a constant exactly constant.
-        origin, first = samples[row, 0], spread(0.0)
-        for k in range(0, whole, WIDTH):
-            first += load(samples, row * count + k) - origin
-        shift = _total(first, spare)
-        for k in range(whole, count):
-            shift += samples[row, k] - origin
-        mean, second, third, fourth = origin + shift / count, spread(0.0), spread(0.0), spread(0.0)
-        for k in range(0, whole, WIDTH):
-            gaps = load(samples, row * count + k) - mean
-            squares = gaps * gaps
-            second, third, fourth = second + squares, third + squares * gaps, fourth + squares * squares
-        table[0, row], table[1, row] = count, mean
-        table[2, row], table[3, row], table[4, row] = _total(second, spare), _total(third, spare), _total(fourth, spare)
-        for k in range(whole, count):
-            gap = samples[row, k] - mean
-            table[2, row] += gap**2
-            table[3, row] += gap**3
-            table[4, row] += gap**4
+@inline
+def _sum_run(samples: Floats, start: int, count: int, sums: Floats, spare: Floats) -> None:
+    whole = count - count % WIDTH
+    # Summing from the first sample keeps a constant exactly constant.
+    origin, first = samples[start], spread(0.0)
+    for k in range(0, whole, WIDTH):
+        first += load(samples, start + k) - origin
+    shift = _total(first, spare)
+    for k in range(whole, count):
+        shift += samples[start + k] - origin
+    mean, second, third, fourth = origin + shift / count, spread(0.0), spread(0.0), spread(0.0)
+    for k in range(0, whole, WIDTH):
+        gaps = load(samples, start + k) - mean
+        squares = gaps * gaps
+        second, third, fourth = second + squares, third + squares * gaps, fourth + squares * squares
+    sums[0], sums[1] = count, mean
+    sums[2], sums[3], sums[4] = _total(second, spare), _total(third, spare), _total(fourth, spare)
+    for k in range(whole, count):
+        gap = samples[start + k] - mean
+        sums[2] += gap**2
+        sums[3] += gap**3
+        sums[4] += gap**4
+
+
+@kernel("f8[:, :, ::1](f8[:, ::1], i8[::1])")
+def central_sums(samples: Floats, counts: Integers) -> Floats:
+    """The count, the mean, and the sums of the deviations' powers 2, 3 and 4, of each run of `counts` samples in each
+    row: (5, runs, rows)."""
+    table, spare = np.zeros((5, len(counts), len(samples))), scratch(WIDTH, np.float64)
+    for row in range(len(samples)):
+        start = 0
+        for run in range(len(counts)):
+            if counts[run]:
+                _sum_run(samples[row], start, counts[run], table[:, run, row], spare)
+            start += counts[run]
     return table
 
 

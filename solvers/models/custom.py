@@ -38,12 +38,8 @@ class CustomSampler(LevelSampler):
     def __init__(self, problem: Model, refinement: int, drop_failed: bool) -> None:
         if not callable(problem.sampler):
             raise InputError("model.sampler", f"must be a function (level, count, rng); got {problem.sampler!r}")
-        self._function, self._cost, self.refinement, self._forgiving = (
-            problem.sampler,
-            problem.cost,
-            refinement,
-            drop_failed,
-        )
+        self._function, self._cost = problem.sampler, problem.cost
+        self.refinement, self._forgiving = refinement, drop_failed
         self.measured = isinstance(problem.cost, str) and problem.cost == MEASURED
 
     def _declared(self, level: int) -> float:

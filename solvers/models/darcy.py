@@ -5,10 +5,11 @@ import math
 import numpy as np
 import skfem
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU
 from skfem.models.poisson import mass
 
 from solvers.arrays import Floats
+from solvers.factors import factor
 
 _DENSE = 60  # unknowns, up to which a batch of dense solves beats sparse ones
 
@@ -48,9 +49,8 @@ class DarcyLevel:
         )
         self._laplacian = self._factor(self._assemble @ np.ones(quadrature.size))
 
-    def _factor(self, entries: Floats) -> "sparse.linalg.SuperLU":
-        matrix = sparse.csc_array((np.ascontiguousarray(entries), *self._pattern))
-        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    def _factor(self, entries: Floats) -> SuperLU:
+        return factor(sparse.csc_array((np.ascontiguousarray(entries), *self._pattern)))
 
     def _at_nodes(self, waves: Floats, coefficients: Floats) -> Floats:
         return (waves @ np.tensordot(waves, coefficients, 1))[self._places]

@@ -32,12 +32,8 @@ class DispersionSampler(LevelSampler):
     def __init__(
         self, problem: Dispersion, refinement: int = 2, tolerance: float | None = None, signed: bool = True
     ) -> None:
-        self._problem, self.refinement, self._tolerance, self._layer = (
-            problem,
-            refinement,
-            tolerance,
-            Layer(problem, signed),
-        )
+        self._problem, self.refinement, self._tolerance = problem, refinement, tolerance
+        self._layer = Layer(problem, signed)
         given = np.atleast_1d(np.array(problem.time, dtype=object))
         self._times = np.array([0, *(checks.positive("model.time", each) for each in given)])
         if len(given) == 0 or (np.diff(self._times) <= 0).any():

@@ -13,7 +13,7 @@ from solvers.errors import InputError
 from solvers.geometry.domains import Ball, Box, Domain
 from solvers.geometry.outlines import Outline, make_shape
 from solvers.geometry.shapes import Shape
-from solvers.kernels.calculus import differentiate
+from solvers.kernels.calculus import differentiate, second_order
 from solvers.kernels.expression import Expression, apply, number, variable
 from solvers.kernels.names import as_expression, resolve_names
 
@@ -42,6 +42,13 @@ class Points:
     end: float | None = None
     initial: float | str | None = None
     parameters: Mapping[str, float | str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class _Condition:
+    where: Expression
+    tag: str | None
+    value: Expression
 
 
 class PointEquation:
@@ -115,18 +122,9 @@ class PointEquation:
         return factor
 
     def _manufactured(self, u: Expression) -> Expression:
-        total = self.c * u - differentiate(u, "t")
-        for row, name, drift in zip(self.a, self.variables, self.drift, strict=True):
-            slope = differentiate(u, name)
-            seconds = (
-                each * differentiate(slope, other)
-                for each, other in zip(row, self.variables, strict=True)
-                if each.constant != 0
-            )
-            total = sum(seconds, total + drift * slope)
-        return total
+        return second_order(u, self.a, self.drift, self.variables) + self.c * u - differentiate(u, "t")
 
-    def _read_conditions(self, boundary: Any) -> list[tuple[Expression, str | None, Expression]]:
+    def _read_conditions(self, boundary: Any) -> list[_Condition]:
         conditions, known = [], {name for names in getattr(self.domain, "tags", ()) for name in names}
         for k, entry in enumerate(boundary if checks.is_list(boundary) else [boundary]):
             if not isinstance(entry, Dirichlet):
@@ -139,14 +137,9 @@ class PointEquation:
                     f"is not on the boundary; the known tags are {', '.join(sorted(known)) or 'none'}",
                 )
             where = as_expression(1 if entry.where is None else entry.where, f"boundary[{k}].where", self._names)
-            conditions.append(
-                (
-                    where,
-                    None if entry.tag is None else str(entry.tag),
-                    as_expression(entry.value, f"boundary[{k}].dirichlet", self._names),
-                )
-            )
-        return conditions + ([(number(1), None, self.exact)] if self.exact else [])
+            value = as_expression(entry.value, f"boundary[{k}].dirichlet", self._names)
+            conditions.append(_Condition(where, None if entry.tag is None else str(entry.tag), value))
+        return conditions + ([_Condition(number(1), None, self.exact)] if self.exact else [])
 
     def evaluate(self, formula: Expression, points: Floats, times: Any) -> Floats:
         return np.broadcast_to(
@@ -156,13 +149,12 @@ class PointEquation:
     def boundary_values(self, points: Floats, times: Floats) -> Floats:
         """At the points of the boundary nearest to these."""
         there, values, open_ = self.domain.project(points), np.zeros(len(points)), np.ones(len(points), dtype=bool)
-        for where, tag, value in self._conditions:
-            chosen = open_ & (self.evaluate(where, there, times) != 0)
-            if tag is not None and isinstance(self.domain, Shape):
-                chosen &= np.array([tag in names for names in self.domain.tags])[
-                    self.domain.edges.labels[self.domain.nearest(points).edges]
-                ]
-            values[chosen], open_ = self.evaluate(value, there[chosen], times[chosen]), open_ & ~chosen
+        for each in self._conditions:
+            chosen = open_ & (self.evaluate(each.where, there, times) != 0)
+            if each.tag is not None and isinstance(self.domain, Shape):
+                tagged = np.array([each.tag in names for names in self.domain.tags])
+                chosen &= tagged[self.domain.edges.labels[self.domain.nearest(points).edges]]
+            values[chosen], open_ = self.evaluate(each.value, there[chosen], times[chosen]), open_ & ~chosen
         if open_.any():
             raise InputError(
                 "boundary",

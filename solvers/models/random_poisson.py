@@ -83,14 +83,6 @@ class RandomPoissonSampler(LevelSampler):
         own = round((4 * size - 1) ** (3 if self._problem.log_a_k else 2)) if self._fem else size**2
         return own + (self.cost(level - 1, False) if coupled and self._fem else 0)
 
-    def level_variance(self, level: int) -> Floats:
-        """Of the spectral difference at the probes, from its formula."""
-        size, problem = self.refinement**level, self._problem
-        weights = problem.k**2 * _squares(size) ** (-2 - problem.alpha / 2)
-        weights[: size // self.refinement, : size // self.refinement] = 0
-        along_x, along_y = np.sin(self._probes.T[..., None] * np.arange(1, size + 1)) ** 2
-        return (along_x @ weights * along_y).sum(axis=1)
-
     def _source(self, normals: Floats) -> Floats:
         problem, squares = self._problem, _squares(len(normals))[..., None]
         return (

@@ -42,17 +42,14 @@ class PublishedRounds:
         self._decomposition, self._progress, self._setup = decomposition, progress, decomposition.setup
         self._sampler = Sampler(decomposition, progress)
         self._pathwise = self._setup.method.control == "pathwise"
+        law_cost = decomposition.team.each(PublishedWorker.prepare, self._final_tolerance())[0]
+        self._control_cost = 1 + CONTROL_COST / (BASE_COST + law_cost)
 
     def _final_tolerance(self) -> float:
         if self._setup.nodal:
             return self._setup.tolerance
         skeleton = self._decomposition.skeleton
         return costs.nodal_tolerance(_NODAL_SHARE * self._setup.tolerance, skeleton.rbf.overshoot, len(skeleton.free))
-
-    def prepare(self) -> None:
-        """Compile."""
-        law_cost = self._decomposition.team.each(PublishedWorker.prepare, self._final_tolerance())[0]
-        self._control_cost = 1 + CONTROL_COST / (BASE_COST + law_cost)
 
     def _fit(self) -> tuple[Constants, list[_Prediction], dict[str, Any]]:
         """The constants, the schedule, and both in the form of a plan."""
@@ -63,13 +60,10 @@ class PublishedRounds:
         else:
             tolerances = fitted.schedule(final) if self._pathwise and self._setup.approximation is None else [final]
         predictions = []
-        for tolerance, control in zip(
-            tolerances, [0.0 if self._setup.approximation else None, *tolerances], strict=False
-        ):
-            steps, speedup = (
-                fitted.steps(tolerance, control).sum(),
-                fitted.cost(tolerance, None) / fitted.cost(tolerance, control),
-            )
+        controls = [0.0 if self._setup.approximation else None, *tolerances[:-1]]
+        for tolerance, control in zip(tolerances, controls, strict=True):
+            steps = fitted.steps(tolerance, control).sum()
+            speedup = fitted.cost(tolerance, None) / fitted.cost(tolerance, control)
             predictions.append(_Prediction(tolerance, float(steps), fitted.correlation(tolerance, control), speedup))
         remaining = sum(each.predicted_steps for each in predictions)
         seconds = remaining * self._seconds_a_step(fitted, final)

@@ -67,7 +67,7 @@ class Run:
 
     def extend(self, counts: Integers | int) -> "Run":
         """Bring each node up to `counts` walks."""
-        sampler, firsts = self._sampler, self.counts.copy()
+        sampler, firsts = self._sampler, self.counts
         decomposition, more = sampler.decomposition, np.maximum(counts - firsts, 0)
         points = decomposition.skeleton.points[decomposition.skeleton.free]
         budget = float(np.clip(more @ self._costs / _BATCHES, *_BATCH_STEPS))
@@ -75,31 +75,26 @@ class Run:
         def tasks() -> Iterator[EulerTask]:
             for number, group in enumerate(self._groups):
                 nodes, box = group.nodes, decomposition.partition.bounds(group.patch)
+                values = self.start_values[decomposition.skeleton.panel_nodes[group.rim.panels]]
                 for batch in cut(self._streams[nodes], firsts[nodes], more[nodes], self._costs[nodes], budget):
-                    chosen, values = (
-                        nodes[batch.places],
-                        self.start_values[decomposition.skeleton.panel_nodes[group.rim.panels]],
-                    )
+                    chosen = nodes[batch.places]
                     yield EulerTask(
                         number, box, group.rim, values, points[chosen], self.step_sizes[chosen], batch, self._controlled
                     )
 
         def merge(task: EulerTask, tally: EulerTally) -> None:
             group, places = self._groups[task.group], task.batch.places
-            self.moments.merge_at(group.nodes[places], tally.moments)
+            self.moments.absorb(tally.moments, group.nodes[places])
             self.steps[group.nodes[places]] += tally.steps
             group.cardinal_sums[places] += tally.cardinal_sums
             self._seconds += tally.seconds
             steps = others + int(self.steps.sum())
             sampler.progress.advance(min(steps / sampler.expected, 1), f"{steps:.1e} steps")
 
-        state, others = (
-            [*tallies(self.moments, self.steps, self._groups), self._seconds],
-            sampler.steps - int(self.steps.sum()),
-        )
-        decomposition.team.fold(
-            state, [self._streams, more, self.step_sizes, self.start_values], PublishedWorker.walk, tasks(), merge
-        )
+        others = sampler.steps - int(self.steps.sum())
+        state = [*tallies(self.moments, self.steps, self._groups), self._seconds]
+        request = [self._streams, more, self.step_sizes, self.start_values]
+        decomposition.team.fold(state, request, PublishedWorker.walk, tasks(), merge)
         sampler.steps = others + int(self.steps.sum())
         return self
 

@@ -70,7 +70,7 @@ class PublishedWorker(Region):
             data = task.rim.interpolate(task.rim_values, walks.walls, walks.positions)
             data[walks.walls == CURVE] = equation.boundary_values(walks.exits[walks.walls == CURVE])
             scores = walks.integrals + walks.weights * data
-            samples.append(np.column_stack([scores, walks.controls, scores + walks.controls]))
+            samples.append(np.stack([scores, walks.controls, scores + walks.controls]))
             if not np.isfinite(samples[-1]).all():
                 where = equation.frame.describe(start)
                 raise InputError(
@@ -78,5 +78,5 @@ class PublishedWorker(Region):
                 )
             steps.append(walks.steps.sum())
             sums.append(task.rim.cardinal_sums(walks.walls, walks.positions, walks.weights, batch.counts[one]))
-        moments = Moments.of_runs(np.concatenate(samples), batch.counts)
+        moments = Moments.of(np.hstack(samples), batch.counts)
         return EulerTally(moments, np.array(steps), np.concatenate(sums), time.perf_counter() - begun)

@@ -62,11 +62,12 @@ class NodeSampler:
 
     def sample(self, counts: Integers) -> None:
         """Bring each node up to `counts` walks."""
-        more, costs = np.maximum(counts - self.moments.count, 0), np.maximum(self.walk_lengths, _LEAST_WALK_COST)
+        firsts = self.moments.count
+        more, costs = np.maximum(counts - firsts, 0), np.maximum(self.walk_lengths, _LEAST_WALK_COST)
         waves: defaultdict[int, list[_Work]] = defaultdict(list)
         for group in self._groups:
             nodes = group.nodes
-            batches = cut(self._streams[nodes], self.moments.count[nodes], more[nodes], costs[nodes], _BATCH_STEPS)
+            batches = cut(self._streams[nodes], firsts[nodes], more[nodes], costs[nodes], _BATCH_STEPS)
             for number, batch in enumerate(batches):
                 task = WalkTask(
                     group.patch,
@@ -92,7 +93,7 @@ class NodeSampler:
 
     def _merge(self, wave: list[_Work], found: list[Tally]) -> None:
         for work, tally in zip(wave, found, strict=True):
-            self.moments.merge_at(work.nodes, tally.moments)
+            self.moments.absorb(tally.moments, work.nodes)
             self.steps[work.nodes] += tally.steps
             if tally.cardinal_sums is not None:
                 work.group.cardinal_sums[work.task.batch.places] += tally.cardinal_sums

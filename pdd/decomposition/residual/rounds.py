@@ -85,10 +85,8 @@ class ResidualRounds:
     def _estimate_nodes(self, number: int) -> _Estimate:
         decomposition, schedule, free = self._decomposition, self._schedule, self._decomposition.skeleton.free
         if self._sampler.outdated:
-            self._sampler, self._variances = (
-                NodeSampler(decomposition, float(self._sampler.walk_lengths.mean() if len(free) else 0)),
-                None,
-            )
+            walk_length = float(self._sampler.walk_lengths.mean() if len(free) else 0)
+            self._sampler, self._variances = NodeSampler(decomposition, walk_length), None
         sampler = self._sampler
         reports = sampler.start_round(number, schedule.step_scale)
         moments, deviations, tolerance = sampler.moments, np.zeros(len(decomposition.values)), self._goal

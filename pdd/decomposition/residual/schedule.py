@@ -60,7 +60,7 @@ class Schedule:
         change = float(np.abs(correction.change).max())
         unexplained = max(change - self._noise - correction.noise - others, 0)
         contraction = min(unexplained / self._change, _MOST_BIAS) if self._change else 0
-        contraction = max(contraction, self._persistence(correction.change))
+        contraction = max(contraction, self._persistence(correction.change) * (change > correction.noise))
         bias = max(contraction, self._contraction / 2, _LEAST_BIAS)
         error = math.hypot(correction.noise, (change + misfit) * bias / (1 - bias))
         if typical := float(np.sqrt(np.mean(standard_errors**2))):

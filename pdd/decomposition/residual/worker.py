@@ -98,4 +98,4 @@ class ResidualWorker(Region):
         walks = walk(self._terrain[1], task.starts, self.setup.seed, batch.streams, batch.firsts, batch.counts)
         steps = np.add.reduceat(walks.steps, np.cumsum(batch.counts) - batch.counts, dtype=np.int64)
         sums = task.rim.cardinal_sums(walks.walls, walks.positions, walks.weights, batch.counts) if task.rim else None
-        return Tally(Moments.of_runs(walks.scores, batch.counts), steps, sums)
+        return Tally(Moments.of(walks.scores, batch.counts), steps, sums)

@@ -29,10 +29,8 @@ def solution_figure(summary: Summary, solution: Solution) -> Figure:
     divisions = int(np.clip(math.sqrt(_TRIANGLES / summary.details["elements"]), 1, _FINEST_DIVISION))
     surfaces = list(solution.surfaces(divisions))
     starts = np.cumsum([0] + [len(each.points) for each in surfaces[:-1]])
-    points, values = (
-        np.concatenate([each.points for each in surfaces]),
-        np.concatenate([each.fields["u"] for each in surfaces]),
-    )
+    points = np.concatenate([each.points for each in surfaces])
+    values = np.concatenate([each.fields["u"] for each in surfaces])
     triangles = np.concatenate([each.triangles + start for each, start in zip(surfaces, starts, strict=True)])
     width, height = np.ptp(solution.domain.bounds, axis=0)
     figure = Figure(figsize=(6.8, float(np.clip(5 * height / width, 1.8, 6)) + 0.6), layout="constrained")

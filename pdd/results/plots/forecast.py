@@ -15,11 +15,8 @@ def figures(findings: Findings) -> dict[str, Figure]:
 
 def _histograms(findings: Findings) -> Figure:
     details, figure = findings.summary.details, Figure(figsize=(9, 3.9), layout="constrained")
-    edges, bands, hierarchy = (
-        np.linspace(0, 1, len(details["pit"]) + 1),
-        np.array(details["pit_bands"]),
-        details["hierarchy"],
-    )
+    edges = np.linspace(0, 1, len(details["pit"]) + 1)
+    bands, hierarchy = np.array(details["pit_bands"]), details["hierarchy"]
     titles = {"": "Multilevel ensemble", "_finest": f"Finest level alone, {hierarchy[-1]['samples']} members"}
     titles = titles if len(hierarchy) > 1 else {"": "Ensemble"}
     for axes, (suffix, title) in zip(
@@ -47,10 +44,8 @@ def _histograms(findings: Findings) -> Figure:
 
 def _fan(findings: Findings) -> Figure:
     figure = Figure(figsize=(9, 3.9), layout="constrained")
-    axes, (times, fan, observed) = (
-        figure.add_subplot(),
-        (findings.arrays[name][:_FAN_TIMES] for name in ("time", "fan", "observed")),
-    )
+    axes = figure.add_subplot()
+    times, fan, observed = (findings.arrays[name][:_FAN_TIMES] for name in ("time", "fan", "observed"))
     middle = fan.shape[1] // 2
     for k, interval in enumerate(INTERVALS, 1):
         axes.fill_between(

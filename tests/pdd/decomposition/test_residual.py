@@ -114,3 +114,14 @@ def test_a_round_that_fails_to_contract_is_strengthened_where_it_is_weak(changes
     assert schedule.strengthen(1e4)
     assert schedule.strength > 1
     assert not schedule.strengthen(1e9)
+
+
+def test_a_correction_that_repeats_raises_the_error_estimate():
+    def last_error(signs):
+        schedule, shape = Schedule(), np.linspace(0.5, 1, 20)
+        for number, sign in enumerate(signs):
+            size = 0.5**number
+            schedule.observe(Correction(sign * size * shape, 0 * shape, 0.3 * size), 0 * shape, 0.0, 0.0)
+        return schedule.error
+
+    assert last_error([1, 1, 1, 1]) >= 0.5**3 > last_error([1, -1, 1, -1])  # the sum of the corrections to come

@@ -8,11 +8,15 @@ from hypothesis import strategies as st
 import pdd
 from benchmarks.problems import WALLED, Manufactured
 from benchmarks.walkers import plain_terrain
+from pdd.decomposition.residual.worker import ResidualWorker, TableTask
+from pdd.decomposition.settings import Method, Setup
+from pdd.sampling.team import Post
 from solvers.elliptic.element import lagrange
 from solvers.elliptic.pieces import Elements
 from solvers.elliptic.walker import CURVE, walk
 from solvers.geometry.meshes import SubdomainMesh
 from solvers.geometry.partition import Partition
+from solvers.geometry.quadtree import Leaf
 
 L_SHAPE = [(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)]
 SQUARE = pdd.Box((0, 0), (1, 1))
@@ -30,6 +34,34 @@ def test_holes_and_mixed_conditions(name):
     result = WALLED[name].solve(1e-3, seed=7)
     assert result.converged
     assert WALLED[name].error(result) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "corners",
+    [
+        [(0.86, 0.53), (0.315, 0.95), (-0.51, 0.135), (-0.48, -0.68), (0.86, -0.07)],
+        [(0.457, 0.226), (0.211, 0.517), (-0.677, 0.472), (-0.252, -0.485), (-0.195, -1.038), (0.054, -0.515)],
+    ],
+)
+def test_rounds_contract_at_oblique_walls_and_corners_that_reflect(corners):
+    known = Manufactured(pdd.Polygon(corners), "sin(2*x - y + 1) + x*y", {"c": -3}, (2, 3), robin={"1": 0})
+    result = known.solve(1e-4)
+    assert known.error(result) < result.error < 1e-4
+    assert len(result.summary["rounds"]) <= 9
+
+
+def test_a_leaf_that_splits_into_one_child_gets_new_tables():
+    problem = pdd.Elliptic(pdd.Polygon([(0, 0), (1, 0), (1, 0.1), (0.1, 1), (0, 1)]), boundary=pdd.Dirichlet("x*y"))
+    worker = ResidualWorker(Setup.of(problem, 1e-3, 0, (), 1, Method()), Post(0, 1))
+    worker.traces = {0: {}}
+    tabulated = []
+    for splits in ([Leaf(0, 0, 0)], [Leaf(1, 1, 1)]):
+        worker.regrid(splits)
+        worker.post.box.update(worker.post.outgoing.pop(0))
+        worker.tabulate(TableTask(0, np.empty((0, 2))))
+        tabulated.append(worker.post.box["tables", 0].leaves)
+    assert len(tabulated[0]) == len(tabulated[1])
+    assert tabulated[0] != tabulated[1] == worker.tree.leaves(0)
 
 
 def test_the_whole_of_a_singular_solution_is_within_the_tolerance():

@@ -8,7 +8,6 @@ from scipy import stats
 import pdd
 from benchmarks.multilevel import ANSWERS, ESTIMATORS, PROBE, applies, cost_slope, rms_over_tolerance
 from pdd.multilevel.outlook import romberg_weights
-from pdd.sampling.moments import ShapeMoments
 
 
 def model(function, **options):
@@ -40,14 +39,6 @@ def test_cost_against_tolerance(estimator, low, high):
 def test_romberg_weights_cancel_the_bias():
     sizes = 0.5 ** np.arange(4)
     assert romberg_weights(4, 0.5) @ np.diff(7 + sizes + 3 * sizes**2 - sizes**3, prepend=0) == pytest.approx(7)
-
-
-def test_shape_moments_merge():
-    samples, total = 1e6 + np.random.default_rng(0).exponential(size=(2, 999)), ShapeMoments.empty(2)
-    for part in np.split(samples, [1, 40, 500], axis=1):
-        total.absorb(ShapeMoments.of(part))
-    np.testing.assert_allclose(total.variance, samples.var(axis=1, ddof=1), rtol=1e-9)
-    np.testing.assert_allclose(total.kurtosis, stats.kurtosis(samples, axis=1, fisher=False), rtol=1e-8)
 
 
 def test_corrections_that_are_exactly_zero():

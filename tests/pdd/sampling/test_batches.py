@@ -1,7 +1,7 @@
 import numpy as np
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from pdd.sampling.batches import cut, share
 from pdd.sampling.moments import Moments
@@ -28,10 +28,11 @@ def test_uneven_costs_are_shared_evenly(costs, ranks):
 
 
 def test_merged_moments_survive_a_huge_mean():
-    samples = 1e9 + np.random.default_rng(0).standard_normal(1000)
-    total = Moments.empty(1)
-    for part in np.split(samples, [1, 10, 600]):
-        total += Moments.of_runs(part, np.array([len(part)]))
-    assert total.count == 1000
-    assert total.mean == pytest.approx(samples.mean(), abs=1e-6)
-    assert total.variance == pytest.approx(samples.var(ddof=1), rel=1e-6)
+    samples, counts = 1e6 + np.random.default_rng(0).exponential(size=(2, 999)), np.array([1, 0, 39, 460, 499])
+    runs, total = Moments.of(samples, counts), Moments.empty(3, 2)
+    for run in range(len(counts)):
+        total.absorb(runs[[run]], np.array([1]))
+    np.testing.assert_array_equal(total.count, [[0, 0], [999, 999], [0, 0]])
+    np.testing.assert_allclose(total[1].mean, samples.mean(axis=1), atol=1e-9, rtol=0)
+    np.testing.assert_allclose(total[1].variance, samples.var(axis=1, ddof=1), rtol=1e-9)
+    np.testing.assert_allclose(total[1].kurtosis, stats.kurtosis(samples, axis=1, fisher=False), rtol=1e-8)

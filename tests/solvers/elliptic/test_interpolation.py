@@ -55,3 +55,18 @@ def test_surrogate_and_its_derivatives_follow_a_smooth_function(domain):
         s, c = np.sin(own @ [3, -2]), np.cos(own @ [3, -2])
         np.testing.assert_allclose(jets[0], s, atol=1e-10)
         np.testing.assert_allclose(jets[1:], [3 * c, -2 * c, -9 * s, 6 * s, -4 * s], atol=1e-5)
+
+
+def test_denoising_smooths_noise_and_keeps_a_layer():
+    skeleton = Skeleton.coarse(Partition(Box((0, 0), (1, 1)), (6, 6)), 12, lambda points: np.ones(len(points), bool))
+    (x, y), deviations = skeleton.points.T, 1e-3 * ~skeleton.fixed
+    noise = deviations * np.random.default_rng(0).standard_normal(len(x))
+    smooth, layer = np.sin(2 * x + y), np.exp(-200 * x)
+
+    def roughness(errors):
+        return (np.diff(errors[skeleton.panel_nodes]) ** 2).mean()
+
+    errors = skeleton.denoised(smooth + noise, deviations) - smooth
+    assert roughness(errors) < 0.3 * roughness(noise)
+    assert not errors[skeleton.fixed].any()
+    assert np.abs(skeleton.denoised(layer + noise, deviations) - layer).max() < 4e-3

@@ -43,6 +43,14 @@ def test_drift_absorption_and_anisotropy_have_the_right_signs(domain):
     assert abs(mean - known.exact(1.2, 0.9)) < 4 * error < 0.03
 
 
+def test_roulette_shortens_absorbed_walks_without_bias():
+    problem = pdd.Elliptic(pdd.Box((-9, -9), (9, 9)), c=-4, f=-4, boundary=pdd.Dirichlet(0))
+    equation, terrain = plain_terrain(problem, (8, 8))
+    walks = walk(terrain, equation.frame.local(np.zeros((1, 2))), 5, ONE, ONE, np.array([200_000]))
+    assert abs(walks.scores.mean() - 1) < 4 * walks.scores.std() / np.sqrt(200_000) < 0.01
+    assert walks.steps.mean() * -terrain.records[0, 7] < 3  # e-foldings of the weight
+
+
 def test_a_walk_does_not_depend_on_its_batch():
     _, terrain = plain_terrain(TORSION, (2, 2))
     start = np.array([[0.3, 0.6]])

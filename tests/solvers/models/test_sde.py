@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import qmc
 
 import pdd
-from benchmarks.multilevel import PROBE, poisson_mean
+from benchmarks.multilevel import PROBE, poisson_mean, poisson_variance
 from solvers.kernels import sobol
 from solvers.models.random_poisson import RandomPoissonSampler
 from solvers.models.sampler import Noise
@@ -87,9 +87,8 @@ def test_the_bridge_gives_independent_unit_increments(steps):
 
 def test_spectral_level_variances_match_their_formula():
     rows = pdd.diagnose("random-poisson", levels=5, samples=4000).summary["levels"]
-    formula = RandomPoissonSampler(pdd.RandomPoisson(), [PROBE], 2)
     for level, row in enumerate(rows):
-        assert row["variance"] == pytest.approx(formula.level_variance(level)[0], rel=4 * np.sqrt(2 / 4000))
+        assert row["variance"] == pytest.approx(poisson_variance(level), rel=4 * np.sqrt(2 / 4000))
 
 
 def test_finite_elements_converge_to_the_spectral_solution():
