@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 # Under mpi4py's runner a failed assertion on one rank ends them all, where it would else leave them waiting.
 ON_RANKS := -m mpi4py -m pytest -q -x --with-mpi -m mpi -p no:cacheprovider tests/on_ranks
+# The tests start pdd some hundred times, and each would else compile its source again.
+unexport PYTHONDONTWRITEBYTECODE
 export PATH := $(abspath $(BIN)):$(PATH)
 
 .PHONY: demo test test-openmpi lint benchmarks clean
@@ -28,7 +30,9 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/shellcheck -x .ci/run .ci/package jobs/*.sbatch jobs/*.sh
 
+# Where the rivals have no wheels, their rows are left out.
 benchmarks: $(READY)
+	-$(BIN)/python -m pip install --quiet --editable ".[rivals]"
 	$(BIN)/python -m benchmarks
 
 clean:

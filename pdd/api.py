@@ -106,6 +106,8 @@ def _job(
     problem: Source, tolerance: float | None, options: dict[str, Any], overrides: Mapping[str, Any] | None, comm: Any
 ) -> tuple[Job, dict[str, Any]]:
     """With the record of it that a result keeps."""
+    for name, meant in ((name, key) for name in options for key in _TOP_KEYS if key != name and key.startswith(name)):
+        raise InputError(name, f"is no option; did you mean '{meant}'?")
     if tolerance is not None:
         options = {"tolerance": tolerance, **options}
     if isinstance(problem, str | os.PathLike):

@@ -96,5 +96,8 @@ def _from_text(path: Path, layout: Format) -> dict[str, Floats]:
             times = table.times(column, decimal, layout)
         elif name:  # an index column has none
             part = re.match(r"(fine|coarse)_\d+", name)
-            columns.setdefault(part[0] if part else "ensemble", []).append(table.numbers(column, decimal))
+            try:
+                columns.setdefault(part[0] if part else "ensemble", []).append(table.numbers(column, decimal))
+            except InputError as error:
+                raise InputError(error.key, f"{error.reason}. If that column is no member, remove it") from None
     return {"time": times, **{name: np.column_stack(each) for name, each in columns.items()}}

@@ -1,5 +1,6 @@
 """The outline and the boundary tags of a 2D mesh file. Its inner triangles are not used: subdomains get their own."""
 
+import codecs
 import contextlib
 import io
 import os
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import shapely
 
+from pdd.cases.reading import decode
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
 from solvers.geometry.outlines import Polygon
@@ -61,6 +63,10 @@ def _read(path: Path) -> Any:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(_KEY, f"{path} cannot be read ({error.strerror})") from None
+    if not data.strip():
+        raise InputError(_KEY, f"{path.name} is empty; export the mesh again")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = decode(data, path.name).encode()
     try:
         # meshio prints, and exits, where it should raise.
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
@@ -78,12 +84,12 @@ def _read(path: Path) -> Any:
 
 
 def _tidy_gmsh(data: bytes) -> bytes:
-    """meshio needs plain line ends, and in format 4.1 a physical group for every entity or for none."""
+    """meshio needs bare lines, and in format 4.1 a physical group for every entity or for none."""
     data = data[data.index(b"$MeshFormat") :]
     version, binary = data.split(maxsplit=3)[1:3]
     if binary != b"0":
         return data
-    lines = data.splitlines()
+    lines = [line.strip() for line in data.splitlines() if line.strip()]
     if version == b"4.1" and b"$Entities" in lines:
         first = lines.index(b"$Entities") + 2
         point_count = int(lines[first - 1].split()[0])

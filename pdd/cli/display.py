@@ -1,5 +1,6 @@
 """What the command line shows."""
 
+import math
 import os
 import sys
 from collections.abc import Iterator
@@ -96,5 +97,6 @@ def plan_lines(plan: dict[str, Any], ranks: int | None) -> Iterator[str]:
 
 def _digits(value: float, error: float) -> str:
     """With one digit more than the error supports."""
-    digits = next((count for count in range(3, 17) if abs(value) * 10.0 ** (1 - count) < error / 3), 17)
-    return f"{value:.{digits}g}"
+    if 0 < error < math.inf:
+        value = round(value, 1 - math.floor(math.log10(error))) + 0.0  # which has no negative zero
+    return f"{value:.15g}"

@@ -117,7 +117,7 @@ def _grid(subdomains: Any, equation: Equation) -> tuple[int, int]:
     key = "domain.subdomains"
     if subdomains is None:
         return default_grid(equation)
-    if not isinstance(subdomains, list | tuple):
+    if not checks.is_list(subdomains):
         return grid_for(checks.whole(key, subdomains, 1, MOST_SUBDOMAINS), np.ptp(equation.domain.bounds, axis=0))
     if len(subdomains) != 2:
         raise InputError(key, f"give a count, or the numbers along x and y such as [4, 1]; got {subdomains!r}")

@@ -75,7 +75,10 @@ class Outlook:
     def of(cls, ledger: Ledger, richardson: bool, depth: int) -> "Outlook":
         levels, sampler = ledger.levels, ledger.sampler
         refinement, rates = sampler.refinement, Rates.fit(levels, sampler.refinement)
-        guess = sampler.weak_order or min((rates.beta or 0) / 2, 2)  # corrections shrink at least as their spread does
+        # Corrections shrink at least as their spread does. While that does not, they have not reached their order.
+        guess = min((rates.beta or 0) / 2, 2)
+        if sampler.weak_order:
+            guess = sampler.weak_order if rates.beta is None else min(sampler.weak_order, rates.beta)
         alpha = float(np.clip(rates.alpha or guess, _SLOWEST, sampler.weak_order or _FASTEST))
         if richardson:
             alpha = sampler.weak_order or max(round(2 * alpha) / 2, _SLOWEST)

@@ -11,6 +11,7 @@ from solvers.elliptic.fields import Field
 _PHASE = 2.5  # of the data's typical wave across a subdomain; one leaf and a coarse mesh then resolve it
 _MOST = 2**14
 _MOST_STRIPS = 64  # for a thin domain whose data do not ask for more
+_CLEARANCE = 0.15  # of a cell
 _SAMPLES = 2000
 _STEP, _LONG_STEP = 1e-6, 1e-5
 
@@ -25,7 +26,21 @@ def default_grid(equation: Equation) -> tuple[int, int]:
     if wavenumber := _wavenumber(equation):
         size = min(size, max(_PHASE / wavenumber, math.sqrt(extent.prod() / _MOST), extent.max() / _MOST))
     columns, rows = np.maximum(np.rint(extent / size), 1).astype(int).tolist()
-    return columns, rows
+    singular = equation.boundary.singular_points() / extent
+    return _clear_of(singular[:, 0], columns), _clear_of(singular[:, 1], rows)
+
+
+def _clear_of(places: Floats, count: int) -> int:
+    """A count of cells near this one whose lines pass clear of the `places`, which are shares of the whole length.
+
+    A singular point on an interface needs more nodes in every round, and their walks are the longest.
+    """
+
+    def clearance(cells: int) -> float:
+        gaps = np.abs(cells * places - np.clip(np.rint(cells * places), 1, cells - 1))
+        return float(gaps.min(initial=_CLEARANCE))
+
+    return count if count == 1 else max((count, count + 1, count + 2), key=clearance)
 
 
 def _wavenumber(equation: Equation) -> float:

@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pythoncdt
-from scipy.spatial import KDTree
 from skfem import MeshTri
 
 from solvers.arrays import Floats, Integers, Mask
@@ -104,12 +104,18 @@ def _mesh_shape(shape: Shape, cell: Floats, divisions: Integers, spacing: float)
     return mesh
 
 
+def _search_tree(points: Floats) -> Any:
+    from scipy.spatial import KDTree  # a tenth of the start-up, which a box does not need
+
+    return KDTree(points)
+
+
 def _too_curved(mesh: MeshTri, chords: Floats, radii: Floats) -> Mask:
     """Whether each chord's arc turns through too much of an angle of the triangle that it bulges into."""
     if not (radii < 0).any():
         return np.zeros(len(chords), dtype=bool)
     facets = mesh.boundary_facets()
-    facet = facets[KDTree(mesh.p[:, mesh.facets[:, facets]].mean(axis=1).T).query(chords.mean(axis=1))[1]]
+    facet = facets[_search_tree(mesh.p[:, mesh.facets[:, facets]].mean(axis=1).T).query(chords.mean(axis=1))[1]]
     apex = mesh.p[:, mesh.t[:, mesh.f2t[0, facet]].sum(axis=0) - mesh.facets[:, facet].sum(axis=0)].T @ [1, 1j]
     start, end = (chords @ [1, 1j]).T
     angle = np.minimum(np.abs(np.angle((apex - start) / (end - start))), np.abs(np.angle((apex - end) / (start - end))))
@@ -120,7 +126,7 @@ def _triangulate(segments: Floats, domain: Domain, cell: Floats, divisions: Inte
     """`segments` (n, 2, 2) close round the region."""
     spacing, ends = np.ptp(cell, axis=0) / divisions, segments.reshape(-1, 2)
     # Ends that differ by rounding are one vertex: the last of them, as those on the cell's sides come last.
-    tree = KDTree(ends)
+    tree = _search_tree(ends)
     kept, numbers = np.unique(
         [max(each) for each in tree.query_ball_point(ends, 10 * NEGLIGIBLE_LENGTH)], return_inverse=True
     )

@@ -62,7 +62,7 @@ def _figure(outline: Outline, loop: Edges) -> shapely.Polygon:
 def _loop(outline: Outline, key: str, number: int, tags: dict[tuple[str, ...], int]) -> Edges:
     """The outer loop, number 0, runs anticlockwise, and the holes clockwise."""
     if not isinstance(outline, Outline) or (not isinstance(outline, Polygon) and outline.bounds.shape != (2, 2)):
-        raise InputError(key, f"expected a box, a ball or a polygon in two dimensions; got {outline!r}")
+        raise InputError(key, f"expected a Box, a Ball or a Polygon in two dimensions; got {outline!r:.80}")
     centre, radius, turn = np.zeros(2), 0.0, -1 if number else 1
     if isinstance(outline, Ball):
         angles = turn * 2 * math.pi * np.arange(_ARCS) / _ARCS

@@ -25,6 +25,8 @@ def as_expression(data: object, key: str, names: Mapping[str, Expression]) -> Ex
 
 def resolve_names(parameters: Mapping[str, float | str], variables: Mapping[str, Expression]) -> dict[str, Expression]:
     """The variables and the parameters, which may refer to the variables and to each other in any order."""
+    if not isinstance(parameters, Mapping):
+        raise InputError("parameters", f"give them by name, as in {{'width': 0.1}}; got {parameters!r}")
     for name in parameters:
         check_name(f"parameters.{name}", name, variables)
     names, waiting = dict(variables), dict(parameters)

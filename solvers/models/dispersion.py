@@ -59,6 +59,8 @@ class DispersionSampler(LevelSampler):
     def _box_edges(self) -> Floats:
         problem, height = self._problem, self._layer.height
         kind = checks.choice("quantity.type", problem.quantity, ("position", "concentration", "profile"))
+        if problem.interval is not None and kind != "concentration":
+            raise InputError("quantity.interval", f'plays no part in a {kind}; ask for the quantity "concentration"')
         if kind == "profile":
             return np.linspace(0, 1, checks.whole("quantity.bins", problem.bins, 1, 1000) + 1)
         if kind == "position":

@@ -65,6 +65,10 @@ class System:
             [checks.finite(key, as_expression(each, key, self._names).constant) for key, each in starts.items()]
         )
         for key, given in (("drift", problem.drift), ("diffusion", problem.diffusion)):
+            if not isinstance(given, Mapping):
+                raise InputError(
+                    f"model.{key}", f"give the terms by the state's names, as in {{'X': '-X'}}; got {given!r}"
+                )
             if unknown := [name for name in given if name not in problem.state]:
                 raise InputError(
                     f"model.{key}.{unknown[0]}", f"is not in the state, which has {', '.join(problem.state)}"

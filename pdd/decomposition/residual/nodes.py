@@ -15,6 +15,7 @@ from solvers.arrays import Integers
 from solvers.geometry.partition import Patch
 
 _BATCH_STEPS = 4e6  # about 15 ms: long enough to hide a task's overhead and the lanes that idle at its end
+_BATCH_WALKS, _MOST_BATCH_STEPS = 2000, 1e8  # long walks need larger batches, or most lanes wait for the longest one
 _WAVE = 48  # batches of each patch, between which the job can be checkpointed
 _LEAST_WALK_COST = 30  # in steps; this also bounds the walks in a batch, and so its memory
 
@@ -67,7 +68,8 @@ class NodeSampler:
         waves: defaultdict[int, list[_Work]] = defaultdict(list)
         for group in self._groups:
             nodes = group.nodes
-            batches = cut(self._streams[nodes], firsts[nodes], more[nodes], costs[nodes], _BATCH_STEPS)
+            budget = float(np.clip(_BATCH_WALKS * costs[nodes].mean(), _BATCH_STEPS, _MOST_BATCH_STEPS))
+            batches = cut(self._streams[nodes], firsts[nodes], more[nodes], costs[nodes], budget)
             for number, batch in enumerate(batches):
                 task = WalkTask(
                     group.patch,

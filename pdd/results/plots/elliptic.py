@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
 from pdd.results.findings import Findings
+from pdd.results.plots.axes import logarithmic
 from pdd.results.solution import Solution
 from pdd.results.summary import Summary
 
-_TRIANGLES = 150_000  # about as many as a figure can show
+_TRIANGLES = 60_000  # about as many as a figure can show
 _FINEST_DIVISION = 16
 _LONGEST_ASPECT = 6  # a thinner domain is stretched to be seen
 
@@ -72,7 +73,8 @@ def _convergence(summary: Summary) -> Figure:
     axes.axhline(summary.tolerance or 0, color="black", linestyle="--", linewidth=1, label="tolerance")
     if summary.details.get("true_error"):
         axes.plot(summary.steps, summary.details["true_error"], "*", markersize=11, label="true error")
-    axes.set(xlabel="path steps so far", ylabel="largest error", yscale="log", title="Error against work")
+    axes.set(xlabel="path steps so far", ylabel="largest error", title="Error against work")
+    logarithmic(axes)
     axes.set_xlim(left=0)
     axes.grid(alpha=0.3)
     axes.legend()

@@ -22,19 +22,12 @@ def _histograms(findings: Findings) -> Figure:
     for axes, (suffix, title) in zip(
         figure.subplots(1, len(titles), sharey=True, squeeze=False).flat, titles.items(), strict=True
     ):
-        axes.bar(edges[:-1], details[f"pit{suffix}"], np.diff(edges), align="edge", edgecolor="white")
+        axes.bar(edges[:-1], details[f"pit{suffix}"], np.diff(edges), align="edge", edgecolor="white", alpha=0.7)
         if not suffix:
-            axes.stairs(
-                edges[1] + bands,
-                edges,
-                baseline=np.maximum(edges[1] - bands, 0),
-                fill=True,
-                color="black",
-                alpha=0.2,
-                zorder=3,
-                label="range if calibrated",
-            )
-            axes.legend(loc="lower center")
+            errors = np.minimum(bands, edges[1]), bands
+            centres, style = edges[:-1] + edges[1] / 2, {"fmt": "none", "color": "black", "capsize": 3, "linewidth": 1}
+            axes.errorbar(centres, np.full(len(bands), edges[1]), errors, label="range if calibrated", **style)
+            figure.legend(loc="outside lower center", frameon=False)
         axes.axhline(edges[1], color="black", linewidth=1)
         axes.set(xlabel="PIT", xlim=(0, 1), title=f"{title}: CRPS {details[f'crps{suffix}']:.3g}")
     figure.supylabel("fraction of the observations", fontsize="medium")
@@ -61,6 +54,7 @@ def _fan(findings: Findings) -> Figure:
     axes.plot(times, observed, ".", color="black", markersize=4, label="observed")
     axes.set(
         xlabel="time",
+        ylabel="quantity",
         title="Forecast" + f" at the first {_FAN_TIMES} times" * (len(findings.arrays["time"]) > _FAN_TIMES),
     )
     axes.margins(x=0)

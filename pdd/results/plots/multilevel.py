@@ -5,7 +5,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pdd.results.findings import Findings
+from pdd.results.plots.axes import logarithmic
 from pdd.results.summary import Summary
+
+_ROUNDING = 1e-13  # a difference this small, beside the quantity, would only stretch the axis
 
 
 def figures(findings: Findings) -> dict[str, Figure]:
@@ -25,24 +28,25 @@ def _levels(summary: Summary) -> Figure:
         ("cost of a sample", "cost", "gamma"),
         ("samples", "samples", None),
         ("kurtosis", "kurtosis", None),
-        ("telescoping check (should be under 1)", "check", None),
+        ("telescoping check: under 1?", "check", None),
     )
     for axes, (title, key, rate) in zip(figure.subplots(2, 3).flat, panels, strict=True):
         paired = f"fine_{key}" in column
-        shown = (column[key] > 0) & ((column["level"] > 0) | (not paired))
+        rounding = _ROUNDING ** (1 + (key == "variance")) * column[f"fine_{key}"].max() if paired else 0
+        shown = (column[key] > rounding) & ((column["level"] > 0) | (not paired))
         if paired:
-            axes.plot(column["level"], column[f"fine_{key}"], "s--", color="C1", label="$P_l$")
-        axes.plot(column["level"][shown], column[key][shown], "o-", label="$P_l - P_{l-1}$")
+            axes.plot(column["level"], column[f"fine_{key}"], "s--", color="C1", label="fine value")
+        axes.plot(column["level"][shown], column[key][shown], "o-", label="correction")
         if key == "check":
             axes.axhline(1, color="black", linestyle="--", linewidth=1)
             axes.set_ylim(bottom=0)
         elif shown.any():
-            axes.set_yscale("log")
+            logarithmic(axes)
         if paired:
             axes.legend()
         axes.set(
             xlabel="level",
-            title=title + (f": $\\{rate}$ = {rates[rate]:.2f}" if rate and rates[rate] is not None else ""),
+            title=title + (f": {rate} = {rates[rate]:.2f}" if rate and rates[rate] is not None else ""),
         )
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.grid(alpha=0.3)

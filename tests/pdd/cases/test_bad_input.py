@@ -93,3 +93,17 @@ def test_broken_files_say_how_to_mend_them(text, advice, tmp_path):
     (tmp_path / "case.toml").write_bytes(text)
     with pytest.raises(pdd.InputError, match=advice):
         pdd.solve(tmp_path / "case.toml")
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "message"),
+    [
+        (lambda: "torsion", {"tol": 1e-3}, "did you mean 'tolerance'"),
+        (lambda: pdd.SDE({"X": 1}, drift="-X", quantity="X"), {}, "model.drift: give the terms by"),
+        (lambda: pdd.SDE({"X": 1}, quantity="X", parameters=[1]), {}, "parameters: give them by name"),
+        (lambda: pdd.Dispersion(interval=[0.1, 0.2]), {}, "quantity.interval: plays no part"),
+    ],
+)
+def test_slips_in_python_are_named(problem, options, message):
+    with pytest.raises(pdd.InputError, match=message):
+        pdd.solve(problem(), 0.1, **options)

@@ -178,6 +178,15 @@ def test_a_gmsh_file_gives_the_bits_of_its_polygon(version, newline, tag, tmp_pa
     assert pdd.load(tmp_path)(0.99, 0.99) == found.estimate[0]
 
 
+def test_a_mesh_saved_by_an_editor_reads_the_same(tmp_path):
+    write_gmsh(plain := tmp_path / "plain.msh", "4.1")
+    (tmp_path / "edited.msh").write_text(plain.read_text().replace("\n", "  \n"), encoding="utf-16")
+    assert pdd.read_mesh(tmp_path / "edited.msh") == pdd.read_mesh(plain)
+    plain.write_text("")
+    with pytest.raises(pdd.InputError, match="is empty"):
+        pdd.read_mesh(plain)
+
+
 def test_bad_meshes(tmp_path):
     write_gmsh(path := tmp_path / "l.msh", "2.2")
     with pytest.raises(pdd.InputError, match="known tags are 5, inlet"):

@@ -16,3 +16,8 @@ from solvers.elliptic.sizing import default_grid
 def test_waves_get_more_subdomains_and_rounding_noise_does_not(f, count):
     problem = pdd.Elliptic(pdd.Box((0, 0), (1, 1)), f=f, boundary=pdd.Dirichlet(0))
     assert default_grid(Equation(problem)) == pytest.approx((count, count), rel=0.15)
+
+
+def test_the_default_cuts_avoid_a_reentrant_corner():
+    outline = pdd.Polygon([(0, 0), (2, 0), (2, 0.7), (1, 0.7), (1, 2), (0, 2)])
+    assert default_grid(Equation(pdd.Elliptic(outline, boundary=pdd.Dirichlet(0)))) == (3, 2)
