@@ -18,7 +18,7 @@ from benchmarks.report import launcher, table
 
 JOBS = {
     "elliptic": ["disc", "--set", "method.control=pathwise", "--set", "method.nodal_tolerance=0.005"],
-    "elliptic, residual rounds": ["plume", "--set", "tolerance=1e-6", "--set", "parameters.width=0.04"],
+    "elliptic, residual rounds": ["plume", "--set", "tolerance=1e-6", "--set", "parameters.width=0.02"],
     "multilevel": ["dispersion", "--set", "tolerance=3e-5"],
     "forecast": ["forecast", "--set", "forecast.samples=[8192, 4096, 2048, 1024, 512]"],
 }

@@ -12,15 +12,13 @@ from solvers.elliptic.element import ORDER, lagrange
 from solvers.elliptic.fit import LeafFit, Polynomials
 from solvers.elliptic.jumps import JUMP_RADIUS
 from solvers.elliptic.pieces import Elements, Location, Piece
+from solvers.elliptic.relevance import Relevance
 from solvers.elliptic.skeleton import Panels, Trace
 from solvers.elliptic.subdomain import MeshReport, Subdomain
 from solvers.elliptic.surrogate import Surrogate
 from solvers.elliptic.survey import survey_subdomain
 from solvers.geometry.quadtree import Leaf, Quadtree
 
-# At a wall that reflects, the residual and the flux are both large and nearly cancel, so the tables' errors tell more.
-# In a corner they tell more again: a step sees only one of the two walls.
-_WALL_WEIGHT, _CORNER_WEIGHT = 10, 25
 _MARGIN = 5  # a round's error can be several times the misfit of its surrogate
 
 
@@ -60,7 +58,7 @@ class Region:
         self.fits: dict[int, LeafFit] = {}
         self.surrogates: dict[int, Surrogate] = {}
         self._near = {number: setup.partition.neighbourhood(number) for number in self.own}
-        self._wall_weights: dict[int, Floats] = {}  # of each leaf's misfit; zero away from walls that reflect
+        self._relevance: dict[int, Relevance] = {}
         self._sources: dict[int, Floats] = {}  # the subdomain of each sample point
         self._locations: dict[int, tuple[Elements, list[Floats], Location]] = {}
 
@@ -71,7 +69,7 @@ class Region:
 
     def regrid(self, splits: list[Leaf]) -> None:
         """Make the splits that rank 0 has made in its quadtree."""
-        changed = self.tree.split(splits)
+        setup, changed = self.setup, self.tree.split(splits)
         for number in self.own:
             new = number not in self.subdomains
             if new:
@@ -83,9 +81,7 @@ class Region:
             if new or number in changed:
                 fit = self.fits[number] = LeafFit(self.tree, number, self.fits.get(number))
                 points = fit.points.reshape(-1, 2)
-                boundary = self.setup.equation.boundary
-                at_walls = [boundary.corners_within(fit.boxes), boundary.reflects_within(fit.boxes)]
-                self._wall_weights[number] = np.select(at_walls, [_CORNER_WEIGHT, _WALL_WEIGHT])
+                self._relevance[number] = Relevance.of(fit.boxes, setup.equation.boundary, setup.jumps, setup.partition)
                 sources = self._sources[number] = self.setup.partition.locate(points)
                 for other in self._near[number]:
                     self.post.send(self.homes[other], ("points", other, number), points[sources == other])
@@ -129,12 +125,12 @@ class Region:
                 values[sources == other] = self.post.box.pop(("values", number, other))
             polynomials, sizes, last = fit(values.reshape(len(fit.leaves), -1))
             self._publish(number, polynomials)
-            sizes = sizes * self.setup.jumps.weights(fit.boxes)
+            sizes, walls = sizes * self._relevance[number].shares, self._relevance[number].walls
             crossing = (sources != number).reshape(len(fit.leaves), -1).any(axis=1)
             marked = np.where(crossing, np.clip(last, sizes, _MARGIN * sizes), _MARGIN * sizes) > accuracy
-            marked |= self._wall_weights[number] * sizes > accuracy
+            marked |= walls * sizes > accuracy
             misfits += [Misfit(fit.leaves[k], sizes[k], crossing[k]) for k in np.flatnonzero(marked)]
-            felt = np.maximum(self._wall_weights[number], crossing) * sizes
+            felt = np.maximum(walls, crossing) * sizes
             largest = max(largest, float(felt.max()))
         return FitReport(misfits, largest)
 

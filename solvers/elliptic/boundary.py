@@ -167,6 +167,15 @@ class Boundary:
         edges, given = self.domain.edges, self.dirichlet[self._of_edges]
         return edges.ends[(self.domain.turns < 0) | (given != given[edges.following])]
 
+    def absorbing_singularities(self) -> tuple[Floats, Floats]:
+        """Those singular points that end a Dirichlet part, and the least power of the distance that u can go as."""
+        if not isinstance(self.domain, Shape):
+            return np.empty((0, 2)), np.empty(0)
+        edges, given = self.domain.edges, self.dirichlet[self._of_edges]
+        mixed, reentrant = given != given[edges.following], self.domain.turns < 0
+        chosen = mixed | (reentrant & given)
+        return edges.ends[chosen], np.where(mixed & reentrant, 0.25, 0.5)[chosen]
+
     def corners_within(self, boxes: Floats) -> Mask:
         """Whether each box holds a convex corner between two walls that reflect."""
         if not isinstance(self.domain, Shape):

@@ -16,6 +16,7 @@ from solvers.geometry.quadtree import Quadtree
 
 MOST_ELEMENTS = 6000  # in one subdomain: about 300 MB
 _SMALLEST_ELEMENT = 2.0**-28
+_LEVELS_AT_ONCE = 8
 _CHECK_ORDER = ORDER - 2
 # No element is wider than this many leaves. The leaves find narrow data, and their fit cannot beat its mesh.
 _LEAVES_PER_ELEMENT = 1.5
@@ -62,6 +63,7 @@ class Subdomain:
     def __init__(self, equation: Equation, tree: Quadtree, number: int, jumps: Jumps) -> None:
         self._equation, self._tree, self._jumps = equation, tree, jumps
         self._mesh = SubdomainMesh.coarse(equation.domain, tree.partition.cells[number], 2 * tree.roots)
+        self._singular = self._mesh.vertices_at(equation.boundary.singular_points())
         self._factored: SubdomainMesh | None = None
         self._factorisations = 0
 
@@ -86,7 +88,7 @@ class Subdomain:
             marked = _mark(errors, local, open_, accuracy)
             if not marked.any():
                 break
-            self._mesh = self._mesh.refined(marked)
+            self._refine(marked, local * open_ / accuracy)
         self.piece = Piece(self._elements, values)
         return MeshReport(
             error=float(errors.max()),
@@ -97,6 +99,21 @@ class Subdomain:
             factorisations=self._factorisations,
             largest_value=float(np.abs(values).max()),
         )
+
+    def _refine(self, marked: Mask, excess: Floats) -> None:
+        """At a singular point the error at best halves with the size, so several levels need only one factorisation.
+
+        `excess` is each element's error over the accuracy wanted.
+        """
+        at_vertices = np.zeros(self._mesh.mesh.nvertices)
+        np.maximum.at(at_vertices, self._mesh.mesh.t, np.broadcast_to(excess, self._mesh.mesh.t.shape))
+        self._mesh = self._mesh.refined(marked)
+        for level in range(2, _LEVELS_AT_ONCE + 1):
+            vertices = self._singular[at_vertices[self._singular] > 2**level]
+            again = np.isin(self._mesh.mesh.t, vertices).any(axis=0) & (self._mesh.diameters > _SMALLEST_ELEMENT)
+            if not again.any() or len(again) >= MOST_ELEMENTS:
+                return
+            self._mesh = self._mesh.refined(again)
 
     def _factor(self) -> None:
         self._elements = Elements.of(self._mesh)

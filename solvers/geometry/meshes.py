@@ -62,6 +62,12 @@ class SubdomainMesh:
         sides[outer] = found
         return sides
 
+    def vertices_at(self, points: Floats) -> Integers:
+        """The numbers of the vertices that lie at any of these points. Refinement keeps them."""
+        if not len(points):
+            return np.empty(0, dtype=int)
+        return np.flatnonzero(_search_tree(points).query(self.mesh.p.T)[0] < 100 * NEGLIGIBLE_LENGTH)
+
     def refined(self, marked: Mask) -> "SubdomainMesh":
         finer = self.mesh.refined(np.flatnonzero(marked))
         vertices, old_count = finer.p.T.copy(), self.mesh.nvertices

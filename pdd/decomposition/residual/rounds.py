@@ -76,7 +76,8 @@ class ResidualRounds:
             accuracy = max(accuracy, _SHARE * goal, 0 if decomposition.adaptive_panels else panels.max(initial=0))
             decomposition.split_panels(panels > max(accuracy / 2, _SHARE * goal))
             rough = estimate.rough if estimate.quadrature > accuracy else []
-            decomposition.fit_surrogate(accuracy, self._others, rough + estimate.coarse)
+            walked = len(decomposition.skeleton.free) > 0  # or the surrogate serves only to find rough data
+            decomposition.fit_surrogate(accuracy if walked else math.inf, self._others, rough + estimate.coarse)
             if number and decomposition.refinements == refinements:  # only the Monte Carlo is left to improve
                 futile = budget.nodes < _FUTILE * (budget.total - budget.stuck)
                 if futile or not schedule.strengthen(estimate.steps / max(len(decomposition.skeleton.free), 1)):

@@ -69,6 +69,8 @@ def test_the_whole_of_a_singular_solution_is_within_the_tolerance():
     problem = pdd.Elliptic(known.domain, boundary=[pdd.Neumann(0, "y < 1e-9 and x > 0"), pdd.Dirichlet(known.solution)])
     result, near = pdd.solve(problem, 1e-3, subdomains=(3, 2)), np.geomspace(1e-9, 0.1, 50)
     assert max(known.error(result), np.abs(result(near, 0 * near) - np.sqrt(near)).max()) < 1e-3
+    assert result.converged
+    assert result.summary["leaves"] < 100  # walks seldom reach the singular point, so the surrogate may be poor there
 
 
 def test_where_the_data_jump_the_result_says_what_it_leaves_out():
