@@ -16,6 +16,7 @@ import typer
 
 from pdd import examples as bundled
 from pdd.sampling import signals
+from pdd.sampling.wire import leave_if_broken
 from pdd.sampling.world import is_leader
 from solvers.errors import InputError, SampleError
 
@@ -188,6 +189,14 @@ def doctor() -> None:
 
 
 def main() -> None:
+    try:
+        _run_command()
+    except SystemExit as ending:
+        leave_if_broken(int(ending.code or 0))
+        raise
+
+
+def _run_command() -> None:
     """Every rank meets the same error and exits with the same status; only rank 0 speaks."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # spares each rank a pool of threads that it would not use
     gc.set_threshold(50_000)  # the imports make a million objects and no garbage

@@ -3,6 +3,7 @@
 import functools
 import os
 import pickle
+import sys
 import time
 from collections.abc import Callable, Iterator
 from enum import IntEnum
@@ -12,6 +13,7 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 _EAGER_SECONDS = 300e-6  # most replies come this soon, and a sleep would only delay them
 _LONGEST_NAP = 1e-3
+_losses: list[int] = []  # the ranks that there were before each
 
 
 class RankLost(BaseException):
@@ -111,6 +113,7 @@ class Wire:
     def shrink(self) -> bool:
         """Go on with the survivors, renumbered. Returns whether rank 0 is among them."""
         assert self._comm is not None
+        _losses.append(self.size)
         self._comm.Revoke()
         broken, self._comm, self._sending = (self._comm, self._sending), self._comm.Shrink(), []
         self._broken.append(broken)  # MPI may still read the buffers of its sends
@@ -127,3 +130,11 @@ class Wire:
         """End every rank at once."""
         if self._comm is not None:
             self._comm.Abort(status)
+
+
+def leave_if_broken(status: int) -> None:
+    """Call as the process ends. After a loss, Open MPI's MPI_Finalize can wait for the dead rank for ever."""
+    if _losses:
+        for stream in filter(None, (sys.__stdout__, sys.__stderr__)):
+            stream.flush()
+        os._exit(status)

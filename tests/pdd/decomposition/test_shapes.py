@@ -50,6 +50,14 @@ def test_rounds_contract_at_oblique_walls_and_corners_that_reflect(corners):
     assert len(result.summary["rounds"]) <= 9
 
 
+def test_walks_that_slip_out_through_a_sharp_corner_come_back():
+    corners = [(0.893, 0.426), (0.972, 0.507), (-0.52, 0.416), (-0.959, 0.484), (-0.733, -0.043), (0.164, -0.585)]
+    problem = pdd.Elliptic(pdd.Polygon(corners), b=(3, 2), f=-1, boundary=pdd.Robin(0.5, 0))
+    equation, terrain = plain_terrain(problem, (2, 2))
+    start, one = equation.frame.local(np.array([[0.93, 0.48]])), np.array([0])
+    assert walk(terrain, start, 0, one, one, np.array([3000])).steps.max() < 20_000
+
+
 def test_a_leaf_that_splits_into_one_child_gets_new_tables():
     problem = pdd.Elliptic(pdd.Polygon([(0, 0), (1, 0), (1, 0.1), (0.1, 1), (0, 1)]), boundary=pdd.Dirichlet("x*y"))
     worker = ResidualWorker(Setup.of(problem, 1e-3, 0, (), 1, Method()), Post(0, 1))
