@@ -24,7 +24,7 @@ WALKS = 64  # under way at once: enough independent vectors to hide the latency 
 FADED = 0.25  # below this weight Y, a toss of a coin ends a walk or doubles its weight (Russian roulette)
 CURVE, NOWHERE = 4, 5  # where a walk ends, after the four sides of the patch
 # A walk can slip out of its patch through a sharp corner, where no table would bring it back. Beyond this many
-# deviations of a step, its step is taken back.
+# deviations of a step, it is put back on the patch's edge.
 _ASTRAY = 3
 _MEAN_STEP_LIMIT = 50_000  # beyond this the walks are taken to be trapped
 
@@ -257,7 +257,8 @@ def run_walks(
                     if math.isnan(value):  # that side of the patch is no interface there, but a wall that reflects
                         beyond_x, beyond_y = max(-x1, x1 - ground.width), max(-y1, y1 - ground.height)
                         if beyond_x > _ASTRAY * s11 or beyond_y > _ASTRAY * (abs(s21) + s22):
-                            reals[_X + k], reals[_Y + k] = x0, y0
+                            reals[_X + k] = min(max(x1, 0), ground.width)
+                            reals[_Y + k] = min(max(y1, 0), ground.height)
                         continue
                     weight = reals[_WEIGHT0 + k] + share * (reals[_WEIGHT + k] - reals[_WEIGHT0 + k])
                     score += weight * value

@@ -60,10 +60,10 @@ class Shape:
         there = self.nearest(self.project(points))
         return there.points + 1e-9 * there.normals
 
-    def off_boundary(self, points: Floats) -> Floats:
-        """The points, with those on the boundary moved just inside."""
+    def off_boundary(self, points: Floats, depth: float = 1e-9) -> Floats:
+        """The points, with those on the boundary moved this far inside."""
         near = self.nearest(points)
-        return np.where(near.distances[..., None] < NEGLIGIBLE_LENGTH, near.points + 1e-9 * near.normals, points)
+        return np.where(near.distances[..., None] < depth / 100, near.points + depth * near.normals, points)
 
     def curves(self, count: int) -> list[Floats]:
         """`count` is for a unit length. The ends are left out, as they belong to two edges."""

@@ -13,9 +13,11 @@ from pdd.sampling.batches import cut, share, stream_number
 from pdd.sampling.moments import Moments
 from solvers.arrays import Integers
 from solvers.geometry.partition import Patch
+from solvers.geometry.shapes import Shape
 
 _BATCH_STEPS = 4e6  # about 15 ms: long enough to hide a task's overhead and the lanes that idle at its end
 _BATCH_WALKS, _MOST_BATCH_STEPS = 2000, 1e8  # long walks need larger batches, or most lanes wait for the longest one
+_DEPTH = 5e-7  # inside a wall, at which walks start: on it, single precision could put them where there is no leaf
 _WAVE = 48  # batches of each patch, between which the job can be checkpointed
 _LEAST_WALK_COST = 30  # in steps; this also bounds the walks in a batch, and so its memory
 
@@ -37,6 +39,8 @@ class NodeSampler:
         skeleton, partition = decomposition.skeleton, decomposition.partition
         self._layout = decomposition.tree.splits, len(skeleton.points)
         self._points = skeleton.points[skeleton.free]
+        domain = partition.domain
+        self._starts = domain.off_boundary(self._points, _DEPTH) if isinstance(domain, Shape) else self._points
         self._groups = group_nodes(decomposition)
         self._members = {group.patch: partition.members(group.patch) for group in self._groups}
         self._by_subdomain = positions_of(partition.locate(self._points), len(partition))
@@ -74,7 +78,7 @@ class NodeSampler:
                 task = WalkTask(
                     group.patch,
                     None if self._exits else group.rim,
-                    self._points[nodes[batch.places]],
+                    self._starts[nodes[batch.places]],
                     batch,
                     self._step_scale,
                 )

@@ -58,6 +58,18 @@ def test_walks_that_slip_out_through_a_sharp_corner_come_back():
     assert walk(terrain, start, 0, one, one, np.array([3000])).steps.max() < 20_000
 
 
+def test_walks_are_not_trapped_in_a_hole_that_lies_across_the_edge_of_their_patch():
+    assert all(WALLED["Neumann in the holes"].solve(1e-5, seed=seed).converged for seed in (0, 1))
+
+
+@pytest.mark.parametrize("grid", [(2, 2), (3, 3)])
+def test_reflecting_walls_along_the_edges_of_leaves(grid):
+    known = Manufactured(pdd.Polygon(L_SHAPE), "sin(2*x + y) + x*y", {}, grid, robin={"x > 1e-9": 0})
+    result = known.solve(1e-3)
+    assert result.converged
+    assert known.error(result) < 1e-3
+
+
 def test_a_leaf_that_splits_into_one_child_gets_new_tables():
     problem = pdd.Elliptic(pdd.Polygon([(0, 0), (1, 0), (1, 0.1), (0.1, 1), (0, 1)]), boundary=pdd.Dirichlet("x*y"))
     worker = ResidualWorker(Setup.of(problem, 1e-3, 0, (), 1, Method()), Post(0, 1))
