@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -27,7 +28,7 @@ def test_uneven_costs_are_shared_evenly(costs, ranks):
     assert max(given_to) < ranks
 
 
-def test_merged_moments_survive_a_huge_mean():
+def test_moments_merge_by_runs_and_places():
     samples, counts = 1e6 + np.random.default_rng(0).exponential(size=(2, 999)), np.array([1, 0, 39, 460, 499])
     runs, total = Moments.of(samples, counts), Moments.empty(3, 2)
     for run in range(len(counts)):
@@ -36,3 +37,13 @@ def test_merged_moments_survive_a_huge_mean():
     np.testing.assert_allclose(total[1].mean, samples.mean(axis=1), atol=1e-9, rtol=0)
     np.testing.assert_allclose(total[1].variance, samples.var(axis=1, ddof=1), rtol=1e-9)
     np.testing.assert_allclose(total[1].kurtosis, stats.kurtosis(samples, axis=1, fisher=False), rtol=1e-8)
+
+
+def test_merged_moments_survive_a_huge_mean():
+    samples = 1e9 + np.random.default_rng(0).standard_normal(1000)
+    total = Moments.empty(1)
+    for part in np.split(samples, [1, 10, 600]):
+        total.absorb(Moments.of(part, np.array([len(part)])))
+    assert total.count == 1000
+    assert total.mean == pytest.approx(samples.mean(), abs=1e-6)
+    assert total.variance == pytest.approx(samples.var(ddof=1), rel=1e-6)
