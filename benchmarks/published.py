@@ -8,11 +8,11 @@ import pdd
 from benchmarks.problems import DISC, Manufactured
 from benchmarks.report import run_case, table
 from solvers.arrays import Floats
-from solvers.elliptic.equation import Equation
-from solvers.elliptic.euler import SHIFT, Control, euler_walk
-from solvers.elliptic.euler_laws import make_law
-from solvers.elliptic.grids import Grid, bilinear_records
 from solvers.kernels import random
+from solvers.problems.equation import Equation
+from solvers.walks.euler import SHIFT, Control, euler_walk
+from solvers.walks.grids import Grid, bilinear_records
+from solvers.walks.sde_coefficients import make_law
 
 STEP_SIZES = 8e-3 * 0.5 ** np.arange(5)
 

@@ -11,20 +11,20 @@ from benchmarks.report import best_times, table
 from benchmarks.scalar_euler import scalar_euler
 from benchmarks.scalar_particles import scalar_particles
 from benchmarks.scalar_walker import scalar_walk
-from solvers.elliptic.equation import Equation
-from solvers.elliptic.euler import euler_walk
-from solvers.elliptic.euler_laws import make_law
 from solvers.elliptic.fit import LeafFit
-from solvers.elliptic.skeleton import Skeleton
 from solvers.elliptic.surrogate import Surrogate
 from solvers.elliptic.tables import Tabulator
 from solvers.elliptic.terrain import Terrain
 from solvers.elliptic.walker import walk
 from solvers.geometry.partition import Partition
 from solvers.geometry.quadtree import Quadtree
+from solvers.interfaces.skeleton import Skeleton
 from solvers.kernels import random
 from solvers.models.dispersion import DispersionSampler
 from solvers.models.sampler import Noise
+from solvers.problems.equation import Equation
+from solvers.walks.euler import euler_walk
+from solvers.walks.sde_coefficients import make_law
 
 
 def plain_terrain(

@@ -14,10 +14,6 @@ if TYPE_CHECKING:
     from pdd.forecast.problem import Forecast as Forecast
     from pdd.results.result import Result as Result
     from pdd.results.result import load as load
-    from solvers.elliptic.problem import Dirichlet as Dirichlet
-    from solvers.elliptic.problem import Elliptic as Elliptic
-    from solvers.elliptic.problem import Neumann as Neumann
-    from solvers.elliptic.problem import Robin as Robin
     from solvers.errors import InputError as InputError
     from solvers.errors import SampleError as SampleError
     from solvers.geometry.domains import Ball as Ball
@@ -28,6 +24,10 @@ if TYPE_CHECKING:
     from solvers.models.point_problem import Points as Points
     from solvers.models.random_poisson import RandomPoisson as RandomPoisson
     from solvers.models.sde_system import SDE as SDE
+    from solvers.problems.elliptic import Dirichlet as Dirichlet
+    from solvers.problems.elliptic import Elliptic as Elliptic
+    from solvers.problems.elliptic import Neumann as Neumann
+    from solvers.problems.elliptic import Robin as Robin
 
 # Imported on first use, so that `pdd --help` does not wait for numba and scipy.
 _HOMES = {
@@ -36,7 +36,7 @@ _HOMES = {
     "solvers.models.point_problem": ("Points",),
     "solvers.models.layer": ("Dispersion",),
     "pdd.results.result": ("Result", "load"),
-    "solvers.elliptic.problem": ("Dirichlet", "Elliptic", "Neumann", "Robin"),
+    "solvers.problems.elliptic": ("Dirichlet", "Elliptic", "Neumann", "Robin"),
     "solvers.geometry.outlines": ("Polygon",),
     "pdd.cases.meshes": ("read_mesh",),
     "solvers.errors": ("InputError", "SampleError"),

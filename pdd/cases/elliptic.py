@@ -9,11 +9,11 @@ from pydantic import Field
 from pdd.cases.meshes import read_mesh
 from pdd.cases.reading import Case
 from pdd.cases.schema import Formula, Formulas, Stated, Table, TopTable, constants, numbers, validate
-from solvers.elliptic.problem import Condition, Dirichlet, Elliptic, Neumann, Robin
 from solvers.errors import InputError
+from solvers.expressions.expression import Expression
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.outlines import Outline, Polygon
-from solvers.kernels.expression import Expression
+from solvers.problems.elliptic import Condition, Dirichlet, Elliptic, Neumann, Robin
 
 
 class BallTable(Table):

@@ -9,9 +9,9 @@ from typing import Annotated, Any, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
 
 from solvers.errors import InputError, suggest
-from solvers.kernels.expression import Expression, variable
-from solvers.kernels.names import as_expression, resolve_names
-from solvers.kernels.parser import RESERVED, names_in
+from solvers.expressions.expression import Expression, variable
+from solvers.expressions.names import as_expression, resolve_names
+from solvers.expressions.parser import RESERVED, names_in
 
 
 class Table(BaseModel):

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info
 from pdd.progress import counted
 from pdd.sampling.codecache import DiskStore, cache_folder
 from pdd.sampling.launch import launch
-from pdd.sampling.team import Team
+from pdd.sampling.pool import WorkerPool
 from pdd.sampling.world import launched_size, library
 
 _VECTORS = (
@@ -33,7 +33,7 @@ def _host(_: None) -> tuple[str, frozenset[int]]:
     return platform.node(), frozenset(cores)
 
 
-def _lines(team: Team[None]) -> Iterator[str]:
+def _lines(pool: WorkerPool[None]) -> Iterator[str]:
     yield f"pdd       {metadata.version('iterpdd')}, on Python {platform.python_version()} at {sys.executable}"
     yield f"MPI       {library()}"
     found = shutil.which("mpirun", path=os.path.dirname(sys.executable)) or shutil.which("mpirun") or "none"
@@ -42,7 +42,7 @@ def _lines(team: Team[None]) -> Iterator[str]:
         yield f"launcher  started by one, which set {variable[0]}={variable[1]}"
     else:
         yield f"launcher  not started by one; mpirun is {found}"
-    places = team.each(_host)
+    places = pool.each(_host)
     for host, ranks in Counter(host for host, _ in places).items():
         cores = len(frozenset().union(*(own for name, own in places if name == host)))
         crowded = ": more ranks than cores will slow each other" * (ranks > cores)
@@ -63,4 +63,4 @@ def _lines(team: Team[None]) -> Iterator[str]:
 
 
 def report() -> list[str]:
-    return launch(lambda post: None, lambda team: list(_lines(team)))
+    return launch(lambda mailbox: None, lambda pool: list(_lines(pool)))

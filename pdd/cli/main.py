@@ -16,7 +16,7 @@ import typer
 
 from pdd import examples as bundled
 from pdd.sampling import signals
-from pdd.sampling.wire import leave_if_broken
+from pdd.sampling.transport import leave_if_broken
 from pdd.sampling.world import is_leader
 from solvers.errors import InputError, SampleError
 

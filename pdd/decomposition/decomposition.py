@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from pdd.decomposition.region import Region, homes
+from pdd.decomposition.region import Region, owners
 from pdd.decomposition.settings import Setup
-from pdd.sampling.team import Team
+from pdd.sampling.pool import WorkerPool
 from solvers.arrays import Floats, Mask
-from solvers.elliptic import survey
-from solvers.elliptic.pieces import Piece
-from solvers.elliptic.skeleton import Skeleton
 from solvers.elliptic.subdomain import MeshReport
+from solvers.fem.functions import FEFunction
 from solvers.geometry.quadtree import Leaf, Quadtree
+from solvers.interfaces.skeleton import Skeleton
+from solvers.problems import survey
 
 MOST_LEAVES = 3000  # in one subdomain: about 200 MB
 PANEL_NODES = 12
@@ -26,9 +26,9 @@ _SUDDEN_MISFIT = 4
 class Decomposition:
     """`values` are the solution at the skeleton's nodes, and `reports` describe the latest subdomain solves."""
 
-    def __init__(self, setup: Setup, team: Team[Any]) -> None:
-        self.setup, self.team, self.partition = setup, team, setup.partition
-        self.homes = homes(len(self.partition), team.size)
+    def __init__(self, setup: Setup, pool: WorkerPool[Any]) -> None:
+        self.setup, self.pool, self.partition = setup, pool, setup.partition
+        self.owners = owners(len(self.partition), pool.size)
         self.tree = Quadtree(self.partition)
         fixed_count = setup.method.nodes_per_interface
         self.adaptive_panels = fixed_count is None
@@ -47,7 +47,7 @@ class Decomposition:
     def _resolve_features(self) -> None:
         equation = self.setup.equation
         points = np.concatenate(
-            [*self.team.each(Region.survey), survey.survey_boundary(equation, self.setup.tolerance)]
+            [*self.pool.each(Region.survey), survey.survey_boundary(equation, self.setup.tolerance)]
         )
         size, splits = _SURVEY_POINTS_PER_LEAF * survey.spacing(self.partition), []
         points = points[np.unique(points // (size / 4), axis=0, return_index=True)[1]]
@@ -59,22 +59,22 @@ class Decomposition:
             coarse = self._splittable(self.tree.containing(equation.boundary.singular_points()))
             self.tree.split(coarse := [leaf for leaf in coarse if leaf.level < _CORNER_LEVELS])
             splits += coarse
-        self.team.each(Region.regrid, splits)
+        self.pool.each(Region.regrid, splits)
         self.split_panels(self.skeleton.lengths < 0)
         self._follow_tree(range(len(self.partition)))
 
     def share_values(self) -> None:
         """Give each rank the nodal values around its own subdomains, unless it has them."""
         if not np.array_equal(self._shared, self.values):
-            homes, ranks = np.array(self.homes), sorted(set(self.homes))
-            panels = [self.skeleton.select(self.partition.sides[homes == rank], self.values) for rank in ranks]
-            self.team.at(ranks, Region.set_traces, panels)
+            owners, ranks = np.array(self.owners), sorted(set(self.owners))
+            panels = [self.skeleton.select(self.partition.sides[owners == rank], self.values) for rank in ranks]
+            self.pool.at(ranks, Region.set_traces, panels)
             self._shared = self.values.copy()
 
     def solve_subdomains(self, accuracy: float, which: Iterable[int] | None = None) -> None:
         self.share_values()
         numbers = sorted(range(len(self.partition)) if which is None else which)
-        reports = self.team.at([self.homes[k] for k in numbers], Region.solve, [(k, accuracy) for k in numbers])
+        reports = self.pool.at([self.owners[k] for k in numbers], Region.solve, [(k, accuracy) for k in numbers])
         for number, report in zip(numbers, reports, strict=True):
             self.refinements += number in self.reports and report.elements != self.reports[number].elements
             self.reports[number] = report
@@ -87,8 +87,8 @@ class Decomposition:
         """
         threshold, extra = 0.0, list(also_split)
         while True:
-            self.team.each(Region.sample)
-            reports = self.team.each(Region.fit, accuracy)
+            self.pool.each(Region.sample)
+            reports = self.pool.each(Region.fit, accuracy)
             misfits = [each for report in reports for each in report.marked]
             self.misfit = max(report.at_interfaces for report in reports)
             splits = self._splittable(
@@ -97,7 +97,7 @@ class Decomposition:
             if not splits:
                 return
             changed = self.tree.split(splits)
-            self.team.each(Region.regrid, splits)
+            self.pool.each(Region.regrid, splits)
             self.refinements += 1
             self._follow_tree(changed)
             self.solve_subdomains(accuracy, changed)
@@ -152,11 +152,11 @@ class Decomposition:
         found = self.partition.locate(points)
         order, numbers = np.argsort(found, kind="stable"), np.unique(found).tolist()
         tasks = list(zip(numbers, np.split(points[order], np.searchsorted(found[order], numbers[1:])), strict=False))
-        parts = self.team.at([self.homes[number] for number in numbers], method, tasks)
+        parts = self.pool.at([self.owners[number] for number in numbers], method, tasks)
         return np.concatenate(parts)[np.argsort(order)] if parts else np.empty(0)
 
-    def pieces(self, at_once: int = 32) -> Iterator[Piece]:
+    def pieces(self, at_once: int = 32) -> Iterator[FEFunction]:
         """The solution on each subdomain in turn, fetched a few at a time."""
         for start in range(0, len(self.partition), at_once):
             numbers = range(len(self.partition))[start : start + at_once]
-            yield from self.team.at([self.homes[number] for number in numbers], Region.piece, numbers)
+            yield from self.pool.at([self.owners[number] for number in numbers], Region.piece, numbers)

@@ -10,8 +10,8 @@ from pdd.decomposition.decomposition import Decomposition
 from pdd.decomposition.interface_system import ExitMatrix
 from pdd.sampling.moments import Moments
 from solvers.arrays import Floats, Integers
-from solvers.elliptic.exits import Rim
 from solvers.geometry.partition import Patch
+from solvers.walks.exits import PatchBoundary
 
 _FAINT = 0.02  # a mode that passes on less than this share of itself is left to the next round
 
@@ -22,7 +22,7 @@ class Group:
 
     patch: Patch
     nodes: Integers
-    rim: Rim
+    rim: PatchBoundary
     cardinal_sums: Floats
 
 
@@ -35,7 +35,7 @@ def group_nodes(decomposition: Decomposition) -> list[Group]:
     leaf_sizes = decomposition.tree.sizes_at(skeleton.points[skeleton.panel_nodes[:, skeleton.rbf.count // 2]])
     groups = []
     for patch, nodes in zip(patches, positions_of(which, len(patches)), strict=True):
-        rim = Rim.of(skeleton, patch, leaf_sizes)
+        rim = PatchBoundary.of(skeleton, patch, leaf_sizes)
         groups.append(Group(patch, nodes, rim, np.zeros((len(nodes), len(rim.panels), rim.nodes), dtype=np.float32)))
     return groups
 

@@ -6,18 +6,18 @@ import numpy as np
 
 from pdd.decomposition.settings import Setup
 from pdd.sampling.batches import share
-from pdd.sampling.team import Post
+from pdd.sampling.pool import Mailbox
 from solvers.arrays import Floats
-from solvers.elliptic.element import ORDER, lagrange
 from solvers.elliptic.fit import LeafFit, Polynomials
-from solvers.elliptic.jumps import JUMP_RADIUS
-from solvers.elliptic.pieces import Elements, Location, Piece
 from solvers.elliptic.relevance import Relevance
-from solvers.elliptic.skeleton import Panels, Trace
 from solvers.elliptic.subdomain import MeshReport, Subdomain
 from solvers.elliptic.surrogate import Surrogate
-from solvers.elliptic.survey import survey_subdomain
+from solvers.fem.element import ORDER, lagrange
+from solvers.fem.functions import Elements, FEFunction, Location
 from solvers.geometry.quadtree import Leaf, Quadtree
+from solvers.interfaces.skeleton import Panels, Trace
+from solvers.problems.jumps import JUMP_RADIUS
+from solvers.problems.survey import survey_subdomain
 
 _MARGIN = 5  # a round's error can be several times the misfit of its surrogate
 
@@ -39,7 +39,7 @@ class FitReport:
     at_interfaces: float
 
 
-def homes(subdomains: int, ranks: int) -> list[int]:
+def owners(subdomains: int, ranks: int) -> list[int]:
     """The rank that owns each subdomain, for the whole run."""
     return share(np.ones(subdomains), ranks)
 
@@ -48,11 +48,11 @@ class Region:
     """A fit takes three orders, each of which reads the mail of the one before: `regrid` asks the neighbours for
     values, `sample` sends them, and `fit` sends the polynomials back to the neighbours."""
 
-    def __init__(self, setup: Setup, post: Post) -> None:
-        self.setup, self.post = setup, post
+    def __init__(self, setup: Setup, mailbox: Mailbox) -> None:
+        self.setup, self.mailbox = setup, mailbox
         self.tree = Quadtree(setup.partition)
-        self.homes = homes(len(setup.partition), post.size)
-        self.own = [number for number, rank in enumerate(self.homes) if rank == post.rank]
+        self.owners = owners(len(setup.partition), mailbox.size)
+        self.own = [number for number, rank in enumerate(self.owners) if rank == mailbox.rank]
         self.subdomains: dict[int, Subdomain] = {}
         self.traces: dict[int, dict[int, Trace]] = {}
         self.fits: dict[int, LeafFit] = {}
@@ -84,7 +84,7 @@ class Region:
                 self._relevance[number] = Relevance.of(fit.boxes, setup.equation.boundary, setup.jumps, setup.partition)
                 sources = self._sources[number] = self.setup.partition.locate(points)
                 for other in self._near[number]:
-                    self.post.send(self.homes[other], ("points", other, number), points[sources == other])
+                    self.mailbox.send(self.owners[other], ("points", other, number), points[sources == other])
                 self._publish(number, fit.zero())
 
     def set_traces(self, panels: Panels) -> None:
@@ -101,7 +101,7 @@ class Region:
     def sample(self) -> None:
         for number in self.own:
             piece = self.subdomains[number].piece
-            asked = [self.post.box["points", number, other] for other in self._near[number]]
+            asked = [self.mailbox.received["points", number, other] for other in self._near[number]]
             elements, known, location = self._locations.get(number, (None, [], None))
             if location is None or elements is not piece.elements or list(map(id, known)) != list(map(id, asked)):
                 location = piece.elements.locate(np.concatenate(asked))
@@ -109,7 +109,7 @@ class Region:
             values, stop = piece.at(location), 0
             for other, points in zip(self._near[number], asked, strict=True):
                 start, stop = stop, stop + len(points)
-                self.post.send(self.homes[other], ("values", other, number), values[start:stop])
+                self.mailbox.send(self.owners[other], ("values", other, number), values[start:stop])
 
     def fit(self, accuracy: float) -> FitReport:
         """Marks the leaves whose misfit would keep the next round's error from falling well under `accuracy`.
@@ -122,7 +122,7 @@ class Region:
             fit, sources = self.fits[number], self._sources[number]
             values = np.empty(len(sources))
             for other in self._near[number]:
-                values[sources == other] = self.post.box.pop(("values", number, other))
+                values[sources == other] = self.mailbox.received.pop(("values", number, other))
             polynomials, sizes, last = fit(values.reshape(len(fit.leaves), -1))
             self._publish(number, polynomials)
             sizes, walls = sizes * self._relevance[number].shares, self._relevance[number].walls
@@ -135,18 +135,18 @@ class Region:
         return FitReport(misfits, largest)
 
     def _publish(self, number: int, polynomials: Polynomials) -> None:
-        for rank in {self.homes[other] for other in self._near[number]}:
-            self.post.send(rank, ("polynomials", number), polynomials)
+        for rank in {self.owners[other] for other in self._near[number]}:
+            self.mailbox.send(rank, ("polynomials", number), polynomials)
 
     def surrogate(self, number: int) -> Surrogate:
         """With the latest polynomials."""
         surrogate = self.surrogates[number]
-        surrogate.update([self.post.box["polynomials", source] for source in surrogate.sources])
+        surrogate.update([self.mailbox.received["polynomials", source] for source in surrogate.sources])
         return surrogate
 
-    def piece(self, number: int) -> Piece:
+    def piece(self, number: int) -> FEFunction:
         piece = self.subdomains[number].piece
-        return Piece(Elements(piece.elements.corners, piece.elements.curved, piece.elements.bulges), piece.values)
+        return FEFunction(Elements(piece.elements.corners, piece.elements.curved, piece.elements.bulges), piece.values)
 
     def evaluate(self, task: tuple[int, Floats]) -> Floats:
         return self.subdomains[task[0]].piece(task[1])

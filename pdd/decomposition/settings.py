@@ -11,14 +11,14 @@ import numpy as np
 
 from solvers import checks
 from solvers.arrays import Floats
-from solvers.elliptic.equation import Equation
-from solvers.elliptic.fields import Data, Field
-from solvers.elliptic.jumps import Jumps
-from solvers.elliptic.problem import Elliptic
 from solvers.elliptic.sizing import default_grid
 from solvers.errors import InputError
 from solvers.geometry.partition import Partition, grid_for
 from solvers.geometry.shapes import Shape
+from solvers.problems.elliptic import Elliptic
+from solvers.problems.equation import Equation
+from solvers.problems.fields import Data, Field
+from solvers.problems.jumps import Jumps
 
 MOST_SUBDOMAINS = 2**16
 _SUBDOMAIN_BYTES = 2**20  # with the coarsest mesh

@@ -20,18 +20,18 @@ from pdd.results.summary import Summary
 from pdd.sampling import moments
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.launch import launch
-from pdd.sampling.team import Post, Team
-from solvers.elliptic.element import sum_modes
-from solvers.elliptic.exits import bin_exits
-from solvers.elliptic.jumps import JUMP_RADIUS
-from solvers.elliptic.pieces import Piece, invert_maps
-from solvers.elliptic.problem import Elliptic
+from pdd.sampling.pool import Mailbox, WorkerPool
 from solvers.elliptic.surrogate import blend
 from solvers.elliptic.walker import TrappedWalks, run_walks
 from solvers.errors import InputError
+from solvers.fem.element import sum_modes
+from solvers.fem.functions import FEFunction, invert_maps
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.edges import nearest_edges
 from solvers.kernels.random import fill_states
+from solvers.problems.elliptic import Elliptic
+from solvers.problems.jumps import JUMP_RADIUS
+from solvers.walks.exits import bin_exits
 
 Value = TypeVar("Value")
 Rounds = ResidualRounds | PublishedRounds
@@ -42,12 +42,12 @@ KERNELS = (run_walks, blend, invert_maps, sum_modes, bin_exits, fill_states, *mo
 class _RemotePieces:
     decomposition: Decomposition
 
-    def __iter__(self) -> Iterator[Piece]:
+    def __iter__(self) -> Iterator[FEFunction]:
         return self.decomposition.pieces()
 
 
 def _compile(worker: Region) -> None:
-    compile_kernels(KERNELS if isinstance(worker, ResidualWorker) else KERNELS[2:], turn=worker.post.rank)
+    compile_kernels(KERNELS if isinstance(worker, ResidualWorker) else KERNELS[2:], turn=worker.mailbox.rank)
 
 
 def _setup(worker: Region) -> Setup:
@@ -65,55 +65,55 @@ class EllipticJob:
     subdomains: Any
     method: Method
 
-    def _hire(self, post: Post) -> Region:
+    def _make_worker(self, mailbox: Mailbox) -> Region:
         if not isinstance(self.problem.region(), Box | Ball):  # the set-up already searches the edges
             compile_kernels([nearest_edges])
         setup = Setup.of(self.problem, self.tolerance, self.seed, self.probes, self.subdomains, self.method)
-        check_memory(len(setup.partition), post.size)
-        return (ResidualWorker if setup.residual else PublishedWorker)(setup, post)
+        check_memory(len(setup.partition), mailbox.size)
+        return (ResidualWorker if setup.residual else PublishedWorker)(setup, mailbox)
 
-    def _start(self, team: Team[Region], context: Context, watch: Stopwatch) -> tuple[Decomposition, Rounds]:
-        setup = team.own(_setup)
-        decomposition = Decomposition(setup, team)
+    def _start(self, pool: WorkerPool[Region], context: Context, watch: Stopwatch) -> tuple[Decomposition, Rounds]:
+        setup = pool.own(_setup)
+        decomposition = Decomposition(setup, pool)
         context.progress.line(
-            f"elliptic problem on {counted(len(setup.partition), 'subdomain')} and {counted(team.size, 'rank')}, "
+            f"elliptic problem on {counted(len(setup.partition), 'subdomain')} and {counted(pool.size, 'rank')}, "
             f"{'nodal ' * setup.nodal}tolerance {setup.tolerance:g}"
         )
         context.progress.advance(0, "loading compiled code")
         with watch.compiling():
-            team.each(_compile)
+            pool.each(_compile)
             rounds = (ResidualRounds if setup.residual else PublishedRounds)(decomposition, context.progress)
         return decomposition, rounds
 
     def plan(self, context: Context) -> dict[str, Any]:
-        def drive(team: Team[Region]) -> dict[str, Any]:
-            decomposition, rounds = self._start(team, context, Stopwatch(context))
+        def drive(pool: WorkerPool[Region]) -> dict[str, Any]:
+            decomposition, rounds = self._start(pool, context, Stopwatch(context))
             try:
                 return {"kind": "elliptic", **rounds.plan()}
             except TrappedWalks:
                 raise InputError("equation.b", str(Outcome.trapped(decomposition).cause)) from None
 
-        return launch(self._hire, drive, context.comm, context.journal)
+        return launch(self._make_worker, drive, context.comm, context.journal)
 
     def diagnose(self, *_: Any) -> NoReturn:
         raise InputError("kind", "an elliptic problem has no levels to diagnose; try `pdd plan`")
 
     def solve(self, context: Context, finish: Callable[[Findings], Value]) -> Value:
-        def drive(team: Team[Region]) -> Value:
-            watch, before = Stopwatch(context), team.shared_seconds
-            decomposition, rounds = self._start(team, context, watch)
+        def drive(pool: WorkerPool[Region]) -> Value:
+            watch, before = Stopwatch(context), pool.shared_seconds
+            decomposition, rounds = self._start(pool, context, watch)
             try:
                 outcome = rounds.run()
             except TrappedWalks:
                 outcome = Outcome.trapped(decomposition)
             seconds = watch.read()
-            seconds["serial"] = seconds["solve"] + seconds["compile"] - team.shared_seconds + before
+            seconds["serial"] = seconds["solve"] + seconds["compile"] - pool.shared_seconds + before
             return finish(self._findings(decomposition, outcome, seconds))
 
-        return launch(self._hire, drive, context.comm, context.journal)
+        return launch(self._make_worker, drive, context.comm, context.journal)
 
     def _findings(self, decomposition: Decomposition, outcome: Outcome, seconds: dict[str, float]) -> Findings:
-        setup, team, skeleton = decomposition.setup, decomposition.team, decomposition.skeleton
+        setup, pool, skeleton = decomposition.setup, decomposition.pool, decomposition.skeleton
         equation = setup.equation
         nodes = equation.frame.physical(skeleton.points[skeleton.free])
         arrays = {"nodes": nodes, "nodal_values": decomposition.values[skeleton.free] + equation.offset}
@@ -122,7 +122,7 @@ class EllipticJob:
             "names": [f"u({x:.12g}, {y:.12g})" for x, y in setup.probes],
             "probes": setup.probes.tolist(),
             "method": {"control": setup.method.control, "walks": setup.walks, "nodal": setup.nodal},
-            "traffic": team.traffic,
+            "traffic": pool.traffic,
             "error_parts": outcome.budget.parts,
             **decomposition.sizes(),
             **outcome.details,
@@ -137,10 +137,10 @@ class EllipticJob:
         if equation.exact is not None and setup.nodal:
             details["true_error"] = float(abs(equation.exact(nodes) - arrays["nodal_values"]).max())
         elif equation.exact is not None:
-            details["true_error"] = max(team.each(Region.true_error))
+            details["true_error"] = max(pool.each(Region.true_error))
         summary = Summary(
             kind="elliptic",
-            ranks=team.size,
+            ranks=pool.size,
             converged=outcome.cause is None,
             estimate=(decomposition.evaluate(equation.frame.local(setup.probes)) + equation.offset).tolist(),
             error=outcome.budget.total,

@@ -7,7 +7,7 @@ from pdd.forecast.calibration import summarise
 from pdd.forecast.ensemble import ScoreTask, Scoring, score
 from pdd.results.findings import Findings
 from pdd.results.summary import Summary
-from pdd.sampling.team import Team
+from pdd.sampling.pool import WorkerPool
 from solvers.arrays import Floats
 
 _VALUES_AT_ONCE = 2**20  # of a hierarchy, on rank 0
@@ -19,7 +19,7 @@ def times_at_once(samples: int) -> int:
     return max(_VALUES_AT_ONCE // (2 * samples), 1)
 
 
-def score_times(team: Team[Any], scores: dict[str, Floats], whole: ScoreTask) -> None:
+def score_times(pool: WorkerPool[Any], scores: dict[str, Floats], whole: ScoreTask) -> None:
     """Score a stretch of times on all ranks, into their rows of `scores`."""
     width = max(whole.scoring.members, *(each.shape[1] for each in whole.fine))
     size = max(_MEMBERS_AT_ONCE // width, 1)
@@ -35,7 +35,7 @@ def score_times(team: Team[Any], scores: dict[str, Floats], whole: ScoreTask) ->
         )
         for part in parts
     ]
-    for task, found in zip(tasks, team.map(score, tasks), strict=True):
+    for task, found in zip(tasks, pool.map(score, tasks), strict=True):
         for name, values in found.items():
             scores[name][task.first : task.first + len(values)] = values
 

@@ -18,7 +18,7 @@ from pdd.results.findings import Findings
 from pdd.sampling.batches import stream_number
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.launch import launch, on_leader
-from pdd.sampling.team import Team
+from pdd.sampling.pool import WorkerPool
 from solvers import checks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError, SampleError
@@ -71,38 +71,38 @@ class ForecastJob:
         problem, seed = self.problem, checks.seed(self.seed)
         scoring = Scoring(problem.members, problem.bins, problem.quantiles, problem.thresholds)
 
-        def drive(team: Team[Hierarchy]) -> Value:
-            watch, design = Stopwatch(context), team.own(partial(Design.of, problem))
+        def drive(pool: WorkerPool[Hierarchy]) -> Value:
+            watch, design = Stopwatch(context), pool.own(partial(Design.of, problem))
             context.progress.line(
                 f"forecast at {counted(len(design.steps), 'time')} with {counted(len(design.samples), 'level')} "
-                f"on {counted(team.size, 'rank')}"
+                f"on {counted(pool.size, 'rank')}"
             )
             with watch.compiling():
-                team.each(_prepare)
-            scores = self._carry_and_score(team, design, scoring, context.progress)
-            summary = {"ranks": team.size, "seed": seed, "steps": design.total_steps, "seconds": watch.read()}
+                pool.each(_prepare)
+            scores = self._carry_and_score(pool, design, scoring, context.progress)
+            summary = {"ranks": pool.size, "seed": seed, "steps": design.total_steps, "seconds": watch.read()}
             return finish(forecast_findings(design.observed, scores, scoring, {"hierarchy": design.levels}, **summary))
 
-        return launch(lambda post: self.make_hierarchy(), drive, context.comm, context.journal)
+        return launch(lambda mailbox: self.make_hierarchy(), drive, context.comm, context.journal)
 
     def _carry_and_score(
-        self, team: Team[Hierarchy], design: Design, scoring: Scoring, progress: Progress
+        self, pool: WorkerPool[Hierarchy], design: Design, scoring: Scoring, progress: Progress
     ) -> dict[str, Floats]:
         """A stretch of times at once, so that memory does not grow with their number."""
         times, steps, samples = design.times, design.steps, design.samples
         stretch, scores = times_at_once(sum(samples)), blank_scores(len(steps), scoring)
-        batches = team.own(lambda hierarchy: self._start(hierarchy, samples, steps[:stretch].sum()))
+        batches = pool.own(lambda hierarchy: self._start(hierarchy, samples, steps[:stretch].sum()))
         paths = [array for each in batches for array in (each.carried.states, each.carried.positions)]
-        for start in team.resumable([*scores.values(), *paths], [times, steps, samples], range(0, len(steps), stretch)):
+        for start in pool.resumable([*scores.values(), *paths], [times, steps, samples], range(0, len(steps), stretch)):
             part = slice(start, start + stretch)
             legs = [_Leg(each, times[start : start + stretch + 1], steps[part]) for each in batches]
-            results = list(zip(batches, team.map(_advance, legs), strict=True))
+            results = list(zip(batches, pool.map(_advance, legs), strict=True))
             levels = [
                 np.concatenate([values for batch, (values, _) in results if batch.level == level], axis=2)
                 for level in range(len(samples))
             ]
             fine, coarse = [each[:, 0] for each in levels], [each[:, 1] for each in levels[1:]]
-            score_times(team, scores, ScoreTask(start, fine, coarse, design.observed.values[part], scoring, self.seed))
+            score_times(pool, scores, ScoreTask(start, fine, coarse, design.observed.values[part], scoring, self.seed))
             for batch, (_, moved) in results:
                 batch.carried.states[:], batch.carried.positions[:] = moved.states, moved.positions
             progress.advance(min((start + stretch) / len(steps), 1), f"time {times[1:][part][-1]:g}")

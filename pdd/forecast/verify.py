@@ -14,7 +14,7 @@ from pdd.forecast.scoring import forecast_findings, score_times, times_at_once
 from pdd.jobs import Context, Stopwatch
 from pdd.results.findings import Findings
 from pdd.sampling.launch import launch
-from pdd.sampling.team import Team
+from pdd.sampling.pool import WorkerPool
 from solvers import checks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
@@ -30,7 +30,7 @@ class Verification:
     seed: int
 
     def solve(self, context: Context, finish: Callable[[Findings], Value]) -> Value:
-        def drive(team: Team[None]) -> Value:
+        def drive(pool: WorkerPool[None]) -> Value:
             watch, observed = Stopwatch(context), read_observations(self.observations)
             scores, seed = blank_scores(len(observed.times), self.scoring), checks.seed(self.seed)
             with ExitStack() as stack:
@@ -40,12 +40,12 @@ class Verification:
                     part = slice(start, start + stretch)
                     fine = [_take(each, rows[part]) for each in stored.fine]
                     coarse = [_take(each, rows[part]) for each in stored.coarse]
-                    score_times(team, scores, ScoreTask(start, fine, coarse, observed.values[part], self.scoring, seed))
+                    score_times(pool, scores, ScoreTask(start, fine, coarse, observed.values[part], self.scoring, seed))
             details = {"hierarchy": [{"level": k, "samples": count} for k, count in enumerate(samples)]}
-            summary = {"ranks": team.size, "seed": seed, "steps": 0, "seconds": watch.read()}
+            summary = {"ranks": pool.size, "seed": seed, "steps": 0, "seconds": watch.read()}
             return finish(forecast_findings(observed, scores, self.scoring, details, **summary))
 
-        return launch(lambda post: None, drive, context.comm, context.journal)
+        return launch(lambda mailbox: None, drive, context.comm, context.journal)
 
 
 def _rows(stored: Stored, observed: Observations) -> Integers:

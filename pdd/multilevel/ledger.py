@@ -11,7 +11,7 @@ from pdd.multilevel.worker import LevelTally, LevelTask, LevelWorker
 from pdd.progress import Progress
 from pdd.sampling.batches import stream_number
 from pdd.sampling.moments import Moments
-from pdd.sampling.team import Team
+from pdd.sampling.pool import WorkerPool
 from solvers.arrays import Floats
 from solvers.errors import InputError, SampleError
 from solvers.models.sampler import LevelSampler, Noise
@@ -104,16 +104,16 @@ class Ledger:
     """`levels` are the hierarchy. With `replicates`, they take scrambled Sobol' points."""
 
     def __init__(
-        self, team: Team[LevelWorker], sampler: LevelSampler, seed: int, replicates: int, progress: Progress
+        self, pool: WorkerPool[LevelWorker], sampler: LevelSampler, seed: int, replicates: int, progress: Progress
     ) -> None:
-        self._team, self._seed, self._progress = team, seed, progress
+        self._pool, self._seed, self._progress = pool, seed, progress
         self.sampler, self.replicates = sampler, replicates
         self.levels: list[Level] = []
         self.records: list[Level] = []
         self.expected = math.inf  # steps in all, for the bar
         self.measured: list[float] = []
-        self._setup_steps = team.each(LevelWorker.prepare)[0]
-        self.quantities = team.own(self._count_quantities)
+        self._setup_steps = pool.each(LevelWorker.prepare)[0]
+        self.quantities = pool.own(self._count_quantities)
 
     def _count_quantities(self, worker: LevelWorker) -> int:
         tally = worker.sample(LevelTask(0, 0, False, Noise(self._seed, stream_number(_DIFFERENCES, 0), 0, 8)))
@@ -130,7 +130,7 @@ class Ledger:
             level = len(self.measured)
             task = LevelTask(0, level, level > 0, Noise(self._seed, stream_number(_TIMING, level), 0, 0))
             seconds = np.zeros(1)
-            self._team.fold([seconds], [level], LevelWorker.time_a_sample, [task], lambda _, value: seconds.fill(value))  # noqa: B023
+            self._pool.fold([seconds], [level], LevelWorker.time_a_sample, [task], lambda _, value: seconds.fill(value))  # noqa: B023
             self.measured.append(float(f"{seconds[0]:.3g}"))
         return self.measured[number] / self.measured[0]
 
@@ -190,7 +190,7 @@ class Ledger:
 
         state = [each for level, _, _ in wanted for each in (level.differences.table, level.fine.table, level.totals)]
         request = [[level.number, level.alone, first, last] for level, first, last in wanted]
-        self._team.fold(state, request, LevelWorker.sample, tasks(), self._merge)
+        self._pool.fold(state, request, LevelWorker.sample, tasks(), self._merge)
         for level, _, _ in wanted:
             if level.dropped > level.drawn / 2 or level.samples < 2:
                 raise SampleError(

@@ -21,7 +21,7 @@ from pdd.progress import counted
 from pdd.results.findings import Findings
 from pdd.results.summary import Summary
 from pdd.sampling.launch import launch
-from pdd.sampling.team import Post, Team
+from pdd.sampling.pool import Mailbox, WorkerPool
 from solvers import checks
 from solvers.errors import InputError
 from solvers.models.sampler import LevelSampler
@@ -52,22 +52,22 @@ class MultilevelJob:
         if self.method.budget is None and self.method.samples is None:
             checks.positive("tolerance", self.tolerance)
 
-    def _hire(self, post: Post) -> LevelWorker:
-        return LevelWorker(self.make_sampler(), self.method.drop_failed, post)
+    def _make_worker(self, mailbox: Mailbox) -> LevelWorker:
+        return LevelWorker(self.make_sampler(), self.method.drop_failed, mailbox)
 
     def _start(
-        self, team: Team[LevelWorker], context: Context, watch: Stopwatch, quasi: bool, aimed: bool = True
+        self, pool: WorkerPool[LevelWorker], context: Context, watch: Stopwatch, quasi: bool, aimed: bool = True
     ) -> Ledger:
-        sampler = team.own(lambda worker: worker.sampler)
+        sampler = pool.own(lambda worker: worker.sampler)
         if self.method.estimator == "mlqmc" and not sampler.quasi:
             raise InputError(
                 "method.estimator", f'a problem of kind "{self.kind}" cannot take Sobol\' points; use "mlmc"'
             )
         goal = "" if self.tolerance is None or not aimed else f", tolerance {self.tolerance:g}"
-        context.progress.line(f"{self.kind} problem on {counted(team.size, 'rank')}{goal}")
+        context.progress.line(f"{self.kind} problem on {counted(pool.size, 'rank')}{goal}")
         with watch.compiling():
-            team.each(LevelWorker.compile, quasi)
-        return Ledger(team, sampler, self.seed, REPLICATES * quasi, context.progress)
+            pool.each(LevelWorker.compile, quasi)
+        return Ledger(pool, sampler, self.seed, REPLICATES * quasi, context.progress)
 
     def _drive(
         self,
@@ -76,18 +76,18 @@ class MultilevelJob:
         finish: Callable[[Findings], Value],
         diagnosis: bool,
     ) -> Value:
-        def drive(team: Team[LevelWorker]) -> Value:
+        def drive(pool: WorkerPool[LevelWorker]) -> Value:
             watch, quasi = Stopwatch(context), self.method.estimator == "mlqmc" and not diagnosis
-            ledger = self._start(team, context, watch, quasi, aimed=not diagnosis)
+            ledger = self._start(pool, context, watch, quasi, aimed=not diagnosis)
             if context.earlier and ledger.sampler.fixed_bias:
                 context.progress.warn("the smoothing follows the tolerance, so the earlier samples cannot be kept")
             elif context.earlier:
                 ledger.restore(context.earlier)
                 context.progress.line(f"continuing the earlier result, with its {ledger.steps:.1e} steps")
-            found = estimate(ledger, team.size)
-            return finish(self._findings(ledger, found, team.size, watch.read(), diagnosis))
+            found = estimate(ledger, pool.size)
+            return finish(self._findings(ledger, found, pool.size, watch.read(), diagnosis))
 
-        return launch(self._hire, drive, context.comm, context.journal)
+        return launch(self._make_worker, drive, context.comm, context.journal)
 
     def solve(self, context: Context, finish: Callable[[Findings], Value]) -> Value:
         def estimate(ledger: Ledger, ranks: int) -> Estimate:
@@ -120,10 +120,10 @@ class MultilevelJob:
         return self._drive(context, estimate, finish, diagnosis=True)
 
     def plan(self, context: Context) -> dict[str, Any]:
-        def drive(team: Team[LevelWorker]) -> dict[str, Any]:
-            ledger = self._start(team, context, Stopwatch(context), quasi=False)
+        def drive(pool: WorkerPool[LevelWorker]) -> dict[str, Any]:
+            ledger = self._start(pool, context, Stopwatch(context), quasi=False)
             estimator = _ESTIMATORS[self.method.estimator](
-                ledger, self.method, self.tolerance, context.progress, team.size
+                ledger, self.method, self.tolerance, context.progress, pool.size
             )
             numbers, counts, costs = estimator.plan()
             steps = float(np.ceil(counts) @ costs)
@@ -145,7 +145,7 @@ class MultilevelJob:
             return plan
 
         self._require_a_goal()
-        return launch(self._hire, drive, context.comm, context.journal)
+        return launch(self._make_worker, drive, context.comm, context.journal)
 
     def _findings(
         self, ledger: Ledger, found: Estimate, ranks: int, seconds: dict[str, float], diagnosis: bool

@@ -8,7 +8,7 @@ import numpy as np
 
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.moments import KERNELS, Moments
-from pdd.sampling.team import Post
+from pdd.sampling.pool import Mailbox
 from solvers.errors import SampleError
 from solvers.kernels import random, sobol
 from solvers.models.sampler import LevelSampler, Noise
@@ -37,12 +37,12 @@ class LevelTally:
 
 
 class LevelWorker:
-    def __init__(self, sampler: LevelSampler, drop_failed: bool, post: Post) -> None:
-        self.sampler, self._drop_failed, self._post = sampler, drop_failed, post
+    def __init__(self, sampler: LevelSampler, drop_failed: bool, mailbox: Mailbox) -> None:
+        self.sampler, self._drop_failed, self._mailbox = sampler, drop_failed, mailbox
 
     def compile(self, quasi: bool) -> None:
         kernels = [*self.sampler.kernels(), *KERNELS, random.fill_states, *[sobol.scrambled_points] * quasi]
-        compile_kernels(kernels, turn=self._post.rank)
+        compile_kernels(kernels, turn=self._mailbox.rank)
         if quasi:
             Noise(0, 0, 0, 1, replicates=1).normals(1)  # loads the direction numbers
 

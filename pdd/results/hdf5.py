@@ -13,9 +13,9 @@ import numpy as np
 from pdd.results.findings import Findings
 from pdd.results.solution import Solution
 from pdd.results.summary import FORMAT, Summary
-from solvers.elliptic.element import ORDER, lagrange
-from solvers.elliptic.pieces import Elements, Piece
 from solvers.errors import InputError
+from solvers.fem.element import ORDER, lagrange
+from solvers.fem.functions import Elements, FEFunction
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.edges import Edges
 from solvers.geometry.shapes import Shape
@@ -82,7 +82,8 @@ def _solution(group: h5py.Group) -> Solution:
     ((name, arguments),) = json.loads(group.attrs["domain"]).items()
     parts = (group[f"subdomains/{number}"] for number in range(len(group["subdomains"])))
     pieces = [
-        Piece(Elements(each["corners"][:], each["curved"][:], each["bulges"][:]), each["values"][:]) for each in parts
+        FEFunction(Elements(each["corners"][:], each["curved"][:], each["bulges"][:]), each["values"][:])
+        for each in parts
     ]
     columns, rows = group.attrs["grid"].tolist()
     domain = (

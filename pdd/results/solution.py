@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from pdd.results.vtu import Surface
 from pdd.sampling.codecache import compile_kernels
 from solvers.arrays import Floats, Integers
-from solvers.elliptic.element import ORDER, sum_modes
-from solvers.elliptic.pieces import Piece, invert_maps
+from solvers.fem.element import ORDER, sum_modes
+from solvers.fem.functions import FEFunction, invert_maps
 from solvers.geometry.domains import Domain
 from solvers.geometry.edges import nearest_edges
 from solvers.geometry.frame import Frame
@@ -28,7 +28,7 @@ class Solution:
     domain: Domain
     grid: tuple[int, int]
     offset: float
-    pieces: Iterable[Piece]
+    pieces: Iterable[FEFunction]
 
     @cached_property
     def frame(self) -> Frame:

@@ -95,7 +95,7 @@ class Journal:
             self._entries[self._cursor :] = [Entry(self._live[0], self.done, complete, _bytes(self._live[1]))]
 
     def save(self) -> None:
-        """A loop's state is whole whenever its driver is inside a call to the team, so this may be called then."""
+        """A loop's state is whole whenever its driver is inside a call to the pool, so this may be called then."""
         begun = time.perf_counter()
         if self._unsaved:
             self._snapshot()

@@ -10,8 +10,8 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from pdd.sampling.journal import Journal
-from pdd.sampling.team import Member, Outcome, Post, Team, Value, Worker
-from pdd.sampling.wire import RankLost, Wire
+from pdd.sampling.pool import Mailbox, RankServer, Reply, Value, Worker, WorkerPool
+from pdd.sampling.transport import RankLost, Transport
 from pdd.sampling.world import world
 
 
@@ -26,50 +26,53 @@ def _frozen_heap() -> Iterator[None]:
 
 
 def launch(
-    hire: Callable[[Post], Worker],
-    driver: Callable[[Team[Worker]], Value],
+    make_worker: Callable[[Mailbox], Worker],
+    driver: Callable[[WorkerPool[Worker]], Value],
     comm: Any = None,
     journal: Journal | None = None,
 ) -> Value:
     """Call on every rank. All of them return the driver's value, or raise the first error of any rank."""
-    wire = Wire(world(comm))
+    transport = Transport(world(comm))
     try:
         # Threaded BLAS would crowd the other ranks, and its sums depend on the number of threads.
         with threadpool_limits(1), _frozen_heap():
-            outcome = _see_through(wire, hire, driver, journal)
+            outcome = _see_through(transport, make_worker, driver, journal)
     except KeyboardInterrupt:
-        wire.abort(130)
+        transport.abort(130)
         raise
     except BaseException:  # the exchange of messages itself broke, so the others cannot be told
-        if wire.size > 1:
+        if transport.size > 1:
             traceback.print_exc(file=sys.__stderr__)
-        wire.abort(1)
+        transport.abort(1)
         raise
     value: Value = outcome.unwrap()
     return value
 
 
 def _see_through(
-    wire: Wire, hire: Callable[[Post], Worker], driver: Callable[[Team[Worker]], Any], journal: Journal | None
-) -> Outcome:
+    transport: Transport,
+    make_worker: Callable[[Mailbox], Worker],
+    driver: Callable[[WorkerPool[Worker]], Any],
+    journal: Journal | None,
+) -> Reply:
     """If a rank dies and the library allows, the survivors start again, with the samples that the journal holds."""
     while True:
-        member = Member(wire, hire)
+        server = RankServer(transport, make_worker)
         try:
-            outcome = Team[Worker](member, journal).lead(driver) if wire.rank == 0 else member.serve()
-            wire.close()
+            outcome = WorkerPool[Worker](server, journal).lead(driver) if transport.rank == 0 else server.serve()
+            transport.close()
             return outcome
         except RankLost:
-            if not wire.shrink():
-                if wire.rank == 0:
+            if not transport.shrink():
+                if transport.rank == 0:
                     print("pdd: rank 0 has died; the same command resumes from the checkpoint", file=sys.__stderr__)
-                return Outcome(error=SystemExit(1))
-            if wire.rank == 0:
-                print(f"pdd: warning: a rank has died; going on with {wire.size}", file=sys.stderr, flush=True)
+                return Reply(error=SystemExit(1))
+            if transport.rank == 0:
+                print(f"pdd: warning: a rank has died; going on with {transport.size}", file=sys.stderr, flush=True)
                 if journal:
                     journal.rewind()
 
 
 def on_leader(function: Callable[[], Value], comm: Any = None) -> Value:
     """Call on every rank. Rank 0 alone runs `function`; all get its value or its error."""
-    return launch(lambda post: post, lambda team: function(), comm)
+    return launch(lambda mailbox: mailbox, lambda pool: function(), comm)

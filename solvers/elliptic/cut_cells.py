@@ -8,11 +8,11 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from solvers.arrays import Floats, Integers
-from solvers.elliptic.equation import Equation
 from solvers.elliptic.surrogate import Surrogate
 from solvers.geometry.boxes import NEGLIGIBLE_LENGTH
 from solvers.geometry.domains import points_on_chords
 from solvers.geometry.shapes import Shape
+from solvers.problems.equation import Equation
 
 _NODES, _WEIGHTS = legendre.leggauss(3)
 _GAUSS = (1 + _NODES) / 2

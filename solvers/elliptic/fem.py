@@ -7,11 +7,11 @@ from skfem.assembly import Dofs
 from skfem.refdom import RefTri
 
 from solvers.arrays import Floats, Integers
-from solvers.elliptic.element import LagrangeTriangle
-from solvers.elliptic.equation import Equation
-from solvers.elliptic.pieces import Elements
 from solvers.factors import factor
+from solvers.fem.element import LagrangeTriangle
+from solvers.fem.functions import Elements
 from solvers.geometry.meshes import ON_BOUNDARY, SubdomainMesh
+from solvers.problems.equation import Equation
 
 _CHUNK = 64  # elements assembled at a time, so that the work arrays stay in cache
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from solvers.arrays import Floats
-from solvers.elliptic.boundary import Boundary
-from solvers.elliptic.jumps import Jumps
 from solvers.geometry.partition import Partition
+from solvers.problems.boundary import Boundary
+from solvers.problems.jumps import Jumps
 
 # At a wall that reflects, the residual and the flux are both large and nearly cancel, so the tables' errors tell more.
 # In a corner they tell more again: a step sees only one of the two walls.

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from solvers.arrays import Floats
-from solvers.elliptic.equation import Equation
 from solvers.geometry.domains import points_on_chords
+from solvers.problems.equation import Equation
 
 _POINTS = 25  # on a line across a leaf
 _LINES = (np.arange(10) + 0.5) / 10

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from solvers.arrays import Floats
-from solvers.elliptic.equation import Equation
-from solvers.elliptic.fields import Field
+from solvers.problems.equation import Equation
+from solvers.problems.fields import Field
 
 _PHASE = 2.5  # of the data's typical wave across a subdomain; one leaf and a coarse mesh then resolve it
 _MOST = 2**14

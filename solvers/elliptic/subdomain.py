@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from solvers.arrays import Floats, Mask
-from solvers.elliptic.element import ORDER, lagrange, transfer
-from solvers.elliptic.equation import Equation
 from solvers.elliptic.fem import DirichletSolver
-from solvers.elliptic.jumps import Jumps
-from solvers.elliptic.pieces import Elements, Piece
-from solvers.elliptic.skeleton import Trace, TraceSampler
+from solvers.fem.element import ORDER, lagrange, transfer
+from solvers.fem.functions import Elements, FEFunction
 from solvers.geometry.meshes import ON_BOUNDARY, SubdomainMesh
 from solvers.geometry.quadtree import Quadtree
+from solvers.interfaces.skeleton import Trace, TraceSampler
+from solvers.problems.equation import Equation
+from solvers.problems.jumps import Jumps
 
 MOST_ELEMENTS = 6000  # in one subdomain: about 300 MB
 _SMALLEST_ELEMENT = 2.0**-28
@@ -58,7 +58,7 @@ class _Discretisation:
 class Subdomain:
     """Keeps its mesh and factorisations between rounds; they change only when the mesh must."""
 
-    piece: Piece
+    piece: FEFunction
 
     def __init__(self, equation: Equation, tree: Quadtree, number: int, jumps: Jumps) -> None:
         self._equation, self._tree, self._jumps = equation, tree, jumps
@@ -89,7 +89,7 @@ class Subdomain:
             if not marked.any():
                 break
             self._refine(marked, local * open_ / accuracy)
-        self.piece = Piece(self._elements, values)
+        self.piece = FEFunction(self._elements, values)
         return MeshReport(
             error=float(errors.max()),
             reducible=min(float(errors.max()), accuracy),

@@ -11,14 +11,14 @@ from numpy.polynomial import legendre
 
 from solvers.arrays import Floats, Integers, Mask
 from solvers.elliptic.cut_cells import CutCells
-from solvers.elliptic.equation import Coefficients, Equation
 from solvers.elliptic.roughness import Roughness
-from solvers.elliptic.skeleton import Trace, TraceSampler
 from solvers.elliptic.surrogate import Surrogate
 from solvers.elliptic.walls import Walls
 from solvers.geometry.boxes import lines_across, tensor_points
 from solvers.geometry.quadtree import Leaf, Quadtree
 from solvers.geometry.shapes import Shape
+from solvers.interfaces.skeleton import Trace, TraceSampler
+from solvers.problems.equation import Coefficients, Equation
 
 CELL_BITS = 4
 CELLS = 2**CELL_BITS  # across a leaf

@@ -6,9 +6,9 @@ A walk so needs one more look-up for each step, however many edges the boundary 
 import numpy as np
 
 from solvers.arrays import Floats
-from solvers.elliptic.equation import Equation
 from solvers.elliptic.surrogate import Surrogate
 from solvers.geometry.shapes import Shape
+from solvers.problems.equation import Equation
 
 # The columns of a record, after the inward normal n. The wall is n . x = offset, and the offset comes in two parts so
 # that a patch can shift it to its own corner without loss.

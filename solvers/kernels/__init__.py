@@ -1,1 +1,1 @@
-"""Building blocks of compiled code: vector lanes, random numbers, elementary functions and expressions."""
+"""Building blocks of compiled code: vector lanes, random numbers, elementary functions and small products."""

@@ -10,8 +10,8 @@ import numpy as np
 from solvers import checks
 from solvers.arrays import Floats
 from solvers.errors import InputError, SampleError
-from solvers.kernels.expression import variable
-from solvers.kernels.names import as_expression
+from solvers.expressions.expression import variable
+from solvers.expressions.names import as_expression
 from solvers.models.sampler import LevelSampler, Noise
 
 MEASURED = "measured"

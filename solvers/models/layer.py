@@ -9,11 +9,11 @@ import numpy as np
 from solvers import checks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
+from solvers.expressions.calculus import differentiate
+from solvers.expressions.codegen import lane_code
+from solvers.expressions.expression import Expression, number, substitute, variable
+from solvers.expressions.names import as_expression, resolve_names
 from solvers.kernels import random
-from solvers.kernels.calculus import differentiate
-from solvers.kernels.codegen import lane_code
-from solvers.kernels.expression import Expression, number, substitute, variable
-from solvers.kernels.names import as_expression, resolve_names
 from solvers.models.hierarchy import Carried
 from solvers.models.particles import GROUP, SCHEMES, particle_kernel
 from solvers.models.sampler import Noise

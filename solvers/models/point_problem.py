@@ -8,14 +8,14 @@ import numpy as np
 
 from solvers import checks
 from solvers.arrays import Floats
-from solvers.elliptic.problem import Condition, Dirichlet
 from solvers.errors import InputError
+from solvers.expressions.calculus import differentiate, second_order
+from solvers.expressions.expression import Expression, apply, number, variable
+from solvers.expressions.names import as_expression, resolve_names
 from solvers.geometry.domains import Ball, Box, Domain
 from solvers.geometry.outlines import Outline, make_shape
 from solvers.geometry.shapes import Shape
-from solvers.kernels.calculus import differentiate, second_order
-from solvers.kernels.expression import Expression, apply, number, variable
-from solvers.kernels.names import as_expression, resolve_names
+from solvers.problems.elliptic import Condition, Dirichlet
 
 MOST_DIMENSIONS = 200
 _SAMPLES = 4000  # at which the data are checked

@@ -13,7 +13,6 @@ import numpy as np
 
 from solvers import checks
 from solvers.arrays import Floats
-from solvers.elliptic.euler import SHIFT
 from solvers.errors import InputError
 from solvers.geometry.edges import nearest_edges
 from solvers.geometry.shapes import Shape
@@ -23,6 +22,7 @@ from solvers.kernels.lanes import WIDTH
 from solvers.models.point_problem import PointEquation, Points
 from solvers.models.sampler import SETUP_STREAM, LevelSampler, Noise, Report
 from solvers.models.stopped_walks import INTEGRAL, POSITION, STEPS, STOPPED, TIME, WEIGHT, StoppedWalks
+from solvers.walks.euler import SHIFT
 
 _STEPS = 12  # of a typical walk on level 0
 _ON_BOUNDARY = 1e-6  # of the domain's size; nearer than this, a probe takes the boundary's value

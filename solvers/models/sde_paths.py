@@ -9,8 +9,8 @@ import numpy as np
 from numba import f8, i8, types, u4
 
 from solvers.arrays import Floats, Integers
+from solvers.expressions.codegen import lane_code
 from solvers.kernels import lanes, random
-from solvers.kernels.codegen import lane_code
 from solvers.kernels.jit import Kernel, inline, rename
 from solvers.kernels.lanes import WIDTH, load, load_many, spread, store
 from solvers.models.sde_system import System

@@ -11,9 +11,9 @@ import numpy as np
 from solvers import checks
 from solvers.arrays import Floats
 from solvers.errors import InputError
-from solvers.kernels.calculus import differentiate
-from solvers.kernels.expression import Expression, apply, number, variable
-from solvers.kernels.names import as_expression, check_name, resolve_names
+from solvers.expressions.calculus import differentiate
+from solvers.expressions.expression import Expression, apply, number, variable
+from solvers.expressions.names import as_expression, check_name, resolve_names
 
 Term: TypeAlias = float | str | Callable[..., Any]
 

@@ -8,17 +8,17 @@ import numpy as np
 from numba import f8, i8, types, u4
 
 from solvers.arrays import Floats, Integers
-from solvers.elliptic.euler import SHIFT
 from solvers.errors import InputError
+from solvers.expressions.codegen import lane_code
+from solvers.expressions.expression import Expression, apply, number, variable
 from solvers.geometry.domains import Ball
 from solvers.geometry.edges import nearest_edge
 from solvers.geometry.shapes import Shape
 from solvers.kernels import lanes, random
-from solvers.kernels.codegen import lane_code
-from solvers.kernels.expression import Expression, apply, number, variable
 from solvers.kernels.jit import Kernel, inline, rename
 from solvers.kernels.lanes import WIDTH, load, load_many, spread, store, where
 from solvers.models.point_problem import PointEquation
+from solvers.walks.euler import SHIFT
 
 # The rows of a walk's state; its position follows. TIME is that of the PDE, which runs backward along a walk.
 STOPPED, STEPS, TIME, WEIGHT, INTEGRAL, POSITION = range(6)

@@ -11,9 +11,9 @@ from pdd.decomposition.published.costs import Constants
 from pdd.decomposition.published.regression import Line, gamma_line, normal_line
 from pdd.decomposition.published.runs import CONTROL, CONTROLLED, SCORE, Run, Sampler
 from solvers.arrays import Floats
-from solvers.elliptic.euler import SHIFT
-from solvers.elliptic.euler_laws import law_values
-from solvers.elliptic.grids import Grid
+from solvers.walks.euler import SHIFT
+from solvers.walks.grids import Grid
+from solvers.walks.sde_coefficients import law_values
 
 _RUNGS = 0.5 ** np.arange(4)  # of a ladder of step sizes
 _WALKS = 400  # from each node on each rung, at first

@@ -17,8 +17,8 @@ from pdd.decomposition.published.runs import CONTROLLED, SCORE, Run, Sampler
 from pdd.decomposition.published.worker import PublishedWorker
 from pdd.progress import Progress, announce
 from solvers.arrays import Floats
-from solvers.elliptic.euler import BASE_COST, CONTROL_COST
 from solvers.errors import InputError
+from solvers.walks.euler import BASE_COST, CONTROL_COST
 
 _NODAL_SHARE, _INTERPOLATION_SHARE, _ELEMENT_SHARE = 0.75, 0.1, 0.15  # of a global tolerance
 _FIRST_LOOK = 0.25  # of a round's predicted walks, after which its own variances set the rest
@@ -42,7 +42,7 @@ class PublishedRounds:
         self._decomposition, self._progress, self._setup = decomposition, progress, decomposition.setup
         self._sampler = Sampler(decomposition, progress)
         self._pathwise = self._setup.method.control == "pathwise"
-        law_cost = decomposition.team.each(PublishedWorker.prepare, self._final_tolerance())[0]
+        law_cost = decomposition.pool.each(PublishedWorker.prepare, self._final_tolerance())[0]
         self._control_cost = 1 + CONTROL_COST / (BASE_COST + law_cost)
 
     def _final_tolerance(self) -> float:
@@ -107,7 +107,7 @@ class PublishedRounds:
             self._progress.line(
                 f"fitted {len(fitted.sensitivity):,} nodes in {sampler.steps:.1e} steps; predictions are in brackets"
             )
-            announce(self._progress, plan, decomposition.team.size, 'control = "residual" would be far quicker')
+            announce(self._progress, plan, decomposition.pool.size, 'control = "residual" would be far quicker')
             if setup.approximation is not None:
                 sampler.set_control(sampler.gradient_of(setup.approximation))
             for number, prediction in enumerate(predictions):

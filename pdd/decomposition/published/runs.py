@@ -12,9 +12,9 @@ from pdd.progress import Progress
 from pdd.sampling.batches import cut, stream_number
 from pdd.sampling.moments import Moments
 from solvers.arrays import Floats, Integers
-from solvers.elliptic.euler import Control
-from solvers.elliptic.fields import Field
-from solvers.elliptic.grids import Grid, bilinear_records
+from solvers.problems.fields import Field
+from solvers.walks.euler import Control
+from solvers.walks.grids import Grid, bilinear_records
 
 SCORE, CONTROL, CONTROLLED = range(3)  # the quantities phi, xi and phi + xi
 _BATCH_STEPS = (4e5, 1e7)  # the least keeps overheads small, the most keeps the ranks level
@@ -45,7 +45,7 @@ class Sampler:
 
     def set_control(self, gradient: Floats) -> None:
         control = Control(self._grid.layout, bilinear_records(gradient)[0])
-        self.decomposition.team.each(PublishedWorker.set_control, control)
+        self.decomposition.pool.each(PublishedWorker.set_control, control)
 
 
 class Run:
@@ -94,7 +94,7 @@ class Run:
         others = sampler.steps - int(self.steps.sum())
         state = [*tallies(self.moments, self.steps, self._groups), self._seconds]
         request = [self._streams, more, self.step_sizes, self.start_values]
-        decomposition.team.fold(state, request, PublishedWorker.walk, tasks(), merge)
+        decomposition.pool.fold(state, request, PublishedWorker.walk, tasks(), merge)
         sampler.steps = others + int(self.steps.sum())
         return self
 

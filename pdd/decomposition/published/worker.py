@@ -10,12 +10,12 @@ from pdd.sampling.batches import Batch
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.moments import Moments
 from solvers.arrays import Floats
-from solvers.elliptic.euler import Control, euler_kernel, euler_walk
-from solvers.elliptic.euler_laws import Law, make_law
-from solvers.elliptic.exits import Rim
 from solvers.elliptic.walker import CURVE
 from solvers.errors import InputError
 from solvers.kernels import random
+from solvers.walks.euler import Control, euler_kernel, euler_walk
+from solvers.walks.exits import PatchBoundary
+from solvers.walks.sde_coefficients import Law, make_law
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class EulerTask:
 
     group: int
     box: Floats
-    rim: Rim
+    rim: PatchBoundary
     rim_values: Floats
     starts: Floats
     step_sizes: Floats
@@ -49,7 +49,7 @@ class PublishedWorker(Region):
     def prepare(self, nodal_tolerance: float) -> int:
         """Returns the cost of the coefficients in one step."""
         self._law = make_law(self.setup.equation, nodal_tolerance)
-        compile_kernels([euler_kernel(self._law, controlled) for controlled in (False, True)], turn=self.post.rank)
+        compile_kernels([euler_kernel(self._law, controlled) for controlled in (False, True)], turn=self.mailbox.rank)
         return self._law.cost
 
     def set_control(self, control: Control) -> None:

@@ -58,9 +58,9 @@ class NodeSampler:
         self.moments, self.steps = Moments.empty(count), np.zeros(count, dtype=np.int64)
         tasks = [TableTask(subdomain, self._points[nodes]) for subdomain, nodes in enumerate(self._by_subdomain)]
         decomposition.share_values()
-        decomposition.team.each(ResidualWorker.forget_tables)
-        reports = decomposition.team.at(decomposition.homes, ResidualWorker.tabulate, tasks)
-        self._holders = set(enumerate(decomposition.homes))
+        decomposition.pool.each(ResidualWorker.forget_tables)
+        reports = decomposition.pool.at(decomposition.owners, ResidualWorker.tabulate, tasks)
+        self._holders = set(enumerate(decomposition.owners))
         self.surrogate = np.empty(count)
         self.surrogate[np.concatenate(self._by_subdomain)] = np.concatenate([each.surrogate for each in reports])
         return reports
@@ -83,17 +83,17 @@ class NodeSampler:
                     self._step_scale,
                 )
                 waves[number // _WAVE].append(_Work(group, nodes[batch.places], task))
-        team, request = self._decomposition.team, [self._streams, more, self.surrogate]
+        pool, request = self._decomposition.pool, [self._streams, more, self.surrogate]
         state = tallies(self.moments, self.steps, [] if self._exits else self._groups)
-        for wave in team.resumable(state, request, waves.values()):
+        for wave in pool.resumable(state, request, waves.values()):
             tasks = [each.task for each in wave]
             if len(self._groups) == 1:  # every rank needs the same tables, so any can take any batch
-                self._ship([(self._groups[0].patch, rank) for rank in range(team.size)])
-                found = list(team.map(ResidualWorker.walk, tasks))
+                self._ship([(self._groups[0].patch, rank) for rank in range(pool.size)])
+                found = list(pool.map(ResidualWorker.walk, tasks))
             else:  # neighbouring patches go to one rank, which mostly owns their tables already
-                ranks = share(np.array([each.task.batch.counts @ costs[each.nodes] for each in wave]), team.size)
+                ranks = share(np.array([each.task.batch.counts @ costs[each.nodes] for each in wave]), pool.size)
                 self._ship([(task.patch, rank) for task, rank in zip(tasks, ranks, strict=True)])
-                found = team.at(ranks, ResidualWorker.walk, tasks)
+                found = pool.at(ranks, ResidualWorker.walk, tasks)
             self._merge(wave, found)
         self.walk_lengths = self.steps / np.maximum(self.moments.count, 1)
 
@@ -107,8 +107,8 @@ class NodeSampler:
     def _ship(self, needs: list[tuple[Patch, int]]) -> None:
         wanted = {(number, rank) for patch, rank in needs for number in self._members[patch]}
         if orders := sorted(wanted - self._holders):
-            homes = self._decomposition.homes
-            self._decomposition.team.at([homes[number] for number, _ in orders], ResidualWorker.ship, orders)
+            owners = self._decomposition.owners
+            self._decomposition.pool.at([owners[number] for number, _ in orders], ResidualWorker.ship, orders)
             self._holders |= wanted
 
     def exit_matrix(self) -> ExitMatrix:

@@ -150,6 +150,6 @@ class ResidualRounds:
             "rounds": rounds,
             "pilot_steps": steps,
             "steps": steps + more * last["steps"],
-            "seconds": (times[-1] - times[-2]) * len(rounds) * self._decomposition.team.size,
+            "seconds": (times[-1] - times[-2]) * len(rounds) * self._decomposition.pool.size,
             "note": "refinement in later rounds can add to this, several times over for sharp features",
         }

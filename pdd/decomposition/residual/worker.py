@@ -8,14 +8,14 @@ from pdd.decomposition.region import Region
 from pdd.decomposition.settings import Setup
 from pdd.sampling.batches import Batch
 from pdd.sampling.moments import Moments
-from pdd.sampling.team import Post
+from pdd.sampling.pool import Mailbox
 from solvers.arrays import Floats
-from solvers.elliptic.exits import Rim
 from solvers.elliptic.tables import Tabulator
 from solvers.elliptic.terrain import Terrain
 from solvers.elliptic.walker import walk
 from solvers.geometry.partition import Patch
 from solvers.geometry.quadtree import Leaf
+from solvers.walks.exits import PatchBoundary
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class TableReport:
 @dataclass(frozen=True)
 class WalkTask:
     patch: Patch
-    rim: Rim | None
+    rim: PatchBoundary | None
     starts: Floats
     batch: Batch
     step_scale: float
@@ -55,16 +55,16 @@ class Tally:
 
 
 class ResidualWorker(Region):
-    def __init__(self, setup: Setup, post: Post) -> None:
-        super().__init__(setup, post)
+    def __init__(self, setup: Setup, mailbox: Mailbox) -> None:
+        super().__init__(setup, mailbox)
         self._tabulators: dict[int, Tabulator] = {}
         self._holders: dict[int, tuple[tuple[list[Leaf], int], Floats]] = {}  # the leaf of each node
         self._terrain: tuple[Patch, Terrain] | None = None
 
     def forget_tables(self) -> None:
         self._terrain = None
-        for key in [key for key in self.post.box if isinstance(key, tuple) and key[0] == "tables"]:
-            del self.post.box[key]
+        for key in [key for key in self.mailbox.received if isinstance(key, tuple) and key[0] == "tables"]:
+            del self.mailbox.received[key]
 
     def tabulate(self, task: TableTask) -> TableReport:
         number, leaves = task.subdomain, self.fits[task.subdomain].leaves
@@ -72,7 +72,7 @@ class ResidualWorker(Region):
         if tabulator is None or tabulator.leaves != leaves:
             tabulator = self._tabulators[number] = Tabulator(self.setup.equation, self.tree, number)
         surrogate = self.surrogate(number)
-        self.post.box["tables", number], roughness = tabulator(surrogate, self.traces[number])
+        self.mailbox.received["tables", number], roughness = tabulator(surrogate, self.traces[number])
         known, holders = self._holders.get(number, (None, np.empty(0)))
         if known != (leaves, len(task.nodes)):
             places = {leaf: k for k, leaf in enumerate(leaves)}
@@ -88,11 +88,11 @@ class ResidualWorker(Region):
     def ship(self, order: tuple[int, int]) -> None:
         """Send a subdomain's tables to a rank."""
         number, rank = order
-        self.post.send(rank, ("tables", number), self.post.box["tables", number])
+        self.mailbox.send(rank, ("tables", number), self.mailbox.received["tables", number])
 
     def walk(self, task: WalkTask) -> Tally:
         if self._terrain is None or self._terrain[0] != task.patch:
-            tables = [self.post.box["tables", number] for number in self.setup.partition.members(task.patch)]
+            tables = [self.mailbox.received["tables", number] for number in self.setup.partition.members(task.patch)]
             self._terrain = task.patch, Terrain(self.tree, task.patch, tables, task.step_scale)
         batch = task.batch
         walks = walk(self._terrain[1], task.starts, self.setup.seed, batch.streams, batch.firsts, batch.counts)

@@ -8,7 +8,7 @@ from benchmarks.problems import DISC, HARD, Manufactured, tiles
 from benchmarks.published import biases, nodal_errors, order, solve
 from pdd.decomposition.published.costs import nodal_tolerance
 from pdd.decomposition.published.regression import gamma_line, normal_line
-from solvers.elliptic.euler import SHIFT
+from solvers.walks.euler import SHIFT
 
 
 @pytest.mark.parametrize(("shift", "expected"), [(SHIFT, 1), (0, 0.5)])

@@ -10,10 +10,10 @@ from benchmarks.problems import WALLED, Manufactured
 from benchmarks.walkers import plain_terrain
 from pdd.decomposition.residual.worker import ResidualWorker, TableTask
 from pdd.decomposition.settings import Method, Setup
-from pdd.sampling.team import Post
-from solvers.elliptic.element import lagrange
-from solvers.elliptic.pieces import Elements
+from pdd.sampling.pool import Mailbox
 from solvers.elliptic.walker import CURVE, walk
+from solvers.fem.element import lagrange
+from solvers.fem.functions import Elements
 from solvers.geometry.meshes import SubdomainMesh
 from solvers.geometry.partition import Partition
 from solvers.geometry.quadtree import Leaf
@@ -72,14 +72,14 @@ def test_reflecting_walls_along_the_edges_of_leaves(grid):
 
 def test_a_leaf_that_splits_into_one_child_gets_new_tables():
     problem = pdd.Elliptic(pdd.Polygon([(0, 0), (1, 0), (1, 0.1), (0.1, 1), (0, 1)]), boundary=pdd.Dirichlet("x*y"))
-    worker = ResidualWorker(Setup.of(problem, 1e-3, 0, (), 1, Method()), Post(0, 1))
+    worker = ResidualWorker(Setup.of(problem, 1e-3, 0, (), 1, Method()), Mailbox(0, 1))
     worker.traces = {0: {}}
     tabulated = []
     for splits in ([Leaf(0, 0, 0)], [Leaf(1, 1, 1)]):
         worker.regrid(splits)
-        worker.post.box.update(worker.post.outgoing.pop(0))
+        worker.mailbox.received.update(worker.mailbox.outgoing.pop(0))
         worker.tabulate(TableTask(0, np.empty((0, 2))))
-        tabulated.append(worker.post.box["tables", 0].leaves)
+        tabulated.append(worker.mailbox.received["tables", 0].leaves)
     assert len(tabulated[0]) == len(tabulated[1])
     assert tabulated[0] != tabulated[1] == worker.tree.leaves(0)
 

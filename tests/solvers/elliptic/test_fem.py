@@ -5,11 +5,11 @@ from skfem.helpers import dot, grad
 
 import pdd
 from benchmarks.problems import Manufactured
-from solvers.elliptic.element import lagrange
-from solvers.elliptic.equation import Equation
 from solvers.elliptic.fem import DirichletSolver, element_matrices, weak_form
-from solvers.elliptic.pieces import Elements, Piece
+from solvers.fem.element import lagrange
+from solvers.fem.functions import Elements, FEFunction
 from solvers.geometry.meshes import SubdomainMesh
+from solvers.problems.equation import Equation
 
 TENSOR = [["2 + sin(4*x)", "x*y/2"], ["x*y/2", "1 + x**2"]]
 
@@ -53,4 +53,4 @@ def test_points_are_found_in_curved_elements_and_on_the_boundary():
     nodes = elements.points(lagrange(8).doflocs)
     edge = np.concatenate(disc.curves(200))
     points = np.concatenate([edge, 0.5 + (edge - 0.5) * np.random.default_rng(0).uniform(0.9, 1, (800, 1))])
-    np.testing.assert_allclose(Piece(elements, nodes @ [1, 2])(points), points @ [1, 2], atol=1e-12)
+    np.testing.assert_allclose(FEFunction(elements, nodes @ [1, 2])(points), points @ [1, 2], atol=1e-12)

@@ -3,12 +3,12 @@ import pytest
 from scipy.interpolate import RBFInterpolator
 
 from solvers.elliptic.fit import LeafFit
-from solvers.elliptic.rbf import multiquadric
-from solvers.elliptic.skeleton import Skeleton, TraceSampler
 from solvers.elliptic.surrogate import Surrogate
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.partition import Partition
 from solvers.geometry.quadtree import Quadtree
+from solvers.interfaces.rbf import multiquadric
+from solvers.interfaces.skeleton import Skeleton, TraceSampler
 
 T = np.linspace(-1, 1, 301)
 

@@ -1,8 +1,8 @@
 import pytest
 
 import pdd
-from solvers.elliptic.equation import Equation
 from solvers.elliptic.sizing import default_grid
+from solvers.problems.equation import Equation
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from solvers.elliptic.element import ORDER, lagrange
-from solvers.elliptic.pieces import Elements
+from solvers.fem.element import ORDER, lagrange
+from solvers.fem.functions import Elements
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.meshes import SubdomainMesh
 from solvers.geometry.partition import Partition, grid_for

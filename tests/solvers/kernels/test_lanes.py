@@ -4,10 +4,10 @@ import pytest
 from scipy import stats
 
 from benchmarks.scalar_walker import next_word
+from solvers.expressions.codegen import lane_code
+from solvers.expressions.expression import FUNCTIONS, variable
+from solvers.expressions.parser import parse
 from solvers.kernels import elementary, lanes, random
-from solvers.kernels.codegen import lane_code
-from solvers.kernels.expression import FUNCTIONS, variable
-from solvers.kernels.parser import parse
 
 
 def mapped(function, x):

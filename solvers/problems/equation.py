@@ -9,15 +9,15 @@ import numpy as np
 
 from solvers.arrays import Floats, Integers
 from solvers.checks import is_list
-from solvers.elliptic.boundary import Boundary, read_conditions
-from solvers.elliptic.fields import COORDINATES, ExpressionField, Field, as_field
-from solvers.elliptic.problem import Elliptic
 from solvers.errors import InputError
+from solvers.expressions.calculus import second_order
+from solvers.expressions.expression import Expression, substitute, variable
+from solvers.expressions.names import resolve_names
 from solvers.geometry.domains import Domain
 from solvers.geometry.frame import Frame
-from solvers.kernels.calculus import second_order
-from solvers.kernels.expression import Expression, substitute, variable
-from solvers.kernels.names import resolve_names
+from solvers.problems.boundary import Boundary, read_conditions
+from solvers.problems.elliptic import Elliptic
+from solvers.problems.fields import COORDINATES, ExpressionField, Field, as_field
 
 # Nearer to the rounding of its coordinates than this, a domain cannot be meshed.
 _COARSEST_RESOLUTION = 1e-6

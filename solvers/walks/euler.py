@@ -9,13 +9,13 @@ import numpy as np
 from numba import f4, f8, i8, types, u4
 
 from solvers.arrays import Floats, Integers
-from solvers.elliptic.euler_laws import Law
-from solvers.elliptic.grids import find_cells, interpolate
 from solvers.elliptic.walker import CURVE, NOWHERE, TrappedWalks
 from solvers.geometry.domains import Ball, Domain
 from solvers.kernels import lanes, random
 from solvers.kernels.jit import Kernel, rename
 from solvers.kernels.lanes import WIDTH, convert, load, store, where
+from solvers.walks.grids import find_cells, interpolate
+from solvers.walks.sde_coefficients import Law
 
 # A walk stops this many deviations of a step short of the wall: -zeta(1/2) / sqrt(2 pi). That makes up for the exits
 # that it misses between steps, and turns a bias of order sqrt(h) into one of order h.

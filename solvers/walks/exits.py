@@ -8,11 +8,11 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from solvers.arrays import Floats, Integers
-from solvers.elliptic.rbf import multiquadric
-from solvers.elliptic.skeleton import Skeleton, Trace, TraceSampler
 from solvers.elliptic.tables import CELLS
 from solvers.elliptic.walker import CURVE
 from solvers.geometry.partition import Patch
+from solvers.interfaces.rbf import multiquadric
+from solvers.interfaces.skeleton import Skeleton, Trace, TraceSampler
 from solvers.kernels.jit import kernel
 
 _BIN_BITS = 5
@@ -20,7 +20,7 @@ _BINS = 2**_BIN_BITS  # on a panel
 
 
 @dataclass(frozen=True)
-class Rim:
+class PatchBoundary:
     """The panels on the edge of a patch. Those of side s are numbered from `firsts[s]` up to `firsts[s + 1]`.
 
     `spans` are measured from the patch's lower corner, and `panels` are the skeleton's numbers, each of `nodes` nodes.
@@ -35,7 +35,7 @@ class Rim:
     resolutions: Integers
 
     @classmethod
-    def of(cls, skeleton: Skeleton, patch: Patch, leaf_sizes: Floats) -> "Rim":
+    def of(cls, skeleton: Skeleton, patch: Patch, leaf_sizes: Floats) -> "PatchBoundary":
         """`leaf_sizes` are those beside each panel of the skeleton."""
         partition = skeleton.partition
         parts = [(side, skeleton.panels(interface)) for side, interface in partition.rim(patch)]

@@ -5,10 +5,10 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, TypeAlias
 
 from solvers.checks import is_list
-from solvers.elliptic.fields import Data
 from solvers.errors import InputError
 from solvers.geometry.domains import Ball, Box, Domain
 from solvers.geometry.outlines import Outline, make_shape
+from solvers.problems.fields import Data
 
 
 @dataclass(frozen=True)

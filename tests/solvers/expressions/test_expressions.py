@@ -6,12 +6,12 @@ import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from solvers.elliptic.fields import COORDINATES
 from solvers.errors import InputError
-from solvers.kernels.calculus import differentiate
-from solvers.kernels.expression import FUNCTIONS
-from solvers.kernels.names import resolve_names
-from solvers.kernels.parser import parse
+from solvers.expressions.calculus import differentiate
+from solvers.expressions.expression import FUNCTIONS
+from solvers.expressions.names import resolve_names
+from solvers.expressions.parser import parse
+from solvers.problems.fields import COORDINATES
 
 X, Y = np.array([0.2, 0.45, 0.8]), np.array([0.7, 0.1, 0.35])
 

@@ -49,7 +49,7 @@ def _count(totals: dict[str, list[int]], tag: Tag, data: bytes | bytearray) -> N
     totals[tag.name.lower()][1] += len(data)
 
 
-class Wire:
+class Transport:
     """A private copy of a communicator, so that our messages cannot meet the user's. Takes None for one process."""
 
     def __init__(self, comm: Any) -> None:

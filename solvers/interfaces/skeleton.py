@@ -9,9 +9,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from solvers.arrays import Floats, Integers, Mask
-from solvers.elliptic.rbf import Multiquadric, multiquadric
 from solvers.geometry.boxes import NEGLIGIBLE_LENGTH
 from solvers.geometry.partition import Partition
+from solvers.interfaces.rbf import Multiquadric, multiquadric
 
 _SIGNIFICANT, _SIGNIFICANT_SUM = 3.0, 2.5  # standard deviations
 _FEWEST_MODES = 2

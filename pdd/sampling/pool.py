@@ -15,7 +15,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 from pdd.sampling import signals
 from pdd.sampling.journal import Journal
-from pdd.sampling.wire import Tag, Wire
+from pdd.sampling.transport import Tag, Transport
 from solvers.arrays import Floats
 
 Worker = TypeVar("Worker")
@@ -23,17 +23,17 @@ Task = TypeVar("Task")
 Value = TypeVar("Value")
 Arguments = ParamSpec("Arguments")
 
-_NOT_HIRED = object()
+_NOT_MADE = object()
 _QUEUED = 3  # tasks at each other rank, so that none runs dry while rank 0 is in a task of its own
 _LEAD = 16  # times the ranks: how far results may run ahead of the one that is due, which bounds memory
 
 
-class Post:
-    """Mail from worker to worker. What one order sends is in the recipient's `box` when the next order starts."""
+class Mailbox:
+    """Mail from worker to worker. What one order sends is in the recipient's `received` when the next order starts."""
 
     def __init__(self, rank: int, size: int) -> None:
         self.rank, self.size = rank, size
-        self.box: dict[Hashable, Any] = {}
+        self.received: dict[Hashable, Any] = {}
         self.outgoing: defaultdict[int, dict[Hashable, Any]] = defaultdict(dict)
 
     def send(self, rank: int, key: Hashable, value: object) -> None:
@@ -50,7 +50,7 @@ class _Order:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Reply:
     value: Any = None
     error: BaseException | None = None
     recipients: tuple[int, ...] = ()
@@ -63,12 +63,12 @@ class Outcome:
         return self.value
 
 
-def _portable(error: BaseException, wire: Wire) -> BaseException:
+def _portable(error: BaseException, transport: Transport) -> BaseException:
     """The error with its traceback as a note, in a form that survives the trip to another rank."""
-    if wire.size == 1:
+    if transport.size == 1:
         return error
     if not any(note.startswith("On rank") for note in getattr(error, "__notes__", ())):
-        error.add_note(f"On rank {wire.rank}:\n" + "".join(traceback.format_tb(error.__traceback__)))
+        error.add_note(f"On rank {transport.rank}:\n" + "".join(traceback.format_tb(error.__traceback__)))
     try:
         pickle.loads(pickle.dumps(error))
     except Exception:
@@ -76,56 +76,60 @@ def _portable(error: BaseException, wire: Wire) -> BaseException:
     return error
 
 
-class Member:
+class RankServer:
     """One rank's worker and its mail."""
 
-    def __init__(self, wire: Wire, hire: Callable[[Post], Any]) -> None:
-        self.wire, self.post, self._hire = wire, Post(wire.rank, wire.size), hire
-        self._worker: Any = _NOT_HIRED
+    def __init__(self, transport: Transport, make_worker: Callable[[Mailbox], Any]) -> None:
+        self.transport, self.mailbox, self._make_worker = (
+            transport,
+            Mailbox(transport.rank, transport.size),
+            make_worker,
+        )
+        self._worker: Any = _NOT_MADE
         self.working = 0.0  # seconds
 
-    def obey(self, order: _Order) -> Outcome:
+    def execute(self, order: _Order) -> Reply:
         if order.senders is not None:
             self._deliver(order.senders)
         try:
-            if self._worker is _NOT_HIRED:
-                self._worker = self._hire(self.post)
+            if self._worker is _NOT_MADE:
+                self._worker = self._make_worker(self.mailbox)
             begun = time.perf_counter()
             values = [order.method(self._worker, *arguments) for arguments in order.calls]
             self.working += time.perf_counter() - begun
         except (Exception, SystemExit) as error:
-            self.post.outgoing.clear()
-            return Outcome(error=_portable(error, self.wire))
-        return Outcome(
+            self.mailbox.outgoing.clear()
+            return Reply(error=_portable(error, self.transport))
+        return Reply(
             values,
-            recipients=tuple(self.post.outgoing),
+            recipients=tuple(self.mailbox.outgoing),
             signalled=signals.received(),
-            mailed=tuple(self.wire.sent["mail"]),
+            mailed=tuple(self.transport.sent["mail"]),
         )
 
     def _deliver(self, senders: list[int]) -> None:
-        self.post.box.update(self.post.outgoing.pop(self.wire.rank, {}))
-        while self.post.outgoing:
-            rank, mail = self.post.outgoing.popitem()
-            self.wire.send(rank, Tag.MAIL, mail)
+        self.mailbox.received.update(self.mailbox.outgoing.pop(self.transport.rank, {}))
+        while self.mailbox.outgoing:
+            rank, mail = self.mailbox.outgoing.popitem()
+            self.transport.send(rank, Tag.MAIL, mail)
         for rank in senders:
-            self.post.box.update(self.wire.receive(Tag.MAIL, rank)[1])
-        self.wire.flush()
+            self.mailbox.received.update(self.transport.receive(Tag.MAIL, rank)[1])
+        self.transport.flush()
 
-    def serve(self) -> Outcome:
-        while isinstance(order := self.wire.receive(Tag.ORDER, 0)[1], _Order):
-            self.wire.send(0, Tag.REPLY, self.obey(order))
+    def serve(self) -> Reply:
+        while isinstance(order := self.transport.receive(Tag.ORDER, 0)[1], _Order):
+            self.transport.send(0, Tag.REPLY, self.execute(order))
         return order
 
 
-class Team(Generic[Worker]):
+class WorkerPool(Generic[Worker]):
     """The driver's handle on the workers. Methods are passed unbound, as `Worker.method`."""
 
-    def __init__(self, member: Member, journal: Journal | None) -> None:
+    def __init__(self, server: RankServer, journal: Journal | None) -> None:
         self._journal = journal
         self._signalled: str | None = None
-        self._member, self._wire = member, member.wire
-        self.size = self._wire.size
+        self._server, self._transport = server, server.transport
+        self.size = self._transport.size
         self._recipients: list[tuple[int, ...]] = []  # of each rank's waiting mail
         self._awaited = 0
         self._mailed = [0, 0]
@@ -133,14 +137,14 @@ class Team(Generic[Worker]):
     @property
     def shared_seconds(self) -> float:
         """Rank 0's time so far in its worker, or waiting for the others. In the rest of its time, they wait for it."""
-        return self._member.working + self._wire.idle
+        return self._server.working + self._transport.idle
 
     @property
     def traffic(self) -> dict[str, list[int]]:
         """Messages and bytes so far: from rank 0, to it, and between workers."""
         return {
-            "orders": list(self._wire.sent["order"]),
-            "replies": list(self._wire.received["reply"]),
+            "orders": list(self._transport.sent["order"]),
+            "replies": list(self._transport.received["reply"]),
             "mail": self._mailed,
         }
 
@@ -152,7 +156,7 @@ class Team(Generic[Worker]):
 
     def own(self, method: Callable[[Worker], Value]) -> Value:
         """Call `method` on rank 0's worker alone. Its value need not be fit to travel."""
-        value: Value = self._member.obey(_Order(method, [()])).unwrap()[0]
+        value: Value = self._server.execute(_Order(method, [()])).unwrap()[0]
         return value
 
     def at(self, ranks: Sequence[int], method: Callable[[Worker, Task], Value], tasks: Sequence[Task]) -> list[Value]:
@@ -170,7 +174,7 @@ class Team(Generic[Worker]):
         self._drain()
         waiting = iter(tasks)
         queues: dict[int, deque[int]] = {rank: deque() for rank in range(1, self.size)}
-        done: dict[int, Outcome] = {}
+        done: dict[int, Reply] = {}
         given = due = 0
 
         def take() -> _Order | None:
@@ -188,14 +192,14 @@ class Team(Generic[Worker]):
                     self._send(rank, order)
                     queues[rank].append(given - 1)
             if own:
-                done[number] = self._member.obey(own)
+                done[number] = self._server.execute(own)
             elif due == given:
                 return
-            reply = self._wire.poll(Tag.REPLY) if due in done or own else self._wire.receive(Tag.REPLY)
+            reply = self._transport.poll(Tag.REPLY) if due in done or own else self._transport.receive(Tag.REPLY)
             while reply:
                 self._awaited -= 1
                 done[queues[reply[0]].popleft()], self._signalled = reply[1], self._signalled or reply[1].signalled
-                reply = self._wire.poll(Tag.REPLY)
+                reply = self._transport.poll(Tag.REPLY)
             while due in done:
                 due += 1
                 yield done.pop(due - 1).unwrap()[0]
@@ -203,7 +207,7 @@ class Team(Generic[Worker]):
     def resumable(self, state: Sequence[Floats], request: Sequence[Any], items: Iterable[Task]) -> Iterator[Task]:
         """The items of a loop, less those that a checkpoint has done. All sampling comes this way, or through `fold`.
 
-        The loop's whole effect must be on the arrays of `state`, in place, after an item's last call to the team.
+        The loop's whole effect must be on the arrays of `state`, in place, after an item's last call to the pool.
         The arrays of `request` tell this loop from another: they are whatever its items follow from.
         """
         for item in self._left(state, request, items):
@@ -245,7 +249,7 @@ class Team(Generic[Worker]):
             self._journal.check(self._signalled)
 
     def _send(self, rank: int, order: _Order) -> None:
-        self._wire.send(rank, Tag.ORDER, order)
+        self._transport.send(rank, Tag.ORDER, order)
         self._awaited += 1
 
     def _everywhere(self, method: Callable[..., Any], calls: list[list[tuple[Any, ...]]]) -> list[list[Any]]:
@@ -257,23 +261,23 @@ class Team(Generic[Worker]):
                 senders[rank].append(sender)
         for rank in range(1, self.size):
             self._send(rank, _Order(method, calls[rank], senders[rank]))
-        outcomes = {0: self._member.obey(_Order(method, calls[0], senders[0])), **self._drain()}
+        outcomes = {0: self._server.execute(_Order(method, calls[0], senders[0])), **self._drain()}
         self._signalled = next(filter(None, (each.signalled for each in outcomes.values())), None)
         self._mailed = [sum(each.mailed[k] for each in outcomes.values()) for k in (0, 1)]
         self._recipients = [outcomes[rank].recipients for rank in range(self.size)]
         return [outcomes[rank].unwrap() for rank in range(self.size)]
 
-    def _drain(self) -> dict[int, Outcome]:
+    def _drain(self) -> dict[int, Reply]:
         """Wait for every reply that is due, those of an abandoned `map` included."""
         awaited, self._awaited = self._awaited, 0
-        return dict(self._wire.receive(Tag.REPLY) for _ in range(awaited))
+        return dict(self._transport.receive(Tag.REPLY) for _ in range(awaited))
 
-    def lead(self, driver: Callable[["Team[Worker]"], Any]) -> Outcome:
+    def lead(self, driver: Callable[["WorkerPool[Worker]"], Any]) -> Reply:
         try:
-            outcome = Outcome(driver(self))
+            outcome = Reply(driver(self))
         except (Exception, SystemExit) as error:
-            outcome = Outcome(error=_portable(error, self._wire))
+            outcome = Reply(error=_portable(error, self._transport))
         self._drain()
         for rank in range(1, self.size):
-            self._wire.send(rank, Tag.ORDER, outcome)
+            self._transport.send(rank, Tag.ORDER, outcome)
         return outcome

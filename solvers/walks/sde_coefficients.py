@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from solvers.arrays import Floats, Integers
-from solvers.elliptic.equation import Equation
-from solvers.elliptic.grids import Grid, bilinear_records, find_cells, interpolate
 from solvers.errors import InputError
+from solvers.expressions.codegen import lane_code
+from solvers.expressions.expression import apply
 from solvers.kernels import lanes
-from solvers.kernels.codegen import lane_code
-from solvers.kernels.expression import apply
 from solvers.kernels.jit import inline, rename
 from solvers.kernels.lanes import RECORD, Lanes
+from solvers.problems.equation import Equation
+from solvers.walks.grids import Grid, bilinear_records, find_cells, interpolate
 
 _SHARE = 0.01  # of the nodal tolerance, for the error of the coefficients
 _CHECK_CELLS = 4096

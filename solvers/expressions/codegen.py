@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+from solvers.expressions.expression import Expression, Instruction, linearise
 from solvers.kernels import lanes, mathematics
-from solvers.kernels.expression import Expression, Instruction, linearise
 from solvers.kernels.jit import inline, rename
 
 # Each with its rough cost in vector instructions.

@@ -4,8 +4,8 @@ from collections.abc import Collection, Mapping
 from numbers import Real
 
 from solvers.errors import InputError
-from solvers.kernels.expression import Expression, number
-from solvers.kernels.parser import RESERVED, names_in, parse
+from solvers.expressions.expression import Expression, number
+from solvers.expressions.parser import RESERVED, names_in, parse
 
 
 def check_name(key: str, name: str, taken: Collection[str]) -> None:

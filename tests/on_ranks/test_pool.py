@@ -18,58 +18,58 @@ def comm():
 
 
 # Methods travel by name, so they live in a module that every rank can import.
-def nap(post, seconds):
+def nap(mailbox, seconds):
     time.sleep(seconds)
-    return post.rank, seconds
+    return mailbox.rank, seconds
 
 
-def pass_on(post):
-    post.send((post.rank + 1) % post.size, "parcel", np.full(1_000_000, post.rank))
+def pass_on(mailbox):
+    mailbox.send((mailbox.rank + 1) % mailbox.size, "parcel", np.full(1_000_000, mailbox.rank))
 
 
-def unpack(post):
-    return int(post.box["parcel"].mean())
+def unpack(mailbox):
+    return int(mailbox.received["parcel"].mean())
 
 
-def fail(post, rank):
-    pass_on(post)
-    if post.rank == rank:
+def fail(mailbox, rank):
+    pass_on(mailbox)
+    if mailbox.rank == rank:
         raise ZeroDivisionError(f"at {rank}")
 
 
-def fail_unpicklably(post, task):
+def fail_unpicklably(mailbox, task):
     if task == 7:
         raise ValueError("the seventh", lambda: 0)
 
 
 def test_uneven_tasks_come_back_in_order_and_every_rank_works(comm):
     tasks = [0.05 if k % 7 == 0 else 0.002 for k in range(60)]
-    results = launch(lambda post: post, lambda team: list(team.map(nap, tasks)))
+    results = launch(lambda mailbox: mailbox, lambda pool: list(pool.map(nap, tasks)))
     assert [seconds for _, seconds in results] == tasks
     assert {rank for rank, _ in results} == set(range(comm.size))
 
 
 def test_large_mail_goes_round_a_ring(comm):
-    def driver(team):
-        team.each(pass_on)
-        return team.each(unpack)
+    def driver(pool):
+        pool.each(pass_on)
+        return pool.each(unpack)
 
-    assert launch(lambda post: post, driver) == [(rank - 1) % comm.size for rank in range(comm.size)]
+    assert launch(lambda mailbox: mailbox, driver) == [(rank - 1) % comm.size for rank in range(comm.size)]
 
 
 @pytest.mark.parametrize("rank", [0, 1, 2])
 def test_an_exception_on_one_rank_is_raised_on_all(rank):
     with pytest.raises(ZeroDivisionError, match=f"at {rank}"):
-        launch(lambda post: post, lambda team: team.each(fail, rank))
+        launch(lambda mailbox: mailbox, lambda pool: pool.each(fail, rank))
 
 
-def test_exceptions_while_hiring_driving_and_mapping_reach_all():
+def test_exceptions_while_starting_driving_and_mapping_reach_all():
     with pytest.raises(ZeroDivisionError):
-        launch(lambda post: 1 / (post.rank - 1) and post, lambda team: team.each(pass_on))
+        launch(lambda mailbox: 1 / (mailbox.rank - 1) and mailbox, lambda pool: pool.each(pass_on))
     with pytest.raises(KeyError):
-        launch(lambda post: post, lambda team: (team.each(pass_on), {}["missing"]))
+        launch(lambda mailbox: mailbox, lambda pool: (pool.each(pass_on), {}["missing"]))
     with pytest.raises((RuntimeError, ValueError), match="the seventh"):
-        launch(lambda post: post, lambda team: list(team.map(fail_unpicklably, range(100))))
+        launch(lambda mailbox: mailbox, lambda pool: list(pool.map(fail_unpicklably, range(100))))
 
 
 @pytest.mark.parametrize("options", [{"subdomains": (4, 3)}, {"walks": "free"}, {"subdomains": (2, 1)}])

@@ -3,8 +3,8 @@
 import numpy as np
 
 from solvers.arrays import Floats
-from solvers.elliptic.equation import Equation
-from solvers.elliptic.survey import narrow_down
+from solvers.problems.equation import Equation
+from solvers.problems.survey import narrow_down
 
 JUMP_RADIUS = 0.005  # in local lengths
 _POINTS = 1025

@@ -8,7 +8,7 @@ import shapely
 from skfem.refdom import RefTri
 
 from solvers.arrays import Floats, Integers
-from solvers.elliptic.element import ORDER, fill_modes_compiled, lagrange, sum_modes
+from solvers.fem.element import ORDER, fill_modes_compiled, lagrange, sum_modes
 from solvers.geometry.meshes import ON_BOUNDARY, SubdomainMesh
 from solvers.kernels.jit import kernel
 
@@ -132,7 +132,7 @@ def invert_maps(
 
 
 @dataclass(frozen=True)
-class Piece:
+class FEFunction:
     """The solution on one subdomain: `values` at the nodes of each element, (n, nodes)."""
 
     elements: Elements
@@ -148,12 +148,12 @@ class Piece:
     def __call__(self, points: Floats) -> Floats:
         return self.at(self.elements.locate(points))
 
-    def gradient(self) -> list["Piece"]:
+    def gradient(self) -> list["FEFunction"]:
         """Its x and y components."""
         element = lagrange(ORDER)
         along_reference = (self.values @ element.gradients(element.doflocs)).transpose(1, 2, 0)
         slopes = np.linalg.inv(self.elements.jacobians(element.doflocs)) @ along_reference[..., None]
-        return [Piece(self.elements, slopes[:, :, axis, 0]) for axis in (0, 1)]
+        return [FEFunction(self.elements, slopes[:, :, axis, 0]) for axis in (0, 1)]
 
     def sample(self, reference: Floats) -> tuple[Floats, Floats]:
         """Points (n, q, 2) and values (n, q) at the same reference points in every element."""

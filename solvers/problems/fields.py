@@ -8,9 +8,9 @@ import numpy as np
 
 from solvers.arrays import Floats
 from solvers.errors import InputError
-from solvers.kernels.calculus import differentiate
-from solvers.kernels.expression import Expression, variable
-from solvers.kernels.names import as_expression
+from solvers.expressions.calculus import differentiate
+from solvers.expressions.expression import Expression, variable
+from solvers.expressions.names import as_expression
 
 Data: TypeAlias = float | str | Callable[[Any, Any], Any]
 

@@ -8,7 +8,7 @@ from functools import reduce
 from typing import NoReturn
 
 from solvers.errors import InputError, suggest
-from solvers.kernels.expression import FUNCTIONS, Expression, apply, number
+from solvers.expressions.expression import FUNCTIONS, Expression, apply, number
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 100  # keeps the parser within Python's recursion limit

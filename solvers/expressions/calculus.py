@@ -5,8 +5,8 @@ Importing sympy for this would take as long as the rest of the start-up, so it o
 
 from collections.abc import Sequence
 
-from solvers.kernels.expression import Expression, apply, number
-from solvers.kernels.parser import parse
+from solvers.expressions.expression import Expression, apply, number
+from solvers.expressions.parser import parse
 
 _ZERO, _ONE = number(0), number(1)
 # With respect to each of the arguments u and v.

@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from solvers.arrays import Floats
-from solvers.elliptic.equation import Equation
-from solvers.elliptic.fields import Field
-from solvers.elliptic.grids import Grid
 from solvers.errors import InputError
 from solvers.geometry.boxes import lines_across, tensor_points
 from solvers.geometry.partition import Partition
+from solvers.problems.equation import Equation
+from solvers.problems.fields import Field
+from solvers.walks.grids import Grid
 
 GRID_POINTS = 384  # across a square domain; a feature much narrower than their spacing can go unseen
 _FEWEST_POINTS = 24  # across a subdomain

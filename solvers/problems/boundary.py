@@ -9,12 +9,12 @@ import numpy as np
 
 from solvers.arrays import Floats, Integers, Mask
 from solvers.checks import is_list
-from solvers.elliptic.fields import Field
-from solvers.elliptic.problem import Condition, Dirichlet, Robin
 from solvers.errors import InputError
 from solvers.geometry.domains import Domain
 from solvers.geometry.frame import Frame
 from solvers.geometry.shapes import Shape
+from solvers.problems.elliptic import Condition, Dirichlet, Robin
+from solvers.problems.fields import Field
 
 _LOOKS = 2048  # along a unit length, for changes of condition
 _BISECTIONS = 44

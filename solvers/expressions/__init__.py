@@ -1,0 +1,1 @@
+"""Expressions: parsing, derivatives and code generation."""

@@ -1,0 +1,1 @@
+"""Finite elements: assembly, elimination, refinement, and functions on a mesh."""
