@@ -69,16 +69,18 @@ class Manufactured:
         return pdd.solve(self.problem, tolerance * self.size, **{"subdomains": self.subdomains, **options})
 
     def error(self, result: pdd.Result) -> float:
+        """The largest on the check points. It is infinite if the solution is not finite at one."""
         x, y = check_points(self.region).T
-        return float(np.nanmax(np.abs(result(x, y) - self.exact(x, y))))
+        return float(np.nan_to_num(np.abs(result(x, y) - self.exact(x, y)), nan=np.inf, posinf=np.inf).max())
 
 
 def check_points(domain: Any, count: int = 241) -> Floats:
     """A grid that holds the usual interfaces, a second one that crowds toward the sides, and the boundary."""
     low, high = domain.bounds
-    lines = (np.linspace(0, 1, count), (1 - np.cos(np.linspace(0, np.pi, count // 2))) / 2)
+    near = np.geomspace(1e-9, 1e-3, 25)
+    lines = (np.linspace(0, 1, count), np.r_[near, (1 - np.cos(np.linspace(0, np.pi, count // 2))) / 2, 1 - near])
     grids = [low + (high - low) * np.stack(np.meshgrid(each, each), axis=-1).reshape(-1, 2) for each in lines]
-    return np.concatenate([*grids, *domain.curves(count)])
+    return np.concatenate([*(each[domain.distance(each) >= 0] for each in grids), *domain.curves(count)])
 
 
 def torsion(x: Floats, y: Floats) -> Floats:
@@ -142,3 +144,55 @@ WALLED = {
     "Neumann alone, with c < 0": Manufactured(pdd.Box((0, 0), (3, 3)), _WAVE, {"c": -1}, (4, 4), robin={"1": 0}),
     "Dirichlet on one short side": Manufactured(pdd.Box((0, 0), (6, 1)), _WAVE, {}, (6, 2), robin={"x > 1e-9": 0}),
 }
+
+
+def random_problem(seed: int) -> tuple[Manufactured, float]:
+    """A problem and a tolerance, with any mixture of polygon, holes, walls, drift, anisotropy and partition."""
+    rng = np.random.default_rng(seed)
+
+    def number(low: float, high: float) -> float:
+        return round(float(rng.uniform(low, high)), 3)
+
+    def star(centre: Floats, radius: float, count: int) -> pdd.Polygon:
+        angles = 2 * np.pi * (np.arange(count) + rng.uniform(0, 0.45 if count < 6 else 0.9, count)) / count
+        directions = np.column_stack([np.cos(angles), np.sin(angles)])
+        return pdd.Polygon((centre + radius * rng.uniform(0.45, 1, (count, 1)) * directions).round(4))
+
+    outlines = [pdd.Box((-1, -number(0.1, 1)), (1, number(0.1, 1))), pdd.Ball((0, 0), 1)]
+    domain = outlines[kind] if (kind := rng.integers(6)) < 2 else star(np.zeros(2), 1, rng.integers(3, 13))
+    holes: list[Any] = []
+    for centre in rng.uniform(-0.6, 0.6, (rng.integers(5), 2)).round(3):
+        room = pdd.Elliptic(domain, holes=holes).region().distance(centre)
+        if room > 0.03:
+            radius = round(float(room) * number(0.1, 0.97), 4)
+            holes.append(pdd.Ball(centre, radius) if rng.random() < 0.6 else star(centre, radius, rng.integers(3, 7)))
+
+    waves = f"sin({number(-6, 6)}*x + {number(-6, 6)}*y + 1)*cos({number(0, 4)}*y) + {number(-1, 1)}*x*y"
+    peak = f"exp(-((x - {number(-0.7, 0.7)})**2 + (y - {number(-0.7, 0.7)})**2)*{10 ** number(0, 3):.3g})"
+    ratio, turn = 10 ** number(0, 2.5) if rng.random() < 0.5 else 1, number(0, np.pi)
+    axes = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+    (a11, a12), (_, a22) = (axes * [1, 1 / ratio] @ axes.T).round(6).tolist()
+    varying = f"*exp({number(0, 1.5)}*sin({number(0, 4)}*x - {number(0, 4)}*y))" * (rng.random() < 0.5)
+    tensor = [[f"{each}{varying}" for each in row] for row in ((a11, a12), (a12, a22))]
+    speed = round(10 ** number(-1, 1.3) / ratio**0.5, 4) * (rng.random() < 0.6)
+    drift = [f"{speed}*({number(-1, 1)} - {(swirl := number(-1, 1))}*y)", f"{speed}*({number(-1, 1)} + {swirl}*x)"]
+    walls = {
+        f"{number(-1, 1)}*x + {number(-1, 1)}*y > {number(-0.3, 0.3)}": 10 ** number(-2, 2) * (rng.random() < 0.5)
+        for _ in range(rng.integers(3))
+    }
+    # A wall that matches nothing, or walls that leave nothing, would be refused.
+    boundary, left = np.concatenate(pdd.Elliptic(domain, holes=holes).region().curves(65)), np.True_
+    for where in list(walls):
+        matches = left & sympy.lambdify([X, Y], sympy.sympify(where))(*boundary.T)
+        if min(matches.mean(), (left & ~matches).mean()) < 0.02:
+            del walls[where]
+        else:
+            left = left & ~matches
+    medium = {
+        str(rng.choice(["a", "k"])): tensor,
+        "b": drift,
+        "c": -round(10 ** number(-2, 2), 3) * (rng.random() < 0.4),
+    }
+    grid = tuple(rng.integers(1, 7, 2).tolist()) if rng.random() < 0.5 else None
+    solution = waves + f" + {peak}" * (rng.random() < 0.4)
+    return Manufactured(domain, solution, medium, grid, holes=tuple(holes), robin=walls), 10.0 ** -rng.integers(3, 8)

@@ -12,7 +12,7 @@ from solvers.kernels import random
 from solvers.problems.equation import Equation
 from solvers.walks.euler import SHIFT, Control, euler_walk
 from solvers.walks.grids import Grid, bilinear_records
-from solvers.walks.sde_coefficients import make_law
+from solvers.walks.sde_coefficients import sde_coefficients
 
 STEP_SIZES = 8e-3 * 0.5 ** np.arange(5)
 
@@ -28,12 +28,18 @@ def nodal_errors(known: Manufactured, result: pdd.Result) -> Floats:
 def biases(shift: float, count: int) -> Floats:
     """At (1.2, 0.9), for each of STEP_SIZES. The exact solution serves as control, which leaves the mean alone."""
     equation, zero = Equation(DISC.problem), np.array([0])
-    law, grid, scale = make_law(equation, 0.01), Grid.with_cells(equation.domain, 128**2), equation.frame.scale
+    coefficients, grid, scale = (
+        sde_coefficients(equation, 0.01),
+        Grid.with_cells(equation.domain, 128**2),
+        equation.frame.scale,
+    )
     slopes = [scale * equation.values(equation.field(DISC.solution, "u").derivative(k), grid.vertices) for k in (0, 1)]
     control, means = Control(grid.layout, bilinear_records(np.stack(slopes, axis=-1))[0]), []
     for seed, step in enumerate(STEP_SIZES):
         states, start = random.states(seed, zero, zero, np.array([count])), equation.frame.local(np.array([1.2, 0.9]))
-        walks = euler_walk(law, equation.domain, equation.domain.bounds, start, step / scale**2, states, control, shift)
+        walks = euler_walk(
+            coefficients, equation.domain, equation.domain.bounds, start, step / scale**2, states, control, shift
+        )
         means.append(np.mean(walks.integrals + walks.controls + walks.weights * equation.boundary_values(walks.exits)))
     return np.array(means) + equation.offset - DISC.exact(1.2, 0.9)
 

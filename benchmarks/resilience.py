@@ -16,9 +16,11 @@ import numpy as np
 import pdd
 from benchmarks.report import launcher, table
 
+_NARROW_PLUME = ["plume", "--set", "tolerance=1e-7", "--set", "parameters.width=0.02"]
 JOBS = {
     "elliptic": ["disc", "--set", "method.control=pathwise", "--set", "method.nodal_tolerance=0.005"],
-    "elliptic, residual rounds": ["plume", "--set", "tolerance=1e-6", "--set", "parameters.width=0.02"],
+    "elliptic, residual rounds": _NARROW_PLUME,
+    "elliptic, direct": [*_NARROW_PLUME, "--set", "method.control=direct"],
     "multilevel": ["dispersion", "--set", "tolerance=3e-5"],
     "forecast": ["forecast", "--set", "forecast.samples=[8192, 4096, 2048, 1024, 512]"],
 }

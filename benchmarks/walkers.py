@@ -4,6 +4,12 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from solvers.elliptic.fit import LeafFit
+from solvers.elliptic.surrogate import Surrogate
+from solvers.elliptic.tables import Tabulator
+from solvers.elliptic.terrain import Terrain
+from solvers.elliptic.walker import walk
+from solvers.geometry.quadtree import Quadtree
 
 import pdd
 from benchmarks.problems import DISC, VARIABLE
@@ -11,20 +17,14 @@ from benchmarks.report import best_times, table
 from benchmarks.scalar_euler import scalar_euler
 from benchmarks.scalar_particles import scalar_particles
 from benchmarks.scalar_walker import scalar_walk
-from solvers.elliptic.fit import LeafFit
-from solvers.elliptic.surrogate import Surrogate
-from solvers.elliptic.tables import Tabulator
-from solvers.elliptic.terrain import Terrain
-from solvers.elliptic.walker import walk
 from solvers.geometry.partition import Partition
-from solvers.geometry.quadtree import Quadtree
 from solvers.interfaces.skeleton import Skeleton
 from solvers.kernels import random
 from solvers.models.dispersion import DispersionSampler
 from solvers.models.sampler import Noise
 from solvers.problems.equation import Equation
 from solvers.walks.euler import euler_walk
-from solvers.walks.sde_coefficients import make_law
+from solvers.walks.sde_coefficients import sde_coefficients
 
 
 def plain_terrain(
@@ -73,7 +73,11 @@ def residual() -> str:
 
 def euler() -> str:
     equation, zero, count, step = Equation(DISC.problem), np.array([0]), 10_000, 2.5e-4
-    law, start, rng = make_law(equation, 0.01), equation.frame.local(np.array([1.2, 0.9])), np.random.default_rng(0)
+    law, start, rng = (
+        sde_coefficients(equation, 0.01),
+        equation.frame.local(np.array([1.2, 0.9])),
+        np.random.default_rng(0),
+    )
     steps = [0, 0]
 
     def in_lanes() -> None:

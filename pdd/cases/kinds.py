@@ -50,7 +50,7 @@ def job_of_problem(problem: object, options: dict[str, Any]) -> Job:
     tolerance, seed = options.pop("tolerance", None), options.pop("seed", 0)
     if name == "Elliptic":
         probes, subdomains = options.pop("probes", ()), options.pop("subdomains", None)
-        method = _method(_find("pdd.decomposition.settings:Method"), options)
+        method = _method(_find("pdd.decomposition.settings:EllipticMethod"), options)
         job: Job = _find("pdd.decomposition.solve:EllipticJob")(problem, tolerance, seed, probes, subdomains, method)
         return job
     if name == "Forecast":

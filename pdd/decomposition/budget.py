@@ -1,109 +1,107 @@
 """The sources of error, their sum, and the words for the one that limits."""
 
+import dataclasses
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
-from pdd.decomposition.decomposition import MOST_LEAVES, Decomposition
+from pdd.decomposition.settings import Setup
 from solvers.arrays import Floats
-from solvers.elliptic.subdomain import MOST_ELEMENTS
+from solvers.fem.refinement import most_elements
+from solvers.interfaces.subdomain import ErrorReport
 
 _EPSILON = 2.0**-52
-_TRAPPED = (
-    "the walks do not reach the boundary, as the drift holds them in. The problem is then exponentially "
-    "ill-conditioned; weaken the drift, or add absorption (c < 0)"
-)
+_ILL_CONDITIONED = 1e-6  # the share of the solution that rounding must be for the problem to be blamed
 
 
 @dataclass(frozen=True)
 class Budget:
-    """By the maximum principle an error on the interfaces does not grow inside the subdomains, so the parts add.
-
-    `stuck` is how much of the total lies where nothing can be refined any further.
-    """
+    """By the maximum principle an error on the interfaces does not grow inside the subdomains, so the parts add."""
 
     nodes: float
     interpolation: float
     elements: float
     quadrature: float
     rounding: float
-    stuck: float
-
-    @classmethod
-    def of(cls, decomposition: Decomposition, nodes: float, panels: Floats, quadrature: float) -> "Budget":
-        """`panels` are the interpolation errors."""
-        reports, equation = decomposition.reports.values(), decomposition.setup.equation
-        elements, interpolation = max(each.error for each in reports), float(panels.max(initial=0))
-        stuck = elements - max(each.reducible for each in reports)
-        stuck += interpolation - float(panels[decomposition.can_split_panels()].max(initial=0))
-        # Rounding in the solves, in the positions at which the data are evaluated, and in the offset.
-        size = max(each.largest_value for each in reports)
-        rounding = size * (400 * _EPSILON + 10 * equation.frame.resolution) + 4 * _EPSILON * abs(equation.offset)
-        if decomposition.setup.nodal:  # the subdomains do not count, and the interpolation only where walks end on it
-            interpolation *= decomposition.setup.walks == "patch" and max(decomposition.partition.shape) > 2
-            elements, stuck = 0.0, 0.0 if decomposition.adaptive_panels else interpolation
-        return cls(nodes, interpolation, elements, quadrature, rounding, stuck)
 
     @property
     def parts(self) -> dict[str, float]:
-        return {name: getattr(self, name) for name in ("nodes", "interpolation", "elements", "quadrature", "rounding")}
+        return dataclasses.asdict(self)
 
     @property
     def total(self) -> float:
-        return sum(self.parts.values())
+        total = sum(self.parts.values())
+        return math.inf if math.isnan(total) else total
 
-    def explain(self, decomposition: Decomposition, tolerance: float) -> str:
-        """Why the tolerance was missed, and what might help."""
-        parts = self.parts
+    def explain(self, setup: Setup, report: ErrorReport) -> str | None:
+        """Why the tolerance was missed, and what might help. None if it was met."""
+        if self.total <= setup.tolerance:
+            return None
+        parts, where = self.parts, setup.equation.frame.describe(report.worst)
         largest = max(parts, key=lambda name: parts[name])
-        if self.rounding > 0.3 * tolerance and self.total < 100 * self.rounding:
+        if not math.isfinite(report.largest_value):
+            return f"the solution is not finite near {where}; look for data there that overflow, and rescale them"
+        if not self.rounding <= _ILL_CONDITIONED * report.largest_value + rounding_of_data(setup, report):
+            return f"rounding swamps the solution, as {trapping(setup)}"
+        if self.rounding > 0.3 * setup.tolerance and self.total < 100 * self.rounding:
             return f"double precision limits this solution to about {self.total:.0e}; ask for a larger tolerance"
-        if largest == "interpolation" and not decomposition.adaptive_panels:
+        if largest == "interpolation" and setup.method.nodes_per_interface:
             return "the interfaces have too few nodes; raise method.nodes_per_interface, or leave it out"
-        worst = max(decomposition.reports.values(), key=lambda each: each.error)
-        where = decomposition.setup.equation.frame.describe(worst.worst)
-        if worst.elements >= MOST_ELEMENTS and worst.error > 0.1 * self.total:
-            return (
-                f"the mesh near {where} reached its limit of {MOST_ELEMENTS:,} elements in one subdomain; "
-                "use more subdomains, or a larger tolerance"
-            )
-        if largest in ("elements", "interpolation"):
-            return (
-                f"the solution is not resolved near {where} even by the smallest elements; "
-                "the boundary data may jump there, or the solution be singular"
-            )
         if largest == "quadrature":
             return (
-                f"f, b or c is too rough to integrate with {MOST_LEAVES:,} cells in each subdomain; "
-                "smooth its jumps, use more subdomains, or ask for a larger tolerance"
+                f"f, b or c is too rough to integrate with {most_elements(setup.order):,} elements in each "
+                "subdomain; smooth its jumps, use more subdomains, or ask for a larger tolerance"
             )
-        advice = "patch walks" if decomposition.setup.walks == "free" else "more subdomains"
-        return f"the rounds stopped contracting, even with more walks and shorter steps; try {advice}"
+        if largest == "nodes":
+            return "the values at the nodes are not accurate enough; ask for a larger tolerance"
+        if report.full:
+            return (
+                f"the mesh near {where} reached its limit of {most_elements(setup.order):,} elements in one "
+                "subdomain; use more subdomains, or a larger tolerance"
+            )
+        return (
+            f"the solution is not resolved near {where} even by the smallest elements; "
+            "the boundary data may jump there, or the solution be singular"
+        )
+
+
+def rounding_of_data(setup: Setup, report: ErrorReport) -> float:
+    """The rounding in the values themselves, in the positions at which the data are evaluated, and in the offset."""
+    equation = setup.equation
+    relative = 400 * _EPSILON + 10 * equation.frame.resolution
+    return report.largest_value * relative + 4 * _EPSILON * abs(equation.offset)
+
+
+def trapping(setup: Setup) -> str:
+    """What in the problem can keep walks from ending, which is also what makes it ill-conditioned."""
+    equation = setup.equation
+    diffusion = [*equation.a[0], *equation.a[1]]
+    suspects = {
+        "the boundary hardly absorbs": not equation.boundary.dirichlet.all(),
+        "the drift runs away from the boundary": any(each.constant != 0 for each in equation.b),
+        "the diffusion is far weaker in some places or directions": any(each.constant is None for each in diffusion)
+        or equation.anisotropy > 10,
+    }
+    return " or ".join(cause for cause, possible in suspects.items() if possible) or "the boundary is very intricate"
+
+
+def merged(reports: Iterable[ErrorReport | None]) -> ErrorReport:
+    """Of all subdomains, from those of some. A rank that owns none reports None."""
+    return ErrorReport.of_all([each for each in reports if each])
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """`cause` says why the tolerance was missed, if it was. `details` go into the summary."""
+    """What a method found. `cause` says why the tolerance was missed, if it was. `details` go into the summary.
+
+    `nodes` (n, 2) are the free nodes of the interfaces, in local coordinates, and `nodal_values` u - offset there.
+    """
 
     rounds: list[dict[str, Any]]
     budget: Budget
     steps: int
     cause: str | None
-    details: dict[str, Any]
-
-    @classmethod
-    def of(
-        cls, decomposition: Decomposition, rounds: list[dict[str, Any]], budget: Budget, steps: int, details: Any = ()
-    ) -> "Outcome":
-        tolerance = decomposition.setup.tolerance
-        cause = None if budget.total <= tolerance else budget.explain(decomposition, tolerance)
-        return cls(rounds, budget, steps, cause, dict(details))
-
-    @classmethod
-    def trapped(cls, decomposition: Decomposition) -> "Outcome":
-        decomposition.solve_subdomains(math.inf)
-        return cls(
-            [], Budget.of(decomposition, math.inf, np.zeros(len(decomposition.skeleton.spans)), 0), 0, _TRAPPED, {}
-        )
+    nodes: Floats
+    nodal_values: Floats
+    details: dict[str, Any] = field(default_factory=dict)

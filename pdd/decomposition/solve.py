@@ -1,17 +1,15 @@
 """An elliptic job from end to end, on every rank."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn, TypeVar
 
 from pdd.decomposition.budget import Outcome
-from pdd.decomposition.decomposition import Decomposition
+from pdd.decomposition.flux.adaptive import AdaptiveSolver, AdaptiveWorker
 from pdd.decomposition.published.rounds import PublishedRounds
 from pdd.decomposition.published.worker import PublishedWorker
-from pdd.decomposition.region import Region
-from pdd.decomposition.residual.rounds import ResidualRounds
-from pdd.decomposition.residual.worker import ResidualWorker
-from pdd.decomposition.settings import Method, Setup, check_memory
+from pdd.decomposition.settings import EllipticMethod, Setup, check_memory
+from pdd.decomposition.subdomains import DistributedSolution, SubdomainWorker, largest_error
 from pdd.jobs import Context, Stopwatch
 from pdd.progress import counted
 from pdd.results.findings import Findings
@@ -21,36 +19,32 @@ from pdd.sampling import moments
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.launch import launch
 from pdd.sampling.pool import Mailbox, WorkerPool
-from solvers.elliptic.surrogate import blend
-from solvers.elliptic.walker import TrappedWalks, run_walks
 from solvers.errors import InputError
-from solvers.fem.element import sum_modes
-from solvers.fem.functions import FEFunction, invert_maps
+from solvers.fem.element import sum_modes, tabulate_modes
+from solvers.fem.maps import invert_maps
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.edges import nearest_edges
+from solvers.kernels import products
 from solvers.kernels.random import fill_states
 from solvers.problems.elliptic import Elliptic
 from solvers.problems.jumps import JUMP_RADIUS
 from solvers.walks.exits import bin_exits
+from solvers.walks.patch_walker import walk_patch
 
 Value = TypeVar("Value")
-Rounds = ResidualRounds | PublishedRounds
-KERNELS = (run_walks, blend, invert_maps, sum_modes, bin_exits, fill_states, *moments.KERNELS)
+Driver = AdaptiveSolver | PublishedRounds
+_ELEMENT_KERNELS = (tabulate_modes, invert_maps, sum_modes, nearest_edges, *products.KERNELS)
+_PUBLISHED_KERNELS = (bin_exits, fill_states, *moments.KERNELS)
+KERNELS = (walk_patch, *_ELEMENT_KERNELS, *_PUBLISHED_KERNELS)
 
 
-@dataclass(frozen=True)
-class _RemotePieces:
-    decomposition: Decomposition
-
-    def __iter__(self) -> Iterator[FEFunction]:
-        return self.decomposition.pieces()
+def _compile(worker: SubdomainWorker) -> None:
+    setup = worker.setup
+    walking = _PUBLISHED_KERNELS if setup.published else () if setup.method.control == "direct" else (walk_patch,)
+    compile_kernels([*walking, *_ELEMENT_KERNELS], turn=worker.mailbox.rank)
 
 
-def _compile(worker: Region) -> None:
-    compile_kernels(KERNELS if isinstance(worker, ResidualWorker) else KERNELS[2:], turn=worker.mailbox.rank)
-
-
-def _setup(worker: Region) -> Setup:
+def _setup(worker: SubdomainWorker) -> Setup:
     return worker.setup
 
 
@@ -63,35 +57,32 @@ class EllipticJob:
     seed: Any
     probes: Any
     subdomains: Any
-    method: Method
+    method: EllipticMethod
 
-    def _make_worker(self, mailbox: Mailbox) -> Region:
+    def _make_worker(self, mailbox: Mailbox) -> SubdomainWorker:
         if not isinstance(self.problem.region(), Box | Ball):  # the set-up already searches the edges
             compile_kernels([nearest_edges])
         setup = Setup.of(self.problem, self.tolerance, self.seed, self.probes, self.subdomains, self.method)
         check_memory(len(setup.partition), mailbox.size)
-        return (ResidualWorker if setup.residual else PublishedWorker)(setup, mailbox)
+        return (PublishedWorker if setup.published else AdaptiveWorker)(setup, mailbox)
 
-    def _start(self, pool: WorkerPool[Region], context: Context, watch: Stopwatch) -> tuple[Decomposition, Rounds]:
+    def _start(self, pool: WorkerPool[Any], context: Context, watch: Stopwatch) -> tuple[DistributedSolution, Driver]:
         setup = pool.own(_setup)
-        decomposition = Decomposition(setup, pool)
         context.progress.line(
             f"elliptic problem on {counted(len(setup.partition), 'subdomain')} and {counted(pool.size, 'rank')}, "
             f"{'nodal ' * setup.nodal}tolerance {setup.tolerance:g}"
         )
         context.progress.advance(0, "loading compiled code")
+        solution = DistributedSolution(setup, pool)
         with watch.compiling():
             pool.each(_compile)
-            rounds = (ResidualRounds if setup.residual else PublishedRounds)(decomposition, context.progress)
-        return decomposition, rounds
+        if setup.published:
+            return solution, PublishedRounds(solution, context.progress, watch)
+        return solution, AdaptiveSolver(solution, context.progress)
 
     def plan(self, context: Context) -> dict[str, Any]:
-        def drive(pool: WorkerPool[Region]) -> dict[str, Any]:
-            decomposition, rounds = self._start(pool, context, Stopwatch(context))
-            try:
-                return {"kind": "elliptic", **rounds.plan()}
-            except TrappedWalks:
-                raise InputError("equation.b", str(Outcome.trapped(decomposition).cause)) from None
+        def drive(pool: WorkerPool[SubdomainWorker]) -> dict[str, Any]:
+            return {"kind": "elliptic", **self._start(pool, context, Stopwatch(context))[1].plan()}
 
         return launch(self._make_worker, drive, context.comm, context.journal)
 
@@ -99,34 +90,33 @@ class EllipticJob:
         raise InputError("kind", "an elliptic problem has no levels to diagnose; try `pdd plan`")
 
     def solve(self, context: Context, finish: Callable[[Findings], Value]) -> Value:
-        def drive(pool: WorkerPool[Region]) -> Value:
+        def drive(pool: WorkerPool[SubdomainWorker]) -> Value:
             watch, before = Stopwatch(context), pool.shared_seconds
-            decomposition, rounds = self._start(pool, context, watch)
-            try:
-                outcome = rounds.run()
-            except TrappedWalks:
-                outcome = Outcome.trapped(decomposition)
-            seconds = watch.read()
+            solution, driver = self._start(pool, context, watch)
+            outcome, seconds = driver.run(), watch.read()
             seconds["serial"] = seconds["solve"] + seconds["compile"] - pool.shared_seconds + before
-            return finish(self._findings(decomposition, outcome, seconds))
+            return finish(self._findings(solution, outcome, seconds))
 
         return launch(self._make_worker, drive, context.comm, context.journal)
 
-    def _findings(self, decomposition: Decomposition, outcome: Outcome, seconds: dict[str, float]) -> Findings:
-        setup, pool, skeleton = decomposition.setup, decomposition.pool, decomposition.skeleton
-        equation = setup.equation
-        nodes = equation.frame.physical(skeleton.points[skeleton.free])
-        arrays = {"nodes": nodes, "nodal_values": decomposition.values[skeleton.free] + equation.offset}
+    def _findings(self, solution: DistributedSolution, outcome: Outcome, seconds: dict[str, float]) -> Findings:
+        setup, pool, equation = solution.setup, solution.pool, solution.setup.equation
+        nodes = equation.frame.physical(outcome.nodes)
+        arrays = {"nodes": nodes, "nodal_values": outcome.nodal_values + equation.offset}
         details = {
             "rounds": outcome.rounds,
             "names": [f"u({x:.12g}, {y:.12g})" for x, y in setup.probes],
             "probes": setup.probes.tolist(),
-            "method": {"control": setup.method.control, "walks": setup.walks, "nodal": setup.nodal},
             "traffic": pool.traffic,
             "error_parts": outcome.budget.parts,
-            **decomposition.sizes(),
+            "subdomains": len(setup.partition),
+            "nodes": len(nodes),
+            "order": setup.order,
+            **solution.sizes(),
             **outcome.details,
         }
+        ran = outcome.details.get("method", {})
+        details["method"] = {"control": setup.method.control, "walks": setup.walks, "nodal": setup.nodal, **ran}
         if len(jumps := setup.jumps.points):
             centres, radius = equation.frame.physical(jumps).tolist(), JUMP_RADIUS * equation.frame.scale
             details["excluded"] = {"centres": centres, "radius": radius}
@@ -135,14 +125,14 @@ class EllipticJob:
                 f"the boundary data jump, so the error leaves out a distance {radius:.3g} around {where}"
             ]
         if equation.exact is not None and setup.nodal:
-            details["true_error"] = float(abs(equation.exact(nodes) - arrays["nodal_values"]).max())
+            details["true_error"] = largest_error(arrays["nodal_values"], equation.exact(nodes))
         elif equation.exact is not None:
-            details["true_error"] = max(pool.each(Region.true_error))
+            details["true_error"] = max(pool.each(SubdomainWorker.true_error))
         summary = Summary(
             kind="elliptic",
             ranks=pool.size,
             converged=outcome.cause is None,
-            estimate=(decomposition.evaluate(equation.frame.local(setup.probes)) + equation.offset).tolist(),
+            estimate=(solution.evaluate(equation.frame.local(setup.probes)) + equation.offset).tolist(),
             error=outcome.budget.total,
             tolerance=setup.tolerance,
             seed=setup.seed,
@@ -151,5 +141,4 @@ class EllipticJob:
             cause=outcome.cause,
             details=details,
         )
-        solution = Solution(equation.region, setup.partition.shape, equation.offset, _RemotePieces(decomposition))
-        return Findings(summary, solution, arrays)
+        return Findings(summary, Solution(equation.region, setup.partition.shape, equation.offset, solution), arrays)

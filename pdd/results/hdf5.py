@@ -14,8 +14,8 @@ from pdd.results.findings import Findings
 from pdd.results.solution import Solution
 from pdd.results.summary import FORMAT, Summary
 from solvers.errors import InputError
-from solvers.fem.element import ORDER, lagrange
-from solvers.fem.functions import Elements, FEFunction
+from solvers.fem.functions import FEFunction
+from solvers.fem.maps import ElementMaps
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.edges import Edges
 from solvers.geometry.shapes import Shape
@@ -54,11 +54,11 @@ def _write_solution(group: h5py.Group, solution: Solution) -> None:
     shape = {"edges": {}} if isinstance(domain, Shape) else {type(domain).__name__.lower(): dataclasses.asdict(domain)}
     group.attrs.update(domain=json.dumps(shape, default=float), grid=solution.grid, offset=solution.offset)
     group.attrs.update(origin=solution.frame.origin, scale=solution.frame.scale)
-    group["nodes"] = lagrange(ORDER).doflocs
     for number, piece in enumerate(solution.pieces):
         part = group.create_group(f"subdomains/{number}")
-        part["corners"], part["values"] = piece.elements.corners, piece.values
-        part["curved"], part["bulges"] = piece.elements.curved, piece.elements.bulges
+        part["corners"], part["values"] = piece.maps.corners, piece.values
+        part["curved"], part["bulges"] = piece.maps.curved, piece.maps.bulges
+    group["nodes"] = piece.element.nodes
 
 
 def read(path: Path) -> tuple[Findings, dict[str, Any]]:
@@ -82,7 +82,7 @@ def _solution(group: h5py.Group) -> Solution:
     ((name, arguments),) = json.loads(group.attrs["domain"]).items()
     parts = (group[f"subdomains/{number}"] for number in range(len(group["subdomains"])))
     pieces = [
-        FEFunction(Elements(each["corners"][:], each["curved"][:], each["bulges"][:]), each["values"][:])
+        FEFunction(ElementMaps(each["corners"][:], each["curved"][:], each["bulges"][:]), each["values"][:])
         for each in parts
     ]
     columns, rows = group.attrs["grid"].tolist()

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from pdd.results.vtu import Surface
 from pdd.sampling.codecache import compile_kernels
 from solvers.arrays import Floats, Integers
-from solvers.fem.element import ORDER, sum_modes
-from solvers.fem.functions import FEFunction, invert_maps
+from solvers.fem.element import sum_modes, tabulate_modes
+from solvers.fem.functions import FEFunction
+from solvers.fem.maps import invert_maps
 from solvers.geometry.domains import Domain
 from solvers.geometry.edges import nearest_edges
 from solvers.geometry.frame import Frame
@@ -40,7 +41,7 @@ class Solution:
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> Floats:
         """NaN outside the domain."""
-        compile_kernels([sum_modes, invert_maps, *[nearest_edges] * isinstance(self.domain, Shape)])
+        compile_kernels([tabulate_modes, sum_modes, invert_maps, *[nearest_edges] * isinstance(self.domain, Shape)])
         points = np.stack(np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float)), axis=-1)
         inside = self.frame.contains(self.partition.domain, points)
         local = self.frame.local(points[inside])
@@ -54,12 +55,13 @@ class Solution:
         values[inside] = known + self.offset
         return values[()]
 
-    def surfaces(self, divisions: int = ORDER) -> Iterator[Surface]:
-        """For each subdomain, with each edge of each element cut into `divisions`."""
-        reference, triangles = _lattice(divisions)
+    def surfaces(self, divisions: int | None = None) -> Iterator[Surface]:
+        """For each subdomain, with each edge of each element cut into `divisions`, or as many as its order."""
+        compile_kernels([tabulate_modes])
         for piece in self.pieces:
+            reference, triangles = _lattice(divisions or piece.element.order)
             points, values = piece.sample(reference)
-            (dx1, dy1), (dx2, dy2) = (piece.elements.corners[:, 1:] - piece.elements.corners[:, :1]).transpose(1, 2, 0)
+            (dx1, dy1), (dx2, dy2) = (piece.maps.corners[:, 1:] - piece.maps.corners[:, :1]).transpose(1, 2, 0)
             anticlockwise = np.where((dx1 * dy2 > dx2 * dy1)[:, None, None], triangles, triangles[:, ::-1])
             cells = anticlockwise + len(reference) * np.arange(len(values))[:, None, None]
             yield Surface(

@@ -1,4 +1,4 @@
-"""Cutting samples into batches, and sharing work of known cost. Neither depends on the clock."""
+"""Cutting samples into batches, whose sizes depend on neither the clock nor the ranks."""
 
 import math
 from collections.abc import Iterator
@@ -44,9 +44,3 @@ def cut(streams: Integers, firsts: Integers, counts: Integers, costs: Floats, bu
         if len(places := np.flatnonzero(reached > done)):
             yield Batch(places, streams[places], (firsts + done)[places], (reached - done)[places])
         done = reached
-
-
-def share(costs: Floats, ranks: int) -> list[int]:
-    """A rank for each item. Each rank gets a run of neighbours, of about equal total cost."""
-    ends = np.cumsum(costs, dtype=float)
-    return ((ends - costs / 2) / ends[-1] * ranks).astype(int).tolist() if len(costs) else []

@@ -2,6 +2,7 @@
 
 A driver's decisions follow from its samples alone. So to resume, it is simply run again, on any number of ranks, and
 each of its loops is answered from the journal as far as that goes. What it computes between them, it computes again.
+A driver whose time goes into that, and not into sampling, stores its whole state instead.
 """
 
 import hashlib
@@ -80,6 +81,19 @@ class Journal:
         self._live = key, state
         return True
 
+    def recall(self, key: str) -> bytes | None:
+        """What `remember` was last given under this key."""
+        if self._entries and self._entries[0].key != key:
+            self._entries.clear()
+            self._diverged()
+        return self._entries[0].state if self._entries else None
+
+    def remember(self, key: str, done: int, state: bytes) -> None:
+        """For a driver that can state where it is, in place of being run again: one entry holds all of it."""
+        self._entries = [Entry(key, done, False, state)]
+        self.advance()
+        self._save_if_cheap()
+
     def advance(self) -> None:
         self._longest_wait *= self._sampled
         self.done, self._unsaved, self._sampled = self.done + 1, True, True
@@ -87,6 +101,9 @@ class Journal:
     def end(self) -> None:
         self._snapshot(complete=True)
         self._live, self._cursor = None, self._cursor + 1
+        self._save_if_cheap()
+
+    def _save_if_cheap(self) -> None:
         if time.perf_counter() - self._written > max(_SHORTEST_INTERVAL, self._write_seconds / _WRITING_SHARE):
             self.save()
 

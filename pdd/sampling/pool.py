@@ -230,6 +230,15 @@ class WorkerPool(Generic[Worker]):
             self._advance()
         self._end()
 
+    def recall(self, key: str) -> bytes | None:
+        """The state that a checkpoint holds under this key, for a driver that stores its own with `remember`."""
+        return self._journal.recall(key) if self._journal else None
+
+    def remember(self, key: str, done: int, state: Callable[[], bytes]) -> None:
+        """Replace that state, after `done` stages of the job. It is made only if there are checkpoints."""
+        if self._journal:
+            self._journal.remember(key, done, state())
+
     def _left(self, state: Sequence[Floats], request: Sequence[Any], items: Iterable[Task]) -> Iterable[Task]:
         if self._journal is None:
             return items

@@ -20,6 +20,11 @@ def grid_lines(box: Floats, divisions: Sequence[int]) -> list[Floats]:
     return [np.linspace(low, high, count + 1) for low, high, count in zip(box[0], box[1], divisions, strict=True)]
 
 
+def points_on_line(axis: Floats | int, level: Floats | float, positions: Floats) -> Floats:
+    """The points at `positions` along `axis`, whose other coordinate is `level`. The three are broadcast together."""
+    return np.stack([np.where(axis == k, positions, level) for k in (0, 1)], axis=-1)
+
+
 def tensor_points(lines: Floats) -> Floats:
     """The grids with x from `lines[..., 0, :]` and y from `lines[..., 1, :]`: (..., 2, n) to (..., n, n, 2)."""
     return np.stack(np.broadcast_arrays(lines[..., 0, :, None], lines[..., 1, None, :]), axis=-1)

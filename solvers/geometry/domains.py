@@ -4,17 +4,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
 
-from solvers.arrays import Floats, Integers, Mask
+from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
-from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, box_corners, lines_across
+from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, box_corners
 from solvers.geometry.shapes import Shape
-
-# The widest arc that one element's edge follows.
-_LARGEST_ARC = math.pi / 8
 
 
 def _point(key: str, values: Sequence[float]) -> tuple[float, ...]:
@@ -46,10 +44,6 @@ class _Convex(ABC):
         lines = np.flatnonzero(ends[:, 1] - ends[:, 0] > NEGLIGIBLE_LENGTH)
         return lines, ends[lines]
 
-    def cuts(self, boxes: Floats) -> Mask:
-        """Whether the boundary passes through the inside of each box."""
-        return self.distance(box_corners(boxes)).min(axis=-1) < -NEGLIGIBLE_LENGTH
-
 
 @dataclass(frozen=True)
 class Box(_Convex):
@@ -79,7 +73,8 @@ class Box(_Convex):
 
     def distance(self, points: Floats) -> Floats:
         """To the boundary: positive inside, negative outside."""
-        return np.minimum(points - self.lower, self.upper - points).min(axis=-1)
+        columns = zip(np.moveaxis(points, -1, 0), self.lower, self.upper, strict=True)
+        return reduce(np.minimum, (np.minimum(each - low, high - each) for each, low, high in columns))
 
     def project(self, points: Floats) -> Floats:
         """The nearest points of the boundary."""
@@ -159,32 +154,6 @@ class Ball(_Convex):
         first = self._angle(start)
         return self._at(first + fraction * ((self._angle(end) - first + math.pi) % (2 * math.pi) - math.pi))
 
-    def outline(self, cell: Floats, spacing: float) -> Floats:
-        """Anticlockwise points round the part of `cell` that lies inside, at most `spacing` apart."""
-        corners = box_corners(cell)
-        sides = []
-        for k in range(4):
-            ends, axis = corners[[k, (k + 1) % 4]], k % 2
-            ends[:, axis] = np.clip(ends[:, axis], *self.chord(axis, ends[0, 1 - axis]))
-            if math.dist(*ends) > NEGLIGIBLE_LENGTH and self.distance(ends.mean(axis=0)) > NEGLIGIBLE_LENGTH:
-                sides.append(ends)
-        if not sides:
-            return self._arc(0, 2 * math.pi, spacing)
-        parts = []
-        for (start, end), (following, _) in zip(sides, sides[1:] + sides[:1], strict=True):
-            parts.append(np.linspace(start, end, math.ceil(math.dist(start, end) / spacing), endpoint=False))
-            if math.dist(end, following) > NEGLIGIBLE_LENGTH:
-                first = float(self._angle(end))
-                parts += [
-                    end[None],
-                    self._arc(first, float(self._angle(following) - first) % (2 * math.pi), spacing)[1:],
-                ]
-        return np.concatenate(parts)
-
-    def _arc(self, first: float, sweep: float, spacing: float) -> Floats:
-        count = max(2, math.ceil(sweep / min(_LARGEST_ARC, spacing / self.radius)))
-        return self._at(first + sweep * np.arange(count) / count)
-
     def _angle(self, points: Floats) -> Floats:
         return np.arctan2(points[..., 1] - self.center[1], points[..., 0] - self.center[0])
 
@@ -193,28 +162,3 @@ class Ball(_Convex):
 
 
 Domain: TypeAlias = Box | Ball | Shape
-
-
-def points_on_chords(
-    domain: Domain, boxes: Floats, axis: int, across: Floats, along: Floats, longest: bool = False
-) -> Floats:
-    """On lines along `axis`, at the fractions `across` each box, points at the fractions `along` what lies inside the
-    domain, or along only its `longest` stretch: (boxes, across, along, 2)."""
-    levels = lines_across(boxes, across)[:, 1 - axis].ravel()
-    low, high = (np.repeat(boxes[:, side, axis], len(across)) for side in (0, 1))
-    lines, spans = domain.spans(axis, levels, low, high)
-    if longest:
-        order = np.lexsort((spans[:, 0] - spans[:, 1], lines))
-        lines, spans = (each[order[np.unique(lines[order], return_index=True)[1]]] for each in (lines, spans))
-    lengths = spans[:, 1] - spans[:, 0]
-    totals, positions = np.bincount(lines, lengths, len(levels)), np.tile((low + high)[:, None] / 2, len(along))
-    before, wanted = np.cumsum(lengths) - lengths, (np.cumsum(totals) - totals)[:, None] + totals[:, None] * along
-    met = np.flatnonzero(totals > 0)
-    firsts, lasts = (np.searchsorted(lines, met, side)[:, None] for side in ("left", "right"))
-    span = np.clip(np.searchsorted(before, wanted[met]) - 1, firsts, lasts - 1)
-    # Counting from the line's own start keeps the rounding of the running total out of the points.
-    skipped = before[span] - before[firsts]
-    positions[met] = np.minimum(spans[span, 0] + totals[met, None] * along - skipped, spans[span, 1])
-    points = np.stack(np.broadcast_arrays(positions, levels[:, None])[:: 1 - 2 * axis], axis=-1)
-    points[totals == 0] = domain.just_inside(points[totals == 0])
-    return points.reshape(len(boxes), len(across), len(along), 2)

@@ -37,6 +37,10 @@ class Edges:
         return np.where(last, np.searchsorted(self.loops, self.loops), numbers + 1)
 
     @cached_property
+    def preceding(self) -> Integers:
+        return np.argsort(self.following)
+
+    @cached_property
     def _angles(self) -> tuple[Floats, Floats]:
         """Of each arc's start, and its sweep."""
         first, second = ((each - self.centres) @ [1, 1j] for each in (self.starts, self.ends))
@@ -97,9 +101,7 @@ class Edges:
     def search(self) -> tuple[Floats, Floats]:
         """The table, and the bounds of each block of its rows. There are about as many blocks as rows in one."""
         at_ends = np.add(*self.end_normals)
-        table = np.column_stack(
-            [self.starts, self.ends, self.centres, self.radii, at_ends[np.argsort(self.following)], at_ends]
-        )
+        table = np.column_stack([self.starts, self.ends, self.centres, self.radii, at_ends[self.preceding], at_ends])
         firsts = np.arange(0, len(self), math.isqrt(len(self)))
         low, high = np.minimum(self.starts, self.ends), np.maximum(self.starts, self.ends)
         return table, np.column_stack([np.minimum.reduceat(low, firsts), np.maximum.reduceat(high, firsts)])

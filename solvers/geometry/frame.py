@@ -37,7 +37,11 @@ class Frame:
 
     def physical(self, points: Floats) -> Floats:
         """The far sides map exactly, so that a condition such as x == 0.3 finds them."""
-        return np.where(points < self.local(self.bounds[1]), self.origin + self.scale * points, self.bounds[1])
+        result = np.moveaxis(np.empty((points.shape[-1], *points.shape[:-1])), 0, -1)
+        for axis, (low, high) in enumerate(self.bounds.T.tolist()):  # NumPy is slow along so short an axis
+            local = points[..., axis]
+            result[..., axis] = np.where(local < (high - low) / self.scale, low + self.scale * local, high)
+        return result
 
     def contains(self, domain: Domain, points: Floats) -> Mask:
         """Whether physical points lie in the local `domain` or on its boundary."""

@@ -1,143 +1,179 @@
-"""Triangle meshes of one subdomain, and their refinement."""
+"""The triangle mesh of one subdomain, and the coarse mesh that it starts from."""
 
-import math
+import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pythoncdt
-from skfem import MeshTri
+import shapely
 
 from solvers.arrays import Floats, Integers, Mask
-from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, grid_lines
-from solvers.geometry.domains import Ball, Domain
+from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, grid_lines, points_on_line
+from solvers.geometry.domains import Box, Domain
+from solvers.geometry.partition import Partition, cut_evenly, spans_holding
 from solvers.geometry.shapes import Shape
 
 ON_BOUNDARY = 4  # follows the four sides of a cell
+LOCAL_EDGES = np.array([[0, 1], [1, 2], [0, 2]])  # of a triangle, by its corners
 _BULGE = 0.5
+_SHORTEST_ARC = 1e-6  # that is halved; it strays from its chord by no more than rounding
 _MOST_HALVINGS = 8  # a tangent would take them for ever
 
 
 @dataclass(frozen=True)
 class SubdomainMesh:
-    """A scikit-fem mesh of the part of `cell` inside `domain`. Its boundary vertices lie on the true boundary."""
+    """A mesh of the part of `cell` that lies inside `domain`. Its boundary vertices are on the true boundary.
+
+    `stretches[side]` (n, 2) are the parts of each side of the cell that are interface. Each row of `triangles` is
+    sorted, so that two neighbours run along their common edge in the same direction.
+    """
 
     domain: Domain
     cell: Floats
-    mesh: MeshTri
+    stretches: Sequence[Floats]
+    vertices: Floats
+    triangles: Integers
 
-    @classmethod
-    def coarse(cls, domain: Domain, cell: Floats, divisions: Integers) -> "SubdomainMesh":
-        """With edges about as long as those of a grid of `divisions` over the cell."""
-        spacing = float((np.ptp(cell, axis=0) / divisions).max())
-        if isinstance(domain, Shape) and len(domain.pieces(cell[None])[0]):
-            return cls(domain, cell, _mesh_shape(domain, cell, divisions, spacing))
-        if isinstance(domain, Ball) and domain.cuts(cell):
-            outline = domain.outline(cell, spacing)
-            segments = np.stack([outline, np.roll(outline, -1, axis=0)], axis=1)
-            return cls(domain, cell, _triangulate(segments, domain, cell, divisions))
-        return cls(domain, cell, MeshTri.init_tensor(*grid_lines(cell, divisions.tolist())))
+    def __len__(self) -> int:
+        return len(self.triangles)
+
+    def with_triangles(self, vertices: Floats, triangles: Integers) -> "SubdomainMesh":
+        return dataclasses.replace(self, vertices=vertices, triangles=np.sort(triangles, axis=1))
 
     @cached_property
     def corners(self) -> Floats:
         """Of each triangle, (n, 3, 2)."""
-        return self.mesh.p.T[self.mesh.t.T]
+        return self.vertices[self.triangles]
+
+    @cached_property
+    def _topology(self) -> tuple[Integers, Integers]:
+        codes, which = np.unique(self.triangles[:, LOCAL_EDGES] @ [len(self.vertices), 1], return_inverse=True)
+        return np.column_stack(np.divmod(codes, len(self.vertices))), which.reshape(-1, 3)
+
+    @property
+    def edges(self) -> Integers:
+        """The two vertices of each."""
+        return self._topology[0]
+
+    @property
+    def triangle_edges(self) -> Integers:
+        """The edges of each triangle, in the order of LOCAL_EDGES."""
+        return self._topology[1]
+
+    @cached_property
+    def edge_lengths(self) -> Floats:
+        return np.hypot(*(self.vertices[self.edges[:, 1]] - self.vertices[self.edges[:, 0]]).T)
 
     @cached_property
     def diameters(self) -> Floats:
-        return np.linalg.norm(self.corners - np.roll(self.corners, 1, axis=1), axis=2).max(axis=1)
+        return self.edge_lengths[self.triangle_edges].max(axis=1)
 
     @cached_property
-    def facet_sides(self) -> Integers:
-        """For each facet: the side of the cell if it lies on an interface, ON_BOUNDARY, or -1 inside."""
-        outer = self.mesh.boundary_facets()
-        ends = self.mesh.p.T[self.mesh.facets[:, outer]]
-        found = np.full(len(outer), ON_BOUNDARY)
-        inside = self.domain.distance(ends.mean(axis=0)) > 0.1 * NEGLIGIBLE_LENGTH
-        for side in range(4):
-            along = (np.abs(ends[..., side // 2] - self.cell[side % 2, side // 2]) < NEGLIGIBLE_LENGTH).all(axis=0)
-            found[along & inside] = side
-        sides = np.full(self.mesh.nfacets, -1)
-        sides[outer] = found
+    def edge_sides(self) -> Integers:
+        """For each edge: the side of the cell if it lies on an interface, ON_BOUNDARY, or -1 inside."""
+        sides = np.where(np.bincount(self.triangle_edges.ravel()) == 1, ON_BOUNDARY, -1)
+        outer = np.flatnonzero(sides >= 0)
+        ends = self.vertices[self.edges[outer]]
+        for side, stretches in enumerate(self.stretches):
+            gaps = np.abs(ends[..., side // 2] - self.cell[side % 2, side // 2]).max(axis=1)
+            within = spans_holding(stretches, ends[..., 1 - side // 2].mean(axis=1)) >= 0
+            sides[outer[within & (gaps < 10 * NEGLIGIBLE_LENGTH)]] = side
         return sides
 
-    def vertices_at(self, points: Floats) -> Integers:
-        """The numbers of the vertices that lie at any of these points. Refinement keeps them."""
-        if not len(points):
-            return np.empty(0, dtype=int)
-        return np.flatnonzero(_search_tree(points).query(self.mesh.p.T)[0] < 100 * NEGLIGIBLE_LENGTH)
-
-    def refined(self, marked: Mask) -> "SubdomainMesh":
-        finer = self.mesh.refined(np.flatnonzero(marked))
-        vertices, old_count = finer.p.T.copy(), self.mesh.nvertices
-        # A new vertex on the outline of the mesh halves the edge between its two old neighbours there.
-        edges = finer.facets[:, finer.boundary_facets()]
-        halves = edges[:, edges[1] >= old_count]
-        halves = halves[:, np.argsort(halves[1], kind="stable")]
-        new, ends = halves[1, ::2], np.sort(halves[0].reshape(-1, 2), axis=1)
-        on_boundary = self.mesh.facets[:, self.facet_sides == ON_BOUNDARY].astype(np.int64)
-        moved = np.isin(ends @ [old_count, 1], [old_count, 1] @ on_boundary)
-        vertices[new[moved]] = self.domain.between(vertices[ends[moved, 0]], vertices[ends[moved, 1]], np.array(0.5))
-        return SubdomainMesh(self.domain, self.cell, MeshTri(np.ascontiguousarray(vertices.T), finer.t))
+    def spans_on(self, side: int) -> tuple[Integers, Floats]:
+        """The edges on an interface in order, and where along it each starts and ends."""
+        edges = np.flatnonzero(self.edge_sides == side)
+        spans = np.sort(self.vertices[self.edges[edges], 1 - side // 2], axis=1)
+        order = np.argsort(spans[:, 0])
+        return edges[order], spans[order]
 
 
-def _mesh_shape(shape: Shape, cell: Floats, divisions: Integers, spacing: float) -> MeshTri:
+def coarse_mesh(partition: Partition, subdomain: int, divisions: Integers) -> SubdomainMesh:
+    """With edges about as long as those of a grid of `divisions` over the cell. Neighbours' meshes match."""
+    cell, stretches = partition.cells[subdomain], partition.stretches(subdomain)
+    empty = SubdomainMesh(partition.domain, cell, stretches, np.empty((0, 2)), np.empty((0, 3), dtype=int))
+    if not isinstance(partition.domain, Box) and (
+        any(len(each) != 1 for each in stretches) or len(partition.outline.pieces(cell[None])[0])
+    ):
+        return _mesh_shape(empty, partition.outline, divisions)
+    x, y = grid_lines(cell, divisions.tolist())
+    numbers = np.arange(len(x) * len(y)).reshape(len(x), -1)
+    squares = np.stack([numbers[:-1, :-1], numbers[1:, :-1], numbers[:-1, 1:], numbers[1:, 1:]], axis=-1)
+    vertices = np.column_stack([np.repeat(x, len(y)), np.tile(y, len(x))])
+    return empty.with_triangles(vertices, squares[..., [0, 1, 3, 0, 2, 3]].reshape(-1, 3))
+
+
+def _mesh_shape(empty: SubdomainMesh, shape: Shape, divisions: Integers) -> SubdomainMesh:
     """Arcs that bulge too far into their triangles, in a narrow gap say, are halved until they do not."""
-    sides = []
-    for normal, end in np.ndindex(2, 2):
-        level, (low, high) = cell[end, normal, None], cell[:, 1 - normal, None]
-        for start, stop in shape.spans(1 - normal, level, low, high)[1]:
-            marks = np.linspace(start, stop, math.ceil((stop - start) / spacing * (1 - 1e-9)) + 1)
-            points = np.column_stack([np.full(len(marks), level[0]), marks])[:, :: 1 - 2 * normal]
-            sides.append(np.stack([points[:-1], points[1:]], axis=1))
-    _, edges, shares = shape.pieces(cell[None])
-    middles = shape.edges.at(edges, shares.mean(axis=1))
-    # An edge along a side of the cell counts only if the domain is on the cell's side of it.
-    inward = middles + 1e-9 * shape.edges.normals(edges, middles)
-    ours = ((inward > cell[0]) & (inward < cell[1])).all(axis=1) | (shape.edges.radii[edges] != 0)
-    edges, shares = edges[ours], shares[ours]
-    counts = np.ceil((shares[:, 1] - shares[:, 0]) * shape.edges.lengths[edges] / spacing * (1 - 1e-9)).astype(int)
-    for _ in range(_MOST_HALVINGS):
-        cuts = [np.linspace(start, stop, count + 1) for (start, stop), count in zip(shares, counts, strict=True)]
-        edges = np.repeat(edges, counts)
-        shares = np.concatenate([np.empty((0, 2)), *(np.column_stack([each[:-1], each[1:]]) for each in cuts)])
-        chords = shape.edges.at(edges[:, None], shares)
-        mesh = _triangulate(np.concatenate([chords, *sides]), shape, cell, divisions)
-        counts = 1 + _too_curved(mesh, chords, shape.edges.radii[edges])
-        if (counts == 1).all():
-            break
-    return mesh
+    cell, spacing = empty.cell, np.ptp(empty.cell, axis=0) / divisions
+    sides = [
+        points_on_line(1 - side // 2, cell[side % 2, side // 2], cut_evenly(each, spacing[1 - side // 2]))
+        for side, each in enumerate(empty.stretches)
+    ]
+    edges, shares = shape.pieces_around(cell)
+    counts = np.ceil((shares[:, 1] - shares[:, 0]) * shape.edges.lengths[edges] / spacing.max() * (1 - 1e-9))
+    halvings = 0
+    while True:
+        edges = np.repeat(edges, counts.astype(int))
+        shares = cut_evenly(shares, (shares[:, 1] - shares[:, 0]) / counts)
+        chords, radii = shape.edges.at(edges[:, None], shares), shape.edges.radii[edges]
+        segments = np.concatenate([chords, *sides])
+        if not (marked := _in_the_way(segments, radii)).any():
+            mesh = empty.with_triangles(*_triangulate(segments, shape, cell, divisions))
+            marked, halvings = _too_curved(mesh, chords, radii), halvings + 1
+            if halvings == _MOST_HALVINGS or not marked.any():
+                return mesh
+        counts = 1 + marked
 
 
-def _search_tree(points: Floats) -> Any:
+def _in_the_way(segments: Floats, radii: Floats) -> Mask:
+    """For the first of `segments`, which are chords of arcs with these `radii`, or straight where those are zero:
+    whether another segment or arc comes between the arc and its chord, as happens across a narrow gap."""
+    marked, arcs = np.zeros(len(radii), dtype=bool), np.flatnonzero(radii)
+    if len(arcs):
+        along = segments[arcs, 1] - segments[arcs, 0]
+        lengths = np.hypot(*along.T)
+        slopes = lengths / 2 / radii[arcs] / np.sqrt(1 - (lengths / 2 / radii[arcs]) ** 2)
+        apexes = segments[arcs].mean(axis=1) + slopes[:, None] / 2 * along[:, ::-1] * [1, -1]  # where the tangents meet
+        hulls = np.concatenate([segments[arcs], apexes[:, None]], axis=1)
+        figures = shapely.linestrings(segments)
+        figures[arcs] = shapely.polygons(0.99 * hulls + 0.01 * hulls.mean(axis=1, keepdims=True))
+        ours, others = shapely.STRtree(figures).query(figures[arcs], "intersects")
+        marked[arcs[ours[(arcs[ours] != others) & (lengths[ours] > _SHORTEST_ARC)]]] = True
+    return marked
+
+
+def search_tree(points: Floats) -> Any:
+    """A k-d tree of (n, 2) points."""
     from scipy.spatial import KDTree  # a tenth of the start-up, which a box does not need
 
     return KDTree(points)
 
 
-def _too_curved(mesh: MeshTri, chords: Floats, radii: Floats) -> Mask:
+def _too_curved(mesh: SubdomainMesh, chords: Floats, radii: Floats) -> Mask:
     """Whether each chord's arc turns through too much of an angle of the triangle that it bulges into."""
     if not (radii < 0).any():
         return np.zeros(len(chords), dtype=bool)
-    facets = mesh.boundary_facets()
-    facet = facets[_search_tree(mesh.p[:, mesh.facets[:, facets]].mean(axis=1).T).query(chords.mean(axis=1))[1]]
-    apex = mesh.p[:, mesh.t[:, mesh.f2t[0, facet]].sum(axis=0) - mesh.facets[:, facet].sum(axis=0)].T @ [1, 1j]
+    middles = mesh.corners[:, LOCAL_EDGES].mean(axis=2).reshape(-1, 2)
+    triangles, local = np.divmod(search_tree(middles).query(chords.mean(axis=1))[1], 3)
+    apex = mesh.corners[triangles, 3 - LOCAL_EDGES.sum(axis=1)[local]] @ [1, 1j]
     start, end = (chords @ [1, 1j]).T
     angle = np.minimum(np.abs(np.angle((apex - start) / (end - start))), np.abs(np.angle((apex - end) / (start - end))))
     return (radii < 0) & (np.abs(end - start) > 2 * np.abs(radii) * _BULGE * angle)
 
 
-def _triangulate(segments: Floats, domain: Domain, cell: Floats, divisions: Integers) -> MeshTri:
-    """`segments` (n, 2, 2) close round the region."""
+def _triangulate(segments: Floats, shape: Shape, cell: Floats, divisions: Integers) -> tuple[Floats, Integers]:
+    """The vertices and triangles of the region that `segments` (n, 2, 2) close round."""
     spacing, ends = np.ptp(cell, axis=0) / divisions, segments.reshape(-1, 2)
     # Ends that differ by rounding are one vertex: the last of them, as those on the cell's sides come last.
-    tree = _search_tree(ends)
     kept, numbers = np.unique(
-        [max(each) for each in tree.query_ball_point(ends, 10 * NEGLIGIBLE_LENGTH)], return_inverse=True
+        [max(each) for each in search_tree(ends).query_ball_point(ends, 10 * NEGLIGIBLE_LENGTH)], return_inverse=True
     )
     lattice = cell[0] + spacing * (np.array(list(np.ndindex(*(divisions - 1)))).reshape(-1, 2) + 1)
-    vertices = np.concatenate([ends[kept], lattice[domain.distance(lattice) > 0.5 * spacing.max()]])
+    vertices = np.concatenate([ends[kept], lattice[shape.distance(lattice) > 0.5 * spacing.max()]])
     pairs = numbers.reshape(-1, 2).astype(np.uintc)
     triangulation = pythoncdt.Triangulation(
         pythoncdt.VertexInsertionOrder.AS_PROVIDED, pythoncdt.IntersectingConstraintEdges.DONT_CHECK, 0.0
@@ -147,13 +183,10 @@ def _triangulate(segments: Floats, domain: Domain, cell: Floats, divisions: Inte
     triangulation.erase_outer_triangles_and_holes()
     triangles = triangulation.triangles_array()["vertices"].astype(int)
     # With all three corners on a curve, two curved edges could meet at a straight angle, where the map is singular.
-    on_curve = np.abs(domain.distance(vertices)) < NEGLIGIBLE_LENGTH
-    if isinstance(domain, Shape):
-        on_curve &= domain.edges.radii[domain.nearest(vertices).edges] != 0
-    flat = on_curve[triangles].all(axis=1)
+    near = shape.nearest(vertices)
+    flat = ((np.abs(near.distances) < NEGLIGIBLE_LENGTH) & (shape.edges.radii[near.edges] != 0))[triangles].all(axis=1)
     centres = len(vertices) + np.arange(flat.sum())
     fans = [np.column_stack([triangles[flat][:, [k, (k + 1) % 3]], centres]) for k in range(3)]
     vertices = np.concatenate([vertices, vertices[triangles[flat]].mean(axis=1)])
-    triangles = np.concatenate([triangles[~flat], *fans])
-    used, triangles = np.unique(triangles, return_inverse=True)
-    return MeshTri(np.ascontiguousarray(vertices[used].T), np.ascontiguousarray(triangles.reshape(-1, 3).T))
+    used, triangles = np.unique(np.concatenate([triangles[~flat], *fans]), return_inverse=True)
+    return vertices[used], triangles.reshape(-1, 3)

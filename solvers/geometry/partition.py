@@ -1,13 +1,16 @@
 """A grid of subdomains, the interfaces between them, and the patches in which walks stay."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from solvers.arrays import Floats, Integers
 from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, grid_lines
 from solvers.geometry.domains import Domain
+from solvers.geometry.outlines import make_shape
 from solvers.geometry.shapes import Shape
 
 # Interfaces shorter than this, where a grid line grazes a curved boundary, are taken for part of the boundary.
@@ -61,6 +64,15 @@ class Partition:
     def __len__(self) -> int:
         return len(self.places)
 
+    @cached_property
+    def outline(self) -> Shape:
+        """The domain as segments and arcs, even if it is a box or a disc."""
+        return self.domain if isinstance(self.domain, Shape) else make_shape(self.domain, ())
+
+    def stretches(self, subdomain: int) -> list[Floats]:
+        """For each side of its cell, the spans (n, 2) that are interface."""
+        return [self.interfaces[k].spans if k >= 0 else np.empty((0, 2)) for k in self.sides[subdomain].tolist()]
+
     def _bounds(self, first: Integers, last: Integers) -> Floats:
         corners = np.stack([first, last], axis=-2)
         return np.stack([self.lines[axis][corners[..., axis]] for axis in (0, 1)], axis=-1)
@@ -71,6 +83,8 @@ class Partition:
         pairs = np.flatnonzero(others >= 0)
         cells = self.cells[pairs]
         lines, spans = self.domain.spans(axis, cells[:, 1, normal], cells[:, 0, axis], cells[:, 1, axis])
+        for corner in cells[lines, :, axis].T:  # interfaces that meet at a cross point must agree on it to the bit
+            spans = np.where(np.abs(spans - corner[:, None]) < 10 * NEGLIGIBLE_LENGTH, corner[:, None], spans)
         long = spans[:, 1] - spans[:, 0] > _SHORTEST_INTERFACE
         found, firsts = np.unique(lines[long], return_index=True)
         for below, parts in zip(pairs[found].tolist(), np.split(spans[long], firsts[1:]), strict=False):
@@ -96,6 +110,10 @@ class Partition:
     def members(self, patch: Patch) -> list[int]:
         block = self.numbers[patch.first[0] : patch.last[0], patch.first[1] : patch.last[1]]
         return sorted(block[block >= 0].tolist())
+
+    def interfaces_of(self, subdomains: Sequence[int]) -> list[int]:
+        """Those on any side of any of these, in order."""
+        return sorted(set(self.sides[list(subdomains)].ravel().tolist()) - {-1})
 
     def neighbourhood(self, subdomain: int) -> list[int]:
         """The subdomain and those that touch it."""
@@ -127,6 +145,20 @@ class Partition:
         edges = (block[0], block[-1], block[:, 0], block[:, -1])
         pairs = [(side, int(self.sides[k, side])) for side, edge in enumerate(edges) for k in edge if k >= 0]
         return [pair for pair in pairs if pair[1] >= 0]
+
+
+def cut_evenly(spans: Floats, spacing: Floats | float) -> Floats:
+    """Each of `spans` (n, 2) in equal parts no longer than `spacing`, as spans again."""
+    counts = np.ceil((spans[:, 1] - spans[:, 0]) / spacing * (1 - 1e-9)).astype(int)
+    steps = (np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts))[:, None] + [0, 1]
+    shares, (low, high) = steps / np.repeat(counts, counts)[:, None], np.repeat(spans, counts, axis=0).T[..., None]
+    return np.where(shares < 1, low + shares * (high - low), high)
+
+
+def spans_holding(spans: Floats, positions: Floats) -> Integers:
+    """For each position, which of the ordered `spans` (n, 2) it is in, or -1."""
+    places = np.searchsorted(spans.ravel(), positions)
+    return np.where(places % 2, places // 2, -1)
 
 
 def grid_for(count: int, extent: Floats) -> tuple[int, int]:

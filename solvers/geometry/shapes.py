@@ -13,8 +13,6 @@ from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, box_corners
 from solvers.geometry.edges import Edges, nearest_edges
 
-_CORNER = math.radians(20)  # from a straight angle; less makes a singularity too weak to prepare for
-
 
 @dataclass(frozen=True)
 class Nearest:
@@ -83,11 +81,10 @@ class Shape:
         return self.nearest((start + end) / 2).edges
 
     @cached_property
-    def turns(self) -> Integers:
-        """At the end of each edge: 1 for a convex corner, -1 for a re-entrant one, and 0 for next to none."""
+    def angles(self) -> Floats:
+        """The interior angle at the end of each edge."""
         before, after = (each @ [1, 1j] for each in self.edges.end_normals)
-        angles = np.angle(after * before.conj())
-        return np.sign(angles).astype(int) * (np.abs(angles) > _CORNER)
+        return math.pi - np.angle(after * before.conj())
 
     @cached_property
     def _tree(self) -> shapely.STRtree:
@@ -108,6 +105,17 @@ class Shape:
             shares[moving, 1] = np.minimum(shares[moving, 1], ends[moving, 1])
         real = (shares[:, 1] - shares[:, 0]) * self.edges.lengths[edges] > NEGLIGIBLE_LENGTH
         return which[real], edges[real], shares[real]
+
+    def pieces_around(self, box: Floats) -> tuple[Integers, Floats]:
+        """The edges and shares of the pieces that bound the domain's part of one box.
+
+        An edge along a side of the box counts only if the domain is on the box's side of it.
+        """
+        _, edges, shares = self.pieces(box[None])
+        middles = self.edges.at(edges, shares.mean(axis=1))
+        inward = middles + 1e-9 * self.edges.normals(edges, middles)
+        ours = ((inward > box[0]) & (inward < box[1])).all(axis=1) | (self.edges.radii[edges] != 0)
+        return edges[ours], shares[ours]
 
     def cuts(self, boxes: Floats) -> Mask:
         flat = boxes.reshape(-1, 2, 2)

@@ -1,156 +1,113 @@
-"""The interfaces cut into panels, the nodes on them, and the values that a subdomain takes from them."""
+"""Interfaces cut into panels, the nodes on them, and the RBF interpolant between the nodes."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from scipy import sparse
 
 from solvers.arrays import Floats, Integers, Mask
-from solvers.geometry.boxes import NEGLIGIBLE_LENGTH
+from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, points_on_line
 from solvers.geometry.partition import Partition
-from solvers.interfaces.rbf import Multiquadric, multiquadric
+from solvers.interfaces.rbf import multiquadric
+from solvers.problems.equation import Equation
+from solvers.problems.jumps import Jumps
 
-_SIGNIFICANT, _SIGNIFICANT_SUM = 3.0, 2.5  # standard deviations
-_FEWEST_MODES = 2
-
-
-@dataclass(frozen=True)
-class Trace:
-    """The interpolant on one interface: the `spans` of its panels, and nodal `values` (panels, nodes)."""
-
-    spans: Floats
-    values: Floats
+_SIGNIFICANT = 3.5  # standard deviations
 
 
-@dataclass(frozen=True)
-class Panels:
-    """Some whole interfaces with their nodal values, packed for a message."""
-
-    owners: Integers
-    spans: Floats
-    values: Floats
-
-    def traces(self) -> dict[int, Trace]:
-        interfaces, firsts = np.unique(self.owners, return_index=True)
-        ranges = zip(interfaces.tolist(), pairwise([*firsts.tolist(), len(self.owners)]), strict=True)
-        return {k: Trace(self.spans[a:b], self.values[a:b]) for k, (a, b) in ranges}
+def halve(spans: Floats, marked: Mask) -> Floats:
+    """The ordered `spans` (n, 2), with each marked one in two."""
+    middles = (spans[marked, 0] + spans[marked, 1]) / 2
+    return np.sort(np.concatenate([spans, np.column_stack([middles, middles])]), axis=0)
 
 
-class TraceSampler:
-    """Evaluates one interface's traces at fixed positions along it. The weights are kept while the panels stay."""
-
-    def __init__(self, positions: Floats) -> None:
-        self._positions = positions
-        self._panel_count = 0
-
-    def __call__(self, trace: Trace) -> Floats:
-        if len(trace.values) != self._panel_count:  # panels are only ever split
-            self._panel_count, spans = len(trace.values), trace.spans
-            self._panels = np.searchsorted((spans[1:, 0] + spans[:-1, 1]) / 2, self._positions)
-            t = 2 * (self._positions - spans[self._panels, 0]) / (spans[:, 1] - spans[:, 0])[self._panels] - 1
-            self._weights = multiquadric(trace.values.shape[1]).cardinal(np.clip(t, -1, 1))
-        return np.einsum("...j,...j->...", self._weights, trace.values[self._panels])
+def common_refinement(first: Floats, second: Floats) -> Floats:
+    """Of two sets of spans that were halved from the same."""
+    return np.column_stack([np.union1d(first[:, end], second[:, end]) for end in (0, 1)])
 
 
 class Skeleton:
-    """Panel p covers `spans[p]` of interface `owners[p]`, in order along each. Its nodes are `panel_nodes[p]`.
+    """Some whole interfaces, each cut into the `panels` (n, 2) given under its number, with `count` nodes on a panel.
 
-    Panels share their end nodes, at cross points too. Nodes on a Dirichlet boundary, which `is_fixed` tells
-    from the rest of it, are `fixed` by its data.
+    Panel p covers `spans[p]` of the interface `interfaces[p]`, and its nodes are `points[panel_nodes[p]]`. Panels
+    share their end nodes, at cross points too; those are the first `end_count`. A node is known by its place: any
+    two skeletons that have it give it the same `key`.
     """
 
-    def __init__(
-        self,
-        partition: Partition,
-        rbf: Multiquadric,
-        owners: Integers,
-        spans: Floats,
-        is_fixed: Callable[[Floats], Mask],
-    ) -> None:
-        self._is_fixed = is_fixed
-        self.partition, self.rbf, self.owners, self.spans = partition, rbf, owners, spans
-        self._axes = np.array([each.axis for each in partition.interfaces], dtype=int)[owners]
-        self._levels = np.array([each.level for each in partition.interfaces])[owners]
-        self._firsts = np.searchsorted(owners, np.arange(len(partition.interfaces) + 1))
-        ends, end_nodes = np.unique(self.along(spans).reshape(-1, 2), axis=0, return_inverse=True)
-        inner = self.along(self._positions(rbf.nodes[1:-1]))
-        self.points: Floats = np.concatenate([ends, inner.reshape(-1, 2)])
-        self.panel_nodes = np.empty((len(spans), rbf.count), dtype=int)
+    def __init__(self, partition: Partition, panels: Mapping[int, Floats], count: int) -> None:
+        self._partition, self.rbf, numbers = partition, multiquadric(count), sorted(panels)
+        counts = [len(panels[each]) for each in numbers]
+        self.interfaces: Integers = np.repeat(np.array(numbers, dtype=int), counts)
+        self.spans: Floats = np.concatenate([np.empty((0, 2)), *(panels[each] for each in numbers)])
+        self.axes: Integers = np.repeat(np.array([partition.interfaces[k].axis for k in numbers], dtype=int), counts)
+        self.levels: Floats = np.repeat([partition.interfaces[k].level for k in numbers], counts)
+        self.positions: Floats = self.spans[:, :1] + self.lengths[:, None] * (1 + self.rbf.nodes) / 2
+        self.positions[:, -1] = self.spans[:, 1]
+        keys = points_on_line(self.axes[:, None], self.levels[:, None], self.positions).view(complex)[..., 0]
+        ends, end_nodes = np.unique(keys[:, [0, -1]], return_inverse=True)
+        self.keys, self.end_count = np.concatenate([ends, keys[:, 1:-1].ravel()]), len(ends)
+        self.points: Floats = self.keys.view(float).reshape(-1, 2)
+        self.panel_nodes = np.empty(keys.shape, dtype=int)
         self.panel_nodes[:, [0, -1]] = end_nodes.reshape(-1, 2)
-        self.panel_nodes[:, 1:-1] = np.arange(len(ends), len(self.points)).reshape(inner.shape[:2])
-        self.fixed: Mask = partition.domain.distance(self.points) < 100 * NEGLIGIBLE_LENGTH
-        self.fixed[self.fixed] = is_fixed(self.points[self.fixed])
-
-    @classmethod
-    def coarse(cls, partition: Partition, nodes: int, is_fixed: Callable[[Floats], Mask]) -> "Skeleton":
-        """One panel of `nodes` nodes on each stretch of each interface."""
-        spans = [each.spans for each in partition.interfaces]
-        owners = np.repeat(np.arange(len(spans)), [len(each) for each in spans])
-        return cls(partition, multiquadric(nodes), owners, np.concatenate([np.empty((0, 2)), *spans]), is_fixed)
-
-    @cached_property
-    def free(self) -> Integers:
-        return np.flatnonzero(~self.fixed)
+        self.panel_nodes[:, 1:-1] = np.arange(len(ends), len(self.keys)).reshape(len(keys), count - 2)
 
     @property
     def lengths(self) -> Floats:
         return self.spans[:, 1] - self.spans[:, 0]
 
-    def _positions(self, t: Floats) -> Floats:
-        return self.spans[:, :1] + self.lengths[:, None] * (1 + t) / 2
+    @cached_property
+    def panels(self) -> dict[int, Integers]:
+        """The numbers of the panels on each interface."""
+        numbers, firsts = np.unique(self.interfaces, return_index=True)
+        return dict(zip(numbers.tolist(), np.split(np.arange(len(self.spans)), firsts[1:]), strict=False))
 
-    def along(self, positions: Floats) -> Floats:
-        """Positions (panels, n) along each panel's interface, as points."""
-        return np.where(self._axes[:, None, None] == np.arange(2), positions[..., None], self._levels[:, None, None])
+    def nodes_on(self, interfaces: Sequence[int]) -> Integers:
+        """The nodes of some of the interfaces, in the order that a skeleton of just those would give them."""
+        nodes = self.panel_nodes[np.concatenate([np.empty(0, int), *(self.panels[each] for each in interfaces)])]
+        return np.concatenate([np.unique(nodes[:, [0, -1]]), nodes[:, 1:-1].ravel()])
 
-    def panels(self, interface: int) -> slice:
-        return slice(self._firsts[interface], self._firsts[interface + 1])
+    def fixed_nodes(self, data: Equation) -> tuple[Integers, Floats]:
+        """The nodes that lie on a Dirichlet boundary, and their values."""
+        conditions = data.boundary.dirichlet_numbers(self.points[: self.end_count])
+        if not len(fixed := np.flatnonzero(conditions >= 0)):
+            return fixed, np.empty(0)
+        return fixed, data.boundary_values(data.domain.project(self.points[fixed]), conditions[fixed])
 
-    def select(self, interfaces: Integers, values: Floats) -> Panels:
-        chosen = np.isin(self.owners, interfaces)
-        return Panels(self.owners[chosen], self.spans[chosen], values[self.panel_nodes[chosen]])
+    def free_nodes(self, equation: Equation) -> Mask:
+        """Whether each node is an unknown, as all are but those."""
+        free = np.ones(len(self.keys), dtype=bool)
+        free[: self.end_count] = equation.boundary.dirichlet_numbers(self.points[: self.end_count]) < 0
+        return free
 
-    def split(self, marked: Mask, values: Floats) -> tuple["Skeleton", Floats]:
-        """Halve the marked panels. Returns the new skeleton and the old interpolant at its nodes."""
-        parents = np.repeat(np.arange(len(marked)), 1 + marked)
-        second = np.concatenate([[False], parents[1:] == parents[:-1]])
-        first = marked[parents] & ~second
-        spans, middles = self.spans[parents], self.spans.mean(axis=1)[parents]
-        spans[first, 1], spans[second, 0] = middles[first], middles[second]
-        finer = Skeleton(self.partition, self.rbf, self.owners[parents], spans, self._is_fixed)
-        by_panel = values[self.panel_nodes[parents]]
-        for half, shift in ((first, -1), (second, 1)):
-            by_panel[half] = by_panel[half] @ self.rbf.cardinal((self.rbf.nodes + shift) / 2).T
-        moved = np.empty(len(finer.points))
-        moved[finer.panel_nodes] = by_panel
-        return finer, moved
+    def weights(self, jumps: Jumps) -> Floats:
+        """How much of an error on each panel shows outside the discs round the `jumps`."""
+        return jumps.weights(self.points[self.panel_nodes[:, [0, -1]]])
 
-    def denoised(self, values: Floats, deviations: Floats) -> Floats:
-        """Without the last Chebyshev terms of each panel, as far back as noise of these `deviations` explains them.
+    def halved(self, marked: Mask) -> "Skeleton":
+        """With each marked panel in two."""
+        panels = {number: halve(self.spans[each], marked[each]) for number, each in self.panels.items()}
+        return Skeleton(self._partition, panels, self.rbf.count)
 
-        Rough noise has large derivatives, so it would make most of the variance of the next round's walks.
-        """
-        modes, spreads = values[self.panel_nodes] @ self.rbf.to_chebyshev, deviations[self.panel_nodes]
-        terms = modes[..., None] * chebyshev.chebvander(self.rbf.nodes, self.rbf.count - 1).T
-        tails = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1]  # (panels, first term, nodes)
-        # At a thin layer no one term stands out, but their sum does.
-        real = np.abs(modes) >= _SIGNIFICANT * np.sqrt(spreads**2 @ self.rbf.to_chebyshev**2)
-        real |= np.abs(tails).max(axis=2) >= _SIGNIFICANT_SUM * spreads.max(axis=1, keepdims=True)
-        real[:, :_FEWEST_MODES] = True
-        kept = np.logical_or.accumulate(real[:, ::-1], axis=1)[:, ::-1]
-        kept[:, 1:] |= kept[:, :-1].copy()  # the term after a real one is likely to be real too
-        dropped = terms.sum(axis=1, where=~kept[..., None])
+    def interpolation(self, interfaces: Integers, points: Floats) -> sparse.csr_array:
+        """The matrix from the nodal values to the interpolant at `points` (n, 2), each on one of `interfaces`."""
+        panels, positions = np.empty(len(points), dtype=int), np.empty(len(points))
+        for number, own in self.panels.items():
+            chosen, spans = interfaces == number, self.spans[own]
+            positions[chosen] = points[chosen, self.axes[own[0]]]
+            panels[chosen] = own[np.searchsorted((spans[1:, 0] + spans[:-1, 1]) / 2, positions[chosen])]
+        lengths = self.lengths[panels]
+        weights = self.rbf.cardinal(t := 2 * (positions - self.spans[panels, 0]) / lengths - 1)
+        at_end = 1 - np.abs(t) < np.minimum(20 * NEGLIGIBLE_LENGTH / lengths, 1e-3)  # where panels must agree exactly
+        weights[at_end] = np.sign(t[at_end, None]) == self.rbf.nodes
+        entries = weights.ravel(), self.panel_nodes[panels].ravel(), self.rbf.count * np.arange(len(points) + 1)
+        return sparse.csr_array(entries, (len(points), len(self.keys)))
 
-        # Panels that meet must agree at their common node. A straight line on each takes up the difference.
-        ends = self.panel_nodes[:, [0, -1]]
-        sharers = np.maximum(np.bincount(ends.ravel(), minlength=len(values)), 1)
-        common = np.where(self.fixed, 0, np.bincount(ends.ravel(), dropped[:, [0, -1]].ravel(), len(values)) / sharers)
-        dropped += (common[ends] - dropped[:, [0, -1]]) @ np.array([1 - self.rbf.nodes, 1 + self.rbf.nodes]) / 2
-        common[self.panel_nodes[:, 1:-1]] = dropped[:, 1:-1]
-        return values - common
+    def carry(self, values: Floats, finer: "Skeleton") -> Floats:
+        """The interpolant of `values` at the nodes of another skeleton on the same interfaces."""
+        interfaces = np.empty(len(finer.keys), dtype=int)
+        interfaces[finer.panel_nodes] = finer.interfaces[:, None]
+        return self.interpolation(interfaces, finer.points) @ values
 
     def interpolation_errors(self, values: Floats, deviations: Floats) -> Floats:
         """For each panel, from the last Chebyshev coefficients of its values.
@@ -160,6 +117,6 @@ class Skeleton:
         """
         modes = np.abs(values[self.panel_nodes] @ self.rbf.to_chebyshev)
         noise = np.sqrt(deviations[self.panel_nodes] ** 2 @ self.rbf.to_chebyshev[:, -2:] ** 2)
-        last = np.maximum(modes[:, -2:] - 3.5 * noise, 0).sum(axis=1)
+        last = np.maximum(modes[:, -2:] - _SIGNIFICANT * noise, 0).sum(axis=1)
         decay = last / np.maximum(modes[:, -4:-2].sum(axis=1), np.finfo(float).tiny)
         return last * np.clip(8 * decay, 0.5, 4)

@@ -18,6 +18,7 @@ from solvers.problems.fields import Field
 
 _LOOKS = 2048  # along a unit length, for changes of condition
 _BISECTIONS = 44
+_TOUCHING = 1e-10  # a point this near to the boundary is on it
 _SHORTEST_PART = 1e-6  # "y < 1e-9" also catches the very ends of the next sides, which is not what is meant
 
 
@@ -160,33 +161,31 @@ class Boundary:
                 f"is negative at {where}; the walks need it to be at least 0, as a loss of heat is",
             )
 
-    def singular_points(self) -> Floats:
-        """Re-entrant corners, and the points where a Dirichlet part meets one that reflects."""
-        if not isinstance(self.domain, Shape):
-            return np.empty((0, 2))
-        edges, given = self.domain.edges, self.dirichlet[self._of_edges]
-        return edges.ends[(self.domain.turns < 0) | (given != given[edges.following])]
+    def corners(self, outline: Shape) -> tuple[Floats, Floats]:
+        """The ends of the edges of the domain's `outline`, and the power of the distance that u goes as at each.
 
-    def absorbing_singularities(self) -> tuple[Floats, Floats]:
-        """Those singular points that end a Dirichlet part, and the least power of the distance that u can go as."""
-        if not isinstance(self.domain, Shape):
-            return np.empty((0, 2)), np.empty(0)
-        edges, given = self.domain.edges, self.dirichlet[self._of_edges]
-        mixed, reentrant = given != given[edges.following], self.domain.turns < 0
-        chosen = mixed | (reentrant & given)
-        return edges.ends[chosen], np.where(mixed & reentrant, 0.25, 0.5)[chosen]
+        For Laplace's equation that is pi over the angle, or half as much where a Dirichlet part meets another kind.
+        """
+        given = self.dirichlet[self.numbers_of_edges(outline)]
+        return outline.edges.ends, np.pi / outline.angles / (1 + (given != given[outline.edges.following]))
 
-    def corners_within(self, boxes: Floats) -> Mask:
-        """Whether each box holds a convex corner between two walls that reflect."""
-        if not isinstance(self.domain, Shape):
-            return np.zeros(len(boxes), dtype=bool)
-        edges, reflecting = self.domain.edges, ~self.dirichlet[self._of_edges]
-        corners = edges.ends[(self.domain.turns > 0) & reflecting & reflecting[edges.following], None]
-        return (np.abs(np.clip(corners, boxes[:, 0], boxes[:, 1]) - corners) < _SHORTEST_PART).all(axis=2).any(axis=0)
+    def numbers_of_edges(self, outline: Shape) -> Integers:
+        """The entry of each. On a box or a disc all are Dirichlet's, and the first stands for them."""
+        return self._of_edges if isinstance(self.domain, Shape) else np.zeros(len(outline.edges), dtype=int)
 
-    def reflects_within(self, boxes: Floats) -> Mask:
-        found = np.zeros(len(boxes), dtype=bool)
-        if isinstance(self.domain, Shape) and not self.dirichlet.all():
-            which, edges, _ = self.domain.pieces(boxes)
-            found[which[~self.dirichlet[self._of_edges[edges]]]] = True
+    def dirichlet_numbers(self, points: Floats) -> Integers:
+        """For each of (n, 2) points, the Dirichlet entry that fixes u there, or -1. A Dirichlet part has its ends."""
+        found = np.full(len(points), -1)
+        on_boundary = np.flatnonzero(self.domain.distance(points) < _TOUCHING)
+        if not isinstance(self.domain, Shape):
+            found[on_boundary] = self.numbers(points[on_boundary])
+            return found
+        edges, points = self.domain.edges, points[on_boundary]
+        nearest = self.domain.nearest(points).edges
+        at_start, at_end = (
+            np.abs(each[nearest] - points).max(axis=1) < _TOUCHING for each in (edges.starts, edges.ends)
+        )
+        other = np.select([at_start, at_end], [edges.preceding[nearest], edges.following[nearest]], nearest)
+        for numbers in (self._of_edges[other], self._of_edges[nearest]):
+            found[on_boundary] = np.where(self.dirichlet[numbers], numbers, found[on_boundary])
         return found

@@ -26,7 +26,7 @@ _THINNEST = 1e-6
 
 @dataclass(frozen=True)
 class Coefficients:
-    """Values at some points. Each is an array over them, or one number where it is constant."""
+    """Those of the operator at some points. Each is an array over them, or one number where it is constant."""
 
     a11: Floats
     a12: Floats
@@ -34,12 +34,6 @@ class Coefficients:
     b1: Floats
     b2: Floats
     c: Floats
-    f: Floats
-
-    def residual(self, jet: Floats) -> Floats:
-        """f - L u - c u, for the jet (u, u_x, u_y, u_xx, u_xy, u_yy)."""
-        u, ux, uy, uxx, uxy, uyy = jet
-        return self.f - self.a11 * uxx - 2 * self.a12 * uxy - self.a22 * uyy - self.b1 * ux - self.b2 * uy - self.c * u
 
 
 class Equation:
@@ -77,6 +71,7 @@ class Equation:
         points = np.concatenate(self.domain.curves(17))
         fixed = self.boundary.values(points)[self.boundary.is_dirichlet(points)]
         self.offset = float(np.median(fixed)) if len(fixed) else 0.0
+        self.boundary_range = float(np.ptp(fixed)) if len(fixed) else 0.0
 
     def field(self, data: Any, key: str) -> Field:
         return as_field(data, key, self._names, self.frame.scale)
@@ -101,6 +96,13 @@ class Equation:
 
     def coefficients(self, points: Floats, weak: bool = False) -> Coefficients:
         """With `weak`, b is the drift that goes with div(a grad u); without, the one that goes with sum a_ij u_ij."""
+        return Coefficients(*self._combine(self._evaluator(points), weak))
+
+    def source(self, points: Floats) -> Floats:
+        """f, less what the offset takes from it."""
+        return self._source(self._evaluator(points))
+
+    def _evaluator(self, points: Floats) -> Callable[[Field], Floats]:
         physical = self.frame.physical(points)
         known: dict[int, Floats] = {}
 
@@ -109,16 +111,29 @@ class Equation:
                 known[id(field)] = self._finite(field, physical, points)
             return known[id(field)]
 
-        return Coefficients(*self._combine(at, weak))
+        return at
+
+    @property
+    def anisotropy(self) -> float:
+        """The ratio of the eigenvalues of a, if it is constant."""
+        return float(np.linalg.cond([[each.constant or 0.0 for each in row] for row in self.a]))
+
+    @cached_property
+    def constant_coefficients(self) -> bool:
+        return all(each.constant is not None for each in [self.c, *self.b, *self.a[0], *self.a[1]])
 
     def formulas(self) -> list[Expression] | None:
-        """The entries of `coefficients` as expressions in the local x and y. None if a datum is a Python function."""
+        """The `coefficients` and the `source` as expressions in the local x and y. None if one is a Python function."""
         if not all(isinstance(each, ExpressionField) for each in [self.f, self.c, *self.b, *self.a[0], *self.a[1]]):
             return None
         physical = {
             name: variable(name) * self.frame.scale + float(self.frame.origin[k]) for k, name in enumerate("xy")
         }
-        return self._combine(lambda field: substitute(field.expression, physical), weak=False)
+
+        def at(field: Any) -> Expression:
+            return substitute(field.expression, physical)
+
+        return [*self._combine(at, weak=False), self._source(at)]
 
     def _combine(self, at: Callable[[Any], Any], weak: bool) -> list[Any]:
         drift = [at(each) for each in self.b]
@@ -128,8 +143,11 @@ class Equation:
         (a11, a12), (_, a22) = self.a
         inverse, scale = 1 / self._unit, self.frame.scale
         c = at(self.c) * (inverse * scale**2)
-        f = at(self.f) * (inverse * scale**2) - c * self.offset
-        return [*(at(each) * inverse for each in (a11, a12, a22)), *(each * (inverse * scale) for each in drift), c, f]
+        return [*(at(each) * inverse for each in (a11, a12, a22)), *(each * (inverse * scale) for each in drift), c]
+
+    def _source(self, at: Callable[[Any], Any]) -> Any:
+        factor = 1 / self._unit * self.frame.scale**2
+        return at(self.f) * factor - at(self.c) * factor * self.offset if self.offset else at(self.f) * factor
 
     @cached_property
     def _slopes(self) -> list[list[Field]]:

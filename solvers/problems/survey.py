@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
 from solvers.geometry.boxes import lines_across, tensor_points
 from solvers.geometry.partition import Partition
 from solvers.problems.equation import Equation
 from solvers.problems.fields import Field
-from solvers.walks.grids import Grid
 
 GRID_POINTS = 384  # across a square domain; a feature much narrower than their spacing can go unseen
-_FEWEST_POINTS = 24  # across a subdomain
+_FEWEST_POINTS = 24  # across a square of the first mesh
 _BOUNDARY_POINTS = 2049  # on each side
+_POINTS_ACROSS = 20  # of the survey, across an element at a narrow feature
+BOUNDARY_FEATURE = 12 / _BOUNDARY_POINTS  # the width of an element at one in the boundary data
 _ORDER = 6  # of the differences that reveal a narrow feature
 _NARROW = 3e-3  # a feature is narrow if those differences exceed this share of the data near it
 _HIDDEN = 1e-3  # and it matters if what shows of it is this share of the tolerance: most of it may lie between points
@@ -23,15 +26,29 @@ _ZOOMS = 40
 _SUSPECTS = 6
 
 
-def spacing(partition: Partition) -> float:
-    """Of the survey's grid."""
-    even = math.sqrt(np.ptp(partition.domain.bounds, axis=0).prod()) / GRID_POINTS
-    return min(even, math.sqrt(partition.cell_size.prod()) / _FEWEST_POINTS)
+@dataclass(frozen=True)
+class SurveyGrid:
+    """Its points are `spacing` apart. Data are narrow where their differences are over `threshold` of their range."""
+
+    spacing: float
+    threshold: float
+
+    @classmethod
+    def of(cls, partition: Partition, divisions: Integers, wavenumber: float) -> "SurveyGrid":
+        """For a first mesh with these `divisions` of a subdomain, which already resolves waves of this `wavenumber`."""
+        even = math.sqrt(np.ptp(partition.domain.bounds, axis=0).prod()) / GRID_POINTS
+        spacing = min(even, math.sqrt((partition.cell_size / divisions).prod()) / _FEWEST_POINTS)
+        return cls(spacing, float(np.clip((wavenumber * spacing) ** 4, _NARROW, 20 * _NARROW)))
+
+    @property
+    def feature_size(self) -> float:
+        """The width of an element whose quadrature sees all that the survey saw."""
+        return _POINTS_ACROSS * self.spacing
 
 
-def survey_subdomain(equation: Equation, partition: Partition, subdomain: int, tolerance: float) -> Floats:
+def survey_subdomain(equation: Equation, cell: Floats, survey: SurveyGrid, tolerance: float) -> Floats:
     """Raise InputError for bad coefficients. Returns the points, (n, 2), at which the data have narrow features."""
-    cell, step = partition.cells[subdomain], spacing(partition)
+    step = survey.spacing
     # The grid reaches past the cell by half a difference, so that a feature on an interface shows too.
     counts = np.maximum(np.ceil(np.ptp(cell, axis=0) / step).astype(int), _ORDER + 2)
     x, y = (
@@ -40,7 +57,7 @@ def survey_subdomain(equation: Equation, partition: Partition, subdomain: int, t
     )
     grid = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)
     inside = equation.domain.distance(grid) > 0
-    points = grid[inside]
+    points = grid.reshape(-1, 2) if inside.all() else grid[inside]
     if not len(points):
         return points
     physical = equation.frame.physical(points)
@@ -58,14 +75,15 @@ def survey_subdomain(equation: Equation, partition: Partition, subdomain: int, t
             floor = _HIDDEN * tolerance / float(equation.source_in_local_units(np.array(step**2)))
         else:
             floor = 1e-9 * np.nanmax(np.abs(values))
-        found = _narrow_features(values, floor)
+        found = _narrow_features(values, floor, survey.threshold)
         if found.any():
             _refuse_poles(equation, field, grid[found], values[found], step)
         if any(field is entry for entry in diffusion):
             _refuse_jumps(equation, field, grid, values)
         narrow |= found
     _check_signs(equation, points)
-    return grid[narrow]
+    found = grid[narrow]  # of which a few to an element are enough
+    return found[np.unique(found // (survey.feature_size / 4), axis=0, return_index=True)[1]] if len(found) else found
 
 
 def survey_boundary(equation: Equation, tolerance: float) -> Floats:
@@ -76,9 +94,7 @@ def survey_boundary(equation: Equation, tolerance: float) -> Floats:
     boundary = equation.boundary
     boundary.check(points)
     absorbing = boundary.is_dirichlet(points).any() or boundary.coefficients(points, boundary.numbers(points)).any()
-    if not absorbing and not np.any(
-        equation.c(equation.frame.physical(Grid.with_cells(equation.domain, GRID_POINTS**2).vertices))
-    ):
+    if not absorbing and not _absorbs_inside(equation):
         raise InputError(
             "boundary",
             "fixes only the flux, and c is zero, so any constant can be added to a solution. "
@@ -86,11 +102,21 @@ def survey_boundary(equation: Equation, tolerance: float) -> Floats:
         )
     values = np.split(boundary.values(points), np.cumsum([len(each) for each in curves])[:-1])
     return np.concatenate(
-        [curve[_narrow_features(each, _HIDDEN * tolerance)] for curve, each in zip(curves, values, strict=True)]
+        [
+            curve[_narrow_features(each, _HIDDEN * tolerance, _NARROW)]
+            for curve, each in zip(curves, values, strict=True)
+        ]
     )
 
 
-def _narrow_features(values: Floats, floor: float) -> Floats:
+def _absorbs_inside(equation: Equation) -> bool:
+    if equation.c.constant is not None:
+        return equation.c.constant != 0
+    points = tensor_points(lines_across(equation.domain.bounds, (np.arange(GRID_POINTS) + 0.5) / GRID_POINTS))
+    return bool(equation.c(equation.frame.physical(points[equation.domain.distance(points) > 0])).any())
+
+
+def _narrow_features(values: Floats, floor: float, threshold: float) -> Floats:
     """A mask over a uniform grid, on which NaN marks the points outside the domain."""
     found = np.zeros(values.shape, dtype=bool)
     floor = max(floor, 1e-12 * np.nanmax(np.abs(values)))
@@ -98,15 +124,16 @@ def _narrow_features(values: Floats, floor: float) -> Floats:
         lines = np.moveaxis(values, axis, 0)
         high = np.abs(np.diff(lines, _ORDER, axis=0))
         if (large := high > floor).any():
-            windows = np.lib.stride_tricks.sliding_window_view(lines, _ORDER + 1, axis=0)[large]
-            large[large] = high[large] > _NARROW * np.ptp(windows, axis=1)
+            windows = [lines[k : len(high) + k] for k in range(_ORDER + 1)]
+            ranges = reduce(np.maximum, windows) - reduce(np.minimum, windows)
+            large[large] = high[large] > threshold * ranges[large]
             np.moveaxis(found, axis, 0)[_ORDER // 2 : -_ORDER // 2] |= large
     return found
 
 
 def _check_signs(equation: Equation, points: Floats) -> None:
     def at(field: Field) -> Floats:
-        return equation.values(field, points)
+        return equation.values(field, points if field.constant is None else points[:1])
 
     def worst(badness: Floats) -> tuple[float, str]:
         k = int(np.argmax(badness))

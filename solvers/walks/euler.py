@@ -9,23 +9,27 @@ import numpy as np
 from numba import f4, f8, i8, types, u4
 
 from solvers.arrays import Floats, Integers
-from solvers.elliptic.walker import CURVE, NOWHERE, TrappedWalks
 from solvers.geometry.domains import Ball, Domain
 from solvers.kernels import lanes, random
 from solvers.kernels.jit import Kernel, rename
 from solvers.kernels.lanes import WIDTH, convert, load, store, where
 from solvers.walks.grids import find_cells, interpolate
-from solvers.walks.sde_coefficients import Law
+from solvers.walks.sde_coefficients import SDECoefficients
 
 # A walk stops this many deviations of a step short of the wall: -zeta(1/2) / sqrt(2 pi). That makes up for the exits
 # that it misses between steps, and turns a bias of order sqrt(h) into one of order h.
 SHIFT = 0.5825971579390107
 BASE_COST, CONTROL_COST = 130, 110  # of a step without its coefficients, and of the control, in vector instructions
+CURVE, NOWHERE = 4, 5  # where a walk ends, after the four sides of its box
 _WALKS = 32  # under way at once
 _FADED = 1e-12  # the weight at which a walk is given up
 _LONGEST_MEAN_TIME = 200  # in a unit domain; beyond this the walks are taken to be trapped
 _REALS, _SUMS, _INTEGERS, _WORDS = 5 * _WALKS, 2 * _WALKS, 2 * _WALKS, random.STATE * _WALKS
 _X, _Y, _WEIGHT, _FIRST, _SECOND = range(0, _REALS, _WALKS)
+
+
+class TrappedWalks(Exception):
+    """The walks do not reach the edge of their patch in any affordable number of steps."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class Control:
 class EulerWalks:
     """For each walk: -int f Y dt, the control xi = -int Y (sigma^T grad u~) . dW, its steps, and how it ended.
 
-    `exits` are on the `walls`, and `positions` run along them, as in Walks.
+    `exits` are on the `walls`, and `positions` run along those from the lower corner of the box.
     """
 
     integrals: Floats
@@ -52,12 +56,14 @@ class EulerWalks:
     positions: Floats
 
 
-def euler_kernel(law: Law, controlled: bool) -> Kernel:
-    return _kernel(law.function, law.identity, len(law.constants), law.real, controlled)
+def euler_kernel(coefficients: SDECoefficients, controlled: bool) -> Kernel:
+    return _kernel(
+        coefficients.function, coefficients.identity, len(coefficients.constants), coefficients.real, controlled
+    )
 
 
 def euler_walk(
-    law: Law,
+    coefficients: SDECoefficients,
     domain: Domain,
     box: Floats,
     start: Floats,
@@ -73,8 +79,8 @@ def euler_walk(
     setting = tuple(map(float, (*box.T.ravel(), *circle, *start, step, shift)))
     gradient = control or Control((1.0, 1.0, 1.0, 1.0), np.zeros((0, lanes.RECORD), np.float32))
     limit = int(min(_LONGEST_MEAN_TIME / step * (count / _WALKS + 10), 2**62))
-    tables = (law.constants, law.table, gradient.layout, gradient.records)
-    if not euler_kernel(law, control is not None)(*tables, setting, states, limit, _WALKS, ends, steps):
+    tables = (coefficients.constants, coefficients.table, gradient.layout, gradient.records)
+    if not euler_kernel(coefficients, control is not None)(*tables, setting, states, limit, _WALKS, ends, steps):
         raise TrappedWalks
     points, weights = ends[:2].T, ends[2]
     gaps = np.column_stack([*((points[:, k // 2] - box[k % 2, k // 2]) * (1 - 2 * (k % 2)) for k in range(4))])
@@ -90,7 +96,7 @@ def euler_walk(
 
 
 @cache
-def _kernel(law: Any, identity: str, constant_count: int, real: Any, controlled: bool) -> Kernel:
+def _kernel(coefficients: Any, identity: str, constant_count: int, real: Any, controlled: bool) -> Kernel:
     def run_euler(
         constants: Any,
         table: Floats,
@@ -103,7 +109,11 @@ def _kernel(law: Any, identity: str, constant_count: int, real: Any, controlled:
         ends: Floats,
         steps: Integers,
     ) -> bool:
-        """Lanes are refilled as in `run_walks`. The sums are double: a million small terms would lose their tails."""
+        """A lane takes the next walk as soon as its own ends. Returns whether all ended within `limit` turns.
+
+        The sums are double: a million small terms would lose their tails. `walks` is _WALKS, which as a constant would
+        have LLVM unroll the loops over it, and run out of registers.
+        """
         left, right, bottom, top, centre_x, centre_y, radius, start_x, start_y, step, shift = setting
         root = math.sqrt(step)
         margin = shift * shift * step
@@ -135,7 +145,7 @@ def _kernel(law: Any, identity: str, constant_count: int, real: Any, controlled:
                 store(reals, _SECOND + k, convert(second, real) * root)
             for k in range(0, walks, WIDTH):
                 x, y, weight = load(reals, _X + k), load(reals, _Y + k), load(reals, _WEIGHT + k)
-                s11, s21, s22, b1, b2, c, f = law(constants, table, rows, x, y)
+                s11, s21, s22, b1, b2, c, f = coefficients(constants, table, rows, x, y)
                 gap_x, gap_y = lanes.minimum(x - left, right - x), lanes.minimum(y - bottom, top - y)
                 going = (gap_x * lanes.absolute(gap_x) > margin * s11 * s11) & (weight >= _FADED)
                 going &= gap_y * lanes.absolute(gap_y) > margin * (s21 * s21 + s22 * s22)

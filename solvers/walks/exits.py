@@ -8,15 +8,13 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from solvers.arrays import Floats, Integers
-from solvers.elliptic.tables import CELLS
-from solvers.elliptic.walker import CURVE
-from solvers.geometry.partition import Patch
+from solvers.geometry.partition import Partition, Patch
 from solvers.interfaces.rbf import multiquadric
-from solvers.interfaces.skeleton import Skeleton, Trace, TraceSampler
+from solvers.interfaces.skeleton import Skeleton
 from solvers.kernels.jit import kernel
+from solvers.walks.euler import CURVE
 
-_BIN_BITS = 5
-_BINS = 2**_BIN_BITS  # on a panel
+_BINS = 32  # on a panel
 
 
 @dataclass(frozen=True)
@@ -24,35 +22,30 @@ class PatchBoundary:
     """The panels on the edge of a patch. Those of side s are numbered from `firsts[s]` up to `firsts[s + 1]`.
 
     `spans` are measured from the patch's lower corner, and `panels` are the skeleton's numbers, each of `nodes` nodes.
-    The walks see a panel only as 2^`resolutions` averages, and G must see the same: were it sharper, it would amplify
-    corrections that the walks cannot check, and with strong anisotropy the rounds would diverge.
     """
 
     firsts: Integers
     spans: Floats
     panels: Integers
     nodes: int
-    resolutions: Integers
 
     @classmethod
-    def of(cls, skeleton: Skeleton, patch: Patch, leaf_sizes: Floats) -> "PatchBoundary":
-        """`leaf_sizes` are those beside each panel of the skeleton."""
-        partition = skeleton.partition
-        parts = [(side, skeleton.panels(interface)) for side, interface in partition.rim(patch)]
-        pairs = [(side, panel) for side, part in parts for panel in range(part.start, part.stop)]
+    def of(cls, skeleton: Skeleton, partition: Partition, patch: Patch) -> "PatchBoundary":
+        pairs = [(side, panel) for side, interface in partition.rim(patch) for panel in skeleton.panels[interface]]
         sides, panels = np.array(pairs, dtype=int).reshape(-1, 2).T
         spans = skeleton.spans[panels] - partition.bounds(patch)[0, 1 - sides // 2, None]
-        cells = CELLS * (spans[:, 1] - spans[:, 0]) / leaf_sizes[panels]
-        resolutions = np.clip(np.rint(np.log2(cells)), 0, _BIN_BITS).astype(int)
-        return cls(np.searchsorted(sides, np.arange(CURVE + 1)), spans, panels, skeleton.rbf.count, resolutions)
+        return cls(np.searchsorted(sides, np.arange(CURVE + 1)), spans, panels, skeleton.rbf.count)
 
     def interpolate(self, values: Floats, walls: Integers, positions: Floats) -> Floats:
         """The interpolant of `values` (panels, n) where walks ended on the rim, and zero for the other walks."""
         result = np.zeros(len(walls))
         for side, (first, last) in enumerate(pairwise(self.firsts)):
             if first < last:
-                trace = Trace(self.spans[first:last], values[first:last])
-                result[walls == side] = TraceSampler(positions[walls == side])(trace)
+                along, spans = positions[walls == side], self.spans[first:last]
+                panels = np.searchsorted((spans[1:, 0] + spans[:-1, 1]) / 2, along)
+                t = 2 * (along - spans[panels, 0]) / np.diff(spans)[panels, 0] - 1
+                weights = multiquadric(self.nodes).cardinal(np.clip(t, -1, 1))
+                result[walls == side] = np.einsum("ij,ij->i", weights, values[first + panels])
         return result
 
     def cardinal_sums(self, walls: Integers, positions: Floats, weights: Floats, counts: Integers) -> Floats:
@@ -61,18 +54,15 @@ class PatchBoundary:
         if len(self.spans):
             positions, weights = (each.astype(np.float32, copy=False) for each in (positions, weights))
             bin_exits(self.firsts, self.spans, counts, walls, positions, weights, histogram)
-        means = _bin_means(self.nodes)[self.resolutions]
-        return (histogram.transpose(1, 0, 2) @ means).transpose(1, 0, 2).astype(np.float32)
+        return (histogram @ _bin_means(self.nodes)).astype(np.float32)
 
 
 @cache
 def _bin_means(count: int) -> Floats:
-    """Of the cardinal functions, over the group of bins that each bin is in: (resolutions, bins, count)."""
+    """Of the cardinal functions, over each bin: (bins, count)."""
     points, weights = legendre.leggauss(count // 2 + 1)
     t = (2 * np.arange(_BINS)[:, None] + 1 + points) / _BINS - 1
-    means = weights / 2 @ multiquadric(count).cardinal(t)
-    groups = (means.reshape(2**bits, -1, count) for bits in range(_BIN_BITS + 1))
-    return np.stack([np.repeat(each.mean(axis=1), each.shape[1], axis=0) for each in groups])
+    return weights / 2 @ multiquadric(count).cardinal(t)
 
 
 @kernel("void(i8[::1], f8[:, ::1], i8[::1], i4[:], f4[:], f4[:], f8[:, :, ::1])")

@@ -1,6 +1,6 @@
 """The coefficients of the SDE inside the vector lanes: sigma (11, 21, 22), b, c and f at the walks' positions.
 
-Unlike those of the residual rounds, their errors go straight into the answer. So expressions are compiled, in single
+Unlike those of the patch walks, their errors go straight into the answer. So expressions are compiled, in single
 precision only where that is shown to be enough, and Python functions are tabulated to a checked accuracy.
 """
 
@@ -30,7 +30,7 @@ _LONGEST_TIME = 0.125  # about the mean exit time from a unit domain; it turns a
 
 
 @dataclass(frozen=True)
-class Law:
+class SDECoefficients:
     """`function(constants, table, rows, x, y)` gives the seven coefficients. `identity` tells its code from others."""
 
     function: Any
@@ -48,14 +48,14 @@ def _with_cholesky(coefficients: list[Any], sqrt: Callable[[Any], Any]) -> list[
     return [s11, s21, sqrt(2 * a22 - s21 * s21), *rest]
 
 
-def law_values(equation: Equation, points: Floats) -> Floats:
+def sde_values(equation: Equation, points: Floats) -> Floats:
     """In double precision, along a last axis."""
     data = equation.coefficients(points)
     entries = _with_cholesky([getattr(data, each.name) for each in dataclasses.fields(data)], np.sqrt)
-    return np.stack([np.broadcast_to(each, points.shape[:-1]) for each in entries], axis=-1)
+    return np.stack([np.broadcast_to(each, points.shape[:-1]) for each in [*entries, equation.source(points)]], axis=-1)
 
 
-def make_law(equation: Equation, tolerance: float) -> Law:
+def sde_coefficients(equation: Equation, tolerance: float) -> SDECoefficients:
     size = max(float(np.abs(equation.boundary_values(np.concatenate(equation.domain.curves(65)))).max()), tolerance)
 
     def accurate(found: Floats, exact: Floats) -> bool:
@@ -71,10 +71,12 @@ def make_law(equation: Equation, tolerance: float) -> Law:
     variables = dict(zip("xy", np.moveaxis(points, -1, 0).astype(np.float32), strict=True))
     single = np.stack([np.broadcast_to(each.evaluate(variables), points.shape[:-1]) for each in formulas], axis=-1)
     inside = equation.domain.distance(points)[..., None] > 1e-6
-    exact = law_values(equation, points)
+    exact = sde_values(equation, points)
     real = np.float32 if accurate(np.where(inside, single, exact), exact) else np.float64
     code, no_table = lane_code(formulas, "xy"), np.zeros((0, 0, RECORD), np.float32)
-    return Law(_compiled(code.function, code.source), code.source, code.constants, no_table, real, code.cost)
+    return SDECoefficients(
+        _compiled(code.function, code.source), code.source, code.constants, no_table, real, code.cost
+    )
 
 
 @cache
@@ -85,16 +87,16 @@ def _compiled(formulas: Any, source: str) -> Any:
     return inline(rename(law, source))
 
 
-def _tabulated(equation: Equation, accurate: Callable[[Floats, Floats], bool]) -> Law:
+def _tabulated(equation: Equation, accurate: Callable[[Floats, Floats], bool]) -> SDECoefficients:
     for count in _TABLE_CELLS:
         grid = Grid.with_cells(equation.domain, count)
         vertices = grid.vertices
-        values = law_values(equation, vertices)
+        values = sde_values(equation, vertices)
         centres, means = (
             (each[1:, 1:] + each[1:, :-1] + each[:-1, 1:] + each[:-1, :-1]) / 4 for each in (vertices, values)
         )
-        if accurate(means, law_values(equation, grid.pulled_in(centres))):
-            return Law(_looked_up, "table", grid.layout, bilinear_records(values), np.float32, _TABLE_COST)
+        if accurate(means, sde_values(equation, grid.pulled_in(centres))):
+            return SDECoefficients(_looked_up, "table", grid.layout, bilinear_records(values), np.float32, _TABLE_COST)
     raise InputError(
         "method.control",
         "this method must tabulate Python functions, and no table reaches this tolerance. "

@@ -72,7 +72,10 @@ def test_exceptions_while_starting_driving_and_mapping_reach_all():
         launch(lambda mailbox: mailbox, lambda pool: list(pool.map(fail_unpicklably, range(100))))
 
 
-@pytest.mark.parametrize("options", [{"subdomains": (4, 3)}, {"walks": "free"}, {"subdomains": (2, 1)}])
+@pytest.mark.parametrize(
+    "options",
+    [{"subdomains": (4, 3)}, {"walks": "free"}, {"subdomains": (2, 1)}, {"subdomains": (5, 4), "control": "direct"}],
+)
 def test_any_communicator_gives_the_same_bits(comm, options):
     x = np.linspace(0.3, 1.7, 50)
     together = DISC.solve(1e-4, **options)

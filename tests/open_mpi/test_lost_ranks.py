@@ -21,7 +21,7 @@ def lose(rank, words, folder):
 
 
 @pytest.mark.parametrize(
-    "words", [["plume", "--set", "tolerance=1e-6"], ["dispersion", "--set", "tolerance=6e-5"], JOBS["forecast"]]
+    "words", [JOBS["elliptic, residual rounds"], ["dispersion", "--set", "tolerance=6e-5"], JOBS["forecast"]]
 )
 def test_the_survivors_finish_with_the_same_bits(words, tmp_path):
     start(words, tmp_path / "whole", 1).communicate()

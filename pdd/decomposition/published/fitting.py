@@ -5,15 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pdd.decomposition.decomposition import Decomposition
-from pdd.decomposition.patches import group_nodes
 from pdd.decomposition.published.costs import Constants
+from pdd.decomposition.published.decomposition import Decomposition
+from pdd.decomposition.published.patches import group_nodes
 from pdd.decomposition.published.regression import Line, gamma_line, normal_line
 from pdd.decomposition.published.runs import CONTROL, CONTROLLED, SCORE, Run, Sampler
 from solvers.arrays import Floats
 from solvers.walks.euler import SHIFT
 from solvers.walks.grids import Grid
-from solvers.walks.sde_coefficients import law_values
+from solvers.walks.sde_coefficients import sde_values
 
 _RUNGS = 0.5 ** np.arange(4)  # of a ladder of step sizes
 _WALKS = 400  # from each node on each rung, at first
@@ -104,7 +104,7 @@ def fit_constants(sampler: Sampler, tolerance: float, control_cost: float, pathw
 
 def _adopt(decomposition: Decomposition, run: Run, means: Floats) -> tuple[float, Floats]:
     """Take `means` as the nodal values. Returns how much the patches amplify errors: the most, and for each node."""
-    free, solve = decomposition.skeleton.free, run.exit_matrix().solve
+    free, solve = decomposition.free, run.exit_matrix().solve
     decomposition.values[free] = run.start_values[free] + solve(means - run.start_values[free])
     amplification = np.abs(solve(np.ones(len(free))))
     return float(amplification.max()), np.sqrt(amplification)
@@ -117,7 +117,7 @@ def _sensitivity(sampler: Sampler, betas: Floats, gradient: Floats, step_sizes: 
     first term alone, but the second is rough along the interfaces, and so has most of the gradient.
     """
     decomposition = sampler.decomposition
-    values, free = decomposition.values.copy(), decomposition.skeleton.free
+    values, free = decomposition.values.copy(), decomposition.free
     noise = np.random.default_rng([decomposition.setup.seed, sampler.runs]).choice([-0.5, 0.5], len(free))
     size = float(np.abs(values).max()) or 1.0
     # w is the difference of two solves of the full problem, which are already factored.
@@ -131,15 +131,13 @@ def _sensitivity(sampler: Sampler, betas: Floats, gradient: Floats, step_sizes: 
 
 def _longest_steps(decomposition: Decomposition) -> tuple[Floats, Floats]:
     """For each free node: the longest step at which the bias can be expected to go as h, and a guess of E[tau]."""
-    equation, skeleton, tree = decomposition.setup.equation, decomposition.skeleton, decomposition.tree
-    points = skeleton.points[skeleton.free]
-    s11, s21, s22, b1, b2, c, _ = law_values(equation, Grid.with_cells(equation.domain, _SURVEY_CELLS).vertices).T
+    equation, skeleton = decomposition.setup.equation, decomposition.skeleton
+    points = skeleton.points[decomposition.free]
+    s11, s21, s22, b1, b2, c, _ = sde_values(equation, Grid.with_cells(equation.domain, _SURVEY_CELLS).vertices).T
     diffusion = np.array([np.quantile(each, 0.9) for each in (s11**2, s21**2 + s22**2)])
     drift = np.array([np.quantile(np.abs(each), 0.9) for each in (b1, b2)])
     widths = np.ptp(decomposition.partition.bounds(group_nodes(decomposition)[0].patch), axis=0)
-    reach = _LONGEST_STEP * widths
-    if deepest := max(leaf.level for number in range(len(tree.partition)) for leaf in tree.leaves(number)):
-        reach = np.minimum(reach, tree.root_size * 0.5**deepest)  # the data have a feature of this size
+    reach = np.minimum(_LONGEST_STEP * widths, decomposition.feature_size)
     # With strong drift, the layer at an outflow wall has the width a / |b|.
     rates = [*(diffusion / reach**2), *(drift / reach), *(drift**2 / diffusion), 5 * np.quantile(np.abs(c), 0.9)]
     clear = (equation.domain.distance(points) / (2 * SHIFT)) ** 2 / diffusion.max()

@@ -8,23 +8,29 @@ from typing import Any
 import numpy as np
 
 from pdd.decomposition.budget import Budget, Outcome
-from pdd.decomposition.decomposition import Decomposition
-from pdd.decomposition.interface_system import Correction, correct
 from pdd.decomposition.published import costs
 from pdd.decomposition.published.costs import DEVIATIONS, FEWEST_WALKS, Constants
+from pdd.decomposition.published.decomposition import Decomposition
 from pdd.decomposition.published.fitting import fit_constants
+from pdd.decomposition.published.interface_system import Correction, correct
 from pdd.decomposition.published.runs import CONTROLLED, SCORE, Run, Sampler
 from pdd.decomposition.published.worker import PublishedWorker
+from pdd.decomposition.subdomains import DistributedSolution
+from pdd.jobs import Stopwatch
 from pdd.progress import Progress, announce
 from solvers.arrays import Floats
 from solvers.errors import InputError
-from solvers.walks.euler import BASE_COST, CONTROL_COST
+from solvers.walks.euler import BASE_COST, CONTROL_COST, TrappedWalks
 
 _NODAL_SHARE, _INTERPOLATION_SHARE, _ELEMENT_SHARE = 0.75, 0.1, 0.15  # of a global tolerance
 _FIRST_LOOK = 0.25  # of a round's predicted walks, after which its own variances set the rest
 _MOST_REFITS = 8
 _TIMING_STEPS = 5e5
 _MOST_STEPS = 1e18  # about all that can be counted
+_TRAPPED = (
+    "the walks do not reach the boundary, as the drift holds them in. The problem is then exponentially "
+    "ill-conditioned; weaken the drift, or add absorption (c < 0)"
+)
 
 
 @dataclass(frozen=True)
@@ -38,18 +44,19 @@ class _Prediction:
 
 
 class PublishedRounds:
-    def __init__(self, decomposition: Decomposition, progress: Progress) -> None:
-        self._decomposition, self._progress, self._setup = decomposition, progress, decomposition.setup
-        self._sampler = Sampler(decomposition, progress)
+    def __init__(self, solution: DistributedSolution, progress: Progress, watch: Stopwatch) -> None:
+        self._decomposition, self._progress, self._setup = Decomposition(solution), progress, solution.setup
+        self._sampler = Sampler(self._decomposition, progress)
         self._pathwise = self._setup.method.control == "pathwise"
-        law_cost = decomposition.pool.each(PublishedWorker.prepare, self._final_tolerance())[0]
-        self._control_cost = 1 + CONTROL_COST / (BASE_COST + law_cost)
+        with watch.compiling():
+            cost = solution.pool.each(PublishedWorker.prepare, self._final_tolerance())[0]
+        self._control_cost = 1 + CONTROL_COST / (BASE_COST + cost)
 
     def _final_tolerance(self) -> float:
         if self._setup.nodal:
             return self._setup.tolerance
-        skeleton = self._decomposition.skeleton
-        return costs.nodal_tolerance(_NODAL_SHARE * self._setup.tolerance, skeleton.rbf.overshoot, len(skeleton.free))
+        overshoot, nodes = self._decomposition.skeleton.rbf.overshoot, len(self._decomposition.free)
+        return costs.nodal_tolerance(_NODAL_SHARE * self._setup.tolerance, overshoot, nodes)
 
     def _fit(self) -> tuple[Constants, list[_Prediction], dict[str, Any]]:
         """The constants, the schedule, and both in the form of a plan."""
@@ -92,9 +99,23 @@ class PublishedRounds:
         return run.seconds / int(run.steps.sum())
 
     def plan(self) -> dict[str, Any]:
-        return self._fit()[2]
+        try:
+            return self._fit()[2]
+        except TrappedWalks:
+            raise InputError("equation.b", _TRAPPED) from None
 
     def run(self) -> Outcome:
+        decomposition = self._decomposition
+        try:
+            rounds, budget, details = self._rounds()
+            cause = budget.explain(self._setup, decomposition.report)
+        except TrappedWalks:
+            decomposition.solve_subdomains(math.inf)
+            rounds, budget, details, cause = [], decomposition.budget(math.inf, np.empty(0)), {}, _TRAPPED
+        nodes, values = decomposition.skeleton.points[decomposition.free], decomposition.values[decomposition.free]
+        return Outcome(rounds, budget, self._sampler.steps, cause, nodes, values, details)
+
+    def _rounds(self) -> tuple[list[dict[str, Any]], Budget, dict[str, Any]]:
         decomposition, sampler, setup = self._decomposition, self._sampler, self._setup
         rounds: list[dict[str, Any]] = []
         for refits in range(_MOST_REFITS + 1):
@@ -125,12 +146,12 @@ class PublishedRounds:
             else:
                 break
         details = {"prediction": {key: each for key, each in plan.items() if key != "rounds"}}
-        return Outcome.of(decomposition, rounds, budget, sampler.steps, details)
+        return rounds, budget, details
 
     def _estimate_nodes(self, fitted: Constants, prediction: _Prediction, controlled: bool) -> tuple[Run, Correction]:
         """A balanced run. Its own variances decide when it is done, so a wrong prediction costs time, not accuracy."""
         decomposition, tolerance = self._decomposition, prediction.tolerance
-        free, step_sizes = decomposition.skeleton.free, fitted.step_sizes(tolerance)
+        free, step_sizes = decomposition.free, fitted.step_sizes(tolerance)
         exit_times = np.maximum(fitted.exit_time(step_sizes), step_sizes)
         run = Run(self._sampler, step_sizes, exit_times, controlled)
         expected = fitted.walks(tolerance, fitted.variances(tolerance, 0.0 if controlled else None))
@@ -151,16 +172,16 @@ class PublishedRounds:
         """Returns the error, and the panels that must be split for a global tolerance to be met."""
         decomposition, setup, skeleton = self._decomposition, self._setup, self._decomposition.skeleton
         biases, deviations = fitted.bias_bound * run.step_sizes, np.zeros(len(skeleton.points))
-        deviations[skeleton.free] = correction.deviations + biases / 3.5
+        deviations[decomposition.free] = correction.deviations + biases / 3.5
         panels = decomposition.interpolation_errors(fitted.amplification * deviations)
         last = tolerance <= self._final_tolerance()
         decomposition.solve_subdomains(_ELEMENT_SHARE * setup.tolerance if last and not setup.nodal else tolerance)
         if setup.nodal:
             spread, overshoot = float(DEVIATIONS), 1.0
         else:
-            spread, overshoot = costs.simultaneous_deviations(len(skeleton.free)), skeleton.rbf.overshoot
+            spread, overshoot = costs.simultaneous_deviations(len(decomposition.free)), skeleton.rbf.overshoot
         nodes = overshoot * fitted.amplification * float((biases + spread * correction.deviations).max())
-        budget = Budget.of(decomposition, nodes, panels, 0.0)
+        budget = decomposition.budget(nodes, panels)
         limit = _INTERPOLATION_SHARE * setup.tolerance
         needed = budget.total > setup.tolerance and budget.interpolation > limit
         return budget, (panels > limit) & decomposition.can_split_panels() & needed

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pdd.decomposition.decomposition import Decomposition
-from pdd.decomposition.interface_system import ExitMatrix
-from pdd.decomposition.patches import exit_matrix, group_nodes, tallies
+from pdd.decomposition.published.decomposition import Decomposition
+from pdd.decomposition.published.interface_system import ExitMatrix
+from pdd.decomposition.published.patches import exit_matrix, group_nodes, tallies
 from pdd.decomposition.published.worker import EulerTally, EulerTask, PublishedWorker
 from pdd.progress import Progress
 from pdd.sampling.batches import cut, stream_number
@@ -20,7 +20,7 @@ SCORE, CONTROL, CONTROLLED = range(3)  # the quantities phi, xi and phi + xi
 _BATCH_STEPS = (4e5, 1e7)  # the least keeps overheads small, the most keeps the ranks level
 _BATCHES = 24  # aimed at between those
 _WALK_COST = 60  # in steps, for its start and end; this also bounds a batch's memory
-_GRID_CELLS = (128**2, 24**2, 768**2)  # of a gradient table: at least, for each subdomain, and at most
+_GRID_CELLS = (128**2, 72, 768**2)  # of a gradient table: at least, for each element, and at most
 
 
 class Sampler:
@@ -30,13 +30,14 @@ class Sampler:
         self.decomposition, self.progress = decomposition, progress
         self.steps, self.expected, self.runs = 0, np.inf, 0
         least, each, most = _GRID_CELLS
-        cells = min(max(least, each * len(decomposition.tree)), most)
+        cells = min(max(least, each * sum(decomposition.pool.each(PublishedWorker.elements))), most)
         self._grid = Grid.with_cells(decomposition.partition.domain, cells)
 
     def gradient(self) -> Floats:
         """Of the latest subdomain solutions, at the grid's vertices."""
         vertices = self._grid.vertices
-        return self.decomposition.evaluate(vertices.reshape(-1, 2), PublishedWorker.gradient).reshape(vertices.shape)
+        slopes = self.decomposition.solution.evaluate(vertices.reshape(-1, 2), PublishedWorker.gradient)
+        return slopes.reshape(vertices.shape)
 
     def gradient_of(self, field: Field) -> Floats:
         equation, vertices = self.decomposition.setup.equation, self._grid.vertices
@@ -69,7 +70,7 @@ class Run:
         """Bring each node up to `counts` walks."""
         sampler, firsts = self._sampler, self.counts
         decomposition, more = sampler.decomposition, np.maximum(counts - firsts, 0)
-        points = decomposition.skeleton.points[decomposition.skeleton.free]
+        points = decomposition.skeleton.points[decomposition.free]
         budget = float(np.clip(more @ self._costs / _BATCHES, *_BATCH_STEPS))
 
         def tasks() -> Iterator[EulerTask]:

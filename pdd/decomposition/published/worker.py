@@ -5,17 +5,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdd.decomposition.region import Region
+from pdd.decomposition.subdomains import SubdomainWorker
 from pdd.sampling.batches import Batch
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.moments import Moments
 from solvers.arrays import Floats
-from solvers.elliptic.walker import CURVE
 from solvers.errors import InputError
+from solvers.interfaces.skeleton import Skeleton
+from solvers.interfaces.subdomain import ErrorReport, Marking
 from solvers.kernels import random
-from solvers.walks.euler import Control, euler_kernel, euler_walk
+from solvers.walks.euler import CURVE, Control, euler_kernel, euler_walk
 from solvers.walks.exits import PatchBoundary
-from solvers.walks.sde_coefficients import Law, make_law
+from solvers.walks.sde_coefficients import SDECoefficients, sde_coefficients
+
+
+@dataclass(frozen=True)
+class TraceTask:
+    """Solve a `subdomain` to an `accuracy`, with nodal `values` on the `panels` round it, of `count` nodes each."""
+
+    subdomain: int
+    panels: dict[int, Floats]
+    count: int
+    values: Floats
+    accuracy: float
 
 
 @dataclass(frozen=True)
@@ -42,22 +54,41 @@ class EulerTally:
     seconds: float
 
 
-class PublishedWorker(Region):
-    _law: Law
+class PublishedWorker(SubdomainWorker):
+    _coefficients: SDECoefficients
     _control: Control
 
     def prepare(self, nodal_tolerance: float) -> int:
         """Returns the cost of the coefficients in one step."""
-        self._law = make_law(self.setup.equation, nodal_tolerance)
-        compile_kernels([euler_kernel(self._law, controlled) for controlled in (False, True)], turn=self.mailbox.rank)
-        return self._law.cost
+        self._coefficients = sde_coefficients(self.setup.equation, nodal_tolerance)
+        compile_kernels(
+            [euler_kernel(self._coefficients, controlled) for controlled in (False, True)], turn=self.mailbox.rank
+        )
+        return self._coefficients.cost
 
     def set_control(self, control: Control) -> None:
         self._control = control
 
+    def elements(self) -> int:
+        return sum(map(len, self.meshes.values()))
+
+    def solve(self, task: TraceTask) -> ErrorReport:
+        """The subdomains do not depend on each other here, so each refines its own mesh as it needs."""
+        setup, number, skeleton = self.setup, task.subdomain, Skeleton(self.setup.partition, task.panels, task.count)
+        while True:
+            known = self.subdomains.get(number)
+            if known is None or known.mesh is not self.meshes[number] or len(known.skeleton.keys) != len(task.values):
+                known = self.factor(number, skeleton)
+                self.factorisations[number] += 1
+            report = known.solve_alone(task.values, setup.jumps)
+            if (report.local if report.stuck > task.accuracy else report.error) > task.accuracy:
+                self.meshes[number] = known.refined(Marking.of(report, task.accuracy, False), setup.singular_points)
+            if self.meshes[number] is known.mesh:
+                return report
+
     def gradient(self, task: tuple[int, Floats]) -> Floats:
-        piece = self.subdomains[task[0]].piece
-        location = piece.elements.locate(task[1])
+        piece = self.subdomains[task[0]].solution
+        location = piece.maps.locate(task[1])
         return np.stack([component.at(location) for component in piece.gradient()], axis=1)
 
     def walk(self, task: EulerTask) -> EulerTally:
@@ -66,7 +97,7 @@ class PublishedWorker(Region):
         for k, (start, step) in enumerate(zip(task.starts, task.step_sizes, strict=True)):
             one = slice(k, k + 1)
             states = random.states(self.setup.seed, batch.streams[one], batch.firsts[one], batch.counts[one])
-            walks = euler_walk(self._law, equation.domain, task.box, start, step, states, control)
+            walks = euler_walk(self._coefficients, equation.domain, task.box, start, step, states, control)
             data = task.rim.interpolate(task.rim_values, walks.walls, walks.positions)
             data[walks.walls == CURVE] = equation.boundary_values(walks.exits[walks.walls == CURVE])
             scores = walks.integrals + walks.weights * data

@@ -3,7 +3,7 @@ import pytest
 import pdd
 from pdd import examples
 from pdd.cases.reading import parse_override, read_case
-from pdd.decomposition.residual.worker import ResidualWorker
+from pdd.decomposition.flux.operator import OperatorWorker
 
 
 @pytest.mark.parametrize(
@@ -46,12 +46,14 @@ from pdd.decomposition.residual.worker import ResidualWorker
         ("domain.subdomains=[0, 2]", "domain.subdomains", "whole number"),
         ("domain.subdomains=[60000, 60000]", "domain.subdomains", "limit"),
         ("method.walks=wide", "method.walks", "'patch' or 'free'"),
+        ('method={control = "direct", walks = "free"}', "method.walks", "no walks"),
+        ("method.control=exact", "method.control", "'direct'"),
         ("parameters.x=1", "parameters.x", "built in"),
         ("tolerance.x=1", "tolerance.x", "not a table"),
     ],
 )
 def test_bad_input_names_its_key_before_any_sampling(override, key, advice, monkeypatch):
-    monkeypatch.setattr(ResidualWorker, "walk", None)
+    monkeypatch.setattr(OperatorWorker, "walk", None)
     with pytest.raises(pdd.InputError) as error:
         pdd.solve("torsion", overrides=dict([parse_override(override)]))
     assert error.value.key == key

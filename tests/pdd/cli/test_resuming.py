@@ -38,11 +38,12 @@ def stop(folder, number=signal.SIGUSR1, ranks=1, words=SHORT):
 @pytest.mark.parametrize(
     "words",
     [
-        ["plume"],
+        JOBS["elliptic, residual rounds"],
+        JOBS["elliptic, direct"],
         [*JOBS["elliptic"][:-1], "method.nodal_tolerance=0.01"],
         ["forecast", "--set", "forecast.samples=[2048, 512]"],
     ],
-    ids=["residual", "pathwise", "forecast"],
+    ids=["residual", "direct", "pathwise", "forecast"],
 )
 def test_kills_leave_the_bits_alone(words, tmp_path):
     finish(words, tmp_path / "whole")
@@ -133,3 +134,36 @@ def test_a_stored_checkpoint_of_format_1_resumes(command, tmp_path):
     done = command("run", "european", "-o", "out")
     assert (done.returncode, "resuming" in done.stdout) == (0, True)
     assert pdd.load(tmp_path / "out").estimate[0] == pytest.approx(10.450584, abs=0.015)
+
+
+@pytest.mark.parametrize(
+    ("name", "words", "exact"),
+    [
+        ("stopped-residual", ["torsion"], 0.294685413126055),
+        (
+            "stopped-pathwise",
+            ["disc", "--set", "method.control=pathwise", "--set", "method.nodal_tolerance=0.03"],
+            None,
+        ),
+    ],
+)
+def test_stored_elliptic_checkpoints_of_format_1_finish(name, words, exact, command, tmp_path):
+    shutil.copytree(STORED / name, tmp_path / "out")
+    done = command("run", *words, "-o", "out", ranks=2)
+    assert (done.returncode, "resuming" in done.stdout) == (0, True)
+    summary = pdd.load(tmp_path / "out").summary
+    assert (abs(summary["estimate"][0] - exact) if exact else summary["true_error"]) <= summary["tolerance"]
+
+
+@pytest.mark.parametrize("name", ["bracket", "tiles"])
+def test_stored_results_of_format_2_open_whole(name):
+    result = pdd.load(STORED.with_name("format-2") / f"{name}.h5")
+    np.testing.assert_allclose(result(*result.summary["probes"][0]), result.estimate[0], rtol=1e-12)
+    assert set(result.plot()) == {"solution", "convergence"}
+
+
+def test_a_stored_checkpoint_of_format_2_goes_on_from_its_mesh(command, tmp_path):
+    shutil.copytree(STORED.with_name("format-2") / "stopped", tmp_path / "out")
+    done = command("run", "l-shape", "--set", "tolerance=1e-7", "-o", "out", ranks=3)
+    assert (done.returncode, done.stderr, "mesh  1:" in done.stdout) == (0, "", False)
+    assert pdd.load(tmp_path / "out").estimate[0] == pytest.approx(1.0267919261073, abs=1e-7)

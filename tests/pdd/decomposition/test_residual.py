@@ -3,8 +3,6 @@ import pytest
 
 import pdd
 from benchmarks.problems import DISC, HARD, VARIABLE, Manufactured, check_points, tiles, torsion
-from pdd.decomposition.interface_system import Correction
-from pdd.decomposition.residual.schedule import Schedule
 
 SQUARE = pdd.Box((0, 0), (1, 1))
 
@@ -13,13 +11,14 @@ def assert_honest(known, tolerance, **options):
     result = known.solve(tolerance, **options)
     error = known.error(result)
     assert result.converged
+    assert result.summary["method"]["control"] == "residual"
     assert error <= tolerance * known.size
     assert error / 2 <= result.error <= 30 * error
     return result
 
 
 def test_variable_within_its_budget_of_steps():
-    assert assert_honest(VARIABLE, 1e-6).summary["steps"] < 2e8
+    assert assert_honest(VARIABLE, 1e-6).summary["steps"] < 2.5e5
 
 
 def test_disc():
@@ -46,9 +45,9 @@ def test_free_walks():
     assert_honest(tiles(3), 1e-5, walks="free")
 
 
-def test_work_grows_as_the_logarithm_of_the_tolerance():
+def test_work_hardly_grows_with_the_accuracy():
     coarse, fine = (assert_honest(tiles(2), each).summary["steps"] for each in (1e-3, 1e-8))
-    assert fine < 8 * coarse
+    assert fine < 3 * coarse
 
 
 def test_a_peak_between_all_quadrature_points_is_found():
@@ -102,26 +101,3 @@ def test_a_miss_is_admitted_with_its_cause(problem, tolerance, options, cause):
     assert not result.converged
     assert result.error > tolerance
     assert cause in result.cause
-
-
-@pytest.mark.parametrize(("changes", "noise", "more_walks"), [((1, 1, 1), 1, True), ((1, 0.8, 0.64), 1e-3, False)])
-def test_a_round_that_fails_to_contract_is_strengthened_where_it_is_weak(changes, noise, more_walks):
-    schedule = Schedule()
-    for change in changes:
-        schedule.observe(Correction(np.array([change]), np.array([noise / 3]), noise), np.array([noise / 3]), 0, 0)
-    assert schedule.biased != more_walks
-    assert (schedule.step_scale == 1) == more_walks
-    assert schedule.strengthen(1e4)
-    assert schedule.strength > 1
-    assert not schedule.strengthen(1e9)
-
-
-def test_a_correction_that_repeats_raises_the_error_estimate():
-    def last_error(signs):
-        schedule, shape = Schedule(), np.linspace(0.5, 1, 20)
-        for number, sign in enumerate(signs):
-            size = 0.5**number
-            schedule.observe(Correction(sign * size * shape, 0 * shape, 0.3 * size), 0 * shape, 0.0, 0.0)
-        return schedule.error
-
-    assert last_error([1, 1, 1, 1]) >= 0.5**3 > last_error([1, -1, 1, -1])  # the sum of the corrections to come

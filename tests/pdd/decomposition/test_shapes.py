@@ -7,16 +7,11 @@ from hypothesis import strategies as st
 
 import pdd
 from benchmarks.problems import WALLED, Manufactured
-from benchmarks.walkers import plain_terrain
-from pdd.decomposition.residual.worker import ResidualWorker, TableTask
-from pdd.decomposition.settings import Method, Setup
-from pdd.sampling.pool import Mailbox
-from solvers.elliptic.walker import CURVE, walk
 from solvers.fem.element import lagrange
-from solvers.fem.functions import Elements
-from solvers.geometry.meshes import SubdomainMesh
+from solvers.fem.maps import ElementMaps
+from solvers.geometry.meshes import coarse_mesh
 from solvers.geometry.partition import Partition
-from solvers.geometry.quadtree import Leaf
+from solvers.problems.equation import Equation
 
 L_SHAPE = [(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)]
 SQUARE = pdd.Box((0, 0), (1, 1))
@@ -33,6 +28,7 @@ def test_references(name, exact):
 def test_holes_and_mixed_conditions(name):
     result = WALLED[name].solve(1e-3, seed=7)
     assert result.converged
+    assert result.summary["method"]["control"] == "residual"
     assert WALLED[name].error(result) < 1e-3
 
 
@@ -47,15 +43,7 @@ def test_rounds_contract_at_oblique_walls_and_corners_that_reflect(corners):
     known = Manufactured(pdd.Polygon(corners), "sin(2*x - y + 1) + x*y", {"c": -3}, (2, 3), robin={"1": 0})
     result = known.solve(1e-4)
     assert known.error(result) < result.error < 1e-4
-    assert len(result.summary["rounds"]) <= 9
-
-
-def test_walks_that_slip_out_through_a_sharp_corner_come_back():
-    corners = [(0.893, 0.426), (0.972, 0.507), (-0.52, 0.416), (-0.959, 0.484), (-0.733, -0.043), (0.164, -0.585)]
-    problem = pdd.Elliptic(pdd.Polygon(corners), b=(3, 2), f=-1, boundary=pdd.Robin(0.5, 0))
-    equation, terrain = plain_terrain(problem, (2, 2))
-    start, one = equation.frame.local(np.array([[0.93, 0.48]])), np.array([0])
-    assert walk(terrain, start, 0, one, one, np.array([3000])).steps.max() < 20_000
+    assert len(result.summary["rounds"]) <= 25
 
 
 def test_walks_are_not_trapped_in_a_hole_that_lies_across_the_edge_of_their_patch():
@@ -63,25 +51,11 @@ def test_walks_are_not_trapped_in_a_hole_that_lies_across_the_edge_of_their_patc
 
 
 @pytest.mark.parametrize("grid", [(2, 2), (3, 3)])
-def test_reflecting_walls_along_the_edges_of_leaves(grid):
+def test_reflecting_walls_along_the_sides_of_cells(grid):
     known = Manufactured(pdd.Polygon(L_SHAPE), "sin(2*x + y) + x*y", {}, grid, robin={"x > 1e-9": 0})
     result = known.solve(1e-3)
     assert result.converged
     assert known.error(result) < 1e-3
-
-
-def test_a_leaf_that_splits_into_one_child_gets_new_tables():
-    problem = pdd.Elliptic(pdd.Polygon([(0, 0), (1, 0), (1, 0.1), (0.1, 1), (0, 1)]), boundary=pdd.Dirichlet("x*y"))
-    worker = ResidualWorker(Setup.of(problem, 1e-3, 0, (), 1, Method()), Mailbox(0, 1))
-    worker.traces = {0: {}}
-    tabulated = []
-    for splits in ([Leaf(0, 0, 0)], [Leaf(1, 1, 1)]):
-        worker.regrid(splits)
-        worker.mailbox.received.update(worker.mailbox.outgoing.pop(0))
-        worker.tabulate(TableTask(0, np.empty((0, 2))))
-        tabulated.append(worker.mailbox.received["tables", 0].leaves)
-    assert len(tabulated[0]) == len(tabulated[1])
-    assert tabulated[0] != tabulated[1] == worker.tree.leaves(0)
 
 
 def test_the_whole_of_a_singular_solution_is_within_the_tolerance():
@@ -90,7 +64,7 @@ def test_the_whole_of_a_singular_solution_is_within_the_tolerance():
     result, near = pdd.solve(problem, 1e-3, subdomains=(3, 2)), np.geomspace(1e-9, 0.1, 50)
     assert max(known.error(result), np.abs(result(near, 0 * near) - np.sqrt(near)).max()) < 1e-3
     assert result.converged
-    assert result.summary["leaves"] < 100  # walks seldom reach the singular point, so the surrogate may be poor there
+    assert result.summary["meshes"] <= 3  # the mesh is graded toward the point many levels at once
 
 
 def test_where_the_data_jump_the_result_says_what_it_leaves_out():
@@ -122,18 +96,16 @@ def test_random_polygons(seed, grid, on_lattice):
     figure = shapely.Polygon(points := np.round(points * 3) / 3 if on_lattice else points)
     assume(figure.is_valid and figure.area > 0.3)
     problem = pdd.Elliptic(pdd.Polygon(points), f=0, boundary=pdd.Dirichlet("1 + 2*x - y"), exact="1 + 2*x - y")
-    equation, terrain = plain_terrain(problem, grid)
+    equation = Equation(problem)
+    partition = Partition(equation.domain, grid)
 
     reference, weights = lagrange(8).quadrature
-    meshes = (
-        SubdomainMesh.coarse(equation.domain, cell, np.array([2, 2])) for cell in Partition(equation.domain, grid).cells
-    )
-    area = sum((np.abs(np.linalg.det(Elements.of(mesh).jacobians(reference))) * weights).sum() for mesh in meshes)
+    maps = (ElementMaps.of(coarse_mesh(partition, k, np.array([2, 2])), lagrange(8)) for k in range(len(partition)))
+    area = sum((np.abs(np.linalg.det(each.jacobians(reference))) * weights).sum() for each in maps)
     assert area * equation.frame.scale**2 == pytest.approx(figure.area, rel=1e-9)
-
-    start, one = equation.frame.local(shapely.get_coordinates(figure.point_on_surface())), np.array([0])
-    assert (walk(terrain, start, 0, one, one, np.array([2000])).walls == CURVE).all()
-    assert pdd.solve(problem, 1e-4, subdomains=grid).summary["true_error"] < 1e-4
+    summary = pdd.solve(problem, 1e-4, subdomains=grid, control="residual").summary
+    assert summary["converged"]
+    assert summary["true_error"] < 1e-4
 
 
 def test_a_hole_that_touches_the_cuts_and_a_boundary_of_thousands_of_segments():

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pdd.sampling.batches import cut, share
+from pdd.sampling.batches import cut
 from pdd.sampling.moments import Moments
 
 
@@ -18,14 +18,6 @@ def test_batches_hold_every_sample_once_within_the_budget(items):
         assert batch.counts @ costs[batch.places] <= 20_000 + 300
         reached[batch.places] += batch.counts
     np.testing.assert_array_equal(reached, counts + 10)
-
-
-@given(st.lists(st.floats(0.1, 10), min_size=1, max_size=200), st.integers(1, 9))
-def test_uneven_costs_are_shared_evenly(costs, ranks):
-    given_to = share(np.array(costs), ranks)
-    assert given_to == sorted(given_to)
-    assert np.bincount(given_to, costs).max() <= sum(costs) / ranks + max(costs) * 1.0001
-    assert max(given_to) < ranks
 
 
 def test_moments_merge_by_runs_and_places():

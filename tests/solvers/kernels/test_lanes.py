@@ -1,9 +1,9 @@
 import numba
 import numpy as np
 import pytest
+from benchmarks.scalar_walker import next_word
 from scipy import stats
 
-from benchmarks.scalar_walker import next_word
 from solvers.expressions.codegen import lane_code
 from solvers.expressions.expression import FUNCTIONS, variable
 from solvers.expressions.parser import parse

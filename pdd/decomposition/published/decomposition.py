@@ -1,0 +1,74 @@
+"""Rank 0's view of the decomposition in the published methods: every node, its value, and the subdomain solves."""
+
+import numpy as np
+
+from pdd.decomposition.budget import Budget, rounding_of_data
+from pdd.decomposition.published.worker import PublishedWorker, TraceTask
+from pdd.decomposition.subdomains import DistributedSolution, SubdomainWorker
+from solvers.arrays import Floats, Mask
+from solvers.geometry.meshes import search_tree
+from solvers.interfaces.skeleton import Skeleton
+from solvers.interfaces.subdomain import ErrorReport
+
+_PANEL_NODES = 12
+_FEATURES_ACROSS = 4  # a longer panel could step over a narrow feature
+_SHORTEST_PANEL = 2.0**-16  # of a subdomain; Euler walks hold their positions in single precision
+
+
+class Decomposition:
+    """`values` are the solution at the skeleton's nodes, of which those numbered in `free` are unknowns.
+
+    `feature_size` is that of the narrow features in the data, if any. `report` describes the latest subdomain solves.
+    """
+
+    report: ErrorReport
+
+    def __init__(self, solution: DistributedSolution) -> None:
+        self.solution, self.setup, self.pool = solution, solution.setup, solution.pool
+        self.partition = partition = self.setup.partition
+        stretches = {number: each.spans for number, each in enumerate(partition.interfaces)}
+        self.skeleton = Skeleton(partition, stretches, self.setup.fixed_panel_nodes or _PANEL_NODES)
+        self.values = np.zeros(len(self.skeleton.keys))
+        self._fix_nodes()
+        features = np.concatenate(self.pool.each(SubdomainWorker.make_meshes))
+        self.feature_size = self.setup.survey.feature_size if len(features) else np.inf
+        while len(features):
+            skeleton = self.skeleton
+            distances = search_tree(features).query(skeleton.points)[0][skeleton.panel_nodes].min(axis=1)
+            wide = skeleton.lengths > _FEATURES_ACROSS * np.maximum(distances, self.feature_size)
+            if not (wide & self.can_split_panels()).any():
+                break
+            self.split_panels(wide)
+
+    def _fix_nodes(self) -> None:
+        fixed, values = self.skeleton.fixed_nodes(self.setup.equation)
+        self.values[fixed], self.free = values, np.flatnonzero(self.skeleton.free_nodes(self.setup.equation))
+
+    def solve_subdomains(self, accuracy: float) -> None:
+        skeleton, tasks = self.skeleton, []
+        for number in range(len(self.partition)):
+            interfaces = self.partition.interfaces_of([number])
+            panels = {each: skeleton.spans[skeleton.panels[each]] for each in interfaces}
+            values = self.values[skeleton.nodes_on(interfaces)]
+            tasks.append(TraceTask(number, panels, skeleton.rbf.count, values, accuracy))
+        self.report = ErrorReport.of_all(self.pool.at(self.solution.owners, PublishedWorker.solve, tasks))
+
+    def interpolation_errors(self, deviations: Floats) -> Floats:
+        """For each panel, given the standard `deviations` of the nodes."""
+        return self.skeleton.interpolation_errors(self.values, deviations) * self.skeleton.weights(self.setup.jumps)
+
+    def can_split_panels(self) -> Mask:
+        long = self.skeleton.lengths > 1.5 * _SHORTEST_PANEL * self.partition.cell_size.max()
+        return long & (self.setup.fixed_panel_nodes is None)
+
+    def split_panels(self, marked: Mask) -> None:
+        finer = self.skeleton.halved(marked & self.can_split_panels())
+        self.skeleton, self.values = finer, self.skeleton.carry(self.values, finer)
+        self._fix_nodes()
+
+    def budget(self, nodes: float, panels: Floats) -> Budget:
+        """From the error of the `nodes`, and that of the interpolation on each of the `panels`."""
+        setup, interpolation, elements = self.setup, float(panels.max(initial=0)), self.report.error
+        if setup.nodal:  # the subdomains do not count, and the interpolation only where walks end on it
+            interpolation, elements = interpolation * (setup.walks == "patch" and max(self.partition.shape) > 2), 0.0
+        return Budget(nodes, interpolation, elements, 0.0, rounding_of_data(setup, self.report))

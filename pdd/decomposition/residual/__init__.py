@@ -1,1 +1,0 @@
-"""`control = "residual"`: rounds of fixed cost, each of which cuts the error by a constant factor."""

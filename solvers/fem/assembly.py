@@ -1,0 +1,96 @@
+"""The weak form  (a grad u, grad v) - (b . grad u, v) - (c u, v) + <kappa u, v> = -(f, v) + <value, v>."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from solvers.arrays import Floats, Integers
+from solvers.fem.element import LagrangeTriangle
+from solvers.fem.maps import ElementMaps, determinants
+from solvers.problems.equation import Equation
+
+_CACHED_NUMBERS = 2**16  # in the work array of a product, so that it stays in the processor's cache
+
+
+def weak_form(equation: Equation, maps: ElementMaps, element: LagrangeTriangle) -> Floats:
+    """The integrand on the reference triangle, (elements, points, 3, 3), without the weights of the quadrature.
+
+    It pairs the jet (d/ds, d/dt, value) of v with that of u. If it is constant in each element, there is one point.
+    """
+    reference = element.quadrature[0]
+    data = equation.coefficients(maps.points(reference[: 1 if equation.constant_coefficients else None]), weak=True)
+    jacobians = maps.jacobians(reference)
+    (xs, ys), (xt, yt), determinant = *jacobians.transpose(2, 3, 0, 1), determinants(jacobians)
+    measure = np.abs(determinant)
+    gradients = [(yt / determinant, -xt / determinant), (-ys / determinant, xs / determinant)]  # of s and of t
+    form = np.zeros((len(maps), measure.shape[1] if equation.constant_coefficients else len(reference), 3, 3))
+    for k, (ux, uy) in enumerate(gradients):
+        for row, (vx, vy) in enumerate(gradients):
+            form[..., row, k] = (data.a11 * ux * vx + data.a12 * (ux * vy + uy * vx) + data.a22 * uy * vy) * measure
+        form[..., 2, k] = -(data.b1 * ux + data.b2 * uy) * measure
+    form[..., 2, 2] = -data.c * measure
+    return form
+
+
+def element_matrices(form: Floats, element: LagrangeTriangle) -> Floats:
+    """(elements, test, trial). Each element has products of its own, so its bits do not depend on the others.
+
+    scikit-fem's assembler would loop in Python over the pairs of basis functions: 14,400 at order 14.
+    """
+    size, jets = len(element.nodes), element.jets
+    if form.shape[1] == 1:
+        return (form.reshape(-1, 1, 9) @ element.jet_products).reshape(-1, size, size)
+    form, matrices = form * element.quadrature[1][:, None, None], np.empty((len(form), size, size))
+    for start in range(0, len(form), step := max(_CACHED_NUMBERS // jets.size, 1)):
+        weighted = (form[start : start + step] @ jets).reshape(-1, 3 * len(jets), size)
+        np.matmul(jets.reshape(-1, size).T, weighted, out=matrices[start : start + step])
+    return matrices
+
+
+def row_sums(form: Floats, element: LagrangeTriangle) -> Floats:
+    """Those of the element matrices, (elements, test), without the rounding of the terms that cancel."""
+    absorption = np.broadcast_to(form[:, None, :, 2, 2], (len(form), 1, len(element.tests))).copy()
+    return (absorption @ element.tests)[:, 0]
+
+
+def element_loads(equation: Equation, maps: ElementMaps, element: LagrangeTriangle) -> Floats:
+    """-(f, v) for each basis function v: (elements, test)."""
+    reference = element.quadrature[0]
+    density = -equation.source(maps.points(reference)) * np.abs(determinants(maps.jacobians(reference)))
+    return np.broadcast_to(density, (len(maps), len(reference))) @ element.tests
+
+
+@dataclass(frozen=True)
+class RobinEdges:
+    """The quadrature on the edges with a Neumann or Robin condition. Row k of each array is for one such edge.
+
+    `basis` (edges, outer nodes, points) holds the basis functions of its element, and `lengths` the weights.
+    """
+
+    elements: Integers
+    conditions: Integers
+    points: Floats
+    lengths: Floats
+    basis: Floats
+
+    @classmethod
+    def of(cls, maps: ElementMaps, element: LagrangeTriangle, places: Integers, conditions: Integers) -> "RobinEdges":
+        """`places` (edges, 2) name each edge by its element and its number in that."""
+        (t, weights), (elements, local), rows = element.gauss, places.T, np.arange(len(places))
+        starts, ends = element.nodes[element.edge_nodes[:, [0, -1]].T]
+        reference = (starts[:, None] + t[:, None] * (ends - starts)[:, None]).reshape(-1, 2)
+        chosen, shape = maps.select(elements), (len(elements), 3, len(t))
+        jacobians = np.broadcast_to(chosen.jacobians(reference), (len(elements), len(reference), 2, 2))
+        tangents = np.einsum("ek,eqkj->eqj", (ends - starts)[local], jacobians.reshape(*shape, 2, 2)[rows, local])
+        points = chosen.points(reference).reshape(*shape, 2)[rows, local]
+        basis = element.values(reference)[: element.outer].reshape(-1, 3, len(t)).transpose(1, 0, 2)[local]
+        return cls(elements, conditions[:, None], points, np.linalg.norm(tangents, axis=2) * weights, basis)
+
+    def matrices(self, equation: Equation) -> Floats:
+        """<kappa u, v>: (edges, outer nodes, outer nodes)."""
+        weights = equation.robin(self.points, self.conditions)[0] * self.lengths
+        return (self.basis * weights[:, None]) @ self.basis.transpose(0, 2, 1)
+
+    def loads(self, equation: Equation) -> Floats:
+        """<value, v>: (edges, outer nodes)."""
+        return np.einsum("ebq,eq->eb", self.basis, equation.robin(self.points, self.conditions)[1] * self.lengths)
