@@ -12,6 +12,7 @@ from solvers.fem.refinement import most_elements
 from solvers.interfaces.subdomain import ErrorReport
 
 _EPSILON = 2.0**-52
+_MORE_ABSORPTION = "weaken that, or add absorption (c < 0)"
 _ILL_CONDITIONED = 1e-6  # the share of the solution that rounding must be for the problem to be blamed
 
 
@@ -43,7 +44,7 @@ class Budget:
         if not math.isfinite(report.largest_value):
             return f"the solution is not finite near {where}; look for data there that overflow, and rescale them"
         if not self.rounding <= _ILL_CONDITIONED * report.largest_value + rounding_of_data(setup, report):
-            return f"rounding swamps the solution, as {trapping(setup)}"
+            return f"the problem is too ill-conditioned for double precision, as {_trapping(setup)}; {_MORE_ABSORPTION}"
         if self.rounding > 0.3 * setup.tolerance and self.total < 100 * self.rounding:
             return f"double precision limits this solution to about {self.total:.0e}; ask for a larger tolerance"
         if largest == "interpolation" and setup.method.nodes_per_interface:
@@ -73,17 +74,17 @@ def rounding_of_data(setup: Setup, report: ErrorReport) -> float:
     return report.largest_value * relative + 4 * _EPSILON * abs(equation.offset)
 
 
-def trapping(setup: Setup) -> str:
-    """What in the problem can keep walks from ending, which is also what makes it ill-conditioned."""
+def _trapping(setup: Setup) -> str:
+    """What in the problem could make it ill-conditioned."""
     equation = setup.equation
     diffusion = [*equation.a[0], *equation.a[1]]
     suspects = {
         "the boundary hardly absorbs": not equation.boundary.dirichlet.all(),
-        "the drift runs away from the boundary": any(each.constant != 0 for each in equation.b),
+        "the drift leads away from the boundary": any(each.constant != 0 for each in equation.b),
         "the diffusion is far weaker in some places or directions": any(each.constant is None for each in diffusion)
         or equation.anisotropy > 10,
     }
-    return " or ".join(cause for cause, possible in suspects.items() if possible) or "the boundary is very intricate"
+    return " or ".join(cause for cause, possible in suspects.items() if possible) or "the elements are too thin"
 
 
 def merged(reports: Iterable[ErrorReport | None]) -> ErrorReport:

@@ -71,7 +71,8 @@ class OrderDifference:
         A spread that no element is large enough to have caused is counted in full.
         """
         unexplained = self.singular_factor * max(spread - _AMPLIFICATION * own, 0)
-        return self.factors * (self.own + np.minimum(spread, _AMPLIFICATION * self.own)) + unexplained
+        reach = _AMPLIFICATION * np.minimum(self.factors, 1) * self.own  # a smooth element's error averages out nearby
+        return self.factors * (self.own + np.minimum(spread, reach)) + unexplained
 
 
 def _sharpness(values: Floats, element: LagrangeTriangle) -> Floats:

@@ -53,10 +53,13 @@ def rim_walls(partition: Partition, patch: Patch) -> Floats:
     return np.array(walls).reshape(-1, 6)
 
 
-def step_table(equation: Equation, partition: Partition, patch: Patch, inside: Floats) -> tuple[Floats, int]:
+def step_table(
+    equation: Equation, partition: Partition, patch: Patch, inside: Floats, simplified: int = 0
+) -> tuple[Floats, int]:
     """The `table` of `walk_patch`, and its cells across a subdomain.
 
-    A cell outside the domain copies the nearest that is not, or the nearest of the points `inside` (n, 2).
+    A cell outside the domain copies the nearest that is not, or the nearest of the points `inside` (n, 2). To find what
+    holds walks back, the problem can be `simplified`: 1 leaves out the drift, and 2 makes a a constant scalar too.
     """
     cells, size = 1 if equation.constant_coefficients else _TABLE_CELLS, partition.cell_size
     shape = cells * np.subtract(patch.last, patch.first)
@@ -68,6 +71,11 @@ def step_table(equation: Equation, partition: Partition, patch: Patch, inside: F
     a11, a12, a22, b1, b2, c = (
         np.broadcast_to(each, shape) for each in (data.a11, data.a12, data.a22, data.b1, data.b2, data.c)
     )
+    if simplified:
+        b1 = b2 = np.zeros(shape)
+    if simplified > 1:
+        a11 = a22 = np.full(shape, np.median(a11 + a22) / 2)
+        a12 = np.zeros(shape)
     rates = [2 * a11 / (_STEP * size[0]) ** 2, 2 * a22 / (_STEP * size[1]) ** 2, -c / _DECAY]
     if cells > 1:
         # div a by differences, and in the logarithm of its size, so that a change within one cell counts in full.

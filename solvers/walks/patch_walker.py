@@ -22,6 +22,7 @@ _GROWTH = 0.4  # of a step's deviation with the distance from the start
 _FADED = math.log(0.02)  # of the weight Y, at which a walk is given up
 _SPILL = 3 * WIDTH  # numbers that pass from the lanes to scalar code at once
 _BOUNCES = 4  # in one step; a step that needs more is not taken
+_CREDIT = 4  # starts, whose steps may be spent in advance: a node among tiny panels needs more than most
 _SLACK = 1e-4  # of a step's deviation, by which rounding may put a walk past a wall
 
 
@@ -127,22 +128,22 @@ def walk_patch(
     A row of `table` is for a full step: sigma (11, 21, 22), the drift, c times its time, its time, and its deviation.
     A row of `walls` has the two ends, the Robin coefficient or -1 to absorb, and the grid line if it is an interface.
     The `panels` are the first of each grid line, vertical ones first, and the positions of their nodes.
-    Returns the steps, or -1 as soon as the walks from one start have taken more than `limit`.
+    Returns the steps, or -1 as soon as they are well over `limit` for each start so far.
     """
     shifted, places = np.zeros((len(walls) + 1, RECORD), np.float32), starts.view(np.uint64)
     rows, spill = lanes.scratch(WIDTH, np.int32), lanes.scratch(_SPILL, np.float32)
     columns, lines = grid.cells_x * grid.table_cells, grid.cells_y * grid.table_cells
-    total = 0
+    steps = 0
     for start in range(len(starts)):
         tally, origin = tallies[start], (starts[start, 0], starts[start, 1])
         shortest = 0.5 * min(spacings[start], _shift_walls(walls, origin[0], origin[1], shifted))
         inset = (origin[0] - grid.left) / grid.width, (origin[1] - grid.bottom) / grid.height  # in subdomains
         state = random.first_state(seed, places[start, 0], places[start, 1])  # the stream is keyed by the place
         x = y = log_weight = lanes.spread(np.float32(0))
-        alive, started, steps = 2**WIDTH - 1, WIDTH, 0
+        alive, started = 2**WIDTH - 1, WIDTH
         while alive:
             steps += lanes.count_bits(alive)
-            if steps > limit:
+            if steps > limit * (start + _CREDIT):
                 return -1
             i, j = (x / grid.width + inset[0]) * grid.table_cells, (y / grid.height + inset[1]) * grid.table_cells
             strayed = (i < -1) | (i > columns + 1) | (j < -1) | (j > lines + 1)  # through a gap that rounding left
@@ -227,8 +228,7 @@ def walk_patch(
         for panel in range(tally.shape[0]):
             for node in range(tally.shape[1]):
                 tally[panel, node] /= started
-        total += steps
-    return total
+    return steps
 
 
 @inline

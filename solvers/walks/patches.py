@@ -20,6 +20,9 @@ WALK_NODES = 5  # on a panel, its ends included
 _WALKS = 96  # from each node
 _BLUR = 0.3  # G is averaged over this share of the distance from its node, as few walks meet a small, far panel
 _WALLS_FOR_A_STEP = 32  # that cost as much as the rest of it
+_CAUSES = ("the drift holds them in", "the diffusion is far weaker in some places or directions")
+_MANY_WALLS = "each step must look at very many walls"
+LITTLE_ABSORPTION = "the boundary hardly absorbs them"
 _OFF_WALL = 0.25  # of the way to the next node, where the walks from a node on a wall start
 
 
@@ -49,7 +52,10 @@ class PatchWalker:
         self._table: tuple[object, Floats, int] | None = None
 
     def __call__(self, patch: Patch, skeleton: Skeleton, nodes: Integers, starts: Floats, gaps: Floats) -> PatchWalks:
-        """From these `nodes` of a `skeleton` that has the patch's interfaces. `starts_of` gives the other two."""
+        """From these `nodes` of a `skeleton` that has the patch's interfaces. `starts_of` gives the other two.
+
+        Raises TrappedWalks with the cause, which is what must be left out of the problem for the walks to end.
+        """
         partition, cells = self._partition, np.subtract(patch.last, patch.first)
         members, corner = partition.members(patch), partition.bounds(patch)[0]
         panels = np.concatenate([skeleton.panels[each] for each in partition.interfaces_of(members)])
@@ -67,11 +73,17 @@ class PatchWalker:
         if self._table is None or self._table[0] != alike:
             self._table = alike, *step_table(self._equation, partition, patch, _middles(skeleton, panels))
         grid = PatchGrid(*map(float, (*corner, *partition.cell_size, *cells, self._table[2])))
-        limit = int(self._longest * self._walks / (1 + len(walls) / _WALLS_FOR_A_STEP))
         tallies = np.zeros((len(nodes), len(panels), WALK_NODES))
-        steps = walk_patch(grid, self._table[1], walls, by_line, starts, gaps, self._seed, self._walks, limit, tallies)
-        if steps < 0:
-            raise TrappedWalks
+
+        def walk(table: Floats, cost: float = 1 + len(walls) / _WALLS_FOR_A_STEP) -> int:
+            limit = int(self._longest * self._walks / cost)
+            return int(walk_patch(grid, table, walls, by_line, starts, gaps, self._seed, self._walks, limit, tallies))
+
+        if (steps := walk(self._table[1])) < 0:
+            for simplified, cause in enumerate(_CAUSES, 1):
+                if walk(step_table(self._equation, partition, patch, _middles(skeleton, panels), simplified)[0]) >= 0:
+                    raise TrappedWalks(cause)
+            raise TrappedWalks(_MANY_WALLS if walk(self._table[1], cost=1) >= 0 else LITTLE_ABSORPTION)
 
         tallies[:, order] = tallies.copy()
         inner, exit_nodes = panels[is_inner], skeleton.panel_nodes[panels[~is_inner]].ravel()

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pdd.decomposition.budget import Budget, Outcome, merged, rounding_of_data, trapping
+from pdd.decomposition.budget import Budget, Outcome, merged, rounding_of_data
 from pdd.decomposition.flux import checkpoints
 from pdd.decomposition.flux.checkpoints import History
 from pdd.decomposition.flux.operator import InterfaceOperator, OperatorWorker, StalledRounds
@@ -21,11 +21,12 @@ from solvers.interfaces.subdomain import ErrorReport, Marking, Subdomain
 from solvers.walks.euler import TrappedWalks
 
 _MOST_MESHES = 80
-_NODAL_SHARE = 2e-3  # of the tolerance, or of the error that is expected: rounds are cheap, so they go far below it
+_NODAL_SHARE = 1e-3  # of the tolerance, or of the error that is expected: rounds are cheap, so they go far below it
 _PRECISION = 1e-14  # of the solution's size, below which a correction is rounding
 _ESTIMATE_SHARE = 0.03  # the accuracy of the two solves that estimate the error
 _REDUCTION = 0.01  # of the flux jump, without which a small correction is not trusted
 _GAIN = 30  # by which a refinement cuts the error, at a guess
+_HOPELESS = 1e-3  # with this share of the solution lost to rounding, the other estimates mean nothing
 _REFINED_SHARE = 0.25  # of the tolerance, below which no source of error is refined
 _SMALL_SHARE = 0.03  # of the whole error, likewise
 
@@ -142,8 +143,8 @@ class AdaptiveSolver:
         if history.control == "residual":
             try:
                 return self._solve(self._operator.use_walks())
-            except TrappedWalks:
-                reason = f"the walks would be too long, as {trapping(self._setup)}"
+            except TrappedWalks as trapped:
+                reason = f"the walks would be too long, as {trapped}"
             except StalledRounds:
                 reason = f"the rounds on the walks stalled, after {len(history.rounds)} in all"
             if self._setup.walks_required:
@@ -183,6 +184,8 @@ class AdaptiveSolver:
         budget, report = estimate.budget, estimate.report
         goal = max(self._setup.tolerance, 3 * budget.rounding, 1.5 * (budget.interpolation + report.stuck))
         if not goal < budget.total < math.inf or self._history.meshes >= _MOST_MESHES:
+            return None
+        if budget.rounding > max(self._setup.tolerance, _HOPELESS * report.largest_value):
             return None
         least = min(max(_REFINED_SHARE * goal, _SMALL_SHARE * budget.total), max(budget.elements, budget.quadrature))
         return Marking.of(report, goal if budget.elements >= least else math.inf, budget.quadrature >= least)

@@ -16,7 +16,7 @@ from solvers.fem.dissection import FrontalFactors, dissect
 from solvers.interfaces.skeleton import Skeleton
 from solvers.kernels.products import rows_times_matrices
 from solvers.walks.euler import TrappedWalks
-from solvers.walks.patches import PatchWalks
+from solvers.walks.patches import LITTLE_ABSORPTION, PatchWalks
 
 
 @dataclass(frozen=True)
@@ -136,11 +136,13 @@ class ExitSolve(InterfaceSolve):
         try:
             self._factors = factor(sparse.eye_array(size, format="csc") - self._exits)
         except RuntimeError:  # exactly singular: no walk lost any weight
-            raise TrappedWalks from None
+            raise TrappedWalks(LITTLE_ABSORPTION) from None
 
     def _solve(self, right: Floats) -> Floats:
         answer = self._factors.solve(right)
-        self.variance = float(np.maximum(self._exits @ answer**2 - (answer - right) ** 2, 0).mean())
+        self.variance = float(np.maximum(self._exits @ answer**2 - (answer - right) ** 2, 0).sum()) / max(
+            len(answer), 1
+        )
         return answer
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -65,8 +66,11 @@ class OperatorWorker(MeshWorker):
         self._schur = {number: self.subdomains[number].main.schur for number in self.halo.own}
         self.system = LocalSystem(self.halo, nodes, whole.free_nodes(self.setup.equation), self._schur)
 
-    def walk(self) -> tuple[ExitLaw, int] | None:
-        """Walk on the own patches whose nodes are new. Returns H and those steps, or None if the walks are too long."""
+    def walk(self) -> tuple[ExitLaw, int] | tuple[int, TrappedWalks]:
+        """Walk on the own patches whose nodes are new. Returns H and those steps.
+
+        If the walks are too long, it returns the place of the first such patch in their order, and why.
+        """
         setup, partition, own, steps = self.setup, self.setup.partition, set(self.halo.own), 0
         coarse = self.skeleton(list(self._skeleton.panels), self.edges, WALK_NODES)
         free, (starts, gaps) = np.flatnonzero(coarse.free_nodes(setup.equation)), starts_of(coarse, setup.equation)
@@ -83,8 +87,8 @@ class OperatorWorker(MeshWorker):
                 if new or patch not in self._walks:
                     try:
                         self._walks[patch] = self._walker(region, coarse, nodes, starts[nodes], gaps[nodes])
-                    except TrappedWalks:
-                        return None
+                    except TrappedWalks as trapped:
+                        return patch.first[1] * partition.shape[0] + patch.first[0], trapped
                 steps += self._walks[patch].steps * new  # after a restart, old walks are made again
         self._corrector = WalkCorrector(self._skeleton, coarse, list(self._walks.values()))
         skeletons = {number: self.subdomains[number].skeleton for number in self.halo.own}
@@ -135,9 +139,9 @@ class InterfaceOperator:
 
     def use_walks(self) -> int:
         """Returns the steps of the new walks. Raises TrappedWalks if they are too long."""
-        reports = [each for each in self._pool.each(OperatorWorker.walk) if each]
-        if len(reports) < self._pool.size:
-            raise TrappedWalks
+        reports: list[Any] = self._pool.each(OperatorWorker.walk)
+        if failures := [each for each in reports if isinstance(each[1], TrappedWalks)]:
+            raise min(failures, key=lambda each: each[0])[1]
         self._pool.each(OperatorWorker.use_walks)
         self.interface_solve = ExitSolve([law for law, _ in reports])
         return sum(steps for _, steps in reports)

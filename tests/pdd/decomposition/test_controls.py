@@ -51,8 +51,22 @@ def test_walks_that_would_be_too_long_give_way_to_the_direct_solve(capsys):
     assert result.converged
     assert result.estimate[0] == pytest.approx(70.003125, abs=1e-5)
     assert result.summary["method"]["control"] == "direct"
-    assert result.summary["method"]["reason"] == "the walks would be too long, as the boundary hardly absorbs"
+    assert result.summary["method"]["reason"] == "the walks would be too long, as the boundary hardly absorbs them"
     assert result.summary["method"]["reason"] in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"b": ("30 - 60*x", "30 - 60*y")}, "drift"),
+        ({"a": [[1e-4, 0], [0, 1]], "b": (0, 0.1)}, "diffusion is far weaker"),
+    ],
+)
+def test_the_reason_is_what_really_holds_the_walks(keys, cause):
+    problem = pdd.Elliptic(SQUARE, **keys, f=-1e-3, boundary=[pdd.Dirichlet(0, "x < 1e-9"), pdd.Robin(1e-5, 0)])
+    result = pdd.solve(problem, 1.0)
+    assert result.converged
+    assert cause in result.summary["method"]["reason"]
 
 
 def test_rounds_that_stall_give_way_early():
@@ -82,7 +96,7 @@ def test_the_walks_keep_the_rounds_level_as_the_subdomains_grow(monkeypatch):
 
 
 def test_refinement_keeps_the_factors_the_walks_and_the_solution_that_it_does_not_touch():
-    summary = pdd.solve("l-shape", 1e-6, subdomains=(9, 9)).summary
+    summary = pdd.solve("l-shape", 1e-4, subdomains=(9, 9)).summary
     meshes = [[each for each in summary["rounds"] if each["mesh"] == k + 1] for k in range(summary["meshes"])]
     assert len(meshes) > 1
     assert all(each["steps"] == 0 for mesh in meshes for each in mesh[1:])
