@@ -12,6 +12,7 @@ from solvers.fem.refinement import most_elements
 from solvers.interfaces.subdomain import ErrorReport
 
 _EPSILON = 2.0**-52
+_BASIS_ROUNDING = {8: 400, 10: 400, 12: 2000, 14: 9000}  # by order: over twice the units of roundoff that we have seen
 _MORE_ABSORPTION = "weaken that, or add absorption (c < 0)"
 _ILL_CONDITIONED = 1e-6  # the share of the solution that rounding must be for the problem to be blamed
 
@@ -70,7 +71,7 @@ class Budget:
 def rounding_of_data(setup: Setup, report: ErrorReport) -> float:
     """The rounding in the values themselves, in the positions at which the data are evaluated, and in the offset."""
     equation = setup.equation
-    relative = 400 * _EPSILON + 10 * equation.frame.resolution
+    relative = _BASIS_ROUNDING[setup.order] * _EPSILON + 10 * equation.frame.resolution
     return report.largest_value * relative + 4 * _EPSILON * abs(equation.offset)
 
 

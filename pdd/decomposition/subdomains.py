@@ -48,8 +48,8 @@ class SubdomainWorker:
         return np.concatenate([on_boundary, *inside.values()])
 
     def factor(self, number: int, skeleton: Skeleton) -> Subdomain:
-        """Factor a subdomain's mesh, with these panels round it."""
-        setup, earlier = self.setup, self.subdomains.pop(number, None)
+        """Factor a subdomain's mesh, with these panels round it. A first mesh may have elements like the last one's."""
+        setup, earlier = self.setup, self.subdomains.pop(number, None) or self.subdomains.get(number - 1)
         sides = setup.partition.sides[number]
         self.subdomains[number] = Subdomain(setup.equation, self.meshes[number], setup.order, skeleton, sides, earlier)
         return self.subdomains[number]

@@ -65,6 +65,13 @@ class OrderDifference:
         own = np.minimum(curved, _EXPLAINED * last)
         return cls(own, curved - own + size(difference, degrees <= 1), factors, singular)
 
+    def weighted(self, weights: Floats) -> "OrderDifference":
+        """With only these shares of each element's error counted. One under 1 is all that spreads from it."""
+        partly = weights < 1
+        factors = np.where(partly, np.minimum(self.factors, self.singular_factor), self.factors)
+        shares = np.where(partly, weights / _AMPLIFICATION, 1)
+        return OrderDifference(self.own * shares, self.spread * shares, factors, self.singular_factor)
+
     def errors(self, own: float, spread: float) -> Floats:
         """The solution's in each element, with what spreads from it, given the largest `own` and `spread` anywhere.
 
@@ -111,7 +118,7 @@ class QuadratureErrors:
             near, chosen = values[:, rough], maps.select(rough)
             if (growing := np.abs(near) > _GROWING * np.abs(sample(chosen, _LESS_NEAR))).any():
                 sizes[:, rough] = _roughness(np.where(growing, sample(chosen, _QUADRATURE_INSET), near))
-        self._bounds[: len(sizes)] = 1.5 * sizes * np.abs(determinants(maps.axes)) / 2
+        self._bounds[: len(sizes)] = 1.7 * sizes * np.abs(determinants(maps.axes)) / 2
 
     def __call__(self, values: Floats) -> Floats:
         """For the solution with these nodal values."""
@@ -123,8 +130,8 @@ class QuadratureErrors:
 def _roughness(values: Floats) -> Floats:
     """The largest over each element's lines of their last Chebyshev coefficients, less if those are falling fast."""
     lines = values.reshape(-1, _LINE_POINTS)
-    squares = (lines @ _TO_CHEBYSHEV) ** 2
-    last, middle = np.sqrt(squares[:, -6:-1].mean(axis=1)), np.sqrt(squares[:, 10:15].mean(axis=1))
+    sizes = np.abs(lines @ _TO_CHEBYSHEV)
+    last, middle = sizes[:, -6:-1].mean(axis=1), sizes[:, 10:15].mean(axis=1)
     last = np.maximum(last - 1e-14 * np.abs(lines).max(axis=1), 0)
     last *= np.minimum(4 * last / (middle + last + np.finfo(float).tiny), 1) ** 2
     return last.reshape(*values.shape[:2], -1).max(axis=2)

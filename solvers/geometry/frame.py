@@ -37,8 +37,10 @@ class Frame:
 
     def physical(self, points: Floats) -> Floats:
         """The far sides map exactly, so that a condition such as x == 0.3 finds them."""
-        result = np.moveaxis(np.empty((points.shape[-1], *points.shape[:-1])), 0, -1)
-        for axis, (low, high) in enumerate(self.bounds.T.tolist()):  # NumPy is slow along so short an axis
+        result = np.empty((points.shape[-1], *points.shape[:-1])).transpose(*range(1, points.ndim), 0)
+        for axis, (low, high) in enumerate(
+            zip(*self.bounds.tolist(), strict=True)
+        ):  # NumPy is slow along so short an axis
             local = points[..., axis]
             result[..., axis] = np.where(local < (high - low) / self.scale, low + self.scale * local, high)
         return result

@@ -13,12 +13,14 @@ import shapely
 from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, grid_lines, points_on_line
 from solvers.geometry.domains import Box, Domain
-from solvers.geometry.partition import Partition, cut_evenly, spans_holding
+from solvers.geometry.partition import Partition
 from solvers.geometry.shapes import Shape
+from solvers.geometry.spans import cut_evenly, halve, spans_holding
 
 ON_BOUNDARY = 4  # follows the four sides of a cell
 LOCAL_EDGES = np.array([[0, 1], [1, 2], [0, 2]])  # of a triangle, by its corners
 _BULGE = 0.5
+_GRADED_FROM = 0.4  # the length of a chord, as a share of a lattice's spacing, below which that lattice surrounds it
 _SHORTEST_ARC = 1e-6  # that is halved; it strays from its chord by no more than rounding
 _MOST_HALVINGS = 8  # a tangent would take them for ever
 
@@ -109,10 +111,6 @@ def coarse_mesh(partition: Partition, subdomain: int, divisions: Integers) -> Su
 def _mesh_shape(empty: SubdomainMesh, shape: Shape, divisions: Integers) -> SubdomainMesh:
     """Arcs that bulge too far into their triangles, in a narrow gap say, are halved until they do not."""
     cell, spacing = empty.cell, np.ptp(empty.cell, axis=0) / divisions
-    sides = [
-        points_on_line(1 - side // 2, cell[side % 2, side // 2], cut_evenly(each, spacing[1 - side // 2]))
-        for side, each in enumerate(empty.stretches)
-    ]
     edges, shares = shape.pieces_around(cell)
     counts = np.ceil((shares[:, 1] - shares[:, 0]) * shape.edges.lengths[edges] / spacing.max() * (1 - 1e-9))
     halvings = 0
@@ -120,13 +118,26 @@ def _mesh_shape(empty: SubdomainMesh, shape: Shape, divisions: Integers) -> Subd
         edges = np.repeat(edges, counts.astype(int))
         shares = cut_evenly(shares, (shares[:, 1] - shares[:, 0]) / counts)
         chords, radii = shape.edges.at(edges[:, None], shares), shape.edges.radii[edges]
-        segments = np.concatenate([chords, *sides])
+        holes = chords[radii < 0]
+        segments = np.concatenate([chords, *(_side_segments(empty, side, spacing, holes) for side in range(4))])
         if not (marked := _in_the_way(segments, radii)).any():
-            mesh = empty.with_triangles(*_triangulate(segments, shape, cell, divisions))
+            mesh = empty.with_triangles(*_triangulate(segments, _inner_vertices(shape, cell, spacing, holes), shape))
             marked, halvings = _too_curved(mesh, chords, radii), halvings + 1
             if halvings == _MOST_HALVINGS or not marked.any():
                 return mesh
         counts = 1 + marked
+
+
+def _side_segments(mesh: SubdomainMesh, side: int, spacing: Floats, chords: Floats) -> Floats:
+    """The edges (n, 2, 2) of the interface on one side, which halve toward the short `chords` of round holes."""
+    axis, level = 1 - side // 2, mesh.cell[side % 2, side // 2]
+    spans, lengths = cut_evenly(mesh.stretches[side], spacing[axis]), np.hypot(*(chords[:, 1] - chords[:, 0]).T)
+    while True:
+        segments, sizes = points_on_line(axis, level, spans), np.diff(spans)
+        near = np.linalg.norm(segments.mean(axis=1)[:, None] - chords.mean(axis=1), axis=2) < sizes
+        if not (marked := (near & (lengths < _GRADED_FROM * sizes / 2)).any(axis=1)).any():
+            return segments
+        spans = halve(spans, marked)
 
 
 def _in_the_way(segments: Floats, radii: Floats) -> Mask:
@@ -165,15 +176,31 @@ def _too_curved(mesh: SubdomainMesh, chords: Floats, radii: Floats) -> Mask:
     return (radii < 0) & (np.abs(end - start) > 2 * np.abs(radii) * _BULGE * angle)
 
 
-def _triangulate(segments: Floats, shape: Shape, cell: Floats, divisions: Integers) -> tuple[Floats, Integers]:
-    """The vertices and triangles of the region that `segments` (n, 2, 2) close round."""
-    spacing, ends = np.ptp(cell, axis=0) / divisions, segments.reshape(-1, 2)
+def _inner_vertices(shape: Shape, cell: Floats, spacing: Floats, chords: Floats) -> Floats:
+    """A lattice of this `spacing` in the cell, which halves toward the short `chords` of round holes."""
+    counts, middles, lengths = (
+        np.rint(np.ptp(cell, axis=0) / spacing),
+        chords.mean(axis=1),
+        np.hypot(*np.diff(chords, axis=1)[:, 0].T),
+    )
+    places, found = np.argwhere(np.ones(counts.astype(int))), []
+    while len(places):
+        points = cell[0] + spacing * places[((places > 0) & (places < counts)).all(axis=1)]
+        found.append(points[shape.distance(points) > 0.5 * spacing.max()])
+        spacing, counts = spacing / 2, 2 * counts
+        nearest = np.rint((middles[lengths < _GRADED_FROM * spacing.min()] - cell[0]) / spacing)
+        places = np.unique((nearest[:, None] + np.argwhere(np.ones((3, 3))) - 1).reshape(-1, 2), axis=0)
+    return np.unique(np.concatenate(found), axis=0)
+
+
+def _triangulate(segments: Floats, inner: Floats, shape: Shape) -> tuple[Floats, Integers]:
+    """The vertices and triangles of the region that `segments` (n, 2, 2) close round, with these `inner` vertices."""
+    ends = segments.reshape(-1, 2)
     # Ends that differ by rounding are one vertex: the last of them, as those on the cell's sides come last.
     kept, numbers = np.unique(
         [max(each) for each in search_tree(ends).query_ball_point(ends, 10 * NEGLIGIBLE_LENGTH)], return_inverse=True
     )
-    lattice = cell[0] + spacing * (np.array(list(np.ndindex(*(divisions - 1)))).reshape(-1, 2) + 1)
-    vertices = np.concatenate([ends[kept], lattice[shape.distance(lattice) > 0.5 * spacing.max()]])
+    vertices = np.concatenate([ends[kept], inner])
     pairs = numbers.reshape(-1, 2).astype(np.uintc)
     triangulation = pythoncdt.Triangulation(
         pythoncdt.VertexInsertionOrder.AS_PROVIDED, pythoncdt.IntersectingConstraintEdges.DONT_CHECK, 0.0

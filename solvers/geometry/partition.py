@@ -147,20 +147,6 @@ class Partition:
         return [pair for pair in pairs if pair[1] >= 0]
 
 
-def cut_evenly(spans: Floats, spacing: Floats | float) -> Floats:
-    """Each of `spans` (n, 2) in equal parts no longer than `spacing`, as spans again."""
-    counts = np.ceil((spans[:, 1] - spans[:, 0]) / spacing * (1 - 1e-9)).astype(int)
-    steps = (np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts))[:, None] + [0, 1]
-    shares, (low, high) = steps / np.repeat(counts, counts)[:, None], np.repeat(spans, counts, axis=0).T[..., None]
-    return np.where(shares < 1, low + shares * (high - low), high)
-
-
-def spans_holding(spans: Floats, positions: Floats) -> Integers:
-    """For each position, which of the ordered `spans` (n, 2) it is in, or -1."""
-    places = np.searchsorted(spans.ravel(), positions)
-    return np.where(places % 2, places // 2, -1)
-
-
 def grid_for(count: int, extent: Floats) -> tuple[int, int]:
     """The grid of `count` cells whose cells are nearest to square."""
     grids = [(count // rows, rows) for rows in range(1, count + 1) if count % rows == 0]

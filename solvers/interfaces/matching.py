@@ -7,8 +7,9 @@ import numpy as np
 from solvers.arrays import Floats, Integers, Mask
 from solvers.fem.refinement import bisect
 from solvers.geometry.meshes import SubdomainMesh
-from solvers.geometry.partition import Partition, cut_evenly, spans_holding
-from solvers.interfaces.skeleton import Skeleton, halve
+from solvers.geometry.partition import Partition
+from solvers.geometry.spans import cut_evenly, halve, spans_holding
+from solvers.interfaces.skeleton import Skeleton
 
 
 def first_edges(partition: Partition, interface: int, divisions: Integers, nodes: int | None, order: int) -> Floats:

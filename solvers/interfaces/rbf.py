@@ -12,6 +12,7 @@ from solvers.arrays import Floats
 _RADIAL_FREEDOM = 2
 # The flatter the basis, the more accurate. The shape is set so that the tail leaves this share of a multiquadric.
 _FLATNESS = 1e-10
+_OVERSAMPLING = 3
 
 
 class Multiquadric:
@@ -25,19 +26,22 @@ class Multiquadric:
         self.shape = 2 / (ellipse - 1 / ellipse)
         tail = chebyshev.chebvander(self.nodes, self.degree)
         system = np.block([[self._radial(self.nodes), tail], [tail.T, np.zeros((self.degree + 1,) * 2)]])
-        self._weights = np.linalg.solve(system, np.eye(len(system), count))
-        self._fit = np.linalg.pinv(tail)
-        self._remainder = np.eye(count) - tail @ self._fit
+        weights, fit = np.linalg.solve(system, np.eye(len(system), count)), np.linalg.pinv(tail)
+        # The flat basis sees only what a polynomial fit leaves, and so does its rounding. That rounding is frozen in a
+        # Chebyshev series, so that two subdomains get the same smooth functions wherever they evaluate them.
+        samples = chebyshev.chebpts2(_OVERSAMPLING * (count - 1) + 1)
+        series = chebyshev.chebvander(samples, len(samples) - 1)
+        basis = np.hstack([self._radial(samples), series[:, : self.degree + 1]])
+        self._series = np.linalg.solve(series, basis @ weights) @ (np.eye(count) - tail @ fit)
+        self._series[: self.degree + 1] += fit
         self.to_chebyshev = np.linalg.inv(chebyshev.chebvander(self.nodes, count - 1)).T
 
     def _radial(self, t: Floats) -> Floats:
         return np.sqrt(1 + (self.shape * (t[..., None] - self.nodes)) ** 2)
 
     def cardinal(self, t: Floats) -> Floats:
-        """H_j(t), (..., count). The flat basis sees only what a polynomial fit leaves, and so does its rounding."""
-        tail = np.cos(np.arccos(np.clip(t, -1, 1))[..., None] * np.arange(self.degree + 1))
-        basis = np.concatenate([self._radial(t), tail], axis=-1)
-        return tail @ self._fit + (basis @ self._weights) @ self._remainder
+        """The functions H_j(t) that are 1 at node j and 0 at the others, as (..., count)."""
+        return np.cos(np.arccos(np.clip(t, -1, 1))[..., None] * np.arange(len(self._series))) @ self._series
 
     @cached_property
     def overshoot(self) -> float:

@@ -9,22 +9,12 @@ from scipy import sparse
 from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, points_on_line
 from solvers.geometry.partition import Partition
+from solvers.geometry.spans import halve
 from solvers.interfaces.rbf import multiquadric
 from solvers.problems.equation import Equation
 from solvers.problems.jumps import Jumps
 
 _SIGNIFICANT = 3.5  # standard deviations
-
-
-def halve(spans: Floats, marked: Mask) -> Floats:
-    """The ordered `spans` (n, 2), with each marked one in two."""
-    middles = (spans[marked, 0] + spans[marked, 1]) / 2
-    return np.sort(np.concatenate([spans, np.column_stack([middles, middles])]), axis=0)
-
-
-def common_refinement(first: Floats, second: Floats) -> Floats:
-    """Of two sets of spans that were halved from the same."""
-    return np.column_stack([np.union1d(first[:, end], second[:, end]) for end in (0, 1)])
 
 
 class Skeleton:

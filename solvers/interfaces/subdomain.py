@@ -160,8 +160,7 @@ class Subdomain:
         """With the solution of the lower order, whose nodal values differ by `change`. Returns the largest differences
         that arise here and that spread to here."""
         found = OrderDifference.of(self.solution.values, self.check.solve(self._check_load, self._values + change))
-        weights = jumps.weights(self.mesh.corners)
-        self._difference = dataclasses.replace(found, own=found.own * weights, spread=found.spread * weights)
+        self._difference = found.weighted(jumps.weights(self.mesh.corners))
         return np.array([self._difference.own.max(), self._difference.spread.max()])
 
     def report(self, differences: Floats) -> ErrorReport:

@@ -1,5 +1,6 @@
 """The problem as the solvers see it: checked, in local coordinates, and scaled to order one."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -78,14 +79,7 @@ class Equation:
 
     def values(self, field: Field, points: Floats) -> Floats:
         """A field in the user's units. Every use of the data passes here, so no NaN can reach a result."""
-        return self._finite(field, self.frame.physical(points), points)
-
-    def _finite(self, field: Field, physical: Floats, points: Floats) -> Floats:
-        values = field(physical)
-        if not np.isfinite(values).all():
-            where = points[np.broadcast_to(~np.isfinite(values), points.shape[:-1])][0]
-            raise self.not_finite(field, where)
-        return values
+        return self._evaluator(points)(field)
 
     def not_finite(self, field: Field, point: Floats) -> InputError:
         return InputError(
@@ -103,12 +97,17 @@ class Equation:
         return self._source(self._evaluator(points))
 
     def _evaluator(self, points: Floats) -> Callable[[Field], Floats]:
-        physical = self.frame.physical(points)
-        known: dict[int, Floats] = {}
+        """Evaluates fields at these points, each once. A constant stays one number."""
+        physical, known = list[Floats](), dict[int, Floats]()
 
         def at(field: Field) -> Floats:
+            if field.constant is not None and math.isfinite(field.constant):
+                return np.array(field.constant)
             if id(field) not in known:
-                known[id(field)] = self._finite(field, physical, points)
+                physical[:] = physical or [self.frame.physical(points)]
+                values = known[id(field)] = field(physical[0])
+                if not np.isfinite(values).all():
+                    raise self.not_finite(field, points[np.broadcast_to(~np.isfinite(values), points.shape[:-1])][0])
             return known[id(field)]
 
         return at

@@ -152,7 +152,7 @@ def _check_signs(equation: Equation, points: Floats) -> None:
             f"is not positive definite: its smallest eigenvalue is {0 - value:.3g} at {where}. "
             "If it is negative everywhere, multiply the equation by -1",
         )
-    c = equation.c(equation.frame.physical(points))  # may be infinite on the boundary
+    c = equation.c(equation.frame.physical(points if equation.c.constant is None else points[:1]))  # may be infinite
     if (c > 1e-14 * size / equation.frame.scale**2).any():
         value, where = worst(np.nan_to_num(c))
         raise InputError(

@@ -128,7 +128,7 @@ def walk_patch(
     A row of `table` is for a full step: sigma (11, 21, 22), the drift, c times its time, its time, and its deviation.
     A row of `walls` has the two ends, the Robin coefficient or -1 to absorb, and the grid line if it is an interface.
     The `panels` are the first of each grid line, vertical ones first, and the positions of their nodes.
-    Returns the steps, or -1 as soon as they are well over `limit` for each start so far.
+    Returns the steps. As soon as they are well over `limit` for each start so far, it returns minus those starts.
     """
     shifted, places = np.zeros((len(walls) + 1, RECORD), np.float32), starts.view(np.uint64)
     rows, spill = lanes.scratch(WIDTH, np.int32), lanes.scratch(_SPILL, np.float32)
@@ -144,7 +144,7 @@ def walk_patch(
         while alive:
             steps += lanes.count_bits(alive)
             if steps > limit * (start + _CREDIT):
-                return -1
+                return -1 - start
             i, j = (x / grid.width + inset[0]) * grid.table_cells, (y / grid.height + inset[1]) * grid.table_cells
             strayed = (i < -1) | (i > columns + 1) | (j < -1) | (j > lines + 1)  # through a gap that rounding left
             i, j = lanes.minimum(lanes.maximum(i, 0), columns - 0.5), lanes.minimum(lanes.maximum(j, 0), lines - 0.5)

@@ -75,15 +75,18 @@ class PatchWalker:
         grid = PatchGrid(*map(float, (*corner, *partition.cell_size, *cells, self._table[2])))
         tallies = np.zeros((len(nodes), len(panels), WALK_NODES))
 
-        def walk(table: Floats, cost: float = 1 + len(walls) / _WALLS_FOR_A_STEP) -> int:
-            limit = int(self._longest * self._walks / cost)
-            return int(walk_patch(grid, table, walls, by_line, starts, gaps, self._seed, self._walks, limit, tallies))
+        limit = int(self._longest * self._walks / (1 + len(walls) / _WALLS_FOR_A_STEP))
 
-        if (steps := walk(self._table[1])) < 0:
+        def walk(table: Floats, count: int) -> int:
+            chosen = starts[:count], gaps[:count]
+            return int(walk_patch(grid, table, walls, by_line, *chosen, self._seed, self._walks, limit, tallies))
+
+        if (steps := walk(self._table[1], len(nodes))) < 0:
             for simplified, cause in enumerate(_CAUSES, 1):
-                if walk(step_table(self._equation, partition, patch, _middles(skeleton, panels), simplified)[0]) >= 0:
+                table, _ = step_table(self._equation, partition, patch, _middles(skeleton, panels), simplified)
+                if walk(table, -steps) >= 0:
                     raise TrappedWalks(cause)
-            raise TrappedWalks(_MANY_WALLS if walk(self._table[1], cost=1) >= 0 else LITTLE_ABSORPTION)
+            raise TrappedWalks(_MANY_WALLS if len(walls) > 10 * _WALLS_FOR_A_STEP else LITTLE_ABSORPTION)
 
         tallies[:, order] = tallies.copy()
         inner, exit_nodes = panels[is_inner], skeleton.panel_nodes[panels[~is_inner]].ravel()

@@ -191,7 +191,7 @@ class AdaptiveSolver:
         return Marking.of(report, goal if budget.elements >= least else math.inf, budget.quadrature >= least)
 
     def _record(self, tolerance: float, steps: int, error: float) -> None:
-        variance = self._operator.interface_solve.variance if math.isfinite(error) else 0.0
+        variance = self._operator.variance if math.isfinite(error) else 0.0
         entries = {"tolerance": tolerance, "steps": steps, "variance": variance, "error": error}
         self._history.rounds.append(entries | {"mesh": self._history.meshes + 1})
 

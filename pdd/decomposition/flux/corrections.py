@@ -30,7 +30,7 @@ class Channel:
 class InterfaceSolve:
     """On rank 0. Its unknowns are in the order of their keys, so that nothing depends on the ranks."""
 
-    variance = 0.0  # of the last correction, where the walks from a node end: the mean over the nodes
+    variance = 0.0  # of the last answer, as the walks sample it
 
     def __init__(self, channels: Sequence[Channel]) -> None:
         given = np.concatenate([each.gives for each in channels])

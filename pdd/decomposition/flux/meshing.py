@@ -13,8 +13,9 @@ from pdd.decomposition.subdomains import SubdomainWorker
 from pdd.sampling.pool import Mailbox
 from solvers.arrays import Floats
 from solvers.geometry.meshes import coarse_mesh
+from solvers.geometry.spans import common_refinement
 from solvers.interfaces.matching import first_edges, follow_edges, follow_mesh
-from solvers.interfaces.skeleton import Skeleton, common_refinement
+from solvers.interfaces.skeleton import Skeleton
 
 Edges = dict[int, Floats]  # by interface: the spans (n, 2) of the mesh edges on it
 

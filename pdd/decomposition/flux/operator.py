@@ -35,6 +35,11 @@ _LONGEST_FREE_WALK = 50_000
 _PATIENCE = {False: 25, True: 150}
 
 
+def _unit(setup: Setup) -> float:
+    """In which the rounds count u, so that no square leaves the range of doubles. A power of two adds no rounding."""
+    return 2.0 ** math.frexp(setup.tolerance)[1]
+
+
 class StalledRounds(Exception):
     """The rounds on the walks' corrections have stopped contracting."""
 
@@ -108,11 +113,13 @@ class OperatorWorker(MeshWorker):
 
     def pose(self, pose: Pose) -> None:
         posed = {number: pose(self.subdomains[number], self.values[number]) for number in self.halo.own}
-        self.system.pose(*({number: each[part] for number, each in posed.items()} for part in (0, 1)))
+        self.system.pose(
+            *({number: each[part] / _unit(self.setup) for number, each in posed.items()} for part in (0, 1))
+        )
 
     def nodal_values(self, number: int) -> Floats:
         """An own subdomain's, as the last solve left them."""
-        return self.system.values[self.system.nodes[number]]
+        return self.system.values[self.system.nodes[number]] * _unit(self.setup)
 
     def free_nodes(self) -> tuple[Floats, Floats]:
         """The points and the `values` of those that this rank counts."""
@@ -129,8 +136,13 @@ class InterfaceOperator:
     """
 
     def __init__(self, pool: WorkerPool[OperatorWorker], setup: Setup) -> None:
-        self._pool, self._patience = pool, _PATIENCE[setup.walks_required]
-        self.interface_solve: InterfaceSolve
+        self._pool, self._patience, self._unit = pool, _PATIENCE[setup.walks_required], _unit(setup)
+        self._interface_solve: InterfaceSolve
+
+    @property
+    def variance(self) -> float:
+        """Of the last correction, where the walks from a node end: the mean over the nodes."""
+        return self._interface_solve.variance * self._unit * self._unit
 
     def factor(self) -> None:
         while any(self._pool.each(MeshWorker.propose_edges)):
@@ -143,25 +155,25 @@ class InterfaceOperator:
         if failures := [each for each in reports if isinstance(each[1], TrappedWalks)]:
             raise min(failures, key=lambda each: each[0])[1]
         self._pool.each(OperatorWorker.use_walks)
-        self.interface_solve = ExitSolve([law for law, _ in reports])
+        self._interface_solve = ExitSolve([law for law, _ in reports])
         return sum(steps for _, steps in reports)
 
     def use_direct(self) -> None:
-        self.interface_solve = DirectSolve(self._pool.each(OperatorWorker.use_direct))
+        self._interface_solve = DirectSolve(self._pool.each(OperatorWorker.use_direct))
 
     def solve(self, pose: Pose, tolerance: float, share: float, reduction: float) -> Iterator[Round]:
         """The rounds, until the error is under `tolerance` or under this `share` of the largest value, and the jump
         has fallen by `reduction`. The workers then hold the nodal values. Raises StalledRounds if walks do not serve.
         """
         self._pool.each(OperatorWorker.pose, pose)
-        by_walks, jumps = isinstance(self.interface_solve, ExitSolve), list[float]()
-        for each in rounds(self._pool, self.interface_solve, smooth=by_walks):
-            yield each
+        by_walks, jumps = isinstance(self._interface_solve, ExitSolve), list[float]()
+        for scaled in rounds(self._pool, self._interface_solve, smooth=by_walks):
+            yield (each := Round(self._unit * scaled.error, scaled.jump, self._unit * scaled.size))
             jumps.append(each.jump)
             allowed = max(tolerance, share * each.size)
             if each.error <= allowed and (each.jump <= reduction * jumps[0] or each.error <= reduction * allowed):
                 return
             if not by_walks and len(jumps) >= 2:  # the second only refines the rounding of the first
                 return
-            if math.isinf(each.jump) or (len(jumps) > self._patience and each.jump > 0.1 * jumps[-1 - self._patience]):
+            if math.isinf(each.jump) or (len(jumps) > self._patience and each.jump >= 0.1 * jumps[-1 - self._patience]):
                 raise StalledRounds
