@@ -11,7 +11,8 @@ from typing import Any, TypeVar, cast
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
-_EAGER_SECONDS = 300e-6  # most replies come this soon, and a sleep would only delay them
+# Until then it only yields its core. Most replies come this soon, and a rank that wakes late puts the next to sleep.
+_EAGER_SECONDS = 4e-3
 _LONGEST_NAP = 1e-3
 _losses: list[int] = []  # the ranks that there were before each
 

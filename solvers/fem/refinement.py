@@ -6,7 +6,8 @@ It marks edges, where scikit-fem marks elements: a subdomain must halve just tho
 import numpy as np
 
 from solvers.arrays import Floats, Integers, Mask
-from solvers.geometry.meshes import ON_BOUNDARY, SubdomainMesh, search_tree
+from solvers.geometry.boxes import nearest_points
+from solvers.geometry.meshes import ON_BOUNDARY, SubdomainMesh
 
 SMALLEST_ELEMENT = 2.0**-28  # in a domain of unit size; positions within a smaller one have too few digits
 MOST_UNKNOWNS = 400_000  # in one subdomain: about 600 MB
@@ -51,7 +52,7 @@ def triangles_at(corners: Floats, points: Floats) -> Integers:
     if not len(points) or not len(corners):
         return np.full(len(corners), -1)
     centres = corners.mean(axis=1)
-    distances, nearest = search_tree(points).query(centres)
+    distances, nearest = nearest_points(points, centres)
     return np.where(distances <= 1.001 * np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1), nearest, -1)
 
 

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Integers
 
 # Lengths below this, in a domain of unit size, are rounding.
 NEGLIGIBLE_LENGTH = 1e-11
+_FEW_PAIRS = 300_000  # of points, which are quicker to compare than to put in a tree
 
 
 def box_corners(boxes: Floats) -> Floats:
@@ -23,6 +24,16 @@ def grid_lines(box: Floats, divisions: Sequence[int]) -> list[Floats]:
 def points_on_line(axis: Floats | int, level: Floats | float, positions: Floats) -> Floats:
     """The points at `positions` along `axis`, whose other coordinate is `level`. The three are broadcast together."""
     return np.stack([np.where(axis == k, positions, level) for k in (0, 1)], axis=-1)
+
+
+def nearest_points(points: Floats, queries: Floats) -> tuple[Floats, Integers]:
+    """For each of (m, 2) `queries`, the distance to the nearest of (n, 2) `points`, and its number."""
+    if len(points) * len(queries) > _FEW_PAIRS:
+        from scipy.spatial import KDTree  # its import takes as long as a small solve
+
+        return KDTree(points).query(queries)
+    squares = (queries[:, :1] - points[:, 0]) ** 2 + (queries[:, 1:] - points[:, 1]) ** 2
+    return np.sqrt(squares.min(axis=1)), squares.argmin(axis=1)
 
 
 def tensor_points(lines: Floats) -> Floats:

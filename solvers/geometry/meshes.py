@@ -4,14 +4,13 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pythoncdt
 import shapely
 
 from solvers.arrays import Floats, Integers, Mask
-from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, grid_lines, points_on_line
+from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, grid_lines, nearest_points, points_on_line
 from solvers.geometry.domains import Box, Domain
 from solvers.geometry.partition import Partition
 from solvers.geometry.shapes import Shape
@@ -157,19 +156,12 @@ def _in_the_way(segments: Floats, radii: Floats) -> Mask:
     return marked
 
 
-def search_tree(points: Floats) -> Any:
-    """A k-d tree of (n, 2) points."""
-    from scipy.spatial import KDTree  # a tenth of the start-up, which a box does not need
-
-    return KDTree(points)
-
-
 def _too_curved(mesh: SubdomainMesh, chords: Floats, radii: Floats) -> Mask:
     """Whether each chord's arc turns through too much of an angle of the triangle that it bulges into."""
     if not (radii < 0).any():
         return np.zeros(len(chords), dtype=bool)
     middles = mesh.corners[:, LOCAL_EDGES].mean(axis=2).reshape(-1, 2)
-    triangles, local = np.divmod(search_tree(middles).query(chords.mean(axis=1))[1], 3)
+    triangles, local = np.divmod(nearest_points(middles, chords.mean(axis=1))[1], 3)
     apex = mesh.corners[triangles, 3 - LOCAL_EDGES.sum(axis=1)[local]] @ [1, 1j]
     start, end = (chords @ [1, 1j]).T
     angle = np.minimum(np.abs(np.angle((apex - start) / (end - start))), np.abs(np.angle((apex - end) / (start - end))))
@@ -197,9 +189,9 @@ def _triangulate(segments: Floats, inner: Floats, shape: Shape) -> tuple[Floats,
     """The vertices and triangles of the region that `segments` (n, 2, 2) close round, with these `inner` vertices."""
     ends = segments.reshape(-1, 2)
     # Ends that differ by rounding are one vertex: the last of them, as those on the cell's sides come last.
-    kept, numbers = np.unique(
-        [max(each) for each in search_tree(ends).query_ball_point(ends, 10 * NEGLIGIBLE_LENGTH)], return_inverse=True
-    )
+    figures, last = shapely.points(ends), np.arange(len(ends))
+    np.maximum.at(last, *shapely.STRtree(figures).query(figures, "dwithin", 10 * NEGLIGIBLE_LENGTH))
+    kept, numbers = np.unique(last, return_inverse=True)
     vertices = np.concatenate([ends[kept], inner])
     pairs = numbers.reshape(-1, 2).astype(np.uintc)
     triangulation = pythoncdt.Triangulation(

@@ -20,8 +20,8 @@ from solvers.interfaces.skeleton import Skeleton
 from solvers.problems.equation import Equation
 from solvers.problems.jumps import Jumps
 
-_LOCAL_SHARE = 0.3  # of the tolerance, above which an element's own error is refined
-_LARGEST_SHARE, _MASS_SHARE = 0.01, 0.05  # of the largest error, and of the largest of quadrature, below which none is
+_LOCAL_SHARE = 0.2  # of the tolerance, above which an element's own error is refined
+_LARGEST_SHARE, _MASS_SHARE = 0.003, 0.05  # of the largest error, and of the largest of quadrature, below which none is
 _DEEPEST_GRADING = 2.0**-12  # of the size at a singular point, in one refinement
 _ROUNDING = 4 * 2.0**-52  # the error in an element's equations, as a share of its stiffness times its values
 

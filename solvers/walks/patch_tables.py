@@ -4,7 +4,7 @@ import numpy as np
 import shapely
 
 from solvers.arrays import Floats
-from solvers.geometry.meshes import search_tree
+from solvers.geometry.boxes import nearest_points
 from solvers.geometry.partition import Partition, Patch
 from solvers.problems.equation import Equation
 
@@ -66,7 +66,7 @@ def step_table(
     points = partition.bounds(patch)[0] + (np.moveaxis(np.indices(shape.tolist()), 0, -1) + 0.5) * size / cells
     if cells > 1 and (outside := equation.domain.distance(points) <= 0).any():
         known = np.concatenate([points[~outside], inside])
-        points[outside] = known[search_tree(known).query(points[outside])[1]]
+        points[outside] = known[nearest_points(known, points[outside])[1]]
     data = equation.coefficients(points, weak=True)
     a11, a12, a22, b1, b2, c = (
         np.broadcast_to(each, shape) for each in (data.a11, data.a12, data.a22, data.b1, data.b2, data.c)

@@ -16,7 +16,7 @@ from solvers.walks.euler import TrappedWalks
 from solvers.walks.patch_tables import boundary_walls, rim_walls, step_table
 from solvers.walks.patch_walker import PatchGrid, walk_patch
 
-WALK_NODES = 5  # on a panel, its ends included
+WALK_NODES = 4  # on a panel, its ends included
 _WALKS = 96  # from each node
 _BLUR = 0.3  # G is averaged over this share of the distance from its node, as few walks meet a small, far panel
 _WALLS_FOR_A_STEP = 32  # that cost as much as the rest of it

@@ -6,7 +6,7 @@ from pdd.decomposition.budget import Budget, rounding_of_data
 from pdd.decomposition.published.worker import PublishedWorker, TraceTask
 from pdd.decomposition.subdomains import DistributedSolution, SubdomainWorker
 from solvers.arrays import Floats, Mask
-from solvers.geometry.meshes import search_tree
+from solvers.geometry.boxes import nearest_points
 from solvers.interfaces.skeleton import Skeleton
 from solvers.interfaces.subdomain import ErrorReport
 
@@ -34,7 +34,7 @@ class Decomposition:
         self.feature_size = self.setup.survey.feature_size if len(features) else np.inf
         while len(features):
             skeleton = self.skeleton
-            distances = search_tree(features).query(skeleton.points)[0][skeleton.panel_nodes].min(axis=1)
+            distances = nearest_points(features, skeleton.points)[0][skeleton.panel_nodes].min(axis=1)
             wide = skeleton.lengths > _FEATURES_ACROSS * np.maximum(distances, self.feature_size)
             if not (wide & self.can_split_panels()).any():
                 break
