@@ -99,14 +99,26 @@ class Expression:
         return linearise([self])[0]
 
     @cached_property
-    def _last_uses(self) -> dict[int, int]:
-        return {source: position for position, each in enumerate(self.program) for source in each.inputs}
+    def _alone(self) -> "Program":
+        return Program([self])
 
     def evaluate(self, variables: Mapping[str, Floats]) -> Floats:
+        return self._alone(variables)[0]
+
+
+class Program:
+    """Evaluates several expressions on arrays, with each common subexpression once."""
+
+    def __init__(self, expressions: Sequence[Expression]) -> None:
+        self._instructions, self._results = linearise(expressions)
+        self._last_uses = {source: k for k, each in enumerate(self._instructions) for source in each.inputs}
+        self._last_uses.update(dict.fromkeys(self._results, -1))
+
+    def __call__(self, variables: Mapping[str, Floats]) -> list[Floats]:
         """Invalid operations give NaN or infinity in silence: they may lie in the unused branch of a `where`."""
         results: dict[int, Any] = {}
         with np.errstate(all="ignore"):
-            for position, each in enumerate(self.program):
+            for position, each in enumerate(self._instructions):
                 if each.leaf is not None:
                     results[position] = variables[each.leaf] if isinstance(each.leaf, str) else each.leaf
                     continue
@@ -114,7 +126,7 @@ class Expression:
                 for source in each.inputs:
                     if self._last_uses[source] == position:
                         results.pop(source, None)
-        return np.asarray(results[len(self.program) - 1], dtype=float)
+        return [np.asarray(results[position], dtype=float) for position in self._results]
 
 
 def number(value: float) -> Expression:

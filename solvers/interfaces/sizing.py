@@ -13,7 +13,6 @@ from solvers.fem.refinement import most_elements
 from solvers.geometry.partition import Partition
 from solvers.geometry.shapes import Shape
 from solvers.problems.equation import Equation
-from solvers.problems.fields import Field
 
 ORDERS = (8, 10, 12, 14)  # the lowest is quickest at corners and layers, and the highest on many waves
 _SQUARES_ACROSS = 4  # of the mesh, in a default subdomain: fewer need more walks, and more a larger Schur complement
@@ -42,10 +41,12 @@ class Waves:
         extent = equation.domain.bounds[1]
         points = np.random.default_rng(0).uniform(0, extent, (_SAMPLES, 2))
         points = points[equation.domain.distance(points) > 2 * _LONG_STEP]
-        fields = {id(each): each for each in (equation.f, equation.c, *equation.b, equation.a[0][0], equation.a[1][1])}
-        found = {key: _wave(equation, field, points) for key, field in fields.items()}
-        wavenumber = max(_LEAST_PHASE / extent.max(), *(each[0] for each in found.values()))
-        source = float(equation.source_in_local_units(np.array(found[id(equation.f)][1])))
+        shifts = np.vstack([[0, 0], _STEP * np.eye(2), _LONG_STEP * np.eye(2)])
+        sampled = equation.data(equation.frame.physical(points + shifts[:, None])) if len(points) else []
+        found = {id(field): _wave(values) for field, values in zip(equation.data.fields, sampled, strict=False)}
+        wavenumber = max([_LEAST_PHASE / extent.max(), *(each[0] for each in found.values())])
+        size = found.get(id(equation.f), (0, np.nan_to_num(abs(equation.f.constant or 0), posinf=0)))[1]
+        source = float(equation.source_in_local_units(np.array(size)))
         amplitude = max(source / (wavenumber**2 + (math.pi / extent.min()) ** 2), equation.boundary_range, tolerance)
         return cls(wavenumber, max(tolerance / amplitude, 1e-13))
 
@@ -102,13 +103,12 @@ def _clear_of(places: Floats, count: int) -> int:
     return count if count == 1 else max((count, count + 1, count + 2), key=clearance)
 
 
-def _wave(equation: Equation, field: Field, points: Floats) -> tuple[float, float]:
-    """A field's wavenumber, as a typical slope over a large value, and that value."""
-    if field.constant is not None:
-        return 0.0, abs(field.constant) if math.isfinite(field.constant) else 0.0
-    shifts = np.vstack([[0, 0], _STEP * np.eye(2), _LONG_STEP * np.eye(2)])
-    values = field(equation.frame.physical(points + shifts[:, None]))
-    if not len(points) or not np.isfinite(values).all() or not (size := float(np.quantile(np.abs(values[0]), 0.95))):
+def _wave(values: Floats) -> tuple[float, float]:
+    """A field's wavenumber, as a typical slope over a large value, and that value.
+
+    The rows of `values` are at some points, then a short step along x and along y, then a long one.
+    """
+    if not np.isfinite(values).all() or not (size := float(np.quantile(np.abs(values[0]), 0.95))):
         return 0.0, 0.0
     near, far = (float(np.median(np.hypot(*(each - values[0])))) for each in (values[1:3], values[3:]))
     # Terms that cancel leave rounding noise, whose slope falls as the step grows. That is no wave.

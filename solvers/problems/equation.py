@@ -18,7 +18,7 @@ from solvers.geometry.domains import Domain
 from solvers.geometry.frame import Frame
 from solvers.problems.boundary import Boundary, read_conditions
 from solvers.problems.elliptic import Elliptic
-from solvers.problems.fields import COORDINATES, ExpressionField, Field, as_field
+from solvers.problems.fields import COORDINATES, ExpressionField, Field, FieldGroup, as_field
 
 # Nearer to the rounding of its coordinates than this, a domain cannot be meshed.
 _COARSEST_RESOLUTION = 1e-6
@@ -79,7 +79,13 @@ class Equation:
 
     def values(self, field: Field, points: Floats) -> Floats:
         """A field in the user's units. Every use of the data passes here, so no NaN can reach a result."""
-        return self._evaluator(points)(field)
+        values = field(self.frame.physical(points)) if field.constant is None else np.array(field.constant)
+        return self._finite(field, values, points)
+
+    def _finite(self, field: Field, values: Floats, points: Floats) -> Floats:
+        if not (math.isfinite(values) if values.ndim == 0 else np.isfinite(values).all()) and points.size:
+            raise self.not_finite(field, points[np.broadcast_to(~np.isfinite(values), points.shape[:-1])][0])
+        return values
 
     def not_finite(self, field: Field, point: Floats) -> InputError:
         return InputError(
@@ -90,27 +96,34 @@ class Equation:
 
     def coefficients(self, points: Floats, weak: bool = False) -> Coefficients:
         """With `weak`, b is the drift that goes with div(a grad u); without, the one that goes with sum a_ij u_ij."""
-        return Coefficients(*self._combine(self._evaluator(points), weak))
+        return Coefficients(
+            *self._combine(self._evaluator(self._operator_fields[weak != self.divergence_form], points), weak)
+        )
 
     def source(self, points: Floats) -> Floats:
         """f, less what the offset takes from it."""
-        return self._source(self._evaluator(points))
+        return self._source(self._evaluator(self._source_fields, points))
 
-    def _evaluator(self, points: Floats) -> Callable[[Field], Floats]:
-        """Evaluates fields at these points, each once. A constant stays one number."""
-        physical, known = list[Floats](), dict[int, Floats]()
+    def _evaluator(self, group: FieldGroup, points: Floats) -> Callable[[Field], Floats]:
+        """Gives the values at these points of any constant, or of any field in the group."""
+        found = group(self.frame.physical(points)) if group.fields else []
+        known = {id(field): values for field, values in zip(group.fields, found, strict=True)}
+        return lambda field: self._finite(field, known.get(id(field), np.array(field.constant)), points)
 
-        def at(field: Field) -> Floats:
-            if field.constant is not None and math.isfinite(field.constant):
-                return np.array(field.constant)
-            if id(field) not in known:
-                physical[:] = physical or [self.frame.physical(points)]
-                values = known[id(field)] = field(physical[0])
-                if not np.isfinite(values).all():
-                    raise self.not_finite(field, points[np.broadcast_to(~np.isfinite(values), points.shape[:-1])][0])
-            return known[id(field)]
+    @cached_property
+    def data(self) -> FieldGroup:
+        """The coefficients and the source, as the user gave them."""
+        return FieldGroup([*self.a[0], *self.a[1], *self.b, self.c, self.f])
 
-        return at
+    @cached_property
+    def _operator_fields(self) -> tuple[FieldGroup, FieldGroup]:
+        """Without the derivatives of a, and with them."""
+        given = [*self.a[0], self.a[1][1], *self.b, self.c]
+        return FieldGroup(given), FieldGroup([*given, *self._slopes[0], *self._slopes[1]])
+
+    @cached_property
+    def _source_fields(self) -> FieldGroup:
+        return FieldGroup([self.f, self.c] if self.offset else [self.f])
 
     @property
     def anisotropy(self) -> float:

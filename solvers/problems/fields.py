@@ -1,6 +1,6 @@
 """The user's data as functions of position, whether given as numbers, text or NumPy callables."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
@@ -9,7 +9,7 @@ import numpy as np
 from solvers.arrays import Floats
 from solvers.errors import InputError
 from solvers.expressions.calculus import differentiate
-from solvers.expressions.expression import Expression, variable
+from solvers.expressions.expression import Expression, Program, variable
 from solvers.expressions.names import as_expression
 
 Data: TypeAlias = float | str | Callable[[Any, Any], Any]
@@ -91,6 +91,18 @@ class CallableField:
             return result
 
         return CallableField(self.key, slope, self.length)
+
+
+class FieldGroup:
+    """The `fields` that vary, among some. They are evaluated together, as the data of an equation share many terms."""
+
+    def __init__(self, fields: Iterable[Field]) -> None:
+        self.fields = list({id(each): each for each in fields if each.constant is None}.values())
+        self._program = Program([each.expression for each in self.fields if isinstance(each, ExpressionField)])
+
+    def __call__(self, points: Floats) -> list[Floats]:
+        found = iter(self._program({"x": points[..., 0], "y": points[..., 1]}))
+        return [next(found) if isinstance(each, ExpressionField) else each(points) for each in self.fields]
 
 
 def as_field(data: Data, key: str, names: Mapping[str, Expression], length: float) -> Field:

@@ -30,7 +30,7 @@ class Jumps:
         sudden = (changes > _SHARE * tolerance) & (slopes > 1.5 * np.minimum(np.roll(slopes, 1), np.roll(slopes, -1)))
         suspects = np.flatnonzero(sudden)[np.argsort(-changes[sudden])[:_MOST]]
         places, gaps = narrow_down(
-            lambda points: boundary.values(domain.project(points)), starts[suspects], ends[suspects]
+            lambda points: boundary.values(domain.project(points)), starts[suspects], ends[suspects], _SHARE * tolerance
         )
         # A cusp, as of a square root, shrinks with the interval; a jump does not. Nor does the tiny interval
         # across a corner, so it is held against its neighbours.

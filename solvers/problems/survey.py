@@ -60,16 +60,15 @@ def survey_subdomain(equation: Equation, cell: Floats, survey: SurveyGrid, toler
     points = grid.reshape(-1, 2) if inside.all() else grid[inside]
     if not len(points):
         return points
-    physical = equation.frame.physical(points)
-    diffusion = [*equation.a[0], *equation.a[1]]
-    narrow = np.zeros(inside.shape, dtype=bool)
-    for field in {id(each): each for each in [*diffusion, *equation.b, equation.c, equation.f]}.values():
+    diffusion, narrow = [*equation.a[0], *equation.a[1]], np.zeros(inside.shape, dtype=bool)
+    for field in [*diffusion, *equation.b, equation.c, equation.f]:
         if field.constant is not None:
             equation.values(field, points[:1])
-            continue
+    sampled = dict(zip(map(id, equation.data.fields), equation.data(equation.frame.physical(points)), strict=True))
+    for field in equation.data.fields:
         values = np.full(inside.shape, np.nan)
-        values[inside] = field(physical)
-        if not (finite := np.isfinite(values[inside])).all():
+        values[inside] = sampled[id(field)]
+        if not (finite := np.isfinite(sampled[id(field)])).all():
             raise equation.not_finite(field, points[~finite][0])
         if field is equation.f:
             floor = _HIDDEN * tolerance / float(equation.source_in_local_units(np.array(step**2)))
@@ -81,7 +80,7 @@ def survey_subdomain(equation: Equation, cell: Floats, survey: SurveyGrid, toler
         if any(field is entry for entry in diffusion):
             _refuse_jumps(equation, field, grid, values)
         narrow |= found
-    _check_signs(equation, points)
+    _check_signs(equation, points, sampled)
     found = grid[narrow]  # of which a few to an element are enough
     return found[np.unique(found // (survey.feature_size / 4), axis=0, return_index=True)[1]] if len(found) else found
 
@@ -90,7 +89,7 @@ def survey_boundary(equation: Equation, tolerance: float) -> Floats:
     """The same for the boundary and its data."""
     curves = equation.domain.curves(_BOUNDARY_POINTS)
     points = np.concatenate(curves)
-    _check_signs(equation, points)
+    _check_signs(equation, points, {})
     boundary = equation.boundary
     boundary.check(points)
     absorbing = boundary.is_dirichlet(points).any() or boundary.coefficients(points, boundary.numbers(points)).any()
@@ -131,9 +130,11 @@ def _narrow_features(values: Floats, floor: float, threshold: float) -> Floats:
     return found
 
 
-def _check_signs(equation: Equation, points: Floats) -> None:
+def _check_signs(equation: Equation, points: Floats, sampled: dict[int, Floats]) -> None:
+    """`sampled` are the values at the points that are known already, by the `id` of their field."""
+
     def at(field: Field) -> Floats:
-        return equation.values(field, points if field.constant is None else points[:1])
+        return sampled[id(field)] if id(field) in sampled else equation.values(field, points)
 
     def worst(badness: Floats) -> tuple[float, str]:
         k = int(np.argmax(badness))
@@ -152,7 +153,9 @@ def _check_signs(equation: Equation, points: Floats) -> None:
             f"is not positive definite: its smallest eigenvalue is {0 - value:.3g} at {where}. "
             "If it is negative everywhere, multiply the equation by -1",
         )
-    c = equation.c(equation.frame.physical(points if equation.c.constant is None else points[:1]))  # may be infinite
+    # c may be infinite on the boundary.
+    known = equation.c.constant is not None or id(equation.c) in sampled
+    c = at(equation.c) if known else equation.c(equation.frame.physical(points))
     if (c > 1e-14 * size / equation.frame.scale**2).any():
         value, where = worst(np.nan_to_num(c))
         raise InputError(
@@ -207,8 +210,13 @@ def _refuse_jumps(equation: Equation, field: Field, grid: Floats, values: Floats
             )
 
 
-def narrow_down(function: Callable[[Floats], Floats], starts: Floats, ends: Floats) -> tuple[Floats, Floats]:
-    """Shrink each segment to the part over which `function` changes most unevenly. Returns the points and changes."""
+def narrow_down(
+    function: Callable[[Floats], Floats], starts: Floats, ends: Floats, floor: float = 0
+) -> tuple[Floats, Floats]:
+    """Shrink each segment to the part over which `function` changes most unevenly. Returns the points and changes.
+
+    It stops early if no change is over `floor`.
+    """
     gap, each = np.zeros(len(starts)), np.arange(len(starts))
     for _ in range(_ZOOMS // 4 if len(starts) else 0):
         points = np.linspace(starts, ends, 17, axis=1)
@@ -216,4 +224,6 @@ def narrow_down(function: Callable[[Floats], Floats], starts: Floats, ends: Floa
         changes = np.abs(changes - np.median(changes, axis=1, keepdims=True))
         part = changes.argmax(axis=1)
         starts, ends, gap = points[each, part], points[each, part + 1], changes[each, part]
+        if gap.max() <= floor:
+            break
     return starts, gap
