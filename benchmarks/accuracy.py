@@ -1,11 +1,14 @@
 """Is the answer within the tolerance, and is the reported error honest?"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 import pdd
-from benchmarks.problems import DISC, HARD, VARIABLE, WALLED, Manufactured, check_points, torsion
+from benchmarks.everyday import EVERYDAY
+from benchmarks.problems import DISC, HARD, VARIABLE, WALLED, Manufactured, check_points, random_problem, torsion
 from benchmarks.report import run_case, table
 
 SEEDS = range(5)
@@ -27,29 +30,72 @@ def references() -> str:
     return table(["Problem", "Tolerance", "True error", "Reported", "Steps", "Rounds", "MB a rank, on 2"], rows)
 
 
+@dataclass(frozen=True)
+class _Run:
+    """The true error as a `share` of the tolerance, and the reported error as a `ratio` to it."""
+
+    share: float
+    ratio: float
+    summary: dict[str, Any]
+
+    @classmethod
+    def of(cls, known: Manufactured, tolerance: float, **options: Any) -> "_Run":
+        error = known.error(result := known.solve(tolerance, **options))
+        return cls(error / (tolerance * known.size), result.error / error, result.summary)
+
+
+def _columns(runs: Sequence[_Run], direct: Sequence[_Run]) -> list[str]:
+    def within(some: Sequence[_Run]) -> str:
+        return f"{sum(each.summary['converged'] and each.share <= 1 for each in some)} of {len(some)}"
+
+    def seconds(some: Sequence[_Run]) -> str:
+        return f"{np.median([each.summary['seconds']['solve'] for each in some]):.2f}"
+
+    by_walks = sum(each.summary["method"]["control"] == "residual" for each in runs)
+    worst, ratio = max(each.share for each in [*runs, *direct]), np.median([each.ratio for each in runs])
+    return [within(runs), str(by_walks), within(direct), f"{worst:.2g}", f"{ratio:.1f}", seconds(runs), seconds(direct)]
+
+
 def _sweep(known: Manufactured, tolerances: Sequence[float]) -> list[str]:
-    runs = [(tolerance, known.solve(tolerance, seed=seed)) for tolerance in tolerances for seed in SEEDS]
-    errors = np.array([known.error(result) for _, result in runs])
-    shares = errors / [tolerance * known.size for tolerance, _ in runs]
-    ratios = [result.error for _, result in runs] / errors
-    seconds = np.median([result.summary["seconds"]["solve"] for _, result in runs[-len(SEEDS) :]])
-    within = sum(result.converged and share <= 1 for (_, result), share in zip(runs, shares, strict=True))
-    return [f"{within} of {len(runs)}", f"{shares.max():.2f}", f"{np.median(ratios):.1f}", f"{seconds:.1f}"]
+    """The direct solve draws no random numbers, so it needs no seeds."""
+    runs = [_Run.of(known, tolerance, seed=seed) for tolerance in tolerances for seed in SEEDS]
+    return _columns(runs, [_Run.of(known, tolerance, control="direct") for tolerance in tolerances])
 
 
-_HEADER = ["Problem", "Within tolerance", "Worst error / tolerance", "Reported / true, median"]
+_HEADER = [
+    "Problem",
+    "Within tolerance",
+    "By walks",
+    "`direct` within",
+    "Worst error / tolerance",
+    "Reported / true",
+    "Seconds",
+    "`direct`",
+]
 
 
 def manufactured() -> str:
-    return table([*_HEADER, "Seconds at 1e-6"], [[name, *_sweep(known, TOLERANCES)] for name, known in HARD.items()])
+    return table(_HEADER, [[name, *_sweep(known, TOLERANCES)] for name, known in HARD.items()])
 
 
 def walled() -> str:
+    return table(_HEADER, [[name, *_sweep(known, [1e-5])] for name, known in WALLED.items()])
+
+
+def random_problems() -> str:
+    problems = [random_problem(seed) for seed in range(200)]
+    runs = ([_Run.of(*each, control=control) for each in problems] for control in (None, "direct"))
+    return table(_HEADER, [["200 random problems", *_columns(*runs)]])
+
+
+def everyday() -> str:
     rows = []
-    for name, known in WALLED.items():
-        row, whole = _sweep(known, [1e-5]), known.solve(1e-5, subdomains=1)
-        rows.append([name, *row, f"{whole.summary['seconds']['solve']:.2f} ({known.error(whole):.0e})"])
-    return table([*_HEADER, "Seconds", "One global solve (its error)"], rows)
+    for name, known in EVERYDAY.items():
+        result, whole = known.solve(), known.solve(subdomains=1)
+        shares = (f"{each / known.tolerance:.2g}" for each in (known.error(result), result.error))
+        seconds = (f"{each.summary['seconds']['solve']:.2f}" for each in (result, whole))
+        rows.append([name, result.summary["method"]["control"], *shares, *seconds])
+    return table(["Problem", "Control", "Error / tolerance", "Reported", "Seconds", "On one subdomain"], rows)
 
 
 def published_answers() -> str:

@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,8 @@ from matplotlib.figure import Figure
 from benchmarks.global_fem import named, with_scikit_fem
 from benchmarks.report import DOCS, best_times, measure, run_case, table
 
-_ORDERS = {"scikit-fem": (2, 3, 4), "NGSolve": (6, 8, 10, 12)}
+_ORDERS = {"scikit-fem": (2, 3, 4), "NGSolve": (10, 12, 14, 16)}
+_DIRECT = "method.control=direct"
 _DRIFT = (
     "equation.k=2 + sin(x/3)*cos(y/2)",
     'equation.b=["2*cos(y/4)", "1 + sin(x/5)"]',
@@ -29,19 +30,28 @@ def _tiles(count: int, ranks: int = 2, *more: str) -> dict[str, Any]:
     return run_case("tiles", ranks, f"parameters.K={count}", f"domain.subdomains={count**2}", *more)
 
 
+def _default_tiles(*more: str) -> dict[str, Any]:
+    """K = 64, with the partition left to pdd."""
+    return run_case("tiles", 2, "parameters.K=64", "domain={box = [[0, 0], [64, 64]]}", *more)
+
+
 def _seconds(summary: dict[str, Any]) -> float:
     return summary["seconds"]["solve"]
 
 
 @cache
-def _best(name: str) -> dict[str, Any]:
-    """Our quickest of two runs on two ranks."""
-    return min((run_case(name, 2) if name == "variable" else _tiles(int(name)) for _ in range(2)), key=_seconds)
+def _best(name: str, *more: str) -> dict[str, Any]:
+    """Our quickest of three runs on two ranks."""
+    runs = {"variable": partial(run_case, "variable", 2), "64": _default_tiles}
+    return min(((runs.get(name) or partial(_tiles, int(name), 2))(*more) for _ in range(3)), key=_seconds)
 
 
 def subdomains() -> str:
     runs = {f"{count**2:,}": _best(str(count)) for count in (4, 10, 16, 32)}
+    runs["1,024, `direct`"] = _best("32", _DIRECT)
     runs["256, variable k, drift and c"] = _tiles(16, 2, *_DRIFT)
+    runs[f"K = 64, the default {_best('64')['subdomains']}"] = _best("64")
+    runs["K = 64, the default, variable k, drift and c"] = _default_tiles(*_DRIFT)
     rows = [
         [
             name,
@@ -79,7 +89,7 @@ def _coarsest(tool: str, name: str, order: int, error: float) -> dict[str, Any]:
 def _best_order(tool: str) -> int:
     if tool == "scikit-fem":  # the lower orders would not fit in memory on the large problems
         return min(_ORDERS[tool], key=lambda order: _extrapolated_unknowns(order))
-    return min(_ORDERS[tool], key=lambda order: _coarsest(tool, "16", order, 3e-7)["seconds"])
+    return min(_ORDERS[tool], key=lambda order: _coarsest(tool, "64", order, 1e-6)["seconds"])
 
 
 def _extrapolated_unknowns(order: int) -> float:
@@ -90,29 +100,22 @@ def _extrapolated_unknowns(order: int) -> float:
 def against_global() -> str:
     tools = [tool for tool in _ORDERS if tool == "scikit-fem" or importlib.util.find_spec("ngsolve")]
     rows, ratios = [], {}
-    for name, label in (("variable", "`variable`"), ("16", "`tiles`, 256"), ("32", "`tiles`, 1,024")):
+    for name, label in (
+        ("variable", "`variable`"),
+        ("16", "`tiles`, K = 16, 256 subdomains"),
+        ("64", "`tiles`, K = 64"),
+    ):
         ours = _best(name)
-        rows.append(
-            [
-                label,
-                "pdd on two ranks",
-                f"{ours['true_error']:.1e}",
-                f"{_seconds(ours):.2f}",
-                f"{ours['megabytes']:.0f}",
-                "",
-            ]
-        )
-        for tool in tools:
-            order = _best_order(tool)
-            for goal, error in (("equal error", ours["true_error"]), ("the tolerance", 1e-6)):
-                if tool == "scikit-fem" or goal == "equal error":
-                    found = _coarsest(tool, name, order, error)
-                    seconds = found["seconds"]
-                    if seconds < 15:  # short enough for a slow spell of the machine to matter
-                        seconds = min(seconds, _global(tool, name, order, found["cells"])["seconds"])
-                    ratio = ratios.setdefault(f"{tool}, at {goal}", {})[label] = _seconds(ours) / seconds
-                    figures = (f"{found['error']:.1e}", f"{seconds:.2f}", f"{found['megabytes']:.0f}", f"{ratio:.2f}")
-                    rows.append(["", f"{tool}, order {order}, at {goal}", *figures])
+        for first, solver, each in ((label, "pdd", ours), ("", "pdd, `direct`", _best(name, _DIRECT))):
+            rows.append(
+                [first, solver, f"{each['true_error']:.1e}", f"{_seconds(each):.2f}", f"{each['megabytes']:.0f}", ""]
+            )
+        for tool in tools if name != "64" else tools[1:]:  # scikit-fem would need about 15 GB
+            found = _coarsest(tool, name, order := _best_order(tool), 1e-6)
+            seconds = min(found["seconds"], *(_global(tool, name, order, found["cells"])["seconds"] for _ in range(2)))
+            ratio = ratios.setdefault(tool, {})[label] = _seconds(ours) / seconds
+            figures = (f"{found['error']:.1e}", f"{seconds:.2f}", f"{found['megabytes']:.0f}", f"{ratio:.2f}")
+            rows.append(["", f"{tool}, order {order}", *figures])
     _plot(ratios)
     return table(["Problem", "Solver", "True error", "Seconds", "MB a process", "pdd's time over its"], rows)
 
@@ -132,10 +135,10 @@ def ranks() -> str:
     """Two separate runs side by side show how much of a second core the machine really gives."""
     alone, together, side_by_side = [], [], []
     for _ in range(4):
-        alone.append(_seconds(_tiles(16, 1)))
-        together.append(_seconds(_tiles(16, 2)))
+        alone.append(_seconds(_tiles(32, 1)))
+        together.append(_seconds(_tiles(32, 2)))
         with ThreadPoolExecutor(2) as pool:
-            side_by_side.append(max(map(_seconds, pool.map(_tiles, (16, 16), (1, 1)))))
+            side_by_side.append(max(map(_seconds, pool.map(_tiles, (32, 32), (1, 1)))))
     one, two, pair = (float(np.median(each)) for each in (alone, together, side_by_side))
     row = [f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", f"{2 * one / pair:.2f}"]
     return table(["Seconds on one rank", "On two", "Speed-up", "The machine's own, for two separate runs"], [row])
@@ -164,14 +167,14 @@ def start_up() -> str:
 
 @cache
 def _traffic(count: int, size: int) -> dict[str, Any]:
-    """For one round."""
+    """For a whole solve."""
     summary = _best(str(count)) if size == 2 else _tiles(count, size)
-    rounds, traffic = len(summary["rounds"]), summary["traffic"]
+    traffic, serial = summary["traffic"], summary["seconds"]["serial"]
     return {
-        "leader": (np.array(traffic["orders"]) + traffic["replies"]) / rounds,
-        "mail": np.array(traffic["mail"]) / rounds,
-        "serial": summary["seconds"]["serial"] / rounds,
-        "shared": size * (_seconds(summary) - summary["seconds"]["serial"]) / rounds,
+        "leader": np.array(traffic["orders"]) + traffic["replies"],
+        "mail": np.array(traffic["mail"]),
+        "serial": serial,
+        "shared": size * (_seconds(summary) - serial),
     }
 
 
@@ -179,7 +182,7 @@ def traffic() -> str:
     rows = []
     for count, size in ((16, 2), (32, 2), (16, 4), (16, 8)):
         each = _traffic(count, size)
-        counts = (f"{each[part][0]:.0f}, {each[part][1] / 1e3:,.0f} kB" for part in ("leader", "mail"))
+        counts = (f"{each[part][0]:,}; {each[part][1] / 1e3:,.0f} kB" for part in ("leader", "mail"))
         times = (f"{each['serial']:.3f}", f"{each['shared']:.2f}") if size == 2 else ("", "")
         rows.append([f"{count**2:,}", size, *counts, *times])
     header = [
@@ -199,7 +202,7 @@ def model() -> str:
     messages, latency, bandwidth = _traffic(16, 8)["leader"][0] / 7, 30e-6, 1e9
     rows = []
     for count in (1024, 16384):
-        for size in (64, 256, 1024, 4096):
+        for size in (16, 64, 256, 1024):
             shared = large["shared"] * count / 1024
             parallel, serial = shared / min(size, count), large["serial"] * (count / 1024) ** growth
             talk = messages * size * latency + large["leader"][1] * count / 1024 / bandwidth

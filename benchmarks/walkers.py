@@ -1,50 +1,44 @@
 """Steps a second of the vector kernels, against scalar numba loops of the same schemes."""
 
-from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
-from solvers.elliptic.fit import LeafFit
-from solvers.elliptic.surrogate import Surrogate
-from solvers.elliptic.tables import Tabulator
-from solvers.elliptic.terrain import Terrain
-from solvers.elliptic.walker import walk
-from solvers.geometry.quadtree import Quadtree
 
 import pdd
-from benchmarks.problems import DISC, VARIABLE
+from benchmarks.problems import DISC, VARIABLE, Manufactured
 from benchmarks.report import best_times, table
 from benchmarks.scalar_euler import scalar_euler
 from benchmarks.scalar_particles import scalar_particles
-from benchmarks.scalar_walker import scalar_walk
-from solvers.geometry.partition import Partition
+from benchmarks.scalar_walker import scalar_walk_patch
+from solvers.arrays import Floats
+from solvers.geometry.partition import Partition, Patch
 from solvers.interfaces.skeleton import Skeleton
 from solvers.kernels import random
 from solvers.models.dispersion import DispersionSampler
 from solvers.models.sampler import Noise
 from solvers.problems.equation import Equation
 from solvers.walks.euler import euler_walk
+from solvers.walks.patch_walker import walk_patch
+from solvers.walks.patches import WALK_NODES, PatchWalker, starts_of
 from solvers.walks.sde_coefficients import sde_coefficients
 
 
-def plain_terrain(
-    problem: pdd.Elliptic, grid: tuple[int, int], toward: Sequence[float] = ()
-) -> tuple[Equation, Terrain]:
-    """The whole domain with a zero surrogate, as in a first round. The leaves are graded `toward` a local point."""
-    equation = Equation(problem)
-    partition = Partition(equation.domain, grid)
-    tree = Quadtree(partition)
-    for _ in range(9 if toward else 0):
-        tree.split(tree.containing(np.array([toward])))
-    skeleton = Skeleton.coarse(partition, 4, equation.boundary.is_dirichlet)
-    traces, tables = skeleton.select(skeleton.owners, np.zeros(len(skeleton.points))).traces(), []
-    for number, sides in enumerate(partition.sides):
-        surrogate = Surrogate(tree, number)
-        surrogate.update([LeafFit(tree, source).zero() for source in surrogate.sources])
-        tables.append(
-            Tabulator(equation, tree, number)(surrogate, {side: traces[k] for side, k in enumerate(sides) if k >= 0})[0]
-        )
-    return equation, Terrain(tree, partition.whole, tables)
+def patch_task(known: Manufactured, walks: int) -> tuple[Any, ...]:
+    """The arguments of `walk_patch`, but for the tallies, for the nodes on the second interface of four strips."""
+    equation = Equation(known.problem)
+    partition = Partition(equation.domain, (4, 1))
+    skeleton = Skeleton(partition, {k: each.spans for k, each in enumerate(partition.interfaces)}, WALK_NODES)
+    tables, nodes = (
+        PatchWalker(equation, partition, 0, 0).tables(Patch((1, 0), (3, 1)), skeleton),
+        skeleton.panel_nodes[1, 1:-1],
+    )
+    starts, gaps = starts_of(skeleton, equation)
+    return *tables.arguments, starts[nodes], gaps[nodes], 1, walks, 10**12
+
+
+def tallies_for(task: tuple[Any, ...]) -> Floats:
+    return np.zeros((len(task[4]), *task[3][1].shape))
 
 
 def speed_row(name: str, steps: int, vector: float, scalar: float) -> list[str]:
@@ -57,17 +51,10 @@ SPEED_HEADER = ["Million steps a second: lanes", "Scalar loop", "Ratio"]
 def residual() -> str:
     rows = []
     for name, known in (("`variable`", VARIABLE), ("`disc`", DISC)):
-        equation, terrain = plain_terrain(known.problem, known.subdomains)
-        task = (
-            terrain,
-            equation.frame.local(np.array([[1.2, 0.9]])),
-            1,
-            np.array([0]),
-            np.array([0]),
-            np.array([20_000]),
-        )
-        times = best_times([lambda task=task: walk(*task), lambda task=task: scalar_walk(*task)], 10)
-        rows.append(speed_row(name, walk(*task).steps.sum(), *times))
+        task = patch_task(known, 30_000)
+        runs = [partial(each, *task, tallies_for(task)) for each in (walk_patch, scalar_walk_patch)]
+        (vector, scalar), steps = best_times(runs, 10), [each() for each in runs]
+        rows.append(speed_row(name, steps[0], vector, scalar * steps[0] / steps[1]))
     return table(["Problem", *SPEED_HEADER], rows)
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from solvers.arrays import Floats, Integers
-from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, grid_lines
+from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, grid_lines, points_on_line
 from solvers.geometry.domains import Domain
 from solvers.geometry.outlines import make_shape
 from solvers.geometry.shapes import Shape
@@ -114,6 +114,11 @@ class Partition:
     def interfaces_of(self, subdomains: Sequence[int]) -> list[int]:
         """Those on any side of any of these, in order."""
         return sorted(set(self.sides[list(subdomains)].ravel().tolist()) - {-1})
+
+    def middles(self, interfaces: Sequence[int]) -> Floats:
+        """The middle of each stretch of these interfaces, (n, 2). All lie inside the domain."""
+        chosen = (self.interfaces[number] for number in interfaces)
+        return np.concatenate([points_on_line(each.axis, each.level, each.spans.mean(axis=1)) for each in chosen])
 
     def neighbourhood(self, subdomain: int) -> list[int]:
         """The subdomain and those that touch it."""

@@ -18,8 +18,8 @@ from solvers.kernels.jit import inline, kernel
 from solvers.kernels.lanes import RECORD, WIDTH, Lanes, convert, store, where
 from solvers.walks.euler import SHIFT
 
-_GROWTH = 0.4  # of a step's deviation with the distance from the start
-_FADED = math.log(0.02)  # of the weight Y, at which a walk is given up
+GROWTH = 0.4  # of a step's deviation with the distance from the start
+FADED = math.log(0.02)  # of the weight Y, at which a walk is given up
 _SPILL = 3 * WIDTH  # numbers that pass from the lanes to scalar code at once
 _BOUNCES = 4  # in one step; a step that needs more is not taken
 _CREDIT = 4  # starts, whose steps may be spent in advance: a node among tiny panels needs more than most
@@ -40,7 +40,7 @@ class PatchGrid(NamedTuple):
 
 
 @inline
-def _add_to_hats(tally: Floats, panels: tuple[Integers, Floats], line: int, position: float, amount: float) -> None:
+def add_to_hats(tally: Floats, panels: tuple[Integers, Floats], line: int, position: float, amount: float) -> None:
     """Share `amount` between the two nodes either side of `position` on a grid line, if a panel is there."""
     firsts, nodes = panels
     low, high = firsts[line], firsts[line + 1]
@@ -150,7 +150,7 @@ def walk_patch(
             i, j = lanes.minimum(lanes.maximum(i, 0), columns - 0.5), lanes.minimum(lanes.maximum(j, 0), lines - 0.5)
             store(rows, 0, convert(i, np.int32) * int(lines) + convert(j, np.int32))
             s11, s21, s22, b1, b2, decay, time, deviation = lanes.load_records(table, rows, 0)
-            scale = lanes.minimum((shortest + _GROWTH * lanes.sqrt(x * x + y * y)) / deviation, 1)
+            scale = lanes.minimum((shortest + GROWTH * lanes.sqrt(x * x + y * y)) / deviation, 1)
             s11, s21, s22, share = s11 * scale, s21 * scale, s22 * scale, scale * scale
             time, decay = time * share, decay * share
 
@@ -184,7 +184,7 @@ def walk_patch(
                     if line >= 0:
                         axis = int(line <= grid.cells_x)
                         position, kept = origin[axis] + spill[axis * WIDTH + k], np.float64(spill[2 * WIDTH + k])
-                        _add_to_hats(tally, panels, line, _onto(walls, rows[k], axis, position), math.exp(kept))
+                        add_to_hats(tally, panels, line, _onto(walls, rows[k], axis, position), math.exp(kept))
                 if not lanes.bits(reflected) & alive:
                     break
                 # Mirrored along the conormal a n. By Tanaka's formula the wall takes 2 kappa depth / a_nn of log Y.
@@ -217,9 +217,9 @@ def walk_patch(
                 while touching:
                     k = lanes.lowest_bit(touching)
                     touching &= touching - 1
-                    _add_to_hats(tally, panels, rows[k], origin[1 - normal] + spill[k], spill[WIDTH + k])
+                    add_to_hats(tally, panels, rows[k], origin[1 - normal] + spill[k], spill[WIDTH + k])
 
-            ended |= log_weight < _FADED
+            ended |= log_weight < FADED
             x, y, log_weight = where(ended, 0, x1), where(ended, 0, y1), where(ended, 0, log_weight)
             if started < walks:
                 started += lanes.count_bits(lanes.bits(ended))

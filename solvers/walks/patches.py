@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from solvers.arrays import Floats, Integers
+from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry.partition import Partition, Patch
 from solvers.interfaces.skeleton import Skeleton
 from solvers.problems.equation import Equation
@@ -42,6 +42,18 @@ class PatchWalks:
     steps: int
 
 
+@dataclass(frozen=True)
+class PatchTables:
+    """The first `arguments` of `walk_patch`. Its panels are the skeleton's `panels`, each on one of the grid `lines`,
+    and either `inner` or on the patch's edge."""
+
+    arguments: tuple[PatchGrid, Floats, Floats, tuple[Integers, Floats]]
+    wall_count: int
+    panels: Integers
+    lines: Integers
+    inner: Mask
+
+
 class PatchWalker:
     """Makes so many `walks` from each node of any patch. They may take `longest` steps on average."""
 
@@ -51,54 +63,54 @@ class PatchWalker:
         self._walls: dict[int, Floats] = {}
         self._table: tuple[object, Floats, int] | None = None
 
-    def __call__(self, patch: Patch, skeleton: Skeleton, nodes: Integers, starts: Floats, gaps: Floats) -> PatchWalks:
-        """From these `nodes` of a `skeleton` that has the patch's interfaces. `starts_of` gives the other two.
-
-        Raises TrappedWalks with the cause, which is what must be left out of the problem for the walks to end.
-        """
+    def tables(self, patch: Patch, skeleton: Skeleton, simplified: int = 0) -> PatchTables:
+        """For a `skeleton` that has the patch's interfaces. `step_table` says what `simplified` means."""
         partition, cells = self._partition, np.subtract(patch.last, patch.first)
         members, corner = partition.members(patch), partition.bounds(patch)[0]
         panels = np.concatenate([skeleton.panels[each] for each in partition.interfaces_of(members)])
         normals = 1 - skeleton.axes[panels]
         across = np.rint((skeleton.levels[panels] - corner[normals]) / partition.cell_size[normals]).astype(int)
-        lines, is_inner = across + normals * (cells[0] + 1), (across > 0) & (across < cells[normals])
-        order = np.argsort(lines, kind="stable")
-        by_line = np.searchsorted(lines[order], np.arange(cells.sum() + 3)), skeleton.positions[panels[order]]
+        order = np.argsort(lines := across + normals * (cells[0] + 1), kind="stable")
+        panels, lines, inner = panels[order], lines[order], ((across > 0) & (across < cells[normals]))[order]
 
         for number in members:
             if number not in self._walls:
                 self._walls[number] = boundary_walls(self._equation, partition, number)
         walls = np.concatenate([rim_walls(partition, patch), *(self._walls[number] for number in members)])
-        alike = tuple(cells) if self._equation.constant_coefficients else patch
+        alike = tuple(cells) if self._equation.constant_coefficients else patch, simplified
         if self._table is None or self._table[0] != alike:
-            self._table = alike, *step_table(self._equation, partition, patch, _middles(skeleton, panels))
+            inside = partition.middles(np.unique(skeleton.interfaces[panels]).tolist())
+            self._table = alike, *step_table(self._equation, partition, patch, inside, simplified)
         grid = PatchGrid(*map(float, (*corner, *partition.cell_size, *cells, self._table[2])))
-        tallies = np.zeros((len(nodes), len(panels), WALK_NODES))
+        by_line = np.searchsorted(lines, np.arange(cells.sum() + 3)), skeleton.positions[panels]
+        return PatchTables((grid, self._table[1], walls, by_line), len(walls), panels, lines, inner)
 
-        limit = int(self._longest * self._walks / (1 + len(walls) / _WALLS_FOR_A_STEP))
+    def __call__(self, patch: Patch, skeleton: Skeleton, nodes: Integers, starts: Floats, gaps: Floats) -> PatchWalks:
+        """From these `nodes` of the skeleton, for which `starts_of` gives the other two.
 
-        def walk(table: Floats, count: int) -> int:
-            chosen = starts[:count], gaps[:count]
-            return int(walk_patch(grid, table, walls, by_line, *chosen, self._seed, self._walks, limit, tallies))
+        Raises TrappedWalks with the cause, which is what must be left out of the problem for the walks to end.
+        """
+        tables = self.tables(patch, skeleton)
+        tallies = np.zeros((len(nodes), len(tables.panels), WALK_NODES))
+        limit = int(self._longest * self._walks / (1 + tables.wall_count / _WALLS_FOR_A_STEP))
 
-        if (steps := walk(self._table[1], len(nodes))) < 0:
+        def walk(given: PatchTables, count: int) -> int:
+            return int(
+                walk_patch(*given.arguments, starts[:count], gaps[:count], self._seed, self._walks, limit, tallies)
+            )
+
+        if (steps := walk(tables, len(nodes))) < 0:
             for simplified, cause in enumerate(_CAUSES, 1):
-                table, _ = step_table(self._equation, partition, patch, _middles(skeleton, panels), simplified)
-                if walk(table, -steps) >= 0:
+                if walk(self.tables(patch, skeleton, simplified), -steps) >= 0:
                     raise TrappedWalks(cause)
-            raise TrappedWalks(_MANY_WALLS if len(walls) > 10 * _WALLS_FOR_A_STEP else LITTLE_ABSORPTION)
+            raise TrappedWalks(_MANY_WALLS if tables.wall_count > 10 * _WALLS_FOR_A_STEP else LITTLE_ABSORPTION)
 
-        tallies[:, order] = tallies.copy()
-        inner, exit_nodes = panels[is_inner], skeleton.panel_nodes[panels[~is_inner]].ravel()
-        green = _blurred(tallies[:, is_inner], skeleton, inner, lines[is_inner], starts)
+        inner, exit_nodes = tables.panels[tables.inner], skeleton.panel_nodes[tables.panels[~tables.inner]].ravel()
+        green = _blurred(tallies[:, tables.inner], skeleton, inner, tables.lines[tables.inner], starts)
         green[:, np.isin(skeleton.panel_nodes[inner], exit_nodes, kind="table")] = 0
-        exits = tallies[:, ~is_inner].reshape(len(nodes), -1)
-        interfaces = np.unique(skeleton.interfaces[inner]).tolist()
+        interfaces, exits = np.unique(skeleton.interfaces[inner]).tolist(), tallies[:, ~tables.inner]
+        green, exits = green[:, np.argsort(inner)], exits.reshape(len(nodes), -1)
         return PatchWalks(skeleton.keys[nodes], interfaces, green, skeleton.keys[exit_nodes], exits, steps)
-
-
-def _middles(skeleton: Skeleton, panels: Integers) -> Floats:
-    return skeleton.points[skeleton.panel_nodes[panels[:, None], [0, -1]]].mean(axis=1)
 
 
 def starts_of(skeleton: Skeleton, equation: Equation) -> tuple[Floats, Floats]:
@@ -118,17 +130,14 @@ def _blurred(tallies: Floats, skeleton: Skeleton, panels: Integers, lines: Integ
 
     The average reaches along a grid line, but not across a gap in it, beyond which G may be quite different.
     """
-    order = np.argsort(lines, kind="stable")
-    positions, lines = skeleton.positions[panels[order]], lines[order]
+    positions = skeleton.positions[panels]
     apart = (lines[1:] != lines[:-1]) | (positions[1:, 0] != positions[:-1, -1])
     places = (positions + 4 * np.cumsum([0, *apart])[:, None]).ravel()  # a local domain is at most 1 wide
     edges = np.hstack([positions[:, :1], (positions[:, 1:] + positions[:, :-1]) / 2, positions[:, -1:]])
-    points = skeleton.keys[skeleton.panel_nodes[panels[order]].ravel()]
+    points = skeleton.keys[skeleton.panel_nodes[panels].ravel()]
     reach = _BLUR * np.abs(points - starts.view(complex))
     low, high = np.searchsorted(places, places - reach), np.searchsorted(places, places + reach, side="right")
     times = np.zeros((len(starts), len(places) + 1))
-    np.cumsum(tallies[:, order].reshape(len(starts), -1), axis=1, out=times[:, 1:])
+    np.cumsum(tallies.reshape(len(starts), -1), axis=1, out=times[:, 1:])
     lengths, rows = np.concatenate([[0], np.cumsum(np.diff(edges))]), np.arange(len(starts))[:, None]
-    green = np.empty_like(tallies)
-    green[:, order] = ((times[rows, high] - times[rows, low]) / (lengths[high] - lengths[low])).reshape(green.shape)
-    return green
+    return ((times[rows, high] - times[rows, low]) / (lengths[high] - lengths[low])).reshape(tallies.shape)

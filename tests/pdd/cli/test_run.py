@@ -9,6 +9,7 @@ import pytest
 
 import pdd
 from benchmarks.report import launcher
+from benchmarks.resilience import bits
 from pdd import examples
 
 
@@ -25,6 +26,14 @@ def test_the_same_bits_with_no_launcher_and_on_1_2_3_and_5_ranks(command, tmp_pa
         np.testing.assert_array_equal(results[-1](3 * x, x[:, None]), results[0](3 * x, x[:, None]))
     files = {"summary.json", "result.h5", "solution.vtu", "solution.png", "convergence.png"}
     assert {each.name for each in (tmp_path / "5").iterdir()} >= files
+
+
+@pytest.mark.parametrize("control", ["residual", "direct"])
+def test_the_same_bits_with_holes_walls_and_refinement_across_interfaces(control, command, tmp_path):
+    words = ["run", "bracket", "--set", "tolerance=1e-5", "--set", "domain.subdomains=[5, 4]", "--set"]
+    for ranks in (1, 3):
+        assert command(*words, f"method.control={control}", "-o", ranks, ranks=ranks).returncode == 0
+    assert bits(tmp_path / "1") == bits(tmp_path / "3")
 
 
 @pytest.mark.parametrize("name", examples.names())

@@ -1,7 +1,6 @@
 import numba
 import numpy as np
 import pytest
-from benchmarks.scalar_walker import next_word
 from scipy import stats
 
 from solvers.expressions.codegen import lane_code
@@ -55,8 +54,14 @@ def test_philox_gives_the_published_answers():
 
 def test_xoshiro_follows_its_definition():
     # From the state (1, 2, 3, 4): rotl(1 + 4, 7) + 1, and then from (7, 0, 1026, 12288): rotl(12295, 7) + 7.
-    two_words = numba.njit(lambda s: (next_word(s)[0], next_word(next_word(s)[1])[0]))
-    assert two_words(tuple(np.arange(1, 5, dtype=np.uint32))) == (641, 1573767)
+    @numba.njit
+    def two_words(words, found):
+        one, state = random.advance(random.load_state(words, 0, lanes.WIDTH))
+        lanes.store(found, 0, one)
+        lanes.store(found, lanes.WIDTH, random.advance(state)[0])
+
+    two_words(np.repeat(np.arange(1, 5, dtype=np.uint32), lanes.WIDTH), found := np.empty(2 * lanes.WIDTH, np.uint32))
+    np.testing.assert_array_equal(found, np.repeat([641, 1573767], lanes.WIDTH))
 
 
 def test_a_sample_does_not_depend_on_its_batch():

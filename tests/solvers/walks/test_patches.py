@@ -4,10 +4,14 @@ import numpy as np
 import pytest
 
 import pdd
+from benchmarks.problems import DISC, VARIABLE
+from benchmarks.scalar_walker import scalar_walk_patch
+from benchmarks.walkers import patch_task, tallies_for
 from solvers.geometry.partition import Partition, Patch
 from solvers.interfaces.skeleton import Skeleton
 from solvers.problems.equation import Equation
 from solvers.walks.euler import TrappedWalks
+from solvers.walks.patch_walker import walk_patch
 from solvers.walks.patches import WALK_NODES, PatchWalker, starts_of
 
 SQUARE = pdd.Box((0, 0), (1, 1))
@@ -54,6 +58,14 @@ def test_the_greens_function_of_a_line(keys, exact):
     assert response(pdd.Elliptic(SQUARE, **{"boundary": ENDS, **keys})).mean() == pytest.approx(exact, rel=0.08)
 
 
+@pytest.mark.parametrize("known", [VARIABLE, DISC])
+def test_lanes_find_what_a_scalar_loop_finds(known):
+    task = patch_task(known, 200_000)
+    ours, theirs = tallies_for(task), tallies_for(task)
+    assert walk_patch(*task, ours) == pytest.approx(scalar_walk_patch(*task, theirs), rel=0.01)
+    assert (np.abs(ours - theirs) < 0.02 * theirs.max(axis=(0, 2), keepdims=True)).all()
+
+
 def test_a_node_among_tiny_panels_is_as_right_as_the_others():
     np.testing.assert_allclose(response(pdd.Elliptic(SQUARE, boundary=ENDS), halvings=20), 1 / 4, rtol=0.15)
 
@@ -65,11 +77,12 @@ def test_the_exit_law_of_a_strip(drift):
 
 
 def test_walls_reflect_along_the_conormal():
-    """With this a, y - 0.8 x has no flux through the walls, so it is what walks keep on average. y alone is not."""
+    """With this a, x - 0.8 y has no flux through the walls, so it is what walks keep on average. x alone is not."""
     problem = pdd.Elliptic(SQUARE, a=[[1, 0.4], [0.4, 0.5]], boundary=ENDS)
-    _, _, found = walk(problem, (4, 1), Patch((1, 0), (3, 1)), walks=20_000)
+    equation, skeleton, found = walk(problem, (4, 1), Patch((1, 0), (3, 1)), walks=20_000)
     kept = found.exits @ (found.exit_keys.real - 0.8 * found.exit_keys.imag)
-    np.testing.assert_allclose(kept, found.keys.real - 0.8 * found.keys.imag, atol=0.035)
+    starts = starts_of(skeleton, equation)[0][[skeleton.keys.tolist().index(each) for each in found.keys]]
+    np.testing.assert_allclose(kept, starts @ [1, -0.8], atol=0.015)
 
 
 def test_no_walk_slips_out_through_a_sharp_corner_or_a_thin_wall():
