@@ -58,7 +58,8 @@ def closing_lines(summary: Summary, folder: Path) -> Iterator[str]:
         else f", {'NOT ' * (not summary.converged)}within the tolerance {summary.tolerance:g}"
     )
     yield f"estimated {scope}error {summary.error:.1e}{true}{verdict}"
-    yield f"{summary.steps:.1e} steps in {summary.seconds['solve']:.2f} s; results are in {folder}"
+    work = "solved directly" if details["method"].get("control") == "direct" else f"{summary.steps:.1e} steps"
+    yield f"{work} in {summary.seconds['solve']:.2f} s; results are in {folder}"
 
 
 def _forecast_lines(details: dict[str, Any]) -> Iterator[str]:

@@ -52,7 +52,7 @@ class Budget:
             return "the interfaces have too few nodes; raise method.nodes_per_interface, or leave it out"
         if largest == "quadrature":
             return (
-                f"f, b or c is too rough to integrate with {most_elements(setup.order):,} elements in each "
+                f"f, b, c or a flux is too rough to integrate with {most_elements(setup.order):,} elements in each "
                 "subdomain; smooth its jumps, use more subdomains, or ask for a larger tolerance"
             )
         if largest == "nodes":

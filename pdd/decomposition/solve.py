@@ -22,7 +22,6 @@ from pdd.sampling.pool import Mailbox, WorkerPool
 from solvers.errors import InputError
 from solvers.fem.element import sum_modes, tabulate_modes
 from solvers.fem.maps import invert_maps
-from solvers.geometry.domains import Ball, Box
 from solvers.geometry.edges import nearest_edges
 from solvers.kernels import products
 from solvers.kernels.random import fill_states
@@ -33,9 +32,9 @@ from solvers.walks.patch_walker import walk_patch
 
 Value = TypeVar("Value")
 Driver = AdaptiveSolver | PublishedRounds
-_ELEMENT_KERNELS = (tabulate_modes, invert_maps, sum_modes, nearest_edges, *products.KERNELS)
+_ELEMENT_KERNELS = (tabulate_modes, invert_maps, sum_modes, *products.KERNELS)
 _PUBLISHED_KERNELS = (bin_exits, fill_states, *moments.KERNELS)
-KERNELS = (walk_patch, *_ELEMENT_KERNELS, *_PUBLISHED_KERNELS)
+KERNELS = (walk_patch, nearest_edges, *_ELEMENT_KERNELS, *_PUBLISHED_KERNELS)
 
 
 def _compile(worker: SubdomainWorker) -> None:
@@ -60,13 +59,14 @@ class EllipticJob:
     method: EllipticMethod
 
     def _make_worker(self, mailbox: Mailbox) -> SubdomainWorker:
-        if not isinstance(self.problem.region(), Box | Ball):  # the set-up already searches the edges
-            compile_kernels([nearest_edges])
+        compile_kernels([nearest_edges])  # the set-up already searches the edges
         setup = Setup.of(self.problem, self.tolerance, self.seed, self.probes, self.subdomains, self.method)
         check_memory(len(setup.partition), mailbox.size)
         return (PublishedWorker if setup.published else AdaptiveWorker)(setup, mailbox)
 
     def _start(self, pool: WorkerPool[Any], context: Context, watch: Stopwatch) -> tuple[DistributedSolution, Driver]:
+        with watch.compiling():
+            compile_kernels([nearest_edges])
         setup = pool.own(_setup)
         context.progress.line(
             f"elliptic problem on {counted(len(setup.partition), 'subdomain')} and {counted(pool.size, 'rank')}, "

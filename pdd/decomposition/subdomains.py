@@ -41,11 +41,12 @@ class SubdomainWorker:
             for k in self.halo.own
         }
         on_boundary = survey.survey_boundary(setup.equation, setup.tolerance)
-        for number, points in inside.items():
-            mesh = coarse_mesh(partition, number, setup.divisions)
-            mesh = grade(mesh, points, np.full(len(points), setup.survey.feature_size), limit)
-            self.meshes[number] = grade(mesh, on_boundary, np.full(len(on_boundary), survey.BOUNDARY_FEATURE), limit)
-        return np.concatenate([on_boundary, *inside.values()])
+        for number, found in inside.items():
+            mesh, features = coarse_mesh(partition, number, setup.divisions), np.vstack([found, on_boundary])
+            for size in np.unique(features[:, 2])[::-1]:  # apart, as grading looks only at the nearest point
+                mesh = grade(mesh, features[features[:, 2] == size, :2], size, limit)
+            self.meshes[number] = mesh
+        return np.concatenate([on_boundary, *inside.values()])[:, :2]
 
     def factor(self, number: int, skeleton: Skeleton) -> Subdomain:
         """Factor a subdomain's mesh, with these panels round it. A first mesh may have elements like the last one's."""

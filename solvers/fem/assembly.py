@@ -1,7 +1,5 @@
 """The weak form  (a grad u, grad v) - (b . grad u, v) - (c u, v) + <kappa u, v> = -(f, v) + <value, v>."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from solvers.arrays import Floats, Integers
@@ -9,6 +7,7 @@ from solvers.fem.element import LagrangeTriangle
 from solvers.fem.maps import ElementMaps, determinants
 from solvers.problems.equation import Equation
 
+_EDGE_STARTS, _EDGE_VECTORS = np.array([[0.0, 0], [1, 0], [0, 0]]), np.array([[1.0, 0], [-1, 1], [0, 1]])
 _CACHED_NUMBERS = 2**16  # in the work array of a product, so that it stays in the processor's cache
 
 
@@ -60,31 +59,35 @@ def element_loads(equation: Equation, maps: ElementMaps, element: LagrangeTriang
     return np.broadcast_to(density, (len(maps), len(reference))) @ element.tests
 
 
-@dataclass(frozen=True)
+def _on_edges(t: Floats) -> Floats:
+    """The points at the shares t along each edge of the reference triangle in turn."""
+    return (_EDGE_STARTS[:, None] + t[:, None] * _EDGE_VECTORS[:, None]).reshape(-1, 2)
+
+
 class RobinEdges:
     """The quadrature on the edges with a Neumann or Robin condition. Row k of each array is for one such edge.
 
-    `basis` (edges, outer nodes, points) holds the basis functions of its element, and `lengths` the weights.
+    `basis` (edges, outer nodes, points) holds the basis functions of their `elements` at the `points`,
+    and `lengths` are the weights.
     """
 
-    elements: Integers
-    conditions: Integers
-    points: Floats
-    lengths: Floats
-    basis: Floats
-
-    @classmethod
-    def of(cls, maps: ElementMaps, element: LagrangeTriangle, places: Integers, conditions: Integers) -> "RobinEdges":
+    def __init__(self, maps: ElementMaps, element: LagrangeTriangle, places: Integers, conditions: Integers) -> None:
         """`places` (edges, 2) name each edge by its element and its number in that."""
-        (t, weights), (elements, local), rows = element.gauss, places.T, np.arange(len(places))
-        starts, ends = element.nodes[element.edge_nodes[:, [0, -1]].T]
-        reference = (starts[:, None] + t[:, None] * (ends - starts)[:, None]).reshape(-1, 2)
-        chosen, shape = maps.select(elements), (len(elements), 3, len(t))
-        jacobians = np.broadcast_to(chosen.jacobians(reference), (len(elements), len(reference), 2, 2))
-        tangents = np.einsum("ek,eqkj->eqj", (ends - starts)[local], jacobians.reshape(*shape, 2, 2)[rows, local])
-        points = chosen.points(reference).reshape(*shape, 2)[rows, local]
-        basis = element.values(reference)[: element.outer].reshape(-1, 3, len(t)).transpose(1, 0, 2)[local]
-        return cls(elements, conditions[:, None], points, np.linalg.norm(tangents, axis=2) * weights, basis)
+        (self.elements, self._local), self.conditions, (t, weights) = places.T, conditions[:, None], element.gauss
+        self.points, reference = self.points_at(maps, t), _on_edges(t)
+        jacobians = np.broadcast_to(
+            maps.select(self.elements).jacobians(reference), (len(places), len(reference), 2, 2)
+        )
+        tangents = np.einsum("ek,eqkj->eqj", _EDGE_VECTORS[self._local], self._own_edge(jacobians))
+        self.lengths = np.linalg.norm(tangents, axis=2) * weights
+        self.basis = element.values(reference)[: element.outer].reshape(-1, 3, len(t)).transpose(1, 0, 2)[self._local]
+
+    def points_at(self, maps: ElementMaps, t: Floats) -> Floats:
+        """These shares of the way along each edge: (edges, len(t), 2)."""
+        return self._own_edge(maps.select(self.elements).points(_on_edges(t)))
+
+    def _own_edge(self, values: Floats) -> Floats:
+        return values.reshape(len(values), 3, -1, *values.shape[2:])[np.arange(len(values)), self._local]
 
     def matrices(self, equation: Equation) -> Floats:
         """<kappa u, v>: (edges, outer nodes, outer nodes)."""

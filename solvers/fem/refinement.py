@@ -56,8 +56,9 @@ def triangles_at(corners: Floats, points: Floats) -> Integers:
     return np.where(distances <= 1.001 * np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1), nearest, -1)
 
 
-def grade(mesh: SubdomainMesh, points: Floats, sizes: Floats, limit: int) -> SubdomainMesh:
+def grade(mesh: SubdomainMesh, points: Floats, sizes: Floats | float, limit: int) -> SubdomainMesh:
     """Refine until the triangles at each of (n, 2) `points` are no wider than its size, or number `limit`."""
+    sizes = np.broadcast_to(sizes, len(points))
     near = (np.abs(np.clip(points, *mesh.cell) - points) <= sizes[:, None]).all(axis=1)
     points, sizes = points[near], np.maximum(sizes[near], SMALLEST_ELEMENT)
     while len(points) and len(mesh) < limit:

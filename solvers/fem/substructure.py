@@ -59,12 +59,12 @@ class Substructure:
         dofs, walls = self._dofs[places[:, :1], nodes], mesh.edge_sides[edges] == ON_BOUNDARY
         points, sides, conditions = np.empty((self._size, 2)), np.full(self._size, -1), np.full(self._size, -1)
         points[self._dofs] = maps.points(element.nodes[: element.outer])
-        self._robin = None
+        self.robin = None
         if walls.any():
             entries = equation.boundary.numbers_between(*mesh.vertices[mesh.edges[edges[walls]].T])
             given = equation.boundary.dirichlet[entries]
             conditions[dofs[walls][given]] = entries[given, None]
-            self._robin = None if given.all() else RobinEdges.of(maps, element, places[walls][~given], entries[~given])
+            self.robin = None if given.all() else RobinEdges(maps, element, places[walls][~given], entries[~given])
         # An interface takes its ends from the boundary, so that both of its subdomains have the same value there.
         sides[dofs[~walls]], conditions[dofs[~walls]] = mesh.edge_sides[edges[~walls], None], -1
         self._kept, self._given = np.flatnonzero(sides >= 0), np.flatnonzero(conditions >= 0)
@@ -73,8 +73,8 @@ class Substructure:
 
         self.stiffness = np.abs(np.einsum("kii->ki", self._elements.schur)).max(axis=1)[self._elements.kinds]
         blocks = [self._elements.schur[kind] for kind in self._elements.kinds.tolist()]
-        if self._robin:
-            for number, matrix in zip(self._robin.elements, self._robin.matrices(equation), strict=True):
+        if self.robin:
+            for number, matrix in zip(self.robin.elements, self.robin.matrices(equation), strict=True):
                 blocks[number] = blocks[number] + matrix
         self._beside_given = np.flatnonzero((conditions >= 0)[self._dofs].any(axis=1))
         self._lifting = np.array([blocks[number] for number in self._beside_given])
@@ -85,8 +85,8 @@ class Substructure:
     def load(self, data: Equation) -> Load:
         """For the source and the boundary data of `data`, an equation with the operator that was factored."""
         loads, given = element_loads(data, self._maps, self._element), None
-        if self._robin:
-            np.add.at(loads[:, : self._element.outer], self._robin.elements, self._robin.loads(data))
+        if self.robin:
+            np.add.at(loads[:, : self._element.outer], self.robin.elements, self.robin.loads(data))
         if len(self._given):
             given = data.boundary_values(data.domain.project(self._given_points), self._conditions)
         return self._substitute(loads, given)

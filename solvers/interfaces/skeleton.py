@@ -52,9 +52,12 @@ class Skeleton:
         numbers, firsts = np.unique(self.interfaces, return_index=True)
         return dict(zip(numbers.tolist(), np.split(np.arange(len(self.spans)), firsts[1:]), strict=False))
 
+    def panels_on(self, interfaces: Sequence[int]) -> Integers:
+        return np.concatenate([np.empty(0, int), *(self.panels[each] for each in interfaces)])
+
     def nodes_on(self, interfaces: Sequence[int]) -> Integers:
         """The nodes of some of the interfaces, in the order that a skeleton of just those would give them."""
-        nodes = self.panel_nodes[np.concatenate([np.empty(0, int), *(self.panels[each] for each in interfaces)])]
+        nodes = self.panel_nodes[self.panels_on(interfaces)]
         return np.concatenate([np.unique(nodes[:, [0, -1]]), nodes[:, 1:-1].ravel()])
 
     def fixed_nodes(self, data: Equation) -> tuple[Integers, Floats]:

@@ -10,10 +10,11 @@ import numpy as np
 
 from solvers.arrays import Floats, Integers
 from solvers.fem.element import LagrangeTriangle, lagrange
-from solvers.fem.estimates import CHECK_ORDERS, OrderDifference, QuadratureErrors
+from solvers.fem.estimates import CHECK_ORDERS, OrderDifference
 from solvers.fem.functions import FEFunction
 from solvers.fem.maps import ElementMaps
 from solvers.fem.refinement import SMALLEST_ELEMENT, grade, most_elements, quarter, triangles_at
+from solvers.fem.rough_data import QuadratureErrors
 from solvers.fem.substructure import Load, Substructure
 from solvers.geometry.meshes import SubdomainMesh
 from solvers.interfaces.skeleton import Skeleton
@@ -129,7 +130,7 @@ class Subdomain:
     def set_data(self, data: Equation) -> None:
         """Take the source and the boundary data of `data`, an equation with the operator that was factored."""
         self._load, self._check_load = self.main.substructure.load(data), self.check.substructure.load(data)
-        self._quadrature_errors = QuadratureErrors(data, self.maps)
+        self._quadrature_errors = QuadratureErrors(data, self.maps, self.main.substructure.robin)
         self._fixed, self._fixed_values = self.skeleton.fixed_nodes(data)
 
     def pose_problem(self, values: Floats) -> tuple[Floats, Floats]:

@@ -7,7 +7,7 @@ from functools import reduce
 
 import numpy as np
 
-from solvers.arrays import Floats, Integers
+from solvers.arrays import Floats, Integers, Mask
 from solvers.errors import InputError
 from solvers.geometry.boxes import lines_across, tensor_points
 from solvers.geometry.partition import Partition
@@ -18,7 +18,8 @@ GRID_POINTS = 384  # across a square domain; a feature much narrower than their 
 _FEWEST_POINTS = 24  # across a square of the first mesh
 _BOUNDARY_POINTS = 2049  # on each side
 _POINTS_ACROSS = 20  # of the survey, across an element at a narrow feature
-BOUNDARY_FEATURE = 12 / _BOUNDARY_POINTS  # the width of an element at one in the boundary data
+_SPOT = 4  # and at one that is narrow in every direction
+_BOUNDARY_FEATURE = 12 / _BOUNDARY_POINTS  # the width of an element at one in the boundary data
 _ORDER = 6  # of the differences that reveal a narrow feature
 _NARROW = 3e-3  # a feature is narrow if those differences exceed this share of the data near it
 _HIDDEN = 1e-3  # and it matters if what shows of it is this share of the tolerance: most of it may lie between points
@@ -47,7 +48,8 @@ class SurveyGrid:
 
 
 def survey_subdomain(equation: Equation, cell: Floats, survey: SurveyGrid, tolerance: float) -> Floats:
-    """Raise InputError for bad coefficients. Returns the points, (n, 2), at which the data have narrow features."""
+    """Raise InputError for bad coefficients. Returns the narrow features of the data, as rows of x, y and the width
+    of an element whose quadrature will see them."""
     step = survey.spacing
     # The grid reaches past the cell by half a difference, so that a feature on an interface shows too.
     counts = np.maximum(np.ceil(np.ptp(cell, axis=0) / step).astype(int), _ORDER + 2)
@@ -59,8 +61,9 @@ def survey_subdomain(equation: Equation, cell: Floats, survey: SurveyGrid, toler
     inside = equation.domain.distance(grid) > 0
     points = grid.reshape(-1, 2) if inside.all() else grid[inside]
     if not len(points):
-        return points
+        return np.empty((0, 3))
     diffusion, narrow = [*equation.a[0], *equation.a[1]], np.zeros(inside.shape, dtype=bool)
+    spots = narrow.copy()
     for field in [*diffusion, *equation.b, equation.c, equation.f]:
         if field.constant is not None:
             equation.values(field, points[:1])
@@ -77,12 +80,26 @@ def survey_subdomain(equation: Equation, cell: Floats, survey: SurveyGrid, toler
         found = _narrow_features(values, floor, survey.threshold)
         if found.any():
             _refuse_poles(equation, field, grid[found], values[found], step)
+            spots[found] |= _isolated(values, found)
         if any(field is entry for entry in diffusion):
             _refuse_jumps(equation, field, grid, values)
         narrow |= found
     _check_signs(equation, points, sampled)
     found = grid[narrow]  # of which a few to an element are enough
-    return found[np.unique(found // (survey.feature_size / 4), axis=0, return_index=True)[1]] if len(found) else found
+    found = found[np.unique(found // (survey.feature_size / 4), axis=0, return_index=True)[1]] if len(found) else found
+    return np.vstack(
+        [np.insert(found, 2, survey.feature_size, axis=1), np.insert(grid[spots], 2, _SPOT * step, axis=1)]
+    )
+
+
+def _isolated(values: Floats, chosen: Mask) -> Mask:
+    """Whether each chosen point of a grid stands out from a whole ring round it. Quadrature can step over such a
+    spot far more easily than over a curve."""
+    reach, (i, j) = _ORDER // 2, np.nonzero(chosen)
+    offsets = np.argwhere(np.abs(np.indices((_ORDER + 1, _ORDER + 1)) - reach).max(axis=0) == reach)
+    ring = np.pad(values, reach, constant_values=np.nan)[i[:, None] + offsets[:, 0], j[:, None] + offsets[:, 1]]
+    low, high = np.fmin.reduce(ring, axis=1), np.fmax.reduce(ring, axis=1)
+    return np.maximum(values[chosen] - high, low - values[chosen]) > high - low
 
 
 def survey_boundary(equation: Equation, tolerance: float) -> Floats:
@@ -100,12 +117,10 @@ def survey_boundary(equation: Equation, tolerance: float) -> Floats:
             "Give a Dirichlet or a Robin condition somewhere, or c < 0",
         )
     values = np.split(boundary.values(points), np.cumsum([len(each) for each in curves])[:-1])
-    return np.concatenate(
-        [
-            curve[_narrow_features(each, _HIDDEN * tolerance, _NARROW)]
-            for curve, each in zip(curves, values, strict=True)
-        ]
-    )
+    found = [
+        curve[_narrow_features(each, _HIDDEN * tolerance, _NARROW)] for curve, each in zip(curves, values, strict=True)
+    ]
+    return np.insert(np.concatenate(found), 2, _BOUNDARY_FEATURE, axis=1)
 
 
 def _absorbs_inside(equation: Equation) -> bool:

@@ -67,7 +67,7 @@ class PatchWalker:
         """For a `skeleton` that has the patch's interfaces. `step_table` says what `simplified` means."""
         partition, cells = self._partition, np.subtract(patch.last, patch.first)
         members, corner = partition.members(patch), partition.bounds(patch)[0]
-        panels = np.concatenate([skeleton.panels[each] for each in partition.interfaces_of(members)])
+        panels = skeleton.panels_on(partition.interfaces_of(members))
         normals = 1 - skeleton.axes[panels]
         across = np.rint((skeleton.levels[panels] - corner[normals]) / partition.cell_size[normals]).astype(int)
         order = np.argsort(lines := across + normals * (cells[0] + 1), kind="stable")

@@ -13,7 +13,7 @@ from pdd.decomposition.flux import checkpoints
 from pdd.decomposition.flux.checkpoints import History
 from pdd.decomposition.flux.operator import InterfaceOperator, OperatorWorker, StalledRounds
 from pdd.decomposition.subdomains import DistributedSolution
-from pdd.progress import Progress
+from pdd.progress import Progress, counted
 from pdd.sampling.ownership import PartialSums, partial_sums, total
 from solvers.arrays import Floats
 from solvers.interfaces.skeleton import Skeleton
@@ -167,7 +167,7 @@ class AdaptiveSolver:
         for each in operator.solve(Subdomain.pose_problem, tolerance, _PRECISION, _REDUCTION):
             self._record(tolerance, steps, each.error)
             steps, nodes = 0, each.error
-            if len(rounds) == 1:
+            if len(rounds) == 1 and self._history.control == "residual":
                 self._progress.line(f"round  1: nodal error {each.error:.1e}, {self._steps():.1e} steps")
         masses = total(pool.each(AdaptiveWorker.take_solution))
         list(operator.solve(Subdomain.pose_bound, 0, _ESTIMATE_SHARE, _REDUCTION))
@@ -200,7 +200,7 @@ class AdaptiveSolver:
         rounds, tolerance, sizes = self._history.rounds, self._setup.tolerance, self._solution.sizes()
         rounds[-1]["error"] = error
         self._progress.line(
-            f"mesh {self._history.meshes:2}: error {error:.1e} after {len(rounds)} rounds, "
+            f"mesh {self._history.meshes:2}: error {error:.1e} after {counted(len(rounds), 'round')}, "
             f"{self._steps():.1e} steps, {sizes['unknowns']:,} unknowns"
         )
         first = max(each["error"] for each in rounds)

@@ -76,7 +76,7 @@ class WalkCorrector:
         )
         self._sharers = np.bincount(skeleton.panel_nodes.ravel())[skeleton.panel_nodes]
         slots = np.arange(coarse.panel_nodes.size).reshape(coarse.panel_nodes.shape)
-        columns = [slots[np.concatenate([coarse.panels[k] for k in each.inner])].ravel() for each in walks]
+        columns = [slots[coarse.panels_on(each.inner)].ravel() for each in walks]
         counts = [len(each.keys) for each in walks]
         entries = (
             np.concatenate([np.empty(0), *(each.green.ravel() for each in walks)]),
@@ -99,13 +99,12 @@ class WalkCorrector:
         system.halo.send("blocks", {k: schur[k][each[..., None], each[:, None]] for k, each in inner.items()})
         system.halo.send("diagonals", {number: np.diag(each) for number, each in schur.items()})
 
-    def invert_blocks(self, system: LocalSystem) -> None:
+    def invert_blocks(self, system: LocalSystem, interfaces: Mapping[int, list[int]]) -> None:
+        """Sum and invert what `send_blocks` sent. `interfaces` are those of each known subdomain."""
         skeleton, size = self._skeleton, self._skeleton.rbf.count - 2
         blocks = np.zeros((len(skeleton.spans), size, size))
         for number, own in system.halo.receive("blocks").items():
-            blocks[
-                (system.nodes[number][len(system.nodes[number]) - size * len(own) :: size] - skeleton.end_count) // size
-            ] += own
+            blocks[skeleton.panels_on(interfaces[number])] += own
         self._inverses = np.linalg.inv(blocks).transpose(0, 2, 1).copy()
         self._diagonal = system.assemble(system.halo.receive("diagonals"), masked=False)[: skeleton.end_count]
 

@@ -12,7 +12,7 @@ from pdd.decomposition.settings import Setup
 from pdd.decomposition.subdomains import SubdomainWorker
 from pdd.sampling.pool import Mailbox
 from solvers.arrays import Floats
-from solvers.geometry.meshes import coarse_mesh
+from solvers.geometry.meshes import SubdomainMesh
 from solvers.geometry.spans import common_refinement
 from solvers.interfaces.matching import first_edges, follow_edges, follow_mesh
 from solvers.interfaces.skeleton import Skeleton
@@ -91,12 +91,11 @@ class MeshWorker(SubdomainWorker):
 
     def restore(self, states: list[SubdomainState]) -> None:
         """Take up what `states` gave. `finish_restoring` must follow."""
-        edges = {}
+        partition, edges = self.setup.partition, {}
         for number, state in zip(self.halo.own, states, strict=True):
-            mesh = coarse_mesh(self.setup.partition, number, self.setup.divisions)
-            self.meshes[number] = mesh.with_triangles(
-                state.vertices.reshape(-1, 2), state.triangles.reshape(-1, 3).astype(int)
-            )
+            place = partition.domain, partition.cells[number], partition.stretches(number)
+            triangles = state.triangles.reshape(-1, 3).astype(int)
+            self.meshes[number] = SubdomainMesh(*place, state.vertices.reshape(-1, 2), triangles)
             self.factorisations[number], self.factored_elements[number] = state.counts.astype(int).tolist()
             if len(rows := state.edges.reshape(-1, 3)):
                 self.values[number] = state.values

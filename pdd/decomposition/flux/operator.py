@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -101,7 +102,7 @@ class OperatorWorker(MeshWorker):
         return self._corrector.exit_law, steps
 
     def use_walks(self) -> None:
-        self._corrector.invert_blocks(self.system)
+        self._corrector.invert_blocks(self.system, self.interfaces)
         self.system.use(self._corrector)
 
     def use_direct(self) -> SchurBlocks:
@@ -167,13 +168,14 @@ class InterfaceOperator:
         """
         self._pool.each(OperatorWorker.pose, pose)
         by_walks, jumps = isinstance(self._interface_solve, ExitSolve), list[float]()
-        for scaled in rounds(self._pool, self._interface_solve, smooth=by_walks):
+        # The first direct correction is exact, and the second measures its rounding.
+        for scaled in islice(rounds(self._pool, self._interface_solve, smooth=by_walks), 0 if by_walks else 1, None):
             yield (each := Round(self._unit * scaled.error, scaled.jump, self._unit * scaled.size))
             jumps.append(each.jump)
             allowed = max(tolerance, share * each.size)
-            if each.error <= allowed and (each.jump <= reduction * jumps[0] or each.error <= reduction * allowed):
+            trusted = each.jump <= reduction * jumps[0] or each.error <= reduction * allowed
+            if not by_walks or (each.error <= allowed and trusted):
                 return
-            if not by_walks and len(jumps) >= 2:  # the second only refines the rounding of the first
-                return
-            if math.isinf(each.jump) or (len(jumps) > self._patience and each.jump >= 0.1 * jumps[-1 - self._patience]):
+            stalled = len(jumps) > self._patience and each.jump >= 0.1 * jumps[-1 - self._patience]
+            if stalled or math.isinf(each.jump):
                 raise StalledRounds

@@ -6,6 +6,7 @@ vectors stay with the ranks that own them, and rank 0 decides from a few sums. N
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any, Protocol
 
 import numpy as np
@@ -183,8 +184,7 @@ def rounds(pool: WorkerPool[Any], solve: Callable[[list[Floats]], list[Floats]],
     while True:
         products = total(each.sums for each in reports)
         if not np.isfinite(products).all():
-            yield Round(np.inf, np.inf, np.inf)
-            return
+            yield from repeat(Round(np.inf, np.inf, np.inf))
         step, jump = _best_step(products)
         restricted, sizes = zip(*pool.each(_on_system, LocalSystem.update, step), strict=True)
         if jumps is None:

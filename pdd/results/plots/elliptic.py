@@ -5,6 +5,7 @@ import math
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
 from pdd.results.findings import Findings
@@ -67,13 +68,21 @@ def _convergence(summary: Summary) -> Figure:
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")
     axes = figure.add_subplot()
     rounds = summary.details["rounds"]
-    work = np.cumsum([each["steps"] for each in rounds])
-    work += summary.steps - work[-1:]  # the pilots
-    axes.plot(work, [each["error"] for each in rounds], "o-", label="estimated error after each round")
+    errors = np.array([each["error"] for each in rounds], dtype=float)
+    if "meshes" in summary.details:  # the walks come first, so the rounds are the measure of work
+        work, last = np.arange(1, len(rounds) + 1), np.diff([each["mesh"] for each in rounds], append=0) != 0
+        axes.plot(work, np.where(last, np.nan, errors), ".-", label="estimated error of the nodal values")
+        axes.plot(work[last], errors[last], "s", label="estimated whole error, on each mesh")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        end, measure = len(rounds), "round"
+    else:
+        work = np.cumsum([each["steps"] for each in rounds])
+        axes.plot(work + summary.steps - work[-1:], errors, "o-", label="estimated error after each round")
+        end, measure = summary.steps, "path steps so far"  # with the pilots
     axes.axhline(summary.tolerance or 0, color="black", linestyle="--", linewidth=1, label="tolerance")
     if summary.details.get("true_error"):
-        axes.plot(summary.steps, summary.details["true_error"], "*", markersize=11, label="true error")
-    axes.set(xlabel="path steps so far", ylabel="largest error", title="Error against work")
+        axes.plot(end, summary.details["true_error"], "*", markersize=11, label="true error")
+    axes.set(xlabel=measure, ylabel="largest error", title="Error against work")
     logarithmic(axes)
     axes.set_xlim(left=0)
     axes.grid(alpha=0.3)

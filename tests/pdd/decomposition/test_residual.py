@@ -55,6 +55,26 @@ def test_a_peak_between_all_quadrature_points_is_found():
     assert known.solve(1e-2, probes=[(0.137, 0.811)]).estimate[0] == pytest.approx(1, abs=1e-2)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_heater_as_small_as_the_survey_can_see_is_found(seed):
+    """A unit source in a disc, whose potential outside is that of a point."""
+    x, y = np.random.default_rng(seed).uniform(0.1, 0.4, 2)
+    square = f"((x - {x})^2 + (y - {y})^2)"
+    source, potential = f"where({square} < 0.002^2, -1/(pi*0.002^2), 0)", f"-log({square})/(4*pi)"
+    result = pdd.solve(pdd.Elliptic(SQUARE, f=source, boundary=pdd.Dirichlet(potential)), 2e-2, probes=[(x + 0.01, y)])
+    assert result.converged
+    assert result.estimate[0] == pytest.approx(-np.log(0.01) / (2 * np.pi), abs=2e-2)
+
+
+@pytest.mark.parametrize("place", [0.2871, 0.6143, 0.7309])
+def test_a_flux_that_jumps_within_its_expression(place):
+    """A unit flux into a body that loses little, so that u is nearly 1/|c| everywhere."""
+    flux = pdd.Neumann(f"where(abs(x - {place}) < 0.001 and y < 0.5, 500, 0)")
+    result = pdd.solve(pdd.Elliptic(SQUARE, c=-1e-4, boundary=flux), 10, probes=[(0.5, 0.5)])
+    assert result.converged
+    assert result.estimate[0] == pytest.approx(1e4, abs=10)
+
+
 def test_a_source_that_jumps():
     solution = "where(r2 < 0.04, (r2 - 0.04)/4, 0.01*log(r2/0.04))"
     problem = pdd.Elliptic(SQUARE, exact=solution, parameters={"r2": "(x - 0.43)^2 + (y - 0.52)^2"})
