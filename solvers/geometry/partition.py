@@ -132,8 +132,8 @@ class Partition:
     def whole(self) -> Patch:
         return Patch((0, 0), self.shape)
 
-    def patches_around(self, points: Floats) -> tuple[list[Patch], Integers]:
-        """The blocks of two by two cells about the cross points nearest to `points`, and the block of each point.
+    def patches_around(self, points: Floats) -> dict[Patch, Integers]:
+        """The blocks of two by two cells about the cross points nearest to `points`, each with its points' numbers.
 
         A point lies at least half a cell from every side of its block that is an interface.
         """
@@ -142,7 +142,10 @@ class Partition:
         first = np.clip(corner, 0, np.maximum(shape - 2, 0))
         codes, which = np.unique(first[:, 1] * shape[0] + first[:, 0], return_inverse=True)
         firsts = [divmod(code, self.shape[0])[::-1] for code in codes.tolist()]
-        return [Patch((i, j), (min(i + 2, self.shape[0]), min(j + 2, self.shape[1]))) for i, j in firsts], which
+        patches = (Patch((i, j), (min(i + 2, self.shape[0]), min(j + 2, self.shape[1]))) for i, j in firsts)
+        return dict(
+            zip(patches, np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))), strict=False)
+        )
 
     def rim(self, patch: Patch) -> list[tuple[int, int]]:
         """The (side, interface) pairs on the edge of a patch, by side and then by position along it."""

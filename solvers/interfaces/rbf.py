@@ -40,7 +40,7 @@ class Multiquadric:
         return np.sqrt(1 + (self.shape * (t[..., None] - self.nodes)) ** 2)
 
     def cardinal(self, t: Floats) -> Floats:
-        """The functions H_j(t) that are 1 at node j and 0 at the others, as (..., count)."""
+        """The functions psi_j(t) that are 1 at node j and 0 at the others, as (..., count)."""
         return np.cos(np.arccos(np.clip(t, -1, 1))[..., None] * np.arange(len(self._series))) @ self._series
 
     @cached_property

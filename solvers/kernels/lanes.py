@@ -245,21 +245,6 @@ def store(typing: Any, array: Any, offset: Any, x: Any) -> Any:
 
 
 @intrinsic
-def gather(typing: Any, array: Any, index: Any) -> Any:
-    """`array.flat[index]`, by plain loads: gather instructions are slower on many processors."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result = ir.Constant(context.get_value_type(signature.return_type), ir.Undefined)
-        for lane in range(WIDTH):
-            offset = builder.zext(builder.extract_element(values[1], _I32(lane)), ir.IntType(64))
-            number = builder.load(_address(context, builder, array, values[0], offset, result.type.element))
-            result = builder.insert_element(result, number, _I32(lane))
-        return result
-
-    return LanesType(array.dtype)(array, index), emit
-
-
-@intrinsic
 def load_records(typing: Any, table: Any, rows: Any, offset: Any) -> Any:
     """The RECORD columns of `table[rows[offset : offset + WIDTH]]`, each as lanes.
 

@@ -1,4 +1,4 @@
-"""From where walks end to the rows of G, with G_ij = E[Y_tau H_j(X_tau)] for the cardinal functions H_j."""
+"""From where walks end to the rows of H, with H_ij = E[Y_tau psi_j(X_tau)] for the cardinal functions psi_j."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -49,7 +49,7 @@ class PatchBoundary:
         return result
 
     def cardinal_sums(self, walls: Integers, positions: Floats, weights: Floats, counts: Integers) -> Floats:
-        """The sums of Y H_j over each run of `counts` walks: (runs, panels, n)."""
+        """The sums of Y psi_j over each run of `counts` walks: (runs, panels, n)."""
         histogram = np.zeros((len(counts), len(self.spans), _BINS))
         if len(self.spans):
             positions, weights = (each.astype(np.float32, copy=False) for each in (positions, weights))

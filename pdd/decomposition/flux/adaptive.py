@@ -187,7 +187,9 @@ class AdaptiveSolver:
             return None
         if budget.rounding > max(self._setup.tolerance, _HOPELESS * report.largest_value):
             return None
-        least = min(max(_REFINED_SHARE * goal, _SMALL_SHARE * budget.total), max(budget.elements, budget.quadrature))
+        if (refinable := max(budget.elements, budget.quadrature)) < _SMALL_SHARE * goal:
+            return None
+        least = min(max(_REFINED_SHARE * goal, _SMALL_SHARE * budget.total), refinable)
         return Marking.of(report, goal if budget.elements >= least else math.inf, budget.quadrature >= least)
 
     def _record(self, tolerance: float, steps: int, error: float) -> None:

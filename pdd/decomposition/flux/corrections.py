@@ -70,10 +70,8 @@ class WalkCorrector:
     def __init__(self, skeleton: Skeleton, coarse: Skeleton, walks: Sequence[PatchWalks]) -> None:
         self._skeleton, self._coarse, self._zeros = skeleton, coarse, np.zeros(len(skeleton.spans), dtype=int)
         hats = [np.interp(skeleton.rbf.nodes, coarse.rbf.nodes, each) for each in np.eye(coarse.rbf.count)]
-        self._hats, self._cardinals = (
-            np.array(hats).T[None].copy(),
-            coarse.rbf.cardinal(skeleton.rbf.nodes).T[None].copy(),
-        )
+        self._hats = np.array(hats).T[None].copy()
+        self._cardinals = coarse.rbf.cardinal(skeleton.rbf.nodes).T[None].copy()
         self._sharers = np.bincount(skeleton.panel_nodes.ravel())[skeleton.panel_nodes]
         slots = np.arange(coarse.panel_nodes.size).reshape(coarse.panel_nodes.shape)
         columns = [slots[coarse.panels_on(each.inner)].ravel() for each in walks]
@@ -139,9 +137,8 @@ class ExitSolve(InterfaceSolve):
 
     def _solve(self, right: Floats) -> Floats:
         answer = self._factors.solve(right)
-        self.variance = float(np.maximum(self._exits @ answer**2 - (answer - right) ** 2, 0).sum()) / max(
-            len(answer), 1
-        )
+        variances = np.maximum(self._exits @ answer**2 - (answer - right) ** 2, 0)
+        self.variance = float(variances.mean()) if len(answer) else 0.0
         return answer
 
 

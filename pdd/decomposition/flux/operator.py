@@ -81,13 +81,12 @@ class OperatorWorker(MeshWorker):
         coarse = self.skeleton(list(self._skeleton.panels), self.edges, WALK_NODES)
         free, (starts, gaps) = np.flatnonzero(coarse.free_nodes(setup.equation)), starts_of(coarse, setup.equation)
         free = free[np.argsort(coarse.keys[free])]
-        patches, which = partition.patches_around(coarse.points[free])
-        groups = np.split(free[np.argsort(which, kind="stable")], np.cumsum(np.bincount(which))[:-1])
         changed = {k for k, spans in self.edges.items() if len(spans) != len(self.solved_edges.get(k, ()))}
         if setup.fixed_panel_nodes and self.solved_edges:
             changed = set()
-        for patch, nodes in zip(patches, groups, strict=False):
+        for patch, places in partition.patches_around(coarse.points[free]).items():
             if (members := partition.members(patch))[0] in own:
+                nodes = free[places]
                 region = partition.whole if setup.walks == "free" else patch
                 new = bool(changed) and (region != patch or not changed.isdisjoint(partition.interfaces_of(members)))
                 if new or patch not in self._walks:

@@ -12,7 +12,6 @@ from pdd.decomposition.published import costs
 from pdd.decomposition.published.costs import DEVIATIONS, FEWEST_WALKS, Constants
 from pdd.decomposition.published.decomposition import Decomposition
 from pdd.decomposition.published.fitting import fit_constants
-from pdd.decomposition.published.interface_system import Correction, correct
 from pdd.decomposition.published.runs import CONTROLLED, SCORE, Run, Sampler
 from pdd.decomposition.published.worker import PublishedWorker
 from pdd.decomposition.subdomains import DistributedSolution
@@ -134,10 +133,10 @@ class PublishedRounds:
             for number, prediction in enumerate(predictions):
                 if number:
                     sampler.set_control(sampler.gradient())
-                run, correction = self._estimate_nodes(
+                run, standard_errors = self._estimate_nodes(
                     fitted, prediction, number > 0 or setup.approximation is not None
                 )
-                budget, coarse_panels = self._solve_subdomains(fitted, run, correction, prediction.tolerance)
+                budget, coarse_panels = self._solve_subdomains(fitted, run, standard_errors, prediction.tolerance)
                 rounds.append(self._record(fitted, prediction, run, budget, len(rounds) + 1))
                 if coarse_panels.any() and refits < _MOST_REFITS:
                     decomposition.split_panels(coarse_panels)
@@ -148,31 +147,34 @@ class PublishedRounds:
         details = {"prediction": {key: each for key, each in plan.items() if key != "rounds"}}
         return rounds, budget, details
 
-    def _estimate_nodes(self, fitted: Constants, prediction: _Prediction, controlled: bool) -> tuple[Run, Correction]:
-        """A balanced run. Its own variances decide when it is done, so a wrong prediction costs time, not accuracy."""
+    def _estimate_nodes(self, fitted: Constants, prediction: _Prediction, controlled: bool) -> tuple[Run, Floats]:
+        """A balanced run, and the standard errors of its nodal values.
+
+        Its own variances decide when it is done, so a wrong prediction costs time, not accuracy.
+        """
         decomposition, tolerance = self._decomposition, prediction.tolerance
         free, step_sizes = decomposition.free, fitted.step_sizes(tolerance)
         exit_times = np.maximum(fitted.exit_time(step_sizes), step_sizes)
         run = Run(self._sampler, step_sizes, exit_times, controlled)
         expected = fitted.walks(tolerance, fitted.variances(tolerance, 0.0 if controlled else None))
         counts = np.maximum(_FIRST_LOOK * expected, FEWEST_WALKS)
-        generator = np.random.default_rng([self._setup.seed, self._sampler.runs])
         while (counts > run.counts).any():
             run.extend(counts.astype(np.int64))
-            moments = run.moments[:, CONTROLLED]
-            correction = correct(run.exit_matrix(), moments.mean - run.start_values[free], moments, generator)
-            needed = fitted.walks(tolerance, correction.deviations**2 * run.counts)
+            moments, exits = run.moments[:, CONTROLLED], run.exit_matrix()
+            change = exits.solve(moments.mean - run.start_values[free])
+            variances = moments.variance + exits.variances(change)
+            needed = fitted.walks(tolerance, variances)
             counts = np.where(needed > run.counts, np.ceil(1.01 * needed), run.counts)
-        decomposition.values[free] = run.start_values[free] + correction.change
-        return run, correction
+        decomposition.values[free] = run.start_values[free] + change
+        return run, np.sqrt(variances / run.counts)
 
     def _solve_subdomains(
-        self, fitted: Constants, run: Run, correction: Correction, tolerance: float
+        self, fitted: Constants, run: Run, standard_errors: Floats, tolerance: float
     ) -> tuple[Budget, Floats]:
         """Returns the error, and the panels that must be split for a global tolerance to be met."""
         decomposition, setup, skeleton = self._decomposition, self._setup, self._decomposition.skeleton
         biases, deviations = fitted.bias_bound * run.step_sizes, np.zeros(len(skeleton.points))
-        deviations[decomposition.free] = correction.deviations + biases / 3.5
+        deviations[decomposition.free] = standard_errors + biases / 3.5
         panels = decomposition.interpolation_errors(fitted.amplification * deviations)
         last = tolerance <= self._final_tolerance()
         decomposition.solve_subdomains(_ELEMENT_SHARE * setup.tolerance if last and not setup.nodal else tolerance)
@@ -180,7 +182,7 @@ class PublishedRounds:
             spread, overshoot = float(DEVIATIONS), 1.0
         else:
             spread, overshoot = costs.simultaneous_deviations(len(decomposition.free)), skeleton.rbf.overshoot
-        nodes = overshoot * fitted.amplification * float((biases + spread * correction.deviations).max())
+        nodes = overshoot * fitted.amplification * float((biases + spread * standard_errors).max())
         budget = decomposition.budget(nodes, panels)
         limit = _INTERPOLATION_SHARE * setup.tolerance
         needed = budget.total > setup.tolerance and budget.interpolation > limit

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pdd.decomposition.published.decomposition import Decomposition
-from pdd.decomposition.published.interface_system import ExitMatrix
-from pdd.decomposition.published.patches import exit_matrix, group_nodes, tallies
+from pdd.decomposition.published.patches import ExitMatrix, group_nodes, tallies
 from pdd.decomposition.published.worker import EulerTally, EulerTask, PublishedWorker
 from pdd.progress import Progress
 from pdd.sampling.batches import cut, stream_number
@@ -119,4 +118,4 @@ class Run:
         return (both - score - control) / np.maximum(2 * np.sqrt(score * control), np.finfo(float).tiny)
 
     def exit_matrix(self) -> ExitMatrix:
-        return exit_matrix(self._sampler.decomposition, self._groups, self.counts)
+        return ExitMatrix(self._sampler.decomposition, self._groups, self.counts)

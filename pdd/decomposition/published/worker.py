@@ -46,7 +46,7 @@ class EulerTask:
 
 @dataclass(frozen=True)
 class EulerTally:
-    """For each node of a batch: the moments of (phi, xi, phi + xi), the steps, and the sums of Y H_j."""
+    """For each node of a batch: the moments of (phi, xi, phi + xi), the steps, and the sums of Y psi_j."""
 
     moments: Moments
     steps: Floats

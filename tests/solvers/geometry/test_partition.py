@@ -29,10 +29,11 @@ def test_curved_elements_tile_the_disc(grid):
 def test_patches_keep_their_points_away_from_other_interfaces():
     partition = Partition(Box((0, 0), (1, 1)), (5, 4))
     points = np.random.default_rng(0).uniform(0, 1, (200, 2))
-    patches, which = partition.patches_around(points)
-    for point, number in zip(points, which, strict=True):
-        bounds = partition.bounds(patches[number])
-        gaps = np.array([point - bounds[0], bounds[1] - point]) / partition.cell_size
+    patches = partition.patches_around(points)
+    assert sorted(np.concatenate(list(patches.values()))) == list(range(200))
+    for patch, numbers in patches.items():
+        bounds = partition.bounds(patch)
+        gaps = np.stack([points[numbers] - bounds[0], bounds[1] - points[numbers]], axis=1) / partition.cell_size
         assert ((gaps >= 0.5) | np.isin(bounds, [0, 1])).all()
 
 
