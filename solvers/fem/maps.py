@@ -13,6 +13,8 @@ from solvers.geometry.meshes import LOCAL_EDGES, ON_BOUNDARY, SubdomainMesh
 from solvers.kernels.jit import kernel
 
 _NEWTON_STEPS = 30
+_RESTARTS = ((1 / 3, 1 / 3), (0.5, 0.0), (0.5, 0.5), (0.0, 0.5))
+_OUTSIDE = -1e-6  # in reference coordinates; a point that is less deep in every element has not been found
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,12 @@ class ElementMaps:
         return jacobians
 
     @cached_property
+    def folded(self) -> Integers:
+        """The curved elements whose Jacobian changes sign."""
+        signs = np.sign(determinants(self.select(self.curved).jacobians(self._element.quadrature[0])))
+        return self.curved[(signs != signs[:, :1]).any(axis=1)]
+
+    @cached_property
     def _search_tree(self) -> shapely.STRtree:
         low, high = self.corners.min(axis=1), self.corners.max(axis=1)
         margin = 1e-6 * (high - low).max(axis=1, keepdims=True)
@@ -105,8 +113,14 @@ class ElementMaps:
             pairs = np.hstack([pairs, [lost, self._search_tree.nearest(geometry[lost])]])
         modal = self.bulges.transpose(0, 2, 1) @ self._element.to_modes
         location = Location(np.zeros(len(points), dtype=np.int64), np.zeros((len(points), 2)))
-        arrays = (np.ascontiguousarray(each) for each in (points, pairs, self.corners, self.bulge_rows, modal))
-        invert_maps(self._element.order, *arrays, location.elements, location.reference)
+        depths, shapes = np.full(len(points), -np.inf), (points, self.corners, self.bulge_rows, modal)
+        # Newton's method can go astray in a thin, curved element. It then starts again from other places in that.
+        for start in (None, *_RESTARTS) if len(self.curved) else (None,):
+            arrays = (np.ascontiguousarray(each) for each in (pairs, *shapes))
+            guess = np.array(start or (), dtype=float)
+            invert_maps(self._element.order, guess, *arrays, location.elements, location.reference, depths)
+            if not (pairs := pairs[:, depths[pairs[0]] < _OUTSIDE]).size:
+                break
         return location
 
 
@@ -114,19 +128,26 @@ def determinants(jacobians: Floats) -> Floats:
     return jacobians[..., 0, 0] * jacobians[..., 1, 1] - jacobians[..., 0, 1] * jacobians[..., 1, 0]
 
 
-@kernel("void(i8, f8[:, ::1], i8[:, ::1], f8[:, :, ::1], i8[::1], f8[:, :, ::1], i8[::1], f8[:, ::1])")
+@kernel(
+    "void(i8, f8[::1], i8[:, ::1], f8[:, ::1], f8[:, :, ::1], i8[::1], f8[:, :, ::1], i8[::1], f8[:, ::1], f8[::1])"
+)
 def invert_maps(
     order: int,
-    points: Floats,
+    guess: Floats,
     pairs: Integers,
+    points: Floats,
     corners: Floats,
     rows: Integers,
     modal: Floats,
     elements: Integers,
     found: Floats,
+    depths: Floats,
 ) -> None:
-    """Try each (point, element) pair. Curved maps are inverted by Newton's method with a differenced Jacobian."""
-    depths, modes, bulge = np.full(len(points), -np.inf), np.empty(modal.shape[2]), np.empty((3, 2))
+    """Try each (point, element) pair, and keep the one that has the point at the greatest of `depths`.
+
+    Curved maps are inverted by Newton's method with a differenced Jacobian, from `guess` if that is not empty.
+    """
+    modes, bulge = np.empty(modal.shape[2]), np.empty((3, 2))
     for pair in range(pairs.shape[1]):
         k, element = pairs[0, pair], pairs[1, pair]
         x, y = points[k, 0] - corners[element, 0, 0], points[k, 1] - corners[element, 0, 1]
@@ -134,6 +155,8 @@ def invert_maps(
         xt, yt = corners[element, 2, 0] - corners[element, 0, 0], corners[element, 2, 1] - corners[element, 0, 1]
         s, t = (x * yt - y * xt) / (xs * yt - ys * xt), (y * xs - x * ys) / (xs * yt - ys * xt)
         change = 0.0
+        if len(guess) and rows[element] >= 0:
+            s, t = guess[0], guess[1]
         for step in range(_NEWTON_STEPS if rows[element] >= 0 else 0):
             reach = 0.3 if step else 0.0  # the polynomial map means nothing far outside its element
             s, t = max(s, -reach), max(t, -reach)

@@ -157,15 +157,18 @@ def _in_the_way(segments: Floats, radii: Floats) -> Mask:
 
 
 def _too_curved(mesh: SubdomainMesh, chords: Floats, radii: Floats) -> Mask:
-    """Whether each chord's arc turns through too much of an angle of the triangle that it bulges into."""
-    if not (radii < 0).any():
+    """Whether each chord's arc turns through too much of an angle of its triangle.
+
+    One that bulges inward would fold the triangle's map, and one that bulges outward make it hard to invert.
+    """
+    if not radii.any():
         return np.zeros(len(chords), dtype=bool)
     middles = mesh.corners[:, LOCAL_EDGES].mean(axis=2).reshape(-1, 2)
     triangles, local = np.divmod(nearest_points(middles, chords.mean(axis=1))[1], 3)
     apex = mesh.corners[triangles, 3 - LOCAL_EDGES.sum(axis=1)[local]] @ [1, 1j]
     start, end = (chords @ [1, 1j]).T
     angle = np.minimum(np.abs(np.angle((apex - start) / (end - start))), np.abs(np.angle((apex - end) / (start - end))))
-    return (radii < 0) & (np.abs(end - start) > 2 * np.abs(radii) * _BULGE * angle)
+    return (radii != 0) & (np.abs(end - start) > 2 * np.abs(radii) * np.where(radii < 0, _BULGE, 1) * angle)
 
 
 def _inner_vertices(shape: Shape, cell: Floats, spacing: Floats, chords: Floats) -> Floats:

@@ -77,8 +77,11 @@ class Shape:
         return np.where(curved[..., None], on_arc, start + fraction[..., None] * (end - start))
 
     def edge_under(self, start: Floats, end: Floats) -> Integers:
-        """The edge on which both of two neighbouring points of the boundary lie."""
-        return self.nearest((start + end) / 2).edges
+        """The edge on which both of two neighbouring points of the boundary lie.
+
+        It is sought near one of them: across a narrow gap, the middle of an arc's chord can be nearer to another wall.
+        """
+        return self.nearest(start + 1e-3 * (end - start)).edges
 
     @cached_property
     def angles(self) -> Floats:

@@ -161,6 +161,8 @@ class Subdomain:
         """With the solution of the lower order, whose nodal values differ by `change`. Returns the largest differences
         that arise here and that spread to here."""
         found = OrderDifference.of(self.solution.values, self.check.solve(self._check_load, self._values + change))
+        if len(folded := self.maps.folded):  # nothing in such an element can be trusted
+            found.own[folded], found.factors[folded] = np.ptp(self.solution.values[folded], axis=1), 1
         self._difference = found.weighted(jumps.weights(self.mesh.corners))
         return np.array([self._difference.own.max(), self._difference.spread.max()])
 

@@ -108,6 +108,16 @@ def test_random_polygons(seed, grid, on_lattice):
     assert summary["true_error"] < 1e-4
 
 
+@pytest.mark.parametrize("gap", [0.035, 0.025, 0.012, 1e-4])
+@pytest.mark.parametrize(("turn", "radius"), [(0.2, 0.35), (2.12, 0.35), (4.72, 0.004)])
+def test_a_hole_close_to_a_curved_wall(gap, turn, radius):
+    hole = pdd.Ball((1 - radius - gap) * np.array([np.cos(turn), np.sin(turn)]), radius)
+    known = Manufactured(pdd.Ball((0, 0), 1), "sin(2*x - y)", holes=(hole,), robin={"x^2 + y^2 > 1 - 1e-9": 0})
+    result = known.solve(1e-5)
+    assert known.error(result) < 1e-5
+    assert (result.converged, result.summary["meshes"] <= 2) == (True, True)
+
+
 def test_a_hole_that_touches_the_cuts_and_a_boundary_of_thousands_of_segments():
     touching = Manufactured(SQUARE, "sin(3*x)*exp(y)", subdomains=(4, 4), holes=(pdd.Ball((0.5, 0.5), 0.25),))
     assert touching.error(touching.solve(1e-4)) < 1e-4

@@ -88,6 +88,19 @@ def test_points_are_found_in_curved_elements_and_on_the_boundary():
     np.testing.assert_allclose(found, points @ [1, 2], atol=1e-12)
 
 
+def test_points_are_found_in_a_crescent():
+    """A triangle whose third corner lies almost on the chord of its arc. Stored results can hold such."""
+    disc, element, ends = pdd.Ball((0, 0), 1), lagrange(8), np.array([[1, 0], [np.cos(0.39), np.sin(0.39)]])
+    vertices = np.vstack([ends, 0.9995 * np.array([0.97, 0.03]) @ ends, [0, 0]])
+    mesh = mesh_of(disc, [2, 2]).with_triangles(vertices, np.array([[0, 1, 2], [0, 2, 3], [1, 2, 3]]))
+    whole = ElementMaps.of(mesh, element)
+    maps = ElementMaps(whole.corners, whole.curved[:1], whole.bulges[:1])
+    points = maps.points(element.quadrature[0])[0]
+    np.testing.assert_allclose(
+        FEFunction(maps, maps.points(element.nodes) @ [1, 2])(points), points @ [1, 2], atol=1e-9
+    )
+
+
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_nested_dissection_gives_the_schur_complement_and_the_solution(dimension):
     rng, size = np.random.default_rng(dimension), 300
