@@ -43,6 +43,14 @@ def _compile(worker: SubdomainWorker) -> None:
     compile_kernels([*walking, *_ELEMENT_KERNELS], turn=worker.mailbox.rank)
 
 
+def _start_watch(context: Context) -> Stopwatch:
+    """With the one kernel that the set-up needs loaded, so that compiling it does not count as solving."""
+    watch = Stopwatch(context)
+    with watch.compiling():
+        compile_kernels([nearest_edges])
+    return watch
+
+
 def _setup(worker: SubdomainWorker) -> Setup:
     return worker.setup
 
@@ -65,8 +73,6 @@ class EllipticJob:
         return (PublishedWorker if setup.published else AdaptiveWorker)(setup, mailbox)
 
     def _start(self, pool: WorkerPool[Any], context: Context, watch: Stopwatch) -> tuple[DistributedSolution, Driver]:
-        with watch.compiling():
-            compile_kernels([nearest_edges])
         setup = pool.own(_setup)
         context.progress.line(
             f"elliptic problem on {counted(len(setup.partition), 'subdomain')} and {counted(pool.size, 'rank')}, "
@@ -91,7 +97,8 @@ class EllipticJob:
 
     def solve(self, context: Context, finish: Callable[[Findings], Value]) -> Value:
         def drive(pool: WorkerPool[SubdomainWorker]) -> Value:
-            watch, before = Stopwatch(context), pool.shared_seconds
+            watch = _start_watch(context)
+            before = pool.shared_seconds - watch.read()["compile"]
             solution, driver = self._start(pool, context, watch)
             outcome, seconds = driver.run(), watch.read()
             seconds["serial"] = seconds["solve"] + seconds["compile"] - pool.shared_seconds + before
