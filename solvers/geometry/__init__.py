@@ -1,1 +1,1 @@
-"""Domains, their partitions, quadtrees and meshes."""
+"""Domains, their partitions and meshes."""

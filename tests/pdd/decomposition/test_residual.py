@@ -18,7 +18,7 @@ def assert_honest(known, tolerance, **options):
 
 
 def test_variable_within_its_budget_of_steps():
-    assert assert_honest(VARIABLE, 1e-6).summary["steps"] < 2.5e5
+    assert assert_honest(VARIABLE, 1e-6).summary["steps"] < 2e5
 
 
 def test_disc():
