@@ -1,6 +1,7 @@
 """result.h5. docs/results.md describes the layout."""
 
 import dataclasses
+import io
 import json
 import platform
 from importlib import metadata
@@ -36,9 +37,37 @@ def _versions() -> dict[str, str]:
     return versions
 
 
+class _PatientFile(io.FileIO):
+    """Keeps the `failure` of a write until it is closed: HDF5 crashes if it learns of one, as on a full disk."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        if self.failure:
+            raise self.failure
+
+
 def write(path: Path, data: ResultData, case: dict[str, Any]) -> None:
     summary = data.summary
-    with h5py.File(path, "w", locking=False) as file:  # many cluster file systems refuse locks
+    with _PatientFile(path, "w+") as stream, h5py.File(stream, "w") as file:
         file.attrs.update(
             format=FORMAT, kind=summary.kind, seed=np.uint64(summary.seed), versions=json.dumps(_versions())
         )
