@@ -13,6 +13,7 @@ from pdd.jobs import Context, Job
 from pdd.progress import Lines, Progress
 from pdd.results.data import ResultData
 from pdd.results.result import Result
+from pdd.results.resuming import samples_to_continue
 from pdd.sampling.launch import on_leader
 from pdd.sampling.world import is_leader
 from solvers.errors import InputError
@@ -21,41 +22,57 @@ if TYPE_CHECKING:
     from pdd import SDE, Dispersion, Elliptic, Forecast, Model, Points, RandomPoisson
 
 Source: TypeAlias = "Elliptic | Points | SDE | Model | RandomPoisson | Dispersion | Forecast | str | os.PathLike[str]"
+Tolerances: TypeAlias = float | Sequence[float] | None
 _LARGEST_RECORDED = 10**5
-_TOP_KEYS = {"tolerance": "tolerance", "seed": "seed", "probes": "probes", "subdomains": "domain.subdomains"}
+_TOP_KEYS = {name: name for name in ("tolerance", "relative_tolerance", "seed", "probes")} | {
+    "subdomains": "domain.subdomains"
+}
 
 
 def solve(
     problem: Source,
-    tolerance: float | None = None,
+    tolerance: Tolerances = None,
     *,
+    relative_tolerance: Tolerances = None,
     overrides: Mapping[str, Any] | None = None,
     comm: Any = None,
     verbose: bool = False,
+    continue_from: Result | None = None,
     **options: Any,
 ) -> Result:
     """Solve a problem, a case file or a bundled example to within `tolerance`.
+
+    For a multilevel problem, `tolerance` may be a list with one for each quantity, and `relative_tolerance` is the
+    same as a fraction of each; with both, the looser holds. `continue_from` is an earlier result of the same problem
+    and options, whose samples are kept and added to.
 
     `options` are `seed`, `probes`, `subdomains` and the keys of a case's [method] table. `overrides` sets any other
     key of a case, as in {"equation.c": -1}. `comm` is an mpi4py communicator; the default is all ranks.
     Bad input raises InputError. A tolerance that cannot be met does not: see `Result.converged`.
     """
     context = _context(comm, verbose)
-    job, record = _job(problem, tolerance, options, overrides, comm)
+    job, record = _job(problem, _given(tolerance, relative_tolerance) | options, overrides, comm)
+    if continue_from is not None:
+        if not isinstance(continue_from, Result):
+            raise InputError("continue_from", "must be a Result, as pdd.solve or pdd.load(folder) returns")
+        earlier = samples_to_continue(continue_from._data, continue_from._case, record)
+        context = dataclasses.replace(context, earlier=earlier)
     return Result(job.solve(context, _gather), record, is_leader(comm))
 
 
 def plan(
     problem: Source,
-    tolerance: float | None = None,
+    tolerance: Tolerances = None,
     *,
+    relative_tolerance: Tolerances = None,
     overrides: Mapping[str, Any] | None = None,
     comm: Any = None,
     verbose: bool = False,
     **options: Any,
 ) -> dict[str, Any]:
     """What `solve` would do and cost, from a pilot alone. `seconds` is for one rank."""
-    return _job(problem, tolerance, options, overrides, comm)[0].plan(_context(comm, verbose))
+    job, _ = _job(problem, _given(tolerance, relative_tolerance) | options, overrides, comm)
+    return job.plan(_context(comm, verbose))
 
 
 def diagnose(
@@ -71,7 +88,7 @@ def diagnose(
 
     The result's summary has the table of `levels`, the fitted `rates` and the `warnings`.
     """
-    job, record = _job(problem, None, options, overrides, comm)
+    job, record = _job(problem, options, overrides, comm)
     return Result(job.diagnose(_context(comm, False), _gather, levels, samples), record, is_leader(comm))
 
 
@@ -102,14 +119,17 @@ def _context(comm: Any, verbose: bool) -> Context:
     return Context(comm, Lines() if verbose else Progress())
 
 
+def _given(tolerance: Tolerances, relative_tolerance: Tolerances) -> dict[str, Any]:
+    named = {"tolerance": tolerance, "relative_tolerance": relative_tolerance}
+    return {name: each for name, each in named.items() if each is not None}
+
+
 def _job(
-    problem: Source, tolerance: float | None, options: dict[str, Any], overrides: Mapping[str, Any] | None, comm: Any
+    problem: Source, options: dict[str, Any], overrides: Mapping[str, Any] | None, comm: Any
 ) -> tuple[Job, dict[str, Any]]:
     """With the record of it that a result keeps."""
     for name, meant in ((name, key) for name in options for key in _TOP_KEYS if key != name and key.startswith(name)):
         raise InputError(name, f"is no option; did you mean '{meant}'?")
-    if tolerance is not None:
-        options = {"tolerance": tolerance, **options}
     if isinstance(problem, str | os.PathLike):
         keys = {_TOP_KEYS.get(name, f"method.{name}"): _plain(value) for name, value in options.items()}
         case = on_leader(lambda: read_case(problem, {**_plain(overrides or {}), **keys}), comm)

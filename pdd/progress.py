@@ -4,7 +4,7 @@ import sys
 from typing import Any
 
 _UNITS = (("year", 365.25 * 86400), ("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1))
-_LONG = 3600  # seconds
+_LONG = 120  # seconds
 
 
 class Progress:

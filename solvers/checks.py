@@ -44,6 +44,13 @@ def finite(key: str, value: Any, least: float = -math.inf) -> float:
     return float(value)
 
 
+def times(key: str, value: Any) -> Floats:
+    found = np.array([positive(key, each) for each in (value if is_list(value) else [value])])
+    if len(found) == 0 or (np.diff(found) <= 0).any():
+        raise InputError(key, f"give one time, or several in increasing order; got {value}")
+    return found
+
+
 def is_list(data: object) -> bool:
     return isinstance(data, list | tuple) or (isinstance(data, np.ndarray) and data.ndim > 0)
 

@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import Field
 
 from pdd.cases.dispersion import LayerTable, QuantityTable, dispersion_problem
-from pdd.cases.multilevel import ExpressionTable, SDETable, sde_problem
+from pdd.cases.multilevel import SDEKeys
 from pdd.cases.reading import Case, assign, digests
 from pdd.cases.schema import Formula, Stated, Table, TopTable, numbers, validate
 from pdd.forecast.ensemble import Scoring
@@ -45,9 +45,8 @@ class ForecastCase(TopTable):
     observations: ObservationsTable
 
 
-class SDEForecastCase(ForecastCase):
-    model: SDETable
-    quantity: ExpressionTable
+class SDEForecastCase(SDEKeys, ForecastCase):
+    pass
 
 
 class NamedLayerTable(LayerTable):
@@ -69,7 +68,7 @@ def forecast(source: Case) -> Stated:
         model: Any = dispersion_problem(layered.model, layered.quantity, case)
     else:
         case = general = validate(SDEForecastCase, source.table)
-        model = sde_problem(general.model, general.quantity, case)
+        model = general.problem()
     observations = case.observations.given() | {"file": source.folder / case.observations.file}
     keys = numbers(case.forecast, "forecast", case.constant_names(), text=("samples", "levels", "members", "bins"))
     return Stated(Forecast(model, observations, **keys), case.common())

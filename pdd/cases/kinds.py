@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from pdd.cases.reading import Case
 from pdd.jobs import Job
 from solvers.errors import InputError, suggest
+from solvers.models.tolerance import Tolerance
 
 Options = TypeVar("Options")
 # Modules are imported as they are needed: a run should not wait for the libraries of other kinds.
@@ -62,11 +63,16 @@ def job_of_problem(problem: object, options: dict[str, Any]) -> Job:
         raise InputError("problem", f"expected a problem such as pdd.Elliptic, or the name of a case; got {problem!r}")
     kind, sampler = _SAMPLERS[name][0], _find(_SAMPLERS[name][1])
     wanted = inspect.signature(sampler).parameters
-    offered = {"tolerance": tolerance, "probes": options.pop("probes", ()) if "probes" in wanted else None}
+    goal = Tolerance(tolerance, options.pop("relative_tolerance", None))
+    offered = {"tolerance": goal, "probes": options.pop("probes", ()) if "probes" in wanted else None}
     method = _method(_find("pdd.multilevel.settings:MultilevelMethod"), options)
-    offered |= {"refinement": method.refinement, "drop_failed": method.drop_failed}
+    offered |= {
+        "refinement": method.refinement,
+        "drop_failed": method.drop_failed,
+        "fixed_levels": method.counts_levels,
+    }
     make_sampler = partial(sampler, problem, **{key: value for key, value in offered.items() if key in wanted})
-    job = _find("pdd.multilevel.solve:MultilevelJob")(kind, make_sampler, tolerance, seed, method)
+    job = _find("pdd.multilevel.solve:MultilevelJob")(kind, make_sampler, goal, seed, method)
     return job
 
 

@@ -11,6 +11,8 @@ from pydantic import Field
 from pdd.cases.reading import Case
 from pdd.cases.schema import Formula, Formulas, Stated, Table, TopTable, constants, numbers, validate
 from solvers.errors import InputError
+from solvers.expressions.expression import Expression
+from solvers.expressions.names import resolve_without
 from solvers.models.custom import Model
 from solvers.models.random_poisson.sampler import RandomPoisson
 from solvers.models.sde.problem import SDE
@@ -30,17 +32,23 @@ class MethodTable(Table):
 
 
 class MultilevelCase(TopTable):
+    tolerance: Formulas = None
+    relative_tolerance: Formulas = None
     method: MethodTable = Field(default_factory=MethodTable)
 
     def stated(self, problem: Any, **more: Any) -> Stated:
-        return Stated(problem, self.common() | self.method.given() | more)
+        relative = constants(self.relative_tolerance, "relative_tolerance", self.constant_names())
+        return Stated(problem, self.common() | {"relative_tolerance": relative} | self.method.given() | more)
 
 
 class SDETable(Table):
-    time: Formula = 1.0
-    state: dict[str, Formula]
-    drift: dict[str, Formula] = Field(default_factory=dict)
+    time: Formulas = 1.0
+    state: dict[str, Formulas]
+    drift: dict[str, Formulas] = Field(default_factory=dict)
     diffusion: dict[str, Formulas] = Field(default_factory=dict)
+    correlation: Formulas = None
+    calculus: str = "ito"
+    path: dict[str, dict[str, str]] = Field(default_factory=dict)
     scheme: str = "milstein"
     steps: int | None = None
 
@@ -49,19 +57,29 @@ class ExpressionTable(Table):
     expression: Formulas
 
 
-class SDECase(MultilevelCase):
+class SDEKeys(TopTable):
+    """Those that an `sde` and its forecast share. Parameters may be vectors."""
+
+    parameters: dict[str, Formulas] = Field(default_factory=dict)
     model: SDETable
     quantity: ExpressionTable
 
+    def constant_names(self) -> dict[str, Expression]:
+        return resolve_without(["t", *self.model.state, *self.model.path], self.parameters, {})
 
-def sde_problem(model: SDETable, quantity: ExpressionTable, case: TopTable) -> SDE:
-    time = constants(model.time, "model.time", case.constant_names())
-    return SDE(**dict(model) | {"time": time}, quantity=quantity.expression, parameters=case.parameters)
+    def problem(self) -> SDE:
+        model, names = self.model, self.constant_names()
+        known = {key: constants(getattr(model, key), f"model.{key}", names) for key in ("time", "correlation")}
+        return SDE(**dict(model) | known, quantity=self.quantity.expression, parameters=self.parameters)
+
+
+class SDECase(MultilevelCase, SDEKeys):
+    parameters: dict[str, Formulas] = Field(default_factory=dict)
 
 
 def sde(source: Case) -> Stated:
     case = validate(SDECase, source.table)
-    return case.stated(sde_problem(case.model, case.quantity, case))
+    return case.stated(case.problem())
 
 
 class SamplerTable(Table):

@@ -1,9 +1,7 @@
 """The keys of `kind = "points"`, and the problem that they describe."""
 
-from pydantic import Field
-
 from pdd.cases.elliptic import EquationCase
-from pdd.cases.multilevel import MethodTable
+from pdd.cases.multilevel import MultilevelCase
 from pdd.cases.reading import Case
 from pdd.cases.schema import Formula, Stated, Table, constants, validate
 from solvers.models.points.problem import Points
@@ -14,9 +12,8 @@ class TimeTable(Table):
     initial: Formula | None = None
 
 
-class PointsCase(EquationCase):
+class PointsCase(MultilevelCase, EquationCase):
     time: TimeTable | None = None
-    method: MethodTable = Field(default_factory=MethodTable)
 
 
 def points(source: Case) -> Stated:
@@ -24,6 +21,4 @@ def points(source: Case) -> Stated:
     names, keys = case.constant_names(), case.keys(source.folder)
     if case.time is not None:
         keys |= {"end": constants(case.time.end, "time.end", names), "initial": case.time.initial}
-    return Stated(
-        Points(**keys), case.common() | case.method.given() | {"probes": constants(case.probes, "probes", names)}
-    )
+    return case.stated(Points(**keys), probes=constants(case.probes, "probes", names))

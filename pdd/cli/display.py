@@ -42,10 +42,22 @@ def closing_lines(summary: Summary, folder: Path) -> Iterator[str]:
     if "levels" in details:
         every = details["method"]["estimator"] == "diagnosis"
         yield from table_lines([row if every else dict(list(row.items())[:5]) for row in details["levels"]])
-        if rates := [f"{name} = {value:.2f}" for name, value in details["rates"].items() if value is not None]:
-            yield f"rates: {', '.join(rates)}"
-    for name, value in list(zip(details["names"], summary.estimate, strict=True))[:_MOST_SHOWN]:
-        yield f"{name} = {_digits(value, summary.error)}"
+        errors = details["rate_errors"]
+        if rates := [
+            f"{name} = {each:.2f} +- {errors[name]:.2f}"
+            for name, each in details["rates"].items()
+            if each is not None and name != "gamma"
+        ]:
+            yield f"rates: {', '.join(rates)}" + (
+                f", gamma = {gamma:.2f}" if (gamma := details["rates"]["gamma"]) else ""
+            )
+        if "reason" in details["method"] and details["method"]["reason"] not in details["warnings"]:
+            yield details["method"]["reason"]
+    several = len(set(details.get("tolerances", ()))) > 1
+    for k, (name, value) in enumerate(list(zip(details["names"], summary.estimate, strict=True))[:_MOST_SHOWN]):
+        error = details["errors"][k] if "errors" in details else summary.error
+        own = f", with an error of {error:.1e} against {details['tolerances'][k]:.3g}" if several else ""
+        yield f"{name} = {_digits(value, error)}{own}"
     if len(summary.estimate) > _MOST_SHOWN:
         yield f"... and {len(summary.estimate) - _MOST_SHOWN:,} more in summary.json"
     for name, output in details.get("outputs", {}).items():
@@ -58,10 +70,10 @@ def closing_lines(summary: Summary, folder: Path) -> Iterator[str]:
     verdict = (
         ""
         if summary.tolerance is None
-        else f", {'NOT ' * (not summary.converged and not outputs_missed)}within the tolerance {summary.tolerance:g}"
+        else f", {'NOT ' * (not summary.converged and not outputs_missed)}within the tolerance {summary.tolerance:.4g}"
     )
     yield (
-        f"estimated {scope}error {summary.error:.1e}{true}{verdict}"
+        f"{'at worst, ' * several}estimated {scope}error {summary.error:.1e}{true}{verdict}"
         + ", but an output is NOT within its own" * outputs_missed
     )
     work = "solved directly" if details["method"].get("control") == "direct" else f"{summary.steps:.1e} steps"

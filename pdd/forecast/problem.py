@@ -11,7 +11,8 @@ from pdd.cases.observations import Observations, read_observations
 from solvers import checks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
-from solvers.models.hierarchy import Hierarchy, steps_between
+from solvers.models.hierarchy import Hierarchy
+from solvers.models.time_grid import steps_between
 
 _MOST_SAMPLES, _MOST_LEVELS = 10**7, 20
 _USUAL_LEVELS, _USUAL_FINEST_SAMPLES = 5, 8

@@ -72,13 +72,14 @@ class ForecastJob:
         scoring = Scoring(problem.members, problem.bins, problem.quantiles, problem.thresholds)
 
         def drive(pool: WorkerPool[Hierarchy]) -> Value:
-            watch, design = Stopwatch(context), pool.own(partial(Design.of, problem))
+            watch = Stopwatch(context)
+            with watch.compiling():
+                pool.each(_prepare)
+            design = pool.own(partial(Design.of, problem))
             context.progress.line(
                 f"forecast at {counted(len(design.steps), 'time')} with {counted(len(design.samples), 'level')} "
                 f"on {counted(pool.size, 'rank')}"
             )
-            with watch.compiling():
-                pool.each(_prepare)
             scores = self._carry_and_score(pool, design, scoring, context.progress)
             summary = {"ranks": pool.size, "seed": seed, "steps": design.total_steps, "seconds": watch.read()}
             return finish(forecast_data(design.observed, scores, scoring, {"hierarchy": design.levels}, **summary))
@@ -120,9 +121,9 @@ class ForecastJob:
 
     def plan(self, context: Context) -> dict[str, Any]:
         def pilot(hierarchy: Hierarchy) -> dict[str, Any]:
+            _prepare(hierarchy)
             design = Design.of(self.problem, hierarchy)
             few = max(int(np.searchsorted(np.cumsum(design.steps), _PILOT_STEPS)), 1)
-            _prepare(hierarchy)
             batch = _Batch(0, 0, hierarchy.start(Noise(checks.seed(self.seed), 0, 0, _BATCH_LANES), False))
             begun = time.perf_counter()
             _advance(hierarchy, _Leg(batch, design.times[: few + 1], design.steps[:few]))

@@ -1,155 +1,190 @@
-"""What the levels so far say of the bias, the variances and the costs, on those levels and on finer ones."""
+"""What the samples so far say of the bias and of the sampling error, on their own levels and on finer ones."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from pdd.multilevel.statistics import Level, LevelStatistics
+from pdd.multilevel.bias import FASTEST, Corrections
+from pdd.multilevel.levels import RARE, Level, Role
+from pdd.multilevel.rare_events import RareEvents
+from pdd.multilevel.rates import Rate, variance_rate
+from pdd.multilevel.statistics import LevelStatistics
 from solvers.arrays import Floats
 
-_SIGNIFICANT = 3  # standard errors, for a mean that can be fitted
-_SLOWEST, _FASTEST = 0.5, 4.0  # rates that an extrapolation may assume
-_FITTED = 4  # the finest levels that a rate is fitted to
-_LOOK_BACK = 3  # levels whose means bound that of the last, which may be small by chance
-# A quantity that has never varied may be a rare event of size one. It is looked for until it could not matter, or:
-_SEARCH_SAMPLES, _SEARCH_STEPS = 1e7, 1e8
+_RELIABLE = 5  # events, for a variance that needs no help from the level below
+_AHEAD = 12  # levels to which the model is extrapolated
 
 
 @dataclass(frozen=True)
-class Rates:
-    """|mean| ~ h^alpha, variance ~ h^beta and cost ~ h^-gamma, where the levels show it."""
+class Term:
+    """The mean of N samples has the squared error `variance` / N + `lump` / N^2, for each quantity.
 
-    alpha: float | None
-    beta: float | None
-    gamma: float | None
+    The second part is for the rare samples that carry a variance: their number is itself uncertain by one or two.
+    """
 
-    @classmethod
-    def fit(cls, levels: Sequence[Level], refinement: int, which: Sequence[int] | slice = slice(None)) -> "Rates":
-        """To the largest of the quantities `which`."""
-        levels = levels[1:]
-        numbers = np.array([level.number for level in levels])
-        means = np.array([np.abs(level.mean)[which].max() for level in levels])
-        errors = np.sqrt([level.squared_error[which].max() for level in levels])
-        variances = np.array([level.variance[which].max() for level in levels])
-        kurtoses = np.array([level.kurtosis[which].max() for level in levels])
-        counts, floor = np.array([level.samples for level in levels]), _noise_floor(levels)
+    variance: Floats
+    lump: Floats
+    cost: float
 
-        def rate(values: Floats, usable: Floats, spreads: Floats) -> float | None:
-            chosen = np.flatnonzero(usable)[-_FITTED:]
-            if len(chosen) < 2:
-                return None
-            weights = 1 / np.hypot(spreads[chosen], 0.05)  # no power law holds exactly
-            return -float(np.polyfit(numbers[chosen], np.log(values[chosen]), 1, w=weights)[0]) / math.log(refinement)
-
-        costs = np.array([level.cost for level in levels])
-        gamma = rate(1 / costs, costs > 0, 0 * costs)
-        alpha = rate(means, means > _SIGNIFICANT * errors + floor, errors / np.maximum(means, 1e-300))
-        return cls(alpha, rate(variances, variances > floor**2, np.sqrt(kurtoses / counts)), gamma)
-
-
-def _noise_floor(levels: Sequence[Level]) -> float:
-    """Differences below this are rounding."""
-    return 1e-14 * max(
-        (float(np.abs(level.fine.mean).max() + np.sqrt(level.fine_variance.max())) for level in levels), default=0
-    )
+    def squared_error(self, level: Level) -> Floats:
+        if level.replicates > 1:
+            return np.maximum(level.squared_error, self.lump / level.samples**2)
+        return self.variance / level.samples + self.lump / level.samples**2
 
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """`means` and `variances` are (levels, quantities), and with `costs` they run past the levels that were sampled.
+    """By level number: the `sizes` of the corrections' means, the `noise` in their samples' means, and the terms of the
+    `corrections` and of the `values` alone. Levels below the first usable one are left out. The bias falls by `decay`
+    from one level to the next.
 
-    The means are bounds on sizes, and the variances are raised by what their samples could have missed.
+    A size has two rows: a bound, and the part of that which stands out of the noise.
     """
 
-    means: Floats
-    variances: Floats
-    costs: Floats
-    decay: float  # of the bias from one level to the next
-    fixed_bias: float
-    weighted_bias: Floats | None = None  # of the Richardson-Romberg estimate on the sampled levels
-    sampled: int = 0
+    sizes: dict[int, Floats]
+    noise: dict[int, Floats]
+    corrections: dict[int, Term]
+    values: dict[int, Term]
+    decay: Floats
+    fixed_bias: Floats | float
+    sampled: int  # the finest level that has corrections
+    alpha: Rate | None = None
+    weighted_bias: Floats | None = None  # of the Richardson-Romberg estimate up to that level
 
     @classmethod
-    def of(cls, ledger: LevelStatistics, richardson: bool, depth: int) -> "ErrorModel":
-        levels, sampler = ledger.levels, ledger.sampler
-        refinement, rates = sampler.refinement, Rates.fit(levels, sampler.refinement)
-        # Corrections shrink at least as their spread does. While that does not, they have not reached their order.
-        guess = min((rates.beta or 0) / 2, 2)
-        if sampler.weak_order:
-            guess = sampler.weak_order if rates.beta is None else min(sampler.weak_order, rates.beta)
-        alpha = float(np.clip(rates.alpha or guess, _SLOWEST, sampler.weak_order or _FASTEST))
-        if richardson:
-            alpha = sampler.weak_order or max(round(2 * alpha) / 2, _SLOWEST)
-        decay, shrink = refinement**-alpha, refinement ** -float(np.clip(rates.beta or 0, 0, 2 * _FASTEST))
-        jumps = np.max([level.jump for level in levels], axis=0)
-        means, variances = np.zeros((2, max(depth, len(levels)), ledger.quantities))
-        for level in levels:
-            k = level.number
-            means[k] = np.hypot(level.mean, np.sqrt(level.squared_error))
-            variances[k] = cls.guarded_variance(level, jumps)
-            if k > 1:
-                variances[k] = np.maximum(variances[k], shrink * variances[k - 1] / 2)
-        last = len(levels) - 1
-        recent = range(max(last + 1 - _LOOK_BACK, 1), last + 1)
-        means[last] = np.max([means[k] * decay ** (last - k) for k in recent], axis=0) if last else np.inf
-        ahead = np.arange(len(means) - last)[:, None]
-        means[last:], variances[last:] = means[last] * decay**ahead, variances[last] * shrink**ahead
-        growth = refinement ** max(rates.gamma or 1, 0)
-        costs = np.array([level.cost for level in levels[:-1]] + list(levels[-1].cost * growth ** ahead[:, 0]))
-        weighted = _weighted_bias(levels, decay) if richardson and last else None
-        return cls(means, variances, costs, decay, sampler.fixed_bias, weighted, len(levels))
-
-    @staticmethod
-    def guarded_variance(level: Level, jumps: Floats) -> Floats:
-        """One standard error above the sample's. If nothing varied, that of a jump which the next sample might show."""
-        searching = level.samples < _SEARCH_SAMPLES and level.drawn * level.cost < _SEARCH_STEPS
-        unseen = np.where(jumps > 0, jumps, 9.0 * searching) / level.samples
-        seen = level.variance * (1 + np.sqrt(np.maximum(level.kurtosis - 1, 0) / level.samples))
-        return np.where(level.variance > 0, seen, unseen)
+    def of(
+        cls, statistics: LevelStatistics, first: int, deepest: int, events: RareEvents, richardson: bool
+    ) -> "ErrorModel":
+        """For an estimate that starts on level `first`. No level beyond `deepest` is needed."""
+        sampler, lowest, levels = statistics.sampler, statistics.lowest, statistics.levels
+        sampled, usable, refinement = max(len(levels) - 1, 0), levels[lowest + 1 :], float(sampler.refinement)
+        beta = variance_rate(usable, sampler.refinement, statistics.quantities).pooled()
+        shrink = refinement ** -np.clip(np.nan_to_num(beta.value), 0, 2 * FASTEST)
+        corrections = _corrections(statistics, usable, first, shrink, events)
+        noise = {level.number: np.sqrt(corrections[level.number].squared_error(level)) for level in usable}
+        means = Corrections(usable, list(noise.values()), beta, events.switching > 0, sampler)
+        alpha = means.alpha
+        decay = refinement ** -(means.richardson_order(alpha) if richardson else means.weak_order(alpha))
+        sizes = means.sizes(alpha, decay, first) or {sampled: np.full((2, len(decay)), np.inf)}
+        last = min(max(sampled + _AHEAD, first), deepest)
+        for number in range(sampled + 1, last + 1):
+            sizes[number] = sizes[number - 1] * decay
+            if before := corrections.get(number - 1):
+                corrections[number] = Term(
+                    before.variance * shrink,
+                    np.maximum(before.lump * shrink, events.switching),
+                    statistics.cost(number),
+                )
+        values = _values(statistics, first, last, events)
+        weighted = _weighted_bias(statistics.terms(first, sampled), decay) if richardson and sampled > first else None
+        return cls(sizes, noise, corrections, values, decay, sampler.fixed_bias, sampled, alpha, weighted)
 
     @classmethod
-    def given(cls, constants: Mapping[str, float], ledger: LevelStatistics, depth: int) -> "ErrorModel":
+    def given(cls, constants: Mapping[str, float], statistics: LevelStatistics, deepest: int) -> "ErrorModel":
         """bias(L) = bias M^(-alpha L), V_0 = variance, and V_l = level_variance M^(-beta l)."""
-        refinement, numbers = float(ledger.sampler.refinement), np.arange(depth)[:, None]
-        decay = refinement ** -constants["alpha"]
-        variances = constants["level_variance"] * refinement ** (-constants["beta"] * numbers)
-        variances[0] = constants["variance"]
-        costs = np.array([ledger.sampler.cost(number, number > 0) for number in range(depth)])
-        return cls(
-            constants["bias"] * decay**numbers * (1 / decay - 1), variances, costs, decay, ledger.sampler.fixed_bias
-        )
+        sampler, ones = statistics.sampler, np.ones(statistics.quantities)
+        decay, shrink = (ones * float(sampler.refinement) ** -constants[name] for name in ("alpha", "beta"))
+        sizes = {k: np.tile(constants["bias"] * decay**k * (1 / decay - 1), (2, 1)) for k in range(deepest + 1)}
+        corrections = {k: Term(constants["level_variance"] * shrink**k, 0 * ones, sampler.cost(k, True)) for k in sizes}
+        values = {0: Term(constants["variance"] * ones, 0 * ones, sampler.cost(0, False))}
+        return cls(sizes, {}, corrections, values, decay, sampler.fixed_bias, 0)
 
-    def bias(self, count: int) -> Floats:
-        """With `count` levels."""
+    def bias(self, last: int, noise: Floats | float = 1.0) -> Floats:
+        """Of an estimate that ends on this level, as it will seem when only this share of the `noise` is left."""
         if self.weighted_bias is not None:
-            return self.weighted_bias * self.decay ** (2 * (count - self.sampled)) + self.fixed_bias
-        tail = self.means[max(count, self.sampled) - 1] * self.decay / (1 - self.decay)
-        return tail + self.means[count : self.sampled].sum(axis=0) + self.fixed_bias
+            return self.weighted_bias * self.decay ** (2 * (last - self.sampled)) + self.fixed_bias
+        tail = self.sizes[max(last, self.sampled)] * self.decay / (1 - self.decay)
+        bound, firm = sum((self.sizes[k] for k in range(last + 1, self.sampled + 1)), tail)
+        return (bound if np.all(noise == 1) else noise * bound + (1 - noise) * firm) + self.fixed_bias
+
+    def terms(self, first: int, last: int) -> list[Term]:
+        return [self.values[first], *(self.corrections[k] for k in range(first + 1, last + 1))]
 
     def weights(self, count: int) -> Floats:
-        """Of the levels' means in the estimate."""
-        return np.ones(count) if self.weighted_bias is None else romberg_weights(count, self.decay)
+        """Of so many terms in the estimate: (terms, quantities) or (terms, 1)."""
+        return np.ones((count, 1)) if self.weighted_bias is None else romberg_weights(count, self.decay)
 
-    def cost(self, counts: Floats) -> float:
-        return float(counts @ self.costs[: len(counts)])
+    def squared_errors(self, levels: Sequence[Level]) -> Floats:
+        """The sampling errors of the estimate from these levels: (levels, quantities)."""
+        pairs = zip(self.terms(levels[0].number, levels[-1].number), levels, strict=True)
+        return self.weights(len(levels)) ** 2 * [term.squared_error(level) for term, level in pairs]
 
-    def allocation(self, count: int, variance: Floats) -> Floats:
-        """The cheapest samples on `count` levels that give each quantity its allowed `variance`."""
-        variances, costs = self.weights(count)[:, None] ** 2 * self.variances[:count], self.costs[:count, None]
-        return (np.sqrt(variances / costs) * np.sqrt(variances * costs).sum(axis=0) / variance).max(axis=1)
+    def costs(self, first: int, last: int) -> Floats:
+        return np.array([each.cost for each in self.terms(first, last)])
+
+    def allocation(self, first: int, last: int, allowed: Floats) -> Floats:
+        """Nearly the cheapest samples on these levels that keep each quantity's squared sampling error `allowed`.
+
+        For the variances alone they would be N_l ~ (V_l / C_l)^(1/2), and for the lumps N_l ~ (W_l / C_l)^(1/3). The
+        larger of the two are scaled to meet both together.
+        """
+        terms, costs = self.terms(first, last), self.costs(first, last)[:, None]
+        shares = self.weights(len(terms)) ** 2
+        variances, lumps = (shares * each / allowed for each in ([t.variance for t in terms], [t.lump for t in terms]))
+        by_variance, by_lump = np.sqrt(variances / costs), np.cbrt(lumps / costs)
+        by_variance, by_lump = (
+            by_variance * (by_variance * costs).sum(axis=0),
+            by_lump * np.sqrt((by_lump * costs).sum(axis=0)),
+        )
+        counts = np.maximum(np.maximum(by_variance, by_lump), 1e-30)
+        linear, quadratic = (variances / counts).sum(axis=0), (lumps / counts**2).sum(axis=0)
+        return (counts * (linear + np.sqrt(linear**2 + 4 * quadratic)) / 2).max(axis=1)
 
 
-def romberg_weights(count: int, decay: float) -> Floats:
-    """Weights of the differences that cancel the terms h^alpha to h^((count - 1) alpha) of the bias."""
-    sizes = decay ** np.arange(count)  # extrapolate the polynomial in h^alpha to zero
-    gaps = sizes[None] - sizes[:, None] + np.diag(sizes)
-    return np.cumsum((sizes / gaps).prod(axis=1)[::-1])[::-1]
+def _corrections(
+    statistics: LevelStatistics, levels: Sequence[Level], first: int, shrink: Floats, events: RareEvents
+) -> dict[int, Term]:
+    """A variance may be small by chance, so each level is held to what the one below it has shown. The variances are
+    expected to `shrink` from one to the next."""
+    terms, variance, jump, period = dict[int, Term](), 0 * shrink, 0 * shrink, 0 * shrink
+    for level in levels:
+        spread, check = level.spread, statistics.find(level.number, Role.CHECK)
+        guided = (level.number > first + 1) | (spread.events < _RELIABLE / 2)  # not by a level that was left out
+        variance = np.maximum(spread.guarded, guided * shrink * np.minimum(variance, 2 * events.variance) / 2)
+        # Rare jumps grow rarer, but hardly smaller. Too few samples to have met them say nothing against them.
+        missed = (
+            guided & ~events.smooth & (period > RARE) & (level.samples < _RELIABLE * period) & (spread.jump < jump / 8)
+        )
+        jump = np.where(missed, np.minimum(jump / 2, 8 * events.jump), spread.jump)
+        period = np.where(missed, period * statistics.sampler.refinement, spread.kurtosis)
+        distance = max(level.number - first, 1)
+        fading = np.minimum(shrink * statistics.sampler.refinement, 1) ** max(distance - 2, 0)
+        lumps = [2 * jump, events.switching, 2 * events.unseen(level.samples, distance) * fading]
+        lumps.append(level.fine_spread.jump * (spread.variance == 0))
+        if check is not None:
+            lumps.append((check.samples * check.mean) ** 2 * (check.mean**2 > 10 * (level.mean**2 + spread.jump)))
+        terms[level.number] = Term(variance, np.max(lumps, axis=0), level.cost)
+    return terms
 
 
-def _weighted_bias(levels: Sequence[Level], decay: float) -> Floats:
+def _values(statistics: LevelStatistics, first: int, last: int, events: RareEvents) -> dict[int, Term]:
+    """Each from the level's own samples, if they have enough events; if not, it is at least that of the best level."""
+    terms, variance, lump = dict[int, Term](), events.variance, 2 * events.jump
+    for number in range(statistics.lowest, last + 1):
+        found = [each for role in (Role.ALONE, Role.CORRECTION) if (each := statistics.find(number, role))]
+        if found:
+            spread = max(found, key=lambda each: each.samples).fine_spread
+            doubtful = spread.events < _RELIABLE
+            variance = np.maximum(spread.guarded, events.variance * doubtful * (number != first))
+            lump = 2 * np.maximum(spread.jump, events.jump * doubtful)
+        missed = 2 * events.unseen(found[0].samples, 0) if found and number == first else 0
+        terms[number] = Term(variance, np.maximum(lump, missed), statistics.cost(number, Role.ALONE))
+    return terms
+
+
+def romberg_weights(count: int, decay: Floats) -> Floats:
+    """Weights of the differences that cancel the terms h^alpha to h^((count - 1) alpha) of the bias, for each of the
+    `decay`s M^-alpha: (count, decays)."""
+    distinct, places = np.unique(decay, return_inverse=True)
+    sizes = distinct[:, None, None] ** np.arange(count)  # extrapolate the polynomial in h^alpha to zero
+    gaps = sizes - sizes.transpose(0, 2, 1) + sizes * np.eye(count)
+    return np.cumsum((sizes / gaps).prod(axis=2).T[::-1], axis=0)[::-1][:, places]
+
+
+def _weighted_bias(levels: Sequence[Level], decay: Floats) -> Floats:
     """From the change that the last level made, less what noise explains. That is the bias of one level fewer."""
-    change = romberg_weights(len(levels), decay) - np.append(romberg_weights(len(levels) - 1, decay), 0)
-    moved, noise = change @ [level.mean for level in levels], change**2 @ [level.squared_error for level in levels]
+    change = romberg_weights(len(levels), decay) - np.vstack([romberg_weights(len(levels) - 1, decay), 0 * decay])
+    moved = (change * [level.mean for level in levels]).sum(axis=0)
+    noise = (change**2 * [level.squared_error for level in levels]).sum(axis=0)
     return np.sqrt(np.maximum(moved**2 - noise, 0)) * decay

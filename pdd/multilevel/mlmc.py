@@ -1,107 +1,162 @@
-"""Multilevel Monte Carlo: adaptive, a priori, to a budget, or with given samples."""
+"""Multilevel Monte Carlo: adaptive, a priori, to a budget, or with given samples; and the plan of a run."""
 
 import math
 
 import numpy as np
 
+from pdd.multilevel.bias import LOOK_BACK
 from pdd.multilevel.errors import ErrorModel
-from pdd.multilevel.estimator import AIM, FEWEST, FIRST_LEVELS, MOST_BIAS, Estimate, Estimator
+from pdd.multilevel.estimator import AIM, FEWEST, FIRST_LEVELS, MOST_BIAS, NOISE_KEPT, Estimate, Estimator, Stage
+from pdd.multilevel.levels import Role
 from solvers.arrays import Floats
 
 _TIGHTEN = 2.5  # the error falls by at most this from one stage of the continuation to the next
+_VIGILANT_SAMPLES, _VIGILANT_SHARE = 20, 0.6  # for each error in a deviation; of the cost, for all levels
+_LEAST_GROWTH = 1.02
+_FIRM_BIAS = 0.4  # of a stage's error: the bias that must stand out of the noise for a level to be added
 _A_PRIORI_AIM, _A_PRIORI_PILOT = 0.92, 16
-_PLAN_STEPS = 3e7  # that a plan's pilot may take
-_MOST_STAGES = 200
+_PLAN_ERROR, _PLAN_BATCHES = 5, 15  # a plan's pilot ends at so many tolerances, or at so many of the largest batches
 
 
 class Multilevel(Estimator):
     def run(self) -> Estimate:
         if self._method.samples is not None:
-            self._ledger.extend(self._method.samples)
+            self._statistics.draw({self._statistics.level(k): each for k, each in enumerate(self._method.samples)})
             return self._estimate()
         if self._method.allocation == "a-priori":
             self._a_priori()
-        self._adaptive(self._tolerance)
-        return self._estimate()
+        return super().run()
 
-    def _design(self, outlook: ErrorModel, target: float, deepest: int) -> Floats:
-        """The samples of least further cost for an error of `target`, over all splits between bias and variance."""
-        have = self._counts()
-        best, least = None, math.inf
-        for count in range(self._fixed or max(len(have), 1), min(deepest, self._deepest) + 1):
-            bias = self._bias(outlook, count)
-            counts = outlook.allocation(count, target**2 - np.minimum(bias, MOST_BIAS * target) ** 2)
-            counts = np.maximum(counts, np.append(have, np.full(count - len(have), FEWEST)))
-            cost = outlook.cost(counts) if (bias <= MOST_BIAS * target).all() else math.inf
-            if cost < least or least == math.inf:
-                best, least = counts, cost
+    def _design(self, model: ErrorModel, targets: Floats, deepest: int) -> Floats:
+        """The samples, from the first level on, of least further cost for errors of `targets`, over all splits between
+        bias and variance."""
+        statistics, best, least = self._statistics, None, math.inf
+        lasts = range(
+            self._deepest if self._fixed else max(model.sampled, self._first), min(deepest, *[max(model.sizes)]) + 1
+        )
+        found = [
+            statistics.find(k, Role.CORRECTION if k > self._first else Role.ALONE)
+            for k in range(self._first, lasts[-1] + 1)
+        ]
+        floors = np.array(
+            [max(each.samples if each else 0, self._fewest(k)) for k, each in enumerate(found, self._first)]
+        )
+        noise = 1.0  # what these samples will leave of that in the bias
+        if model.noise:
+            present = model.squared_errors(statistics.terms(self._first, model.sampled)).sum(axis=0)
+            noise = targets * MOST_BIAS / np.maximum(np.sqrt(present), targets * MOST_BIAS)
+        for last in lasts:
+            bias, share = self._bias(model, last, noise), 0.95 if last == self._deepest else MOST_BIAS
+            if (feasible := (bias <= share * targets).all()) or (best is None and last == lasts[-1]):
+                counts = model.allocation(
+                    self._first, last, targets**2 - np.where(bias <= share * targets, bias, MOST_BIAS * targets) ** 2
+                )
+                counts = np.maximum(counts, floors[: len(counts)])
+                counts = np.maximum(counts, self._vigilant(model, counts, targets))
+                if (cost := counts @ model.costs(self._first, last)) >= least:
+                    break
+                best, least = counts, cost if feasible else math.inf
         assert best is not None
         return best
 
-    def _adaptive(self, tolerance: float, most_steps: float = math.inf) -> None:
-        """Continuation: each stage's samples sharpen the constants for the next, at a small share of its cost."""
-        ledger = self._ledger
-        self._pilot()
-        for _ in range(_MOST_STAGES):
-            outlook = self._outlook()
-            error = float(self._errors(outlook).max())
-            if error <= tolerance or ledger.steps > most_steps:
-                return
-            target = max(AIM * tolerance, error / _TIGHTEN)
-            if self._stalled(outlook, max(target, 0.99 * error) if len(ledger.levels) == self._deepest else target):
-                return
-            self._expect(outlook)
-            counts = self._design(outlook, target, len(ledger.levels) + 1)
-            spent = outlook.cost(counts)
-            if self._budget < math.inf and spent > self._budget / 3:  # the last stage: aim at what the budget reaches
-                while spent > self._budget and target < error:
-                    target *= 1.03
-                    counts = self._design(outlook, target, len(ledger.levels) + 1)
-                    spent = outlook.cost(counts)
-                if target > AIM * tolerance and spent > 0.9 * self._budget:
-                    counts = counts * 1.001 * self._budget / min(spent, self._budget)
-            if not self._draw(counts):
-                return
-            self._progress.line(
-                f"error {self._errors(self._outlook()).max():.1e} "
-                f"with {len(ledger.levels)} levels and {ledger.steps:.1e} steps"
-            )
-        self._cause = "the variances kept growing as samples were added; the quantity may have none that is finite"
+    def _vigilant(self, model: ErrorModel, counts: Floats, targets: Floats) -> Floats:
+        """If it is not known whether the corrections can jump: samples enough to meet a jump of the size of the
+        quantity's deviation that is frequent enough to matter, as far as a share of the cost of `counts` allows."""
+        if self._statistics.extremes.jumps is not None or not model.noise:
+            return counts
+        costs = model.costs(self._first, self._first + len(counts) - 1)
+        enough = _VIGILANT_SAMPLES * (np.sqrt(model.values[self._first].variance) / targets).max()
+        return np.minimum(_VIGILANT_SHARE * (counts @ costs) / len(costs) / costs, min(enough, counts[0]))
 
-    def _expect(self, outlook: ErrorModel) -> None:
-        ledger = self._ledger
-        if self._tolerance:
-            counts = self._design(outlook, self._tolerance, self._deepest)
-            self._announce(min(outlook.cost(counts), self._budget))
-        else:
-            ledger.expected = self._budget
+    def _steps(self, model: ErrorModel, counts: Floats) -> float:
+        """Of the whole run, once its levels have these samples."""
+        statistics, last = self._statistics, self._first + len(counts) - 1
+        drawn = sum(level.steps for level in statistics.terms(self._first, min(last, max(model.sampled, self._first))))
+        return statistics.steps - drawn + float(counts @ model.costs(self._first, last))
+
+    def _draw_design(self, counts: Floats) -> None:
+        self._draw(dict(zip(self._statistics.terms(self._first, self._first + len(counts) - 1), counts, strict=True)))
+
+    def _refine(self, stage: Stage) -> None:
+        statistics, model = self._statistics, stage.model
+        if self._at_the_limit(stage):
+            return
+        target, final = max(AIM * stage.goal, stage.excess / _TIGHTEN), math.inf
+        if stage.goal:
+            final = self._steps(model, self._design(model, stage.goal * stage.scale, self._deepest))
+        statistics.expect(min(final, self._budget))
+        counts = self._design(model, target * stage.scale, model.sampled + 1)
+        if self._in_the_noise(stage, counts, target):
+            counts = self._design(model, target * stage.scale, model.sampled)
+            for k, level in list(enumerate(stage.levels))[1:][-LOOK_BACK:]:
+                counts[k] = max(counts[k], 2 * level.samples)
+        drawn = np.array([level.samples for level in stage.levels])
+        if len(counts) == len(drawn) and (counts < _LEAST_GROWTH * drawn).all():  # the bias has not fallen as foreseen
+            counts = _LEAST_GROWTH**2 * drawn
+        if (spent := self._steps(model, counts)) > self._budget / 3:  # the last stage: aim at what the budget reaches
+            while spent > self._budget and target < stage.excess:
+                target *= 1.03
+                counts = self._design(model, target * stage.scale, model.sampled + 1)
+                spent = self._steps(model, counts)
+            if target > AIM * stage.goal and spent > 0.9 * self._budget:
+                counts = counts * 1.001 * self._budget / min(spent, self._budget)
+        self._progress.line(
+            f"error {stage.errors[(stage.errors / stage.scale).argmax()]:.1e} "
+            f"with {len(stage.levels)} levels and {statistics.steps:.1e} steps"
+        )
+        self._draw_design(counts)
+
+    def _in_the_noise(self, stage: Stage, counts: Floats, target: float) -> bool:
+        """Whether the design adds a level only for the noise in the last corrections. They are better sampled further:
+        the new level's noise would call for yet another."""
+        if len(counts) == len(stage.levels) or len(stage.levels) == 1:
+            return False
+        noise = NOISE_KEPT * min(target / stage.excess, 1)
+        return bool((stage.model.bias(stage.levels[-1].number, noise) <= _FIRM_BIAS * target * stage.scale).all())
 
     def _a_priori(self) -> None:
         """Lemaire and Pages: the whole design at once, from constants that are given, or that a pilot finds."""
-        if self._method.constants is None:
-            self._pilot(_A_PRIORI_PILOT)
-        if self._tolerance:
-            self._draw(self._design(self._constants(), _A_PRIORI_AIM * self._tolerance, self._deepest))
-            self._draw(np.full(max(len(self._ledger.levels), self._fixed or FIRST_LEVELS), FEWEST))
+        if self._method.constants is None or self._tolerance.relative is not None:
+            while self._pilot(_A_PRIORI_PILOT if self._method.constants is None else 1):
+                pass
+            self._move_first(self._stage(1))
+        if self._tolerance and not self._single:
+            model, scale = self._constants()
+            counts = self._design(model, _A_PRIORI_AIM * scale, self._deepest)
+            self._draw_design(np.append(counts, [FEWEST] * (FIRST_LEVELS - len(counts)) * (not self._fixed)))
 
-    def _constants(self) -> ErrorModel:
-        given = self._method.constants
-        return self._outlook() if given is None else ErrorModel.given(given, self._ledger, self._deepest)
+    def _constants(self) -> tuple[ErrorModel, Floats]:
+        """The model to design by, and the scale of the errors."""
+        if self._method.constants is None:
+            stage = self._stage(0)
+            return stage.model, stage.scale
+        model = ErrorModel.given(self._method.constants, self._statistics, self._deepest)
+        return model, self._stage(0).scale if self._statistics.levels else self._scale(0 * model.decay, 0 * model.decay)
 
     def plan(self) -> tuple[list[int], Floats, Floats]:
-        ledger, method = self._ledger, self._method
+        """From a pilot: the levels, their samples, and the cost of one on each."""
+        statistics, method = self._statistics, self._method
         if method.samples is not None:
-            ledger.extend(np.minimum(method.samples, FEWEST))
-            return (
-                list(range(len(method.samples))),
-                np.array(method.samples),
-                np.array([level.cost for level in ledger.levels]),
+            levels = [statistics.level(number) for number in range(len(method.samples))]
+            few = (
+                max(FEWEST * levels[0].cost // each.cost, 2) if statistics.sampler.black_box else FEWEST
+                for each in levels
             )
+            statistics.draw({level: int(min(*pair)) for level, *pair in zip(levels, method.samples, few, strict=True)})
+            return list(range(len(levels))), np.array(method.samples), np.array([level.cost for level in levels])
         budget, self._budget = self._budget, math.inf
-        self._adaptive(5 * self._tolerance, min(_PLAN_STEPS * ledger.sampler.batch_cost[1] / 2e6, budget / 25))
-        outlook, target = self._constants(), AIM * self._tolerance or float(self._errors(self._outlook()).max()) / 1e3
-        while (counts := self._design(outlook, target, self._deepest)) @ outlook.costs[: len(counts)] > max(
-            budget, 2 * ledger.steps
-        ):
+        while self._pilot():
+            pass
+        most = min(_PLAN_BATCHES * statistics.sampler.batch_cost[1], budget / 25)
+        self._improve(_PLAN_ERROR * bool(self._tolerance), most, confirmed=False)
+        (model, scale), target = self._constants(), AIM if self._tolerance else self._stage(0).excess / 1e3
+        while True:
+            if self._single:
+                chosen = self._single_level(model, target * scale)
+                first, counts = chosen.number, np.array([chosen.samples])
+            else:
+                first, counts = self._first, self._design(model, target * scale, self._deepest)
+            costs = model.costs(first, first + len(counts) - 1)
+            if counts @ costs <= max(budget, 2 * statistics.steps):
+                return list(range(first, first + len(counts))), np.maximum(counts, 2), costs
             target *= 1.03
-        return list(range(len(counts))), counts, outlook.costs[: len(counts)]

@@ -23,6 +23,11 @@ class MultilevelMethod:
     richardson: bool = False
     drop_failed: bool = False
 
+    @property
+    def counts_levels(self) -> bool:
+        """Whether any setting is by level numbers, whose meaning must then not follow the samples."""
+        return any(each is not None for each in (self.samples, self.levels, self.max_levels, self.constants))
+
     def __post_init__(self) -> None:
         checks.choice("method.estimator", self.estimator, ("mlmc", "mc", "mlqmc"))
         checks.choice("method.allocation", self.allocation, ("adaptive", "a-priori"))

@@ -1,36 +1,34 @@
 """A multilevel job from end to end, on every rank."""
 
-import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from pdd.jobs import Context, Stopwatch
-from pdd.multilevel import diagnostics
-from pdd.multilevel.errors import Rates
-from pdd.multilevel.estimator import Estimate, Estimator
-from pdd.multilevel.mc import SingleLevel
+from pdd.multilevel.levels import Role
+from pdd.multilevel.migration import restore_loops
 from pdd.multilevel.mlmc import Multilevel
 from pdd.multilevel.mlqmc import REPLICATES, Quasi
+from pdd.multilevel.reporting import result_data
 from pdd.multilevel.settings import MultilevelMethod
 from pdd.multilevel.statistics import LevelStatistics
 from pdd.multilevel.worker import LevelWorker
 from pdd.progress import counted
 from pdd.results.data import ResultData
-from pdd.results.summary import Summary
 from pdd.sampling.launch import launch
 from pdd.sampling.pool import Mailbox, WorkerPool
 from solvers import checks
 from solvers.errors import InputError
 from solvers.models.sampler import LevelSampler
+from solvers.models.tolerance import Tolerance
 
 Value = TypeVar("Value")
-_ESTIMATORS: dict[str, type[Estimator]] = {"mlmc": Multilevel, "mc": SingleLevel, "mlqmc": Quasi}
 _DIAGNOSIS_LEVELS, _DIAGNOSIS_SAMPLES = (5, 9), (200, 200_000)  # the fewest and the most
 _DIAGNOSIS_COST = 400  # times that of level 0, beyond which it takes no more levels than the fewest
 _DIAGNOSIS_BATCHES = 20  # of the largest size, on each level, within those limits
+_DIAGNOSIS_UNITS, _DIAGNOSIS_FEWEST = 1024, 8  # for a user's model: each level costs as many samples of level 0
 
 
 @dataclass(frozen=True)
@@ -39,93 +37,70 @@ class MultilevelJob:
 
     kind: str
     make_sampler: Callable[[], LevelSampler]
-    tolerance: Any
+    tolerance: Tolerance
     seed: Any
     method: MultilevelMethod
 
     def __post_init__(self) -> None:
         checks.seed(self.seed)
-        if self.tolerance is not None:
-            checks.positive("tolerance", self.tolerance)
 
     def _require_a_goal(self) -> None:
-        if self.method.budget is None and self.method.samples is None:
-            checks.positive("tolerance", self.tolerance)
+        if self.method.budget is None and self.method.samples is None and not self.tolerance:
+            raise InputError("tolerance", "is missing; give a positive number, or a relative_tolerance")
 
-    def _make_worker(self, mailbox: Mailbox) -> LevelWorker:
-        return LevelWorker(self.make_sampler(), self.method.drop_failed, mailbox)
-
-    def _start(
-        self, pool: WorkerPool[LevelWorker], context: Context, watch: Stopwatch, quasi: bool, aimed: bool = True
-    ) -> LevelStatistics:
-        sampler = pool.own(lambda worker: worker.sampler)
-        if self.method.estimator == "mlqmc" and not sampler.quasi:
-            raise InputError(
-                "method.estimator", f'a problem of kind "{self.kind}" cannot take Sobol\' points; use "mlmc"'
-            )
-        goal = "" if self.tolerance is None or not aimed else f", tolerance {self.tolerance:g}"
-        context.progress.line(f"{self.kind} problem on {counted(pool.size, 'rank')}{goal}")
-        with watch.compiling():
-            pool.each(LevelWorker.compile, quasi)
-        return LevelStatistics(pool, sampler, self.seed, REPLICATES * quasi, context.progress)
-
-    def _drive(
+    def _launch(
         self,
         context: Context,
-        estimate: Callable[[LevelStatistics, int], Estimate],
-        finish: Callable[[ResultData], Value],
-        diagnosis: bool,
+        method: MultilevelMethod,
+        goal: str,
+        drive: Callable[[LevelStatistics, Stopwatch], Value],
     ) -> Value:
-        def drive(pool: WorkerPool[LevelWorker]) -> Value:
-            watch, quasi = Stopwatch(context), self.method.estimator == "mlqmc" and not diagnosis
-            ledger = self._start(pool, context, watch, quasi, aimed=not diagnosis)
-            if context.earlier and ledger.sampler.fixed_bias:
-                context.progress.warn("the smoothing follows the tolerance, so the earlier samples cannot be kept")
-            elif context.earlier:
-                ledger.restore(context.earlier)
-                context.progress.line(f"continuing the earlier result, with its {ledger.steps:.1e} steps")
-            found = estimate(ledger, pool.size)
-            return finish(self._data(ledger, found, pool.size, watch.read(), diagnosis))
+        def make_worker(mailbox: Mailbox) -> LevelWorker:
+            return LevelWorker(self.make_sampler(), method.drop_failed, mailbox)
 
-        return launch(self._make_worker, drive, context.comm, context.journal)
+        def start(pool: WorkerPool[LevelWorker]) -> Value:
+            watch, quasi = Stopwatch(context), method.estimator == "mlqmc"
+            if self.method.estimator == "mlqmc" and not pool.own(lambda worker: worker.sampler.quasi):
+                reason = f'a problem of kind "{self.kind}" cannot take Sobol\' points; use "mlmc"'
+                raise InputError("method.estimator", reason)
+            pool.own(lambda worker: None)  # bad input is refused before anything is said
+            context.progress.line(f"{self.kind} problem on {counted(pool.size, 'rank')}{f', {goal}' * bool(goal)}")
+            with watch.compiling():
+                pool.each(LevelWorker.compile, quasi)
+            return drive(LevelStatistics(pool, method, self.seed, REPLICATES * quasi, context.progress), watch)
+
+        return launch(make_worker, start, context.comm, context.journal)
 
     def solve(self, context: Context, finish: Callable[[ResultData], Value]) -> Value:
-        def estimate(ledger: LevelStatistics, ranks: int) -> Estimate:
-            return _ESTIMATORS[self.method.estimator](
-                ledger, self.method, self.tolerance, context.progress, ranks
-            ).run()
+        def drive(statistics: LevelStatistics, watch: Stopwatch) -> Value:
+            if context.earlier:
+                _continue(statistics, context)
+            estimator = Quasi if self.method.estimator == "mlqmc" else Multilevel
+            found = estimator(statistics, self.method, self.tolerance, context.progress).run()
+            return finish(result_data(self.kind, self.seed, self.method, statistics, found, watch))
 
         self._require_a_goal()
-        return self._drive(context, estimate, finish, diagnosis=False)
+        return self._launch(context, self.method, str(self.tolerance), drive)
 
     def diagnose(
         self, context: Context, finish: Callable[[ResultData], Value], levels: int | None, samples: int | None
     ) -> Value:
         """The convergence test: many samples on every level."""
+        settings = MultilevelMethod(refinement=self.method.refinement, drop_failed=self.method.drop_failed, levels=3)
 
-        def estimate(ledger: LevelStatistics, ranks: int) -> Estimate:
-            sampler = ledger.sampler
-            fewest, deepest = (min(each, sampler.finest + 1) for each in _DIAGNOSIS_LEVELS)
-            cheap = (n for n in range(fewest, deepest) if ledger.cost(n) > _DIAGNOSIS_COST * ledger.cost(0))
-            count = checks.whole("levels", next(cheap, deepest) if levels is None else levels, 3, sampler.finest + 1)
-            affordable = (_DIAGNOSIS_BATCHES * sampler.batch_cost[1] / ledger.cost(number) for number in range(count))
-            most = min(_DIAGNOSIS_SAMPLES[1], _DIAGNOSIS_BATCHES * sampler.batch_samples)
-            counts = [int(np.clip(each, _DIAGNOSIS_SAMPLES[0], most)) for each in affordable]
-            if samples is not None:
-                counts = [checks.whole("samples", samples, 2, 10**12)] * count
-            ledger.expected = sum(each * ledger.cost(number) for number, each in enumerate(counts))
-            method = MultilevelMethod(samples=counts, refinement=self.method.refinement)
-            return Multilevel(ledger, method, None, context.progress, ranks).run()
+        def drive(statistics: LevelStatistics, watch: Stopwatch) -> Value:
+            method = replace(settings, levels=None, samples=_diagnosis(statistics, levels, samples))
+            found = Multilevel(statistics, method, Tolerance(), context.progress).run()
+            return finish(result_data(self.kind, self.seed, None, statistics, found, watch))
 
-        return self._drive(context, estimate, finish, diagnosis=True)
+        return self._launch(context, settings, "", drive)
 
     def plan(self, context: Context) -> dict[str, Any]:
-        def drive(pool: WorkerPool[LevelWorker]) -> dict[str, Any]:
-            ledger = self._start(pool, context, Stopwatch(context), quasi=False)
-            estimator = _ESTIMATORS[self.method.estimator](
-                ledger, self.method, self.tolerance, context.progress, pool.size
-            )
-            numbers, counts, costs = estimator.plan()
+        """That of Sobol' points is the plan of plain ones, which bounds their cost."""
+        method = replace(self.method, estimator=self.method.estimator.replace("mlqmc", "mlmc"))
+
+        def drive(statistics: LevelStatistics, _: Stopwatch) -> dict[str, Any]:
+            numbers, counts, costs = Multilevel(statistics, method, self.tolerance, context.progress).plan()
             steps = float(np.ceil(counts) @ costs)
             rows = [
                 {"level": k, "samples": int(np.ceil(n)), "cost": float(c)}
@@ -134,9 +109,9 @@ class MultilevelJob:
             plan = {
                 "kind": self.kind,
                 "levels": rows,
-                "pilot_steps": ledger.steps,
+                "pilot_steps": statistics.steps,
                 "steps": steps,
-                "seconds": estimator.seconds(steps),
+                "seconds": statistics.seconds(steps),
             }
             if self.method.estimator == "mlqmc":
                 plan["note"] = (
@@ -145,47 +120,36 @@ class MultilevelJob:
             return plan
 
         self._require_a_goal()
-        return launch(self._make_worker, drive, context.comm, context.journal)
+        return self._launch(context, method, str(self.tolerance), drive)
 
-    def _data(
-        self, ledger: LevelStatistics, found: Estimate, ranks: int, seconds: dict[str, float], diagnosis: bool
-    ) -> ResultData:
-        report = ledger.sampler.report(found.values, found.errors)
-        shown, error = list(report.shown), float(found.errors.max())
-        rates = Rates.fit(ledger.levels, ledger.sampler.refinement, shown or slice(None))
-        table = diagnostics.level_table(found.levels, shown[0] if shown else int(found.errors.argmax()))
-        tolerance = None if diagnosis else self.tolerance
-        converged = tolerance is None or error <= tolerance
-        details = {
-            "names": list(report.names),
-            "errors": found.errors[shown].tolist(),
-            "bias": float(found.bias.max()),
-            "levels": table,
-            "rates": dataclasses.asdict(rates),
-            "method": {
-                "estimator": "diagnosis" if diagnosis else self.method.estimator,
-                "refinement": ledger.sampler.refinement,
-            },
-            "dropped": sum(level.dropped for level in ledger.records),
-            "warnings": diagnostics.warnings(found.levels, table, rates, diagnosis),
-            **({"measured_cost": ledger.measured} if ledger.measured else {}),
-            **report.details,
-        }
-        summary = Summary(
-            kind=self.kind,
-            ranks=ranks,
-            converged=converged,
-            estimate=found.values[shown].tolist(),
-            error=error,
-            tolerance=tolerance,
-            seed=self.seed,
-            steps=round(ledger.steps),
-            seconds=seconds,
-            cause=None if converged else found.cause or "the given samples are too few; raise method.samples",
-            details=details,
-        )
-        moments = {
-            f"level_{name}s": np.array([getattr(level, name) for level in found.levels])
-            for name in ("mean", "variance")
-        }
-        return ResultData(summary, arrays=moments | report.arrays | ({} if diagnosis else ledger.to_arrays()))
+
+def _continue(statistics: LevelStatistics, context: Context) -> None:
+    earlier = context.earlier
+    if "ledger_levels" in earlier and np.any(statistics.sampler.fixed_bias):
+        context.progress.warn("the smoothing follows the tolerance, so the earlier samples cannot be kept")
+    elif ("ledger_levels" not in earlier or statistics.restore(earlier)) and (
+        "loop_keys" not in earlier or restore_loops(statistics, earlier)
+    ):
+        context.progress.line(f"continuing from the earlier samples, of {statistics.steps:.1e} steps")
+    else:
+        context.progress.warn("the earlier samples took other time steps, so they cannot be kept")
+
+
+def _diagnosis(statistics: LevelStatistics, levels: int | None, samples: int | None) -> list[int]:
+    """The samples on each level."""
+    sampler = statistics.sampler
+    fewest, deepest = (min(each, sampler.finest + 1) for each in _DIAGNOSIS_LEVELS)
+    dearest = _DIAGNOSIS_UNITS / 4 / _DIAGNOSIS_FEWEST if sampler.black_box else _DIAGNOSIS_COST
+    dear = (
+        number
+        for number in range(fewest, deepest)
+        if statistics.cost(number, Role.CHECK) > dearest * statistics.cost(0)
+    )
+    count = checks.whole("levels", next(dear, deepest) if levels is None else levels, 3, sampler.finest + 1)
+    if samples is not None:
+        return [checks.whole("samples", samples, 2, 10**12)] * count
+    steps, least = _DIAGNOSIS_BATCHES * sampler.batch_cost[1], _DIAGNOSIS_SAMPLES[0]
+    if sampler.black_box:
+        steps, least = _DIAGNOSIS_UNITS, _DIAGNOSIS_FEWEST
+    most = min(_DIAGNOSIS_SAMPLES[1], _DIAGNOSIS_BATCHES * sampler.batch_samples)
+    return [int(np.clip(steps / statistics.cost(number, Role.CHECK), least, most)) for number in range(count)]

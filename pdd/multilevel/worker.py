@@ -2,14 +2,17 @@
 
 import dataclasses
 import time
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
+from pdd.multilevel.levels import Role
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.moments import KERNELS, Moments
 from pdd.sampling.pool import Mailbox
-from solvers.errors import SampleError
+from solvers.arrays import Floats
+from solvers.errors import InputError, SampleError
 from solvers.kernels import random, sobol
 from solvers.models.sampler import LevelSampler, Noise
 
@@ -18,12 +21,16 @@ _TIMING_SECONDS = 0.02
 
 @dataclass(frozen=True)
 class LevelTask:
-    """`ledger` is the place of the level's record on rank 0."""
+    """If it `may_fail`, samples that fail are counted as dropped, and raise no error."""
 
-    ledger: int
     level: int
-    coupled: bool
+    role: Role
     noise: Noise
+    may_fail: bool = False
+
+    @property
+    def coupled(self) -> bool:
+        return self.level > 0 and self.role != Role.ALONE
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,10 @@ class LevelTally:
     fine: Moments
     dropped: int
     seconds: float
+
+    @property
+    def quantities(self) -> int:
+        return int(self.fine.table.shape[2])
 
 
 class LevelWorker:
@@ -51,13 +62,20 @@ class LevelWorker:
 
     def sample(self, task: LevelTask) -> LevelTally:
         begun, noise = time.perf_counter(), task.noise
-        with np.errstate(all="ignore"):
-            fine, coarse = self.sampler.sample(task.level, noise, task.coupled)
-            differences = fine if coarse is None else fine - coarse
+        try:
+            with np.errstate(all="ignore"):
+                fine, coarse = self.sampler.sample(task.level, noise, task.coupled)
+                differences = fine if coarse is None else fine - coarse
+        except (SampleError, InputError):
+            if task.role != Role.CHECK:  # which may ask for a level that the user's model does not have
+                raise
+            return LevelTally(Moments.empty(1, 1), Moments.empty(1, 1), noise.count, time.perf_counter() - begun)
         counts, dropped = np.full(max(noise.replicates, 1), noise.count), 0
         moments = Moments.of(differences, counts)
         if not np.isfinite(moments.table).all():
             good = (np.abs(differences) < 1e70).all(axis=0)  # beyond that the fourth powers overflow
+            if task.may_fail:
+                return LevelTally(moments, moments, noise.count, time.perf_counter() - begun)
             if not self._drop_failed:
                 index = int(good.argmin())
                 raise SampleError(
@@ -69,6 +87,12 @@ class LevelWorker:
             moments = Moments.of(differences[:, good], counts)
         of_fine = moments if coarse is None else Moments.of(fine, counts)
         return LevelTally(moments, of_fine, dropped, time.perf_counter() - begun)
+
+    def examples(self, level: int, count: int) -> Floats | None:
+        """None if they fail: a picture is not worth an error."""
+        with np.errstate(all="ignore"), suppress(SampleError):
+            return self.sampler.examples(level, count)
+        return None
 
     def time_a_sample(self, task: LevelTask) -> float:
         """In seconds, from batches that double until the clock can be trusted."""

@@ -16,11 +16,12 @@ from solvers.arrays import Floats
 from solvers.errors import InputError
 
 NAME, PREVIOUS = "checkpoint.npz", "checkpoint.previous.npz"
+_MULTILEVEL = ("sde", "model", "points", "dispersion", "random-poisson")
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`earlier` are the samples of the finished result that the run continues, if it does."""
+    """`earlier` are the samples that a multilevel run continues: of a finished result, or of an older release."""
 
     case: dict[str, Any]
     entries: list[JournalEntry]
@@ -57,4 +58,11 @@ def read(path: Path) -> Checkpoint | None:
         JournalEntry(each["key"], each["done"], each["complete"], states[end - each["bytes"] : end])
         for each, end in zip(header["entries"], ends, strict=True)
     ]
+    if header["format"] < 3 and header["case"].get("kind") in _MULTILEVEL and entries:
+        loops = {
+            "loop_keys": np.array([each.key for each in entries]),
+            "loop_lengths": np.array([len(each.state) // 8 for each in entries]),
+            "loop_states": np.frombuffer(states),
+        }
+        return Checkpoint(header["case"], [], arrays | loops)
     return Checkpoint(header["case"], entries, arrays)

@@ -4,14 +4,32 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pdd.progress import Progress
 from pdd.results import checkpoint
 from pdd.results.checkpoint import Checkpoint
+from pdd.results.data import ResultData
+from solvers.arrays import Floats
 from solvers.errors import InputError
 
 _RESULT = "result.h5"
-_PLOTS = ("solution", "convergence", "speedup", "levels", "fields", "trajectories", "profile", "pit", "fan")
+_PLOTS = (
+    "solution",
+    "convergence",
+    "speedup",
+    "estimates",
+    "levels",
+    "paths",
+    "histogram",
+    "fields",
+    "trajectories",
+    "profile",
+    "pit",
+    "fan",
+)
 _OUTPUTS = (_RESULT, "summary.json", "solution.vtu", *(f"{name}.png" for name in _PLOTS))
+_TOLERANCES = ("tolerance", "relative_tolerance")
 _WAYS_OUT = "choose another folder with -o, or replace its contents with --overwrite"
 
 
@@ -33,10 +51,32 @@ def starting_point(folder: Path, case: dict[str, Any], overwrite: bool, progress
         data, stored = hdf5.read(folder / _RESULT)
     except InputError:
         raise InputError("output", f"{folder} holds a {_RESULT} that this release cannot read; {_WAYS_OUT}") from None
+    changed = any(stored.get(key) != case.get(key) for key in _TOLERANCES)
+    samples = stored_samples(data) if changed else {}
+    _require_same(folder, _with_tolerances(stored, case) if samples else stored, case, "the result")
+    return Checkpoint(case, [], samples)
+
+
+def stored_samples(data: ResultData) -> dict[str, Floats]:
+    """Those from which a multilevel result is continued; none for another kind."""
     samples = {name: each for name, each in data.arrays.items() if name.startswith("ledger_")}
-    continues = bool(samples) and stored.get("tolerance") != case.get("tolerance")
-    _require_same(folder, stored | {"tolerance": case.get("tolerance")} if continues else stored, case, "the result")
-    return Checkpoint(case, [], samples if continues else {})
+    if samples and data.summary.kind == "sde":  # in formats 1 and 2 its steps were equal, and its times their starts
+        samples.setdefault("ledger_signature", np.array([data.summary.details["coarsest_steps"], 0.0]))
+    return samples
+
+
+def samples_to_continue(data: ResultData, stored: dict[str, Any], case: dict[str, Any]) -> dict[str, Floats]:
+    """Those of a result of the `stored` case, for a run of the same `case` to other tolerances."""
+    if not (samples := stored_samples(data)):
+        raise InputError("continue_from", "holds no samples; only a result that a multilevel estimator solved does")
+    stored, case = json.loads(json.dumps([stored, case], default=str))
+    if differences := _differences(_with_tolerances(stored, case), case):
+        raise InputError("continue_from", f"is a result of another case, which differs in {', '.join(differences[:4])}")
+    return samples
+
+
+def _with_tolerances(stored: dict[str, Any], case: dict[str, Any]) -> dict[str, Any]:
+    return stored | {key: case.get(key) for key in _TOLERANCES}
 
 
 def clear(folder: Path, outputs: bool = False) -> None:

@@ -10,6 +10,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +41,11 @@ def _bytes(arrays: Sequence[Floats]) -> bytes:
     return b"".join(np.asarray(each).tobytes() for each in arrays)
 
 
+def loop_key(shapes: Sequence[tuple[int, ...]], request: Sequence[Any]) -> str:
+    """A digest of what a loop was asked, and of the shapes of its state."""
+    return hashlib.sha256(repr(list(shapes)).encode() + _bytes(request)).hexdigest()[:32]
+
+
 class Journal:
     """Lives on rank 0. It calls `write` at most `every` seconds apart, and stops the job by `deadline`, a time on
     the performance counter. It calls `diverged` if the entries turn out not to fit the run."""
@@ -64,7 +70,7 @@ class Journal:
 
     def begin(self, state: Sequence[Floats], request: Sequence[Floats]) -> bool:
         """Fill `state` and `done` as far as the loop has been run before. Returns whether any of it is left."""
-        key = hashlib.sha256(repr([each.shape for each in state]).encode() + _bytes(request)).hexdigest()[:32]
+        key = loop_key([each.shape for each in state], request)
         self.done = 0
         if self._cursor < len(self._entries) and self._entries[self._cursor].key != key:
             del self._entries[self._cursor :]

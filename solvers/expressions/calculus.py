@@ -3,9 +3,10 @@
 Importing sympy for this would take as long as the rest of the start-up, so it only checks these rules, in the tests.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
-from solvers.expressions.expression import Expression, apply, number
+from solvers.expressions.expression import Expression, apply, linearise, number, rebuilt
 from solvers.expressions.parser import parse
 
 _ZERO, _ONE = number(0), number(1)
@@ -36,17 +37,41 @@ _PARTIALS = {
 
 def differentiate(expression: Expression, name: str) -> Expression:
     """The derivative away from kinks and jumps."""
-    values: list[Expression] = []
-    slopes: list[Expression] = []
-    for each in expression.program:
-        arguments = [values[source] for source in each.inputs]
-        if each.leaf is None:
-            values.append(apply(each.operation, *arguments))
-            slopes.append(_chain_rule(each.operation, arguments, [slopes[source] for source in each.inputs]))
+    return _derivatives([expression], lambda each: _ONE if each == name else _ZERO, name)[0]
+
+
+def along(expressions: Sequence[Expression], direction: Callable[[str], Expression]) -> list[Expression]:
+    """The directional derivatives, where each variable changes at the rate that `direction` gives for its name.
+
+    A root whose argument does not change has the derivative zero, even where its slope is infinite.
+    """
+    return _derivatives(expressions, direction, None)
+
+
+def _derivatives(
+    expressions: Sequence[Expression], direction: Callable[[str], Expression], name: str | None
+) -> list[Expression]:
+    (program, results), values, slopes = linearise(expressions), list[Expression](), list[Expression]()
+    for each in program:
+        arguments, rates = [values[source] for source in each.inputs], [slopes[source] for source in each.inputs]
+        leaf: Any = each.leaf
+        if each.operation == "opaque":
+            slope = leaf.derivative(name)
+        elif isinstance(leaf, str):
+            slope = direction(leaf)
+        elif all(rate.constant == 0 for rate in rates):
+            slope = _ZERO
         else:
-            values.append(Expression(each.operation, leaf=each.leaf))
-            slopes.append(each.leaf.derivative(name) if callable(each.leaf) else _ONE if each.leaf == name else _ZERO)
-    return slopes[-1]
+            slope = leaf.along(arguments, rates) if leaf else _chain_rule(each.operation, arguments, rates)
+            if name is None and _is_root(each.operation, arguments):
+                slope = apply("where", rates[0], slope, _ZERO)
+        values.append(rebuilt(each, arguments))
+        slopes.append(slope)
+    return [slopes[position] for position in results]
+
+
+def _is_root(operation: str, arguments: list[Expression]) -> bool:
+    return operation == "sqrt" or (operation == "^" and 0 < (arguments[1].constant or 0) < 1)
 
 
 def second_order(
@@ -64,8 +89,6 @@ def second_order(
 
 
 def _chain_rule(operation: str, arguments: list[Expression], slopes: list[Expression]) -> Expression:
-    if all(slope.constant == 0 for slope in slopes):
-        return _ZERO
     match operation:
         case "where":
             return apply("where", arguments[0], *slopes[1:])

@@ -13,7 +13,7 @@ from solvers.kernels import lanes, mathematics
 from solvers.kernels.jit import inline, rename
 
 # Each with its rough cost in vector instructions.
-_TEMPLATES = {
+TEMPLATES = {
     **{symbol: (f"{{0}} {symbol} {{1}}", 1) for symbol in "+-*"},
     **{symbol: (f"truth({{0}} {symbol} {{1}}, {{0}})", 1) for symbol in COMPARISONS},
     "/": ("{0} / {1}", 6),
@@ -69,27 +69,37 @@ def lane_code(expressions: Sequence[Expression], variables: Sequence[str]) -> La
             text = f"like(variables[0], constants[{len(constants)}])"
             constants.append(each.leaf)
         else:
-            template, instructions = _power(each, program) or _TEMPLATES[each.operation]
+            template, instructions = _power(each, program) or TEMPLATES[each.operation]
             text, cost = template.format(*(f"v{source}" for source in each.inputs)), cost + instructions
         lines.append(f"    v{position} = {text}\n")
     returned = "".join(f"v{position}, " for position in results)
     source = f"def formulas(constants, variables):\n{''.join(lines)}    return ({returned})\n"
-    return LaneCode(_define(source), tuple(constants), source, cost)
+    return LaneCode(_formulas(source), tuple(constants), source, cost)
+
+
+def quarters(exponent: object) -> tuple[int, int] | None:
+    """The whole part and the further quarters of a constant exponent's size, if the power needs no logarithm."""
+    if not isinstance(exponent, float) or not 0 < abs(exponent) <= _LARGEST_PRODUCT or 4 * exponent % 1:
+        return None
+    return divmod(int(4 * abs(exponent)), 4)
 
 
 def _power(instruction: Instruction, program: list[Instruction]) -> tuple[str, int] | None:
-    """Powers in whole quarters need no logarithm."""
-    exponent = program[instruction.inputs[1]].leaf if instruction.operation == "^" else None
-    if not isinstance(exponent, float) or not 0 < abs(exponent) <= _LARGEST_PRODUCT or 4 * exponent % 1:
+    exponent: Any = program[instruction.inputs[1]].leaf if instruction.operation == "^" else None
+    if (parts := quarters(exponent)) is None:
         return None
-    whole, quarters = divmod(int(4 * abs(exponent)), 4)
-    factors = ["{0}"] * whole + ["sqrt({0})"] * (quarters // 2) + ["sqrt(sqrt({0}))"] * (quarters % 2)
-    product, cost = " * ".join(factors), len(factors) + 8 * quarters.bit_count()
+    factors = ["{0}"] * parts[0] + ["sqrt({0})"] * (parts[1] // 2) + ["sqrt(sqrt({0}))"] * (parts[1] % 2)
+    product, cost = " * ".join(factors), len(factors) + 8 * parts[1].bit_count()
     return (product, cost) if exponent > 0 else (f"1 / ({product})", cost + 6)
 
 
-@cache
-def _define(source: str) -> Any:
+def define(source: str, name: str) -> Any:
+    """The function of this `name` in generated `source`, which may use the expression language's functions."""
     namespace: dict[str, Any] = dict(vars(mathematics), lanes=lanes)
     exec(source, namespace)
-    return inline(rename(namespace["formulas"], source))
+    return rename(namespace[name], source)
+
+
+@cache
+def _formulas(source: str) -> Any:
+    return inline(define(source, "formulas"))

@@ -1,6 +1,6 @@
 """Expressions as trees, and their evaluation on arrays."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol, TypeAlias
@@ -68,7 +68,17 @@ class Opaque(Protocol):
     def derivative(self, name: str) -> "Expression": ...
 
 
-Leaf: TypeAlias = float | str | Opaque
+class Called(Protocol):
+    """A function whose formula is not known, of other expressions."""
+
+    def __call__(self, *arguments: Floats) -> Floats: ...
+
+    def along(self, arguments: Sequence["Expression"], slopes: Sequence["Expression"]) -> "Expression":
+        """Its derivative where its arguments change at these rates."""
+        ...
+
+
+Leaf: TypeAlias = float | str | Opaque | Called
 
 
 @dataclass(frozen=True)
@@ -83,6 +93,7 @@ class Instruction:
 @dataclass(frozen=True, eq=False)
 class Expression:
     """`operation` is a key of FUNCTIONS or OPERATORS, or "number", "variable" or "opaque" with its `leaf`.
+    It may also be a "call" of its `leaf` on its arguments or, in what a user writes, a "vector" of them.
 
     The arithmetic operators are for formulas that we build, and drop zeros and ones.
     """
@@ -134,6 +145,15 @@ class Expression:
         return not any(callable(each.leaf) for each in self.program)
 
     @cached_property
+    def variables(self) -> frozenset[str]:
+        return frozenset(each.leaf for each in self.program if isinstance(each.leaf, str))
+
+    @property
+    def elements(self) -> tuple["Expression", ...]:
+        """Those of a vector; anything else is its own only element."""
+        return self.arguments if self.operation == "vector" else (self,)
+
+    @cached_property
     def _alone(self) -> "Program":
         return Program([self])
 
@@ -154,12 +174,13 @@ class Program:
         results: dict[int, Any] = {}
         with np.errstate(all="ignore"):
             for position, each in enumerate(self._instructions):
-                if (leaf := each.leaf) is not None:
+                leaf: Any = each.leaf
+                if not each.inputs:
                     results[position] = (
                         variables[leaf] if isinstance(leaf, str) else leaf(variables) if callable(leaf) else leaf
                     )
                     continue
-                results[position] = OPERATIONS[each.operation](*(results[source] for source in each.inputs))
+                results[position] = (leaf or OPERATIONS[each.operation])(*(results[source] for source in each.inputs))
                 for source in each.inputs:
                     if self._last_uses[source] == position:
                         results.pop(source, None)
@@ -176,6 +197,10 @@ def _expression(value: Expression | float) -> Expression:
 
 def variable(name: str) -> Expression:
     return Expression("variable", leaf=name)
+
+
+def vector(elements: Iterable[Expression]) -> Expression:
+    return Expression("vector", tuple(elements))
 
 
 def apply(operation: str, *arguments: Expression) -> Expression:
@@ -202,11 +227,20 @@ def linearise(expressions: Sequence[Expression]) -> tuple[list[Instruction], lis
     return list(numbers), [visited[each] for each in expressions]
 
 
+def rebuilt(instruction: Instruction, arguments: Sequence[Expression]) -> Expression:
+    """What an instruction computes from these arguments."""
+    if instruction.leaf is None:
+        return apply(instruction.operation, *arguments)
+    return Expression(instruction.operation, tuple(arguments), instruction.leaf)
+
+
+def substitute_all(expressions: Sequence[Expression], variables: Mapping[str, Expression]) -> list[Expression]:
+    (program, results), values = linearise(expressions), list[Expression]()
+    for each in program:
+        given = variables.get(each.leaf) if isinstance(each.leaf, str) else None
+        values.append(given or rebuilt(each, [values[source] for source in each.inputs]))
+    return [values[position] for position in results]
+
+
 def substitute(expression: Expression, variables: Mapping[str, Expression]) -> Expression:
-    values: list[Expression] = []
-    for each in expression.program:
-        if each.leaf is None:
-            values.append(apply(each.operation, *(values[source] for source in each.inputs)))
-        else:
-            values.append(variables.get(str(each.leaf), Expression(each.operation, leaf=each.leaf)))
-    return values[-1]
+    return substitute_all([expression], variables)[0]

@@ -4,11 +4,11 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import NoReturn
 
 from solvers.errors import InputError, suggest
-from solvers.expressions.expression import COMPARISONS, FUNCTIONS, Expression, apply, number
+from solvers.expressions.expression import COMPARISONS, FUNCTIONS, Expression, apply, number, vector
 
 MAX_LENGTH = 100_000
 MAX_NESTING = 100  # keeps the parser within Python's recursion limit
@@ -16,7 +16,7 @@ MAX_NESTING = 100  # keeps the parser within Python's recursion limit
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)"
-    r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^<>(),])"
+    r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^<>(),\[\]])"
     r"|(?P<stray>\S)"
 )
 _CALL = re.compile(r"\s*\(")
@@ -30,6 +30,7 @@ _PRECEDENCE = {
     **dict.fromkeys(("^", "**"), _POWER),
 }
 _ARGUMENT_COUNTS = {"atan2": 2, "mod": 2, "where": 3}
+_REDUCTIONS = {"sum": "+", "mean": "+", "prod": "*", "min": "min", "max": "max"}  # of a vector's elements
 _SPELLINGS = {"ln": "log", "e": "exp(1)"} | {f"arc{name[1:]}": name for name in FUNCTIONS if name[1:] in FUNCTIONS}
 _STRAY_HINTS = {
     "%": "write mod(a, b)",
@@ -41,12 +42,15 @@ _STRAY_HINTS = {
 _MINUS_SIGNS = str.maketrans(dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}", "-"))
 
 # Parameters may have these names too: one that is followed by "(" is the function.
-_SHARED_NAMES = frozenset({"erf", "floor", "mod", "sign"})
+_SHARED_NAMES = frozenset({"erf", "floor", "mod", "sign", "sum", "mean", "prod"})
 RESERVED = frozenset({"pi", "and", "or", "not", *FUNCTIONS}) - _SHARED_NAMES
 
 
 def parse(text: str, names: Mapping[str, Expression], key: str) -> Expression:
-    """`names` gives the variables and parameters. `key` is the entry that an error will name."""
+    """`names` gives the variables and parameters. `key` is the entry that an error will name.
+
+    If some of the names are vectors, operations act on each element, and the result may be a vector.
+    """
     if len(text) > MAX_LENGTH:
         raise InputError(key, f"the expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
     return _Parser(text.translate(_MINUS_SIGNS), {**names, "pi": number(math.pi)}, key).whole()
@@ -90,15 +94,15 @@ class _Parser:
         left = self.operand()
         compared = None
         while (precedence := _PRECEDENCE.get(self.next.text, 0)) > weakest:
-            symbol = self.tokens.pop().text
+            token = self.tokens.pop()
             if precedence == _POWER:
-                left = apply("^", left, self.expression(_SIGN))
+                left = self.apply(token, "^", left, self.expression(_SIGN))
                 continue
             right = self.expression(precedence)
             if precedence == _COMPARISON and compared is not None:  # a < b < c
-                left = apply("and", left, apply(symbol, compared, right))
+                left = self.apply(token, "and", left, self.apply(token, token.text, compared, right))
             else:
-                left = apply(symbol, left, right)
+                left = self.apply(token, token.text, left, right)
             compared = right if precedence == _COMPARISON else None
         self.nesting -= 1
         return left
@@ -117,14 +121,36 @@ class _Parser:
         if token.text == "+":
             return self.expression(_SIGN)
         if token.text == "-":
-            return apply("negate", self.expression(_SIGN))
+            return self.apply(token, "negate", self.expression(_SIGN))
         if token.text == "not":
-            return apply("not", self.expression(_NOT))
+            return self.apply(token, "not", self.expression(_NOT))
         if token.text in FUNCTIONS and (self.next.text == "(" or token.text not in self.names):
+            return self.call(token)
+        if token.text in _REDUCTIONS and self.next.text == "(":
             return self.call(token)
         if token.text not in self.names:
             self.unknown(token)
-        return self.names[token.text]
+        named = self.names[token.text]
+        return self.element(token, named) if self.next.text == "[" and named.operation == "vector" else named
+
+    def apply(self, token: _Token, operation: str, *arguments: Expression) -> Expression:
+        sizes = sorted({len(each.elements) for each in arguments if each.operation == "vector"})
+        if not sizes:
+            return apply(operation, *arguments)
+        if len(sizes) > 1:
+            self.fail(token, f"these vectors have {sizes[0]} and {sizes[-1]} elements; give them equally many")
+        columns = (each.elements * (1 if each.operation == "vector" else sizes[0]) for each in arguments)
+        return vector(apply(operation, *row) for row in zip(*columns, strict=True))
+
+    def element(self, name: _Token, named: Expression) -> Expression:
+        opening, size = self.tokens.pop(), len(named.elements)
+        index = self.expression(0).constant
+        if index is None or index not in range(size):
+            self.fail(opening, f"{name.text} has the elements {name.text}[0] to {name.text}[{size - 1}]")
+        if self.next.text != "]":
+            self.unexpected("']'")
+        self.tokens.pop()
+        return named.elements[int(index)]
 
     def call(self, function: _Token) -> Expression:
         name = function.text
@@ -136,14 +162,19 @@ class _Parser:
             self.tokens.pop()
             arguments.append(self.expression(0))
         self.close(opening)
+        if name in _REDUCTIONS and [each.operation for each in arguments] == ["vector"]:
+            total = reduce(partial(apply, _REDUCTIONS[name]), arguments[0].elements)
+            return total / len(arguments[0].elements) if name == "mean" else total
+        if name not in FUNCTIONS:
+            self.fail(function, f"{name} takes one vector, such as a state of an SDE that is given as a list")
         if name in ("min", "max"):
             if len(arguments) < 2:
                 self.fail(function, f"{name} takes two or more arguments")
-            return reduce(lambda left, right: apply(name, left, right), arguments)
+            return reduce(partial(self.apply, function, name), arguments)
         wanted = _ARGUMENT_COUNTS.get(name, 1)
         if len(arguments) != wanted:
             self.fail(function, f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(arguments)}")
-        return apply(name, *arguments)
+        return self.apply(function, name, *arguments)
 
     def close(self, opening: _Token) -> None:
         if self.next.kind == "end":

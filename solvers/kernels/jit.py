@@ -43,6 +43,11 @@ def inline(function: Callable[..., Any]) -> Any:
     return numba.njit(**_INLINE_OPTIONS)(function)
 
 
+def subroutine(function: Callable[..., Any]) -> Any:
+    """As `inline`, for a helper that is too large to repeat in each caller."""
+    return numba.njit(**_INLINE_OPTIONS | {"forceinline": False})(function)
+
+
 def by_type(choose: Callable[[Any], Callable[[Any], Any]]) -> Any:
     """A helper of one argument, whose code `choose` picks from that argument's numba type."""
 

@@ -55,17 +55,18 @@ def scrambled_points(numbers: Integers, keys: Integers, first: int, count: int) 
     return points
 
 
-def bridge(normals: Floats) -> Floats:
-    """Unit increments of Brownian paths, along the first axis, in which the first normals set the largest features."""
-    steps = len(normals)
-    path = np.zeros((steps + 1, *normals.shape[1:]))
-    path[steps], used = np.sqrt(steps) * normals[0], 1
+def bridge(normals: Floats, durations: Floats) -> Floats:
+    """Independent standard normals along the first axis, one for each of the steps with these `durations`, such that
+    the first of the given `normals` set the largest features of the Brownian paths that they make."""
+    steps, column = len(normals), (-1, *[1] * (normals.ndim - 1))
+    times, path = np.append(0, np.cumsum(durations)), np.zeros((steps + 1, *normals.shape[1:]))
+    path[steps], used = np.sqrt(times[-1]) * normals[0], 1
     left, right = np.array([0]), np.array([steps])
     while (wide := right - left > 1).any():
         left, right = left[wide], right[wide]
         middle = (left + right) // 2
-        share = ((middle - left) / (right - left)).reshape(-1, *[1] * (normals.ndim - 1))
-        spread = np.sqrt(share * (right - middle).reshape(share.shape))
+        share = ((times[middle] - times[left]) / (times[right] - times[left])).reshape(column)
+        spread = np.sqrt(share * (times[right] - times[middle]).reshape(column))
         path[middle] = path[left] + share * (path[right] - path[left]) + spread * normals[used : used + len(middle)]
         left, right, used = np.concatenate([left, middle]), np.concatenate([middle, right]), used + len(middle)
-    return np.diff(path, axis=0)
+    return np.diff(path, axis=0) / np.sqrt(np.diff(times)).reshape(column)

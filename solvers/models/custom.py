@@ -33,13 +33,14 @@ class Model:
 class CustomSampler(LevelSampler):
     """Costs are relative to level 0. With `drop_failed`, a sample that raises is NaN, for the estimator to drop."""
 
-    pilot, batch_cost, batch_samples = 128, (1.0, 2.0**17), 2**16
+    black_box, pilot, batch_cost, batch_samples = True, 32, (1.0, 2.0**17), 2**16
 
     def __init__(self, problem: Model, refinement: int, drop_failed: bool) -> None:
         if not callable(problem.sampler):
             raise InputError("model.sampler", f"must be a function (level, count, rng); got {problem.sampler!r}")
         self._function, self._cost = problem.sampler, problem.cost
         self.refinement, self._forgiving = refinement, drop_failed
+        self.guessed_cost = problem.cost is None
         self.measured = isinstance(problem.cost, str) and problem.cost == MEASURED
 
     def _declared(self, level: int) -> float:

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
-
 from solvers.arrays import Floats, Integers
 from solvers.kernels.jit import Kernel
 from solvers.models.sampler import Noise
@@ -32,8 +30,3 @@ class Hierarchy(Protocol):
         ...
 
     def advice(self) -> str: ...
-
-
-def steps_between(times: Floats, longest: float) -> Integers:
-    """The fewest in each interval. One that is a whole number of steps, but for rounding, gets no extra."""
-    return np.ceil(np.diff(times) / longest * (1 - 1e-9)).astype(np.int64)

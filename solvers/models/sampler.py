@@ -13,6 +13,8 @@ from solvers.kernels.jit import Kernel
 
 SETUP_STREAM = 2**62
 _QUASI_DIMENSIONS = 512  # later coordinates gain nothing from Sobol' points, and are plain random
+_BESIDE_SOBOL = 2**61  # added to a stream whose own numbers scramble the points
+MOST_DRAWN = 4  # quantities, or variables, in a picture
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,9 @@ class Noise:
         return self.count * max(self.replicates, 1)
 
     def states(self) -> Integers:
-        return random.states(self.seed, *(np.array([each]) for each in (self.stream, self.first, self.count)))
+        """A generator's state for each of the `size` samples."""
+        run = self.stream + _BESIDE_SOBOL * bool(self.replicates), self.first * max(self.replicates, 1), self.size
+        return random.states(self.seed, *(np.array([each]) for each in run))
 
     def generator(self) -> np.random.Generator:
         return np.random.default_rng(
@@ -56,26 +60,51 @@ class Noise:
 
 @dataclass(frozen=True)
 class Report:
-    """Which quantities are the `estimate`, and what else the summary and result.h5 should hold."""
+    """The names of the quantities in the `estimate`, and what else the summary and result.h5 should hold."""
 
-    shown: Sequence[int]
     names: Sequence[str]
     details: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, Floats] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Extremes:
+    """What a model knows of the rare values of its quantities, before any sample has shown them.
+
+    With about the probability `chances[k]`, quantity q may lie `sizes[k, q]` from its usual values. It never lies
+    further than `ranges[q]`, which is infinite if nothing is known. `jumps[q]` is the size by which its fine and
+    coarse values may now and then differ on any level, however fine; None if that is not known.
+    """
+
+    chances: Floats
+    sizes: Floats
+    ranges: Floats
+    jumps: Floats | None
+
+    @classmethod
+    def within(cls, ranges: Floats, jumps: Floats | None = None) -> "Extremes":
+        """For quantities of which nothing else is known."""
+        return cls(np.ones(1), np.where(np.isfinite(ranges), ranges, 0)[None], ranges, jumps)
 
 
 class LevelSampler(ABC):
     """Level l has the resolution h_0 / `refinement`^l. A bias that no level removes is declared as `fixed_bias`."""
 
     refinement: int = 2
-    weak_order: float | None = None  # alpha, if theory gives it
+    weak_order: float | None = None  # the most that alpha can be, if theory says
     finest: int = 20
+    unstable_levels: int = 0  # the first levels, which are left out if their samples are not finite
     quasi: bool = False  # whether it draws through `Noise.normals` when given replicates
-    fixed_bias: float = 0.0
+    fixed_bias: Floats | float = 0.0
+    times: int = 1  # at each of which the same quantities are given
+    reported: int | None = None  # how many quantities make the `estimate`, if not all
+    signature: tuple[float, ...] = ()  # stored samples are of these levels only if they have the same
     pilot: int = 256  # samples that are enough for a first look at level 0
     batch_cost: tuple[float, float] = (2e5, 2e6)  # the least that hides a task's overhead, and the most
     batch_samples: int = 2**16
     lanes: int = 1  # samples that cost no more together than one alone
+    black_box: bool = False  # whether a unit of its cost may be a microsecond or an hour
+    guessed_cost: bool = False  # whether `cost` is only a default
     measured: bool = False  # whether to time the levels, in place of asking `cost`
 
     @abstractmethod
@@ -96,9 +125,22 @@ class LevelSampler(ABC):
         """Run any pilot of its own, on streams from SETUP_STREAM, once its kernels are compiled. Returns the steps."""
         return 0
 
-    def report(self, estimate: Floats, errors: Floats) -> Report:
+    def coordinates(self, level: int) -> float:
+        """About how many normals one sample takes from `Noise.normals`."""
+        return self.cost(level, level > 0)
+
+    def extremes(self, quantities: int) -> Extremes:
+        return Extremes.within(np.full(quantities, np.inf))
+
+    def examples(self, level: int, count: int) -> Floats:
+        """Samples of the first few quantities, (quantities, count), for a histogram."""
+        values = self.sample(level, Noise(0, SETUP_STREAM + 2**20, 0, count), False)[0]
+        return values[: self.reported][:MOST_DRAWN]
+
+    def report(self, estimate: Floats, errors: Floats, coarsest: int) -> Report:
+        """`coarsest` is the first level that the estimate uses."""
         count = len(estimate)
-        return Report(range(count), [f"E[P{k}]" for k in range(count)] if count > 1 else ["E[P]"])
+        return Report([f"E[P{k}]" for k in range(count)] if count > 1 else ["E[P]"])
 
     def advice(self) -> str:
         """What to try when a sample is not finite."""

@@ -13,8 +13,10 @@ from solvers.kernels.jit import Kernel
 from solvers.models.dispersion.layer import Dispersion, Layer
 from solvers.models.dispersion.particles import GROUP
 from solvers.models.dispersion.smoothing import Cloud, share_below
-from solvers.models.hierarchy import Carried, steps_between
-from solvers.models.sampler import SETUP_STREAM, LevelSampler, Noise, Report
+from solvers.models.hierarchy import Carried
+from solvers.models.sampler import SETUP_STREAM, Extremes, LevelSampler, Noise, Report
+from solvers.models.time_grid import steps_between
+from solvers.models.tolerance import Tolerance
 
 _SMOOTHING_SHARE = 0.15  # of the tolerance, for both edges of a box
 _USUAL_TOLERANCE = 1e-3  # to choose a width by, if the run has a budget instead
@@ -30,14 +32,12 @@ class DispersionSampler(LevelSampler):
     weak_order, lanes, batch_cost = 1.0, GROUP, (4e5, 5e6)
 
     def __init__(
-        self, problem: Dispersion, refinement: int = 2, tolerance: float | None = None, signed: bool = True
+        self, problem: Dispersion, refinement: int = 2, tolerance: Tolerance | None = None, signed: bool = True
     ) -> None:
-        self._problem, self.refinement, self._tolerance = problem, refinement, tolerance
+        self._problem, self.refinement, self._tolerance = problem, refinement, tolerance or Tolerance()
         self._layer = Layer(problem, signed)
-        given = np.atleast_1d(np.array(problem.time, dtype=object))
-        self._times = np.array([0, *(checks.positive("model.time", each) for each in given)])
-        if len(given) == 0 or (np.diff(self._times) <= 0).any():
-            raise InputError("model.time", f"give one time, or several in increasing order; got {problem.time}")
+        self._times = np.append(0, checks.times("model.time", problem.time))
+        self.times = len(self._times) - 1
         step = (
             None
             if problem.steps is None
@@ -46,7 +46,9 @@ class DispersionSampler(LevelSampler):
         self._steps = steps_between(self._times, self._layer.coarsest_step(step, "model.steps"))
         self.finest = max(int(math.log(max(_MOST_STEPS / self._steps.sum(), 1), refinement)), 2)
         self._edges = self._box_edges()
-        if tolerance and tolerance < _FINEST_TOLERANCE * (self._layer.height if problem.quantity == "position" else 1):
+        count, reach = self.times * max(len(self._edges) - 1, 1), 1 if len(self._edges) else self._layer.height
+        self._ranges = np.full(count, reach)
+        if tolerance and (tolerance.of(self._ranges, self.times) < _FINEST_TOLERANCE * reach).any():
             raise InputError(
                 "tolerance", "is finer than particles in single precision can give; 1e-6 of the range is the limit"
             )
@@ -86,24 +88,26 @@ class DispersionSampler(LevelSampler):
         return taken
 
     def _choose_widths(self, clouds: list[Cloud]) -> None:
-        given, allowed = self._problem.smoothing_width, _SMOOTHING_SHARE * (self._tolerance or _USUAL_TOLERANCE)
-        if given is None:
-            self._widths[:], self.fixed_bias = (
-                [[each.width(edge, allowed / 2) for edge in self._edges] for each in clouds],
-                allowed,
-            )
+        """Each edge takes half of what the stricter of its boxes allows. A relative tolerance goes by the pilot."""
+        shares = np.ravel([each.least_shares(self._edges) for each in clouds])
+        tolerances = (self._tolerance or Tolerance(_USUAL_TOLERANCE)).of(shares, self.times)
+        if (given := self._problem.smoothing_width) is None:
+            self.fixed_bias = _SMOOTHING_SHARE * tolerances
+            boxes = np.pad(self.fixed_bias.reshape(self.times, -1), ((0, 0), (1, 1)), mode="edge")
+            for widths, cloud, allowed in zip(
+                self._widths, clouds, np.minimum(boxes[:, 1:], boxes[:, :-1]), strict=True
+            ):
+                widths[:] = [cloud.width(edge, each / 2) for edge, each in zip(self._edges, allowed, strict=True)]
             return
         width = checks.positive("quantity.smoothing_width", given) / self._layer.height
         self._widths[:] = np.minimum(width, np.minimum(self._edges, 1 - self._edges))
         errors = np.array(
             [[each.error(*pair) for pair in zip(self._edges, self._widths[0], strict=True)] for each in clouds]
         )
-        self.fixed_bias = float((errors[:, 1:] + errors[:, :-1]).max())
-        if self._tolerance and self.fixed_bias > self._tolerance / 2:
-            reason = (
-                f"may cause an error of {self.fixed_bias:.1e}, too much for the tolerance; narrow it, or leave it out"
-            )
-            raise InputError("quantity.smoothing_width", reason)
+        self.fixed_bias = (errors[:, 1:] + errors[:, :-1]).ravel()
+        if self._tolerance and (self.fixed_bias > tolerances / 2).any():
+            reason = f"may cause an error of {self.fixed_bias.max():.1e}, too much for the tolerance"
+            raise InputError("quantity.smoothing_width", f"{reason}; narrow it, or leave it out")
 
     def cost(self, level: int, coupled: bool) -> float:
         return round(self._stretch * self._steps.sum() * self.refinement**level * (1 + coupled / self.refinement))
@@ -126,7 +130,17 @@ class DispersionSampler(LevelSampler):
             values = self._layer.height * heights
         return values[:, 0], values[:, 1] if coupled else None
 
-    def report(self, estimate: Floats, errors: Floats) -> Report:
+    def extremes(self, quantities: int) -> Extremes:
+        """A box may be one that few particles reach. The mean height has no rare events."""
+        return Extremes.within(
+            self._ranges * bool(len(self._edges)), self._ranges * (bool(len(self._edges)) and self._order is None)
+        )
+
+    def examples(self, level: int, count: int) -> Floats:
+        """Of the heights, and of no boxes."""
+        return np.empty((0, count)) if len(self._edges) else super().examples(level, count)
+
+    def report(self, estimate: Floats, errors: Floats, coarsest: int) -> Report:
         height, times = self._layer.height, np.linspace(0, self._times[-1], _TRAJECTORY_POINTS + 1)
         edges, steps = height * self._edges, steps_between(times, self._times[-1] / self._steps.sum() / 4)
         paths = self.advance(self.start(Noise(0, SETUP_STREAM + 1, 0, _TRAJECTORIES), False), times, steps, 1)[:, 0]
@@ -135,10 +149,10 @@ class DispersionSampler(LevelSampler):
         details = {
             "times": self._times[1:].tolist(),
             "edges": edges.tolist(),
-            "smoothing_error": self.fixed_bias,
-            "coarsest_steps": int(self._steps.sum()),
+            "smoothing_error": float(np.max(self.fixed_bias)),
+            "coarsest_steps": int(self._steps.sum()) * self.refinement**coarsest,
         }
-        return Report(range(len(estimate)), names, details, {"trajectory_times": times[1:], "trajectories": paths})
+        return Report(names, details, {"trajectory_times": times[1:], "trajectories": paths})
 
     def advice(self) -> str:
         return f"A velocity blew up: raise model.steps from {self._steps.sum()}"

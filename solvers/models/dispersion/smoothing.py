@@ -35,11 +35,19 @@ class Cloud:
         self._shares = np.histogram(heights, _BINS, (0, 1))[0] / len(heights)
         self._centres = (np.arange(_BINS) + 0.5) / _BINS
 
+    def least_shares(self, edges: Floats) -> Floats:
+        """Of the particles between each edge and the next, less two standard errors."""
+        shares = np.diff(np.interp(edges, np.linspace(0, 1, _BINS + 1), np.append(0, np.cumsum(self._shares))))
+        return np.maximum(shares - 2 * np.sqrt(shares / self._count), 0)
+
     def error(self, edge: float, width: float) -> float:
-        """A bound on the smoothing error: the change from halving the width, and two standard errors of it."""
+        """A bound on the smoothing error: the change from halving the width, and two standard errors of it.
+
+        Where the pilot has no particle, it allows for the share of one.
+        """
         wide, narrow = (share_below(self._centres, edge, each, self._order) for each in (width, width / 2))
         change = abs(self._shares @ (wide - narrow)) + 2 * np.sqrt((self._shares @ (wide - narrow) ** 2) / self._count)
-        return float(change / (1 - 0.5 ** (self._order + 1)))
+        return float(max(change, bool(width) / self._count) / (1 - 0.5 ** (self._order + 1)))
 
     def width(self, edge: float, allowed: float) -> float:
         """The error goes as width^(order + 1) while the density is smooth across the width: so not past a wall, and

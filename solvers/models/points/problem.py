@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from solvers import checks
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Mask
 from solvers.errors import InputError
 from solvers.expressions.calculus import differentiate, second_order
-from solvers.expressions.expression import COMPARISONS, Expression, apply, number, variable
+from solvers.expressions.expression import COMPARISONS, Expression, apply, number, substitute, substitute_all, variable
+from solvers.expressions.intervals import Interval, bounds
 from solvers.expressions.names import as_expression, resolve_names
 from solvers.geometry.domains import Ball, Box, Domain
 from solvers.geometry.outlines import Outline, make_shape, refuse_inner_tag
 from solvers.geometry.shapes import Shape
+from solvers.models.time_grid import balanced, resolving_times
 from solvers.problems.elliptic import Condition, Dirichlet
 
 MOST_DIMENSIONS = 200
@@ -146,6 +148,28 @@ class PointEquation:
         return np.broadcast_to(
             formula.evaluate({"t": times, **dict(zip(self.variables, points.T, strict=True))}), len(points)
         )
+
+    def resolving_times(self, points: Floats) -> Floats:
+        """From 0 to the end, for all the data as they are at these few points."""
+        data = [self.f, self.c, *self.drift, *(each for row in self.a for each in row)]
+        data += [each for condition in self._conditions for each in (condition.where, condition.value)]
+        timed = [each for each in data if "t" in each.variables]
+        held = (substitute_all(timed, dict(zip(self.variables, map(number, point), strict=True))) for point in points)
+        return balanced(resolving_times([each for found in held for each in found], 0, self.end or 1, "equation"))
+
+    def bounds(self, low: Floats, high: Floats, walls: Mask, times: Interval) -> tuple[Floats, Floats]:
+        """The least and the most of the data that a walk may end on, and of f, at these `times`.
+
+        They are over boxes with these corners (n, dimension), some of which meet `walls`.
+        """
+        boxes = {"t": times, **dict(zip(self.variables, zip(low.T, high.T, strict=True), strict=True))}
+
+        def over(formula: Expression, used: Mask | bool = True) -> Floats:
+            return np.where(used, np.broadcast_arrays(*bounds(formula, boxes), walls, times[0])[:2], np.nan)
+
+        initial = over(substitute(self.initial, {"t": number(0)}), self.end is not None)
+        ends = np.array([initial, *(over(each.value, walls) for each in self._conditions)])
+        return np.array([np.fmin.reduce(ends[:, 0]), np.fmax.reduce(ends[:, 1])]), over(self.f)
 
     def boundary_values(self, points: Floats, times: Floats) -> Floats:
         """At the points of the boundary nearest to these."""

@@ -12,7 +12,7 @@ from solvers import checks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
 from solvers.models.random_poisson.darcy import DarcyLevel
-from solvers.models.sampler import LevelSampler, Noise, Report
+from solvers.models.sampler import Extremes, LevelSampler, Noise, Report
 
 _CENTRE_LEVEL = 2
 _BATCH_VALUES = 2**19
@@ -70,6 +70,7 @@ class RandomPoissonSampler(LevelSampler):
         self._lines = np.linspace(0, math.pi, checks.whole("model.grid", problem.grid, 2, 512) + 1)
         inner = np.stack(np.meshgrid(self._lines[1:-1], self._lines[1:-1], indexing="ij"), axis=-1).reshape(-1, 2)
         self._points = np.concatenate([np.clip(self._probes, 0, math.pi), inner])
+        self.reported = len(self._probes)
         self._levels: dict[int, DarcyLevel] = {}
         self.finest = max(int(math.log(128 if self._fem else 2048, refinement)), 2)
         self.batch_samples = max(_BATCH_VALUES // len(self._points), 16)
@@ -116,10 +117,14 @@ class RandomPoissonSampler(LevelSampler):
             [each[:coarse, :coarse] for each in normals]
         ) if coupled else None
 
-    def report(self, estimate: Floats, errors: Floats) -> Report:
+    def extremes(self, quantities: int) -> Extremes:
+        """u is a smooth function of the normals, so it has no rare events."""
+        return Extremes.within(np.zeros(quantities), np.zeros(quantities))
+
+    def report(self, estimate: Floats, errors: Floats, coarsest: int) -> Report:
         count, side = len(self._probes), len(self._lines) - 2
         mean, square = estimate[count:].reshape(2, side, side)
         variance = np.maximum(square - (mean - self._centre.reshape(side, side)) ** 2, 0)
         arrays = {"x": self._lines, "y": self._lines, "mean": np.pad(mean, 1), "variance": np.pad(variance, 1)}
         names = [f"E[u({x:g}, {y:g})]" for x, y in self._probes]
-        return Report(range(count), names, {"probes": self._probes.tolist()}, arrays)
+        return Report(names, {"probes": self._probes.tolist()}, arrays)

@@ -1,219 +1,229 @@
-"""A system of SDEs as the user states it, and one step of it as expressions."""
+"""A system of SDEs as the user states it, and as expressions."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from itertools import combinations
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from itertools import count
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from solvers import checks
-from solvers.arrays import Floats
 from solvers.errors import InputError
-from solvers.expressions.calculus import differentiate
-from solvers.expressions.expression import Expression, apply, number, variable
-from solvers.expressions.names import as_expression, check_name, resolve_names
+from solvers.expressions.expression import Expression, substitute, substitute_all, variable, vector
+from solvers.expressions.names import as_expression, as_vector, check_name, resolve_names, resolve_without
+from solvers.models.sde.correlation import correlation_factor
+from solvers.models.sde.functions import called
 
 Term: TypeAlias = float | str | Callable[..., Any]
 
-_STIFFNESS = 0.5  # the step times the fastest rate, on the coarsest level
-_TRIAL_PATHS = 64
-_MOST_TRIAL_STEPS = 2048
-_DIFFERENCE = 1e-6
+MOST_VARIABLES = 2000
+PATH_KINDS = ("minimum", "maximum", "integral", "first_time")
 
 
 @dataclass(frozen=True)
 class SDE:
     """dX = drift dt + diffusion dW from X = `state`, and the expectation of `quantity` at `time`.
 
-    `drift` and `diffusion` go by the names in `state`; what is left out is zero. An entry of `diffusion` has one term
-    for each independent Brownian motion. Terms are numbers, expressions in t, the state and `parameters`, or NumPy
-    functions f(t, *state). `steps` are those of level 0; by default they follow from the system's rates.
+    Terms are numbers, expressions in t, the state and `parameters`, or NumPy functions f(t, *state).
+
+    Args:
+        state: The first value of each variable, by name. A list makes a vector, as it does in `parameters`:
+            expressions act on each element, and sum(S), mean(S), prod(S), min(S), max(S) and S[0] give numbers.
+        quantity: A term or a list of them. They may use the names in `path`, which a function takes after the state.
+        time: The end, or several increasing times. The estimate holds all quantities at the first, then at the next.
+        drift: By the names in `state`; what is left out is zero.
+        diffusion: Likewise. A list has one term for each Brownian motion, and for a vector a list of such rows. With
+            a single term, each element of a vector has a motion of its own, and so, given `correlation`, has a number.
+        correlation: Of the Brownian motions: one number for every pair, or a matrix.
+        calculus: "ito" or "stratonovich".
+        path: Names for the "minimum", "maximum" or "integral" of an expression along the continuous path, or for the
+            "first_time" at which a condition holds, which is infinite if it never does.
+        scheme: "milstein" or "euler".
+        steps: Those of level 0; by default they are chosen by their cost. Steps also end wherever a term switches.
+
+    Example:
+        SDE({"S": 100}, drift={"S": "0.05*S"}, diffusion={"S": "0.2*S"},
+            path={"low": {"minimum": "S"}}, quantity="max(S - 100, 0)*(low > 85)")
     """
 
-    state: Mapping[str, float | str]
+    state: Mapping[str, float | str | Sequence[float | str]]
     _: KW_ONLY
     quantity: Term | Sequence[Term]
-    time: float = 1.0
-    drift: Mapping[str, Term] = field(default_factory=dict)
-    diffusion: Mapping[str, Term | Sequence[Term]] = field(default_factory=dict)
+    time: float | Sequence[float] = 1.0
+    drift: Mapping[str, Term | Sequence[Term]] = field(default_factory=dict)
+    diffusion: Mapping[str, Term | Sequence[Term] | Sequence[Sequence[Term]]] = field(default_factory=dict)
+    correlation: float | Sequence[Sequence[float]] | None = None
+    calculus: str = "ito"
+    path: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
     scheme: str = "milstein"
     steps: int | None = None
-    parameters: Mapping[str, float | str] = field(default_factory=dict)
+    parameters: Mapping[str, float | str | Sequence[float | str]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class PathQuantity:
+    """The `variable` that stands for one of PATH_KINDS of an `expression`."""
+
+    variable: str
+    kind: str
+    expression: Expression
+    key: str
 
 
 class System:
-    """Expressions are in the variables t and x0, x1, ...; a step's also in h and w0, w1, ... for its noise.
+    """Expressions are in t and the `variables` x0, x1, ...; the `quantities` also in those of the `path`.
 
-    A Python function stands in them as a variable, named in `functions`, whose values `bind` supplies.
+    Row i of `diffusion` holds the terms b_ij that are not zero, by j. The motions W_j are `factor` times independent
+    ones.
     """
 
     def __init__(self, problem: SDE) -> None:
-        if not isinstance(problem.state, Mapping) or not problem.state:
-            raise InputError("model.state", "give each variable its first value, as in state = {X = 1}")
-        for name in problem.state:
-            check_name(f"model.state.{name}", name, ["t"])
-        self.variables = [f"x{k}" for k in range(len(problem.state))]
-        own = {"t": variable("t"), **dict(zip(problem.state, map(variable, self.variables), strict=True))}
-        self._names = resolve_names(problem.parameters, own)
-        self.functions: dict[str, tuple[str, Callable[..., Any]]] = {}
-        self.time = checks.positive("model.time", problem.time)
+        self.times = checks.times("model.time", problem.time)
         self.milstein = checks.choice("model.scheme", problem.scheme, ("milstein", "euler")) == "milstein"
-        starts = {f"model.state.{name}": each for name, each in problem.state.items()}
-        self.start = np.array(
-            [checks.finite(key, as_expression(each, key, self._names).constant) for key, each in starts.items()]
-        )
+        self.stratonovich = checks.choice("model.calculus", problem.calculus, ("ito", "stratonovich")) != "ito"
+        self._state = self._read_state(problem)
         for key, given in (("drift", problem.drift), ("diffusion", problem.diffusion)):
             if not isinstance(given, Mapping):
-                raise InputError(
-                    f"model.{key}", f"give the terms by the state's names, as in {{'X': '-X'}}; got {given!r}"
-                )
-            if unknown := [name for name in given if name not in problem.state]:
-                raise InputError(
-                    f"model.{key}.{unknown[0]}", f"is not in the state, which has {', '.join(problem.state)}"
-                )
-        self.drift = [self._term(problem.drift.get(name, 0), f"model.drift.{name}") for name in problem.state]
-        rows = {name: _listed(each) for name, each in problem.diffusion.items()}
-        self.motions = max([1, *map(len, rows.values())])
-        for name, row in rows.items():
-            if len(row) != self.motions:
-                reason = f"needs {self.motions} terms, one for each Brownian motion; fill up with zeros"
-                raise InputError(f"model.diffusion.{name}", reason)
-        self.diffusion = [
-            [
-                self._term(each, f"model.diffusion.{name}[{j}]")
-                for j, each in enumerate(rows.get(name, [0] * self.motions))
+                reason = f"give the terms by the state's names, as in {{'X': '-X'}}; got {given!r}"
+                raise InputError(f"model.{key}", reason)
+            for name in (name for name in given if name not in self._state):
+                raise InputError(f"model.{key}.{name}", f"is not in the state, which has {', '.join(self._state)}")
+        self._arguments = {"t": variable("t"), **self._state}
+        self.path: list[PathQuantity] = []
+        self._path = self._read_path(problem)
+        self._names = resolve_names(problem.parameters, self._arguments | self._path, vectors=True)
+        self.drift = [
+            each for name in self._state for each in self._terms(problem.drift.get(name, 0), "model.drift", name)
+        ]
+        self.diffusion = list(self._read_diffusion(problem))
+        self.motions = 1 + max((max(row, default=0) for row in self.diffusion), default=0)
+        self.diffusion = [{j: each for j, each in row.items() if each.constant != 0} for row in self.diffusion]
+        self.factor = correlation_factor(problem.correlation, self.motions)
+        self._read_quantities(problem.quantity)
+        self._replace_clocks()
+
+    def _replace_clocks(self) -> None:
+        """A variable that only grows at a constant rate is the time by another name, and steps land on its switches."""
+        rows = zip(self.variables, self.start, self.drift, self.diffusion, strict=True)
+        clocks = {name: variable("t") * a + float(first) for name, first, a, b in rows if a.constant and not b}
+        if clocks:
+            self.drift = substitute_all(self.drift, clocks)
+            self.diffusion = [
+                dict(zip(row, substitute_all([*row.values()], clocks), strict=True)) for row in self.diffusion
             ]
-            for name in problem.state
-        ]
-        quantities = _listed(problem.quantity)
-        if not quantities:
-            raise InputError("quantity.expression", "is empty; give an expression of the final state")
-        self.quantities = [self._term(each, "quantity.expression") for each in quantities]
-        self.labels = [f"E[{each if isinstance(each, str) else f'P{k}'}]" for k, each in enumerate(quantities)]
+            self.path = [replace(each, expression=substitute(each.expression, clocks)) for each in self.path]
 
-    def _term(self, term: Term, key: str) -> Expression:
-        if not callable(term):
-            return as_expression(term, key, self._names)
-        name = f"f{len(self.functions)}"
-        self.functions[name] = key, term
-        return variable(name)
+    @property
+    def coefficients(self) -> list[Expression]:
+        return [*self.drift, *(each for row in self.diffusion for each in row.values())]
 
-    def _slope(self, term: Expression, name: str) -> Expression:
-        return variable(f"{term.leaf}/{name}") if term.leaf in self.functions else differentiate(term, name)
-
-    def bind(self, time: float, state: Sequence[Floats]) -> "_Values":
-        return _Values(self.functions, {"t": np.float64(time), **dict(zip(self.variables, state, strict=True))})
-
-    def _correction(self, i: int, j: int, k: int) -> Expression:
-        """The derivative of b_ij along the k-th column of b."""
-        terms = (
-            row[k] * self._slope(self.diffusion[i][j], name)
-            for name, row in zip(self.variables, self.diffusion, strict=True)
-        )
-        total = sum(terms, number(0))
-        # Where sqrt(max(v, 0)) is cut off, this is zero times infinity.
-        return apply("where", apply("==", total, total), total, number(0))
-
-    def step(self) -> list[Expression]:
-        """The next state. Milstein's leaves out the Levy areas, which vanish if the noise commutes."""
-        h, noise, motions = variable("h"), [variable(f"w{j}") for j in range(self.motions)], range(self.motions)
-        result = []
-        for i, name in enumerate(self.variables):
-            change = sum((self.diffusion[i][j] * noise[j] for j in motions), self.drift[i] * h)
-            for j, k in (
-                (j, k) for j in motions for k in motions if self.milstein and self.diffusion[i][j].constant is None
-            ):
-                change += self._correction(i, j, k) * (0.5 * (noise[j] * noise[k] - h * float(j == k)))
-            result.append(variable(name) + change)
-        return result
-
-    def survey(self, horizon: float) -> tuple[float, bool]:
-        """From a few trial paths: the longest step that keeps them stable, and whether their noise commutes."""
-        rate = max(self._rate(self.bind(0, list(self.start[:, None]))), 1e-9 / horizon)
-        while True:
-            steps = max(math.ceil(min(2 * horizon * rate / _STIFFNESS, _MOST_TRIAL_STEPS)), 7)
-            values = self._trial(min(horizon, steps * _STIFFNESS / rate) / steps, steps)
-            found = self._rate(values)
-            if found <= 2 * rate or steps == _MOST_TRIAL_STEPS:
-                return _STIFFNESS / max(rate, min(found, 4 * rate)), self._commutes(values)
-            rate = min(found, max(4 * rate, 1 / horizon))
-
-    def _trial(self, step_size: float, steps: int) -> "_Values":
-        generator, step = np.random.default_rng(0), self.step()
-        visited = [list(np.repeat(self.start[:, None], _TRIAL_PATHS, axis=1))]
-        for k in range(steps):
-            noise = math.sqrt(step_size) * generator.standard_normal((self.motions, _TRIAL_PATHS))
-            visited.append(self.advance(step, k * step_size, step_size, visited[-1], noise))
-        values = self.bind(0, list(np.concatenate(visited, axis=1)))
-        values["t"] = np.repeat(np.arange(steps + 1) * step_size, _TRIAL_PATHS)
-        return values
-
-    def advance(
-        self, step: list[Expression], time: float, step_size: float, state: list[Floats], noise: Floats
-    ) -> list[Floats]:
-        """One `step` in NumPy."""
-        values = self.bind(time, state)
-        values.update({"h": np.float64(step_size), **{f"w{j}": each for j, each in enumerate(noise)}})
-        return [each.evaluate(values) for each in step]
-
-    def _rate(self, values: "_Values") -> float:
-        """The fastest at which paths part or meet, or the coefficients change in time."""
-
-        def size(term: Expression, share: float = 1.0) -> float:
-            found = np.abs(np.atleast_1d(term.evaluate(values)))
-            return float(np.quantile(found[np.isfinite(found)], share)) if np.isfinite(found).any() else 0.0
-
-        jacobian = np.array([[size(self._slope(term, name)) for name in self.variables] for term in self.drift])
-        noise = [
-            sum(size(self._slope(term, name), 0.75) ** 2 for term in row)
-            for name, row in zip(self.variables, self.diffusion, strict=True)
-        ]
-        terms = [term for term in [*self.drift, *(each for row in self.diffusion for each in row)] if size(term)]
-        # At the start a coefficient can be near zero by chance, so its pace is judged along the trial paths only.
-        pace = [size(self._slope(term, "t")) / size(term) / 4 for term in terms if np.ndim(values["t"])]
-        return max([float(np.abs(np.linalg.eigvals(jacobian)).max()) + max(noise), *pace])
-
-    def _commutes(self, values: "_Values") -> bool:
-        return all(
-            np.allclose(
-                self._correction(i, j, k).evaluate(values),
-                self._correction(i, k, j).evaluate(values),
-                rtol=1e-4,
-                atol=0,
+    def _read_state(self, problem: SDE) -> dict[str, Expression]:
+        if not isinstance(problem.state, Mapping) or not problem.state:
+            raise InputError("model.state", "give each variable its first value, as in state = {X = 1}")
+        if not isinstance(problem.path, Mapping):
+            raise InputError(
+                "model.path", f"give them by name, as in {{'low': {{'minimum': 'S'}}}}; got {problem.path!r}"
             )
-            for i in range(len(self.variables))
-            for j, k in combinations(range(self.motions), 2)
-        )
+        constants = resolve_without(["t", *problem.state, *problem.path], problem.parameters, {})
+        state, starts, numbers = {}, list[float](), count()
+        self.names: list[str] = []
+        for name, given in problem.state.items():
+            check_name(key := f"model.state.{name}", name, ["t"])
+            first = as_vector(given, key, constants)
+            starts += [checks.finite(key, each.constant) for each in first.elements]
+            state[name] = _shaped(first, [variable(f"x{next(numbers)}") for _ in first.elements])
+            self.names += _labels(name, first)
+        if len(starts) > MOST_VARIABLES:
+            raise InputError("model.state", f"has {len(starts):,} variables; the limit is {MOST_VARIABLES:,}")
+        self.variables, self.start = [f"x{k}" for k in range(len(starts))], np.array(starts)
+        return state
 
+    def _read_path(self, problem: SDE) -> dict[str, Expression]:
+        names = resolve_without(problem.path, problem.parameters, self._arguments)
+        found = {}
+        for name, given in problem.path.items():
+            check_name(key := f"model.path.{name}", name, self._arguments)
+            if not isinstance(given, Mapping) or len(given) != 1 or next(iter(given)) not in PATH_KINDS:
+                raise InputError(key, f'give one of {", ".join(PATH_KINDS)}, as in {name} = {{minimum = "S"}}')
+            ((kind, text),) = given.items()
+            followed, first = as_expression(text, f"{key}.{kind}", names), len(self.path)
+            self.path += [
+                PathQuantity(f"p{k}", kind, each, f"{key}.{kind}") for k, each in enumerate(followed.elements, first)
+            ]
+            found[name] = _shaped(followed, [variable(each.variable) for each in self.path[first:]])
+        return found
 
-class _Values(dict[str, Any]):
-    """The variables, and on demand the user's functions and their derivatives ("f0/x1") by central differences."""
+    def _term(self, term: Any, key: str, size: int | None = None) -> list[Expression]:
+        """A coefficient: one value or, for a vector of this `size`, one for each element."""
+        if callable(term):
+            return list(called(term, key, list(self._arguments.values()), size).elements)
+        found = as_expression(term, key, self._names)
+        if self.path and any(each.variables & {each.variable for each in self.path} for each in found.elements):
+            raise InputError(key, "may not use a name of model.path, which is for the quantity; add a state instead")
+        if found.operation == "vector" and len(found.elements) != size:
+            wanted = f"{size} are" if size else "one value is"
+            raise InputError(key, f"has {len(found.elements)} elements, and {wanted} needed; use sum(...) or S[0]")
+        return list(found.elements) * (1 if found.operation == "vector" else size or 1)
 
-    def __init__(self, functions: dict[str, tuple[str, Callable[..., Any]]], arguments: dict[str, Any]) -> None:
-        super().__init__(arguments)
-        self._functions, self._order = functions, list(arguments)
+    def _size(self, name: str) -> int | None:
+        return len(self._state[name].elements) if self._state[name].operation == "vector" else None
 
-    def __missing__(self, name: str) -> Floats:
-        function, _, along = name.partition("/")
-        if along:
-            step = _DIFFERENCE * (np.abs(self[along]) + np.abs(self[along]).mean() + 1e-30)
-            self[name] = (self._call(function, along, step) - self._call(function, along, -step)) / (2 * step)
-        else:
-            self[name] = self._call(function, "t", 0.0)
-        return self[name]
+    def _terms(self, given: Any, table: str, name: str) -> list[Expression]:
+        key, size = f"{table}.{name}", self._size(name)
+        if not checks.is_list(given):
+            return self._term(given, key, size)
+        if len(given) != size:
+            raise InputError(key, "must be one term" + (f", or a list of {size}: one for each element" if size else ""))
+        return [self._term(each, f"{key}[{k}]")[0] for k, each in enumerate(given)]
 
-    def _call(self, name: str, moved: str, shift: Any) -> Floats:
-        key, function = self._functions[name]
-        try:
-            return np.asarray(
-                function(*(self[each] + shift if each == moved else self[each] for each in self._order)), dtype=float
+    def _read_diffusion(self, problem: SDE) -> Iterator[dict[int, Expression]]:
+        """The motions that are listed come first, and then those that belong to one variable each."""
+        listed = {name: self._rows(name, each, problem.correlation is None) for name, each in problem.diffusion.items()}
+        shared = max((len(row) for rows in listed.values() for row in rows), default=0)
+        own = count(shared)
+        for name, state in self._state.items():
+            key = f"model.diffusion.{name}"
+            if name not in listed:
+                yield from ({} for _ in state.elements)
+            elif not listed[name]:
+                yield from ({next(own): each} for each in self._terms(problem.diffusion[name], "model.diffusion", name))
+            for i, row in enumerate(listed.get(name, ())):
+                place = f"{key}[{i}]" if self._size(name) else key
+                if len(row) != max(shared, 1):
+                    reason = f"needs {max(shared, 1)} terms, one for each Brownian motion; fill up with zeros"
+                    raise InputError(place, reason)
+                yield {j: self._term(each, f"{place}[{j}]")[0] for j, each in enumerate(row)}
+
+    def _rows(self, name: str, given: Any, independent: bool) -> list[Any]:
+        """Of the terms for the listed motions; none if the variable has motions of its own."""
+        if (size := self._size(name)) is None:
+            return [given] if checks.is_list(given) else [[given]] * independent
+        if not checks.is_list(given):
+            return []
+        if len(given) != size or not all(map(checks.is_list, given)):
+            raise InputError(
+                f"model.diffusion.{name}",
+                f'for a vector give one term, as in "sigma*{name}" with sigma a number or a list in [parameters], and '
+                f"each element has its own Brownian motion; or give {size} rows with one term for each motion",
             )
-        except Exception as error:
-            reason = f"the function failed with {type(error).__name__}: {error}. It must take NumPy arrays (t, *state)"
-            raise InputError(key, reason) from error
+        return list(given)
+
+    def _read_quantities(self, given: Any) -> None:
+        key, arguments = "quantity.expression", [*self._arguments.values(), *self._path.values()]
+        self.quantities: list[Expression] = []
+        self.labels: list[str] = []
+        for k, each in enumerate(given if checks.is_list(given) else [given]):
+            found = called(each, key, arguments, None) if callable(each) else as_expression(each, key, self._names)
+            text = each if isinstance(each, str) else f"P{k}"
+            self.quantities += found.elements
+            self.labels += _labels(f"({text})" if len(found.elements) > 1 and not text.isidentifier() else text, found)
+        if not self.quantities:
+            raise InputError(key, "is empty; give an expression of the final state")
 
 
-def _listed(terms: Any) -> list[Any]:
-    return list(terms) if checks.is_list(terms) else [terms]
+def _shaped(like: Expression, elements: list[Expression]) -> Expression:
+    return vector(elements) if like.operation == "vector" else elements[0]
+
+
+def _labels(name: str, value: Expression) -> list[str]:
+    return [f"{name}[{k}]" for k in range(len(value.elements))] if value.operation == "vector" else [name]

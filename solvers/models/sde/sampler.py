@@ -8,70 +8,155 @@ import numpy as np
 from solvers import checks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
+from solvers.expressions.expression import Expression
 from solvers.kernels import sobol
 from solvers.kernels.jit import Kernel
 from solvers.kernels.lanes import WIDTH
 from solvers.models.hierarchy import Carried
-from solvers.models.sampler import LevelSampler, Noise, Report
-from solvers.models.sde.machine import ANTITHETIC, COARSE, FINE, Legs, Paths
+from solvers.models.sampler import MOST_DRAWN, Extremes, LevelSampler, Noise, Report
+from solvers.models.sde import schemes
+from solvers.models.sde.coupling import Coupling
+from solvers.models.sde.extremes import extremes
+from solvers.models.sde.machine import Legs, Machine, Randomness
+from solvers.models.sde.observables import Observables
 from solvers.models.sde.problem import SDE, System
+from solvers.models.sde.survey import Survey
+from solvers.models.time_grid import merged, steps_between
 
 _FORECAST_MARGIN = 8  # a forecast has a fixed number of levels, so its coarsest must be accurate, not only stable
 _MOST_STEPS = 2**26  # of one path
+_UNSTABLE = 64  # times the steps of level 0, up to which a path that is not finite is put down to the step
+_PILOT_STEPS = 2e6
+# With so many steps, and a mean square change from halving them of this share of the variance, the drift is corrected.
+_MANY_STEPS, _APART = 16, 0.5
+_QUASI_COORDINATES = 64  # each costs as much as ten steps, and later ones gain little
+_DRAWN_PATHS, _DRAWN_POINTS = 8, 400
 
 
 class SDESampler(LevelSampler):
+    """The quantities run over the times. With `fixed_levels`, level 0 is not made coarser than is surely stable."""
+
     weak_order, quasi, lanes = 1.0, True, WIDTH
 
-    def __init__(self, problem: SDE, refinement: int = 2) -> None:
-        self.refinement, self.system = refinement, System(problem)
-        longest_step, commutes = self.system.survey(self.system.time)
-        steps = min(math.ceil(self.system.time / longest_step), _MOST_STEPS // refinement**2)
-        self.steps = steps if problem.steps is None else checks.whole("model.steps", problem.steps, 1, _MOST_STEPS)
-        self.finest = max(int(math.log(_MOST_STEPS / self.steps, refinement)), 2)
-        self.batch_samples = max(LevelSampler.batch_samples // len(self.system.quantities), 256)
-        self._antithetic = self.system.milstein and not commutes
-        self._paths = Paths(self.system, refinement)
+    def __init__(self, problem: SDE, refinement: int = 2, fixed_levels: bool = False) -> None:
+        self.refinement, self.system, self._fixed_levels = refinement, System(problem), fixed_levels
+        self._given = None if problem.steps is None else checks.whole("model.steps", problem.steps, 1, _MOST_STEPS)
+        self.times, self._antithetic, self._corrected = len(self.system.times), False, False
+        self.batch_samples = max(LevelSampler.batch_samples // len(self.system.quantities) // self.times, 256)
+        self._observables = Observables(self.system, self.system.quantities, conditioned=True)
+        self._use(schemes.step(self.system))
+
+    def _use(self, scheme: Sequence[Expression]) -> None:
+        self._coupling = Coupling(self.system, scheme, self._observables)
+        self._machines: dict[int, Machine] = {}
+        self._survey = Survey(self.system, scheme, self._machine(1).operations)
+
+    def _machine(self, split: int) -> Machine:
+        if split not in self._machines:
+            self._machines[split] = Machine(self._coupling.routine(split, self._antithetic), self.system.factor)
+        return self._machines[split]
 
     def kernels(self) -> Sequence[Kernel]:
-        return [self._paths.kernel] if self._paths.kernel else []
+        return [each.kernel for each in (self._machine(1), self._survey.machine) if each.kernel]
+
+    def prepare(self) -> float:
+        system, end = self.system, float(self.system.times[-1])
+        self._knots = merged(
+            np.append(0, system.times), self._survey.resolving_times(self._observables.payoffs, 0, end)
+        )
+        longest, commutes = self._survey.stable_step(end)
+        longest = max(longest, end * self.refinement**2 / _MOST_STEPS) if self._given is None else end / self._given
+        if self._given is None and not self._fixed_levels:
+            if system.milstein and end > _MANY_STEPS * longest and self._survey.changes(self._knots, longest) > _APART:
+                self._use(schemes.corrected(system, schemes.step(system)))
+                # Uncoupled corrections show the weak order only where they are large, and so on coarser levels.
+                self._corrected, self.weak_order, longest = True, 2.0, 8 * longest
+            longest = self._survey.coarsest_step(self._knots, longest)
+            self.unstable_levels = math.ceil(math.log(_UNSTABLE, self.refinement))
+        self._steps, self._observed = steps_between(self._knots, longest), np.isin(self._knots[1:], system.times)
+        self.steps, self._antithetic = int(self._steps.sum()), system.milstein and not commutes
+        self.finest = max(int(math.log(_MOST_STEPS / self.steps, self.refinement)), 2)
+        self.pilot = int(np.clip(_PILOT_STEPS / self.steps, 2 * WIDTH, LevelSampler.pilot))
+        self.signature = self.steps, self._corrected or any("t" in each.variables for each in system.coefficients)
+        return 0
 
     def cost(self, level: int, coupled: bool) -> float:
         fine = self.steps * self.refinement**level
         return fine * (1 + self._antithetic) + fine // self.refinement if coupled else fine
 
-    def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
-        fine, split = self.steps * self.refinement**level, self.refinement if coupled else 1
-        legs = Legs(
-            np.array([0, self.system.time]), np.array([fine // split]), split, 1 + coupled * (1 + self._antithetic)
-        )
-        if noise.replicates:
-            randomness = sobol.bridge(noise.normals(fine * self.system.motions).reshape(fine, self.system.motions, -1))
-        else:
-            randomness = noise.states()
-        (values,) = self._paths.run(legs, noise.size, randomness)
-        if not coupled:
-            return values[FINE], None
-        return (values[FINE] + values[ANTITHETIC]) / 2 if self._antithetic else values[FINE], values[COARSE]
+    def _run_length(self, level: int) -> int:
+        """Sobol' points set the sums of runs of so many increments, and pseudo-random bridges fill those in."""
+        return math.ceil(self.cost(level, False) / max(_QUASI_COORDINATES // self._machine(1).sources, 1))
 
-    def report(self, estimate: Floats, errors: Floats) -> Report:
-        details = {"coarsest_steps": self.steps, "antithetic": self._antithetic}
-        return Report(range(len(estimate)), self.system.labels, details)
+    def coordinates(self, level: int) -> float:
+        return math.ceil(self.cost(level, False) / self._run_length(level)) * self._machine(1).sources
+
+    def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
+        machine, randomness = self._machine(self.refinement if coupled else 1), Randomness(noise.states())
+        if noise.replicates:
+            normals = noise.normals(int(self.coordinates(level))).reshape(-1, machine.sources, noise.size)
+            counts, length = np.cumsum([0, *self._legs(level).steps]), self._run_length(level)
+            ends = np.interp(length * np.arange(len(normals) + 1), counts, self._knots)
+            randomness = Randomness(randomness.states, sobol.bridge(normals, np.diff(ends)), length)
+        values = machine.run(self._legs(level - coupled), noise.size, randomness)
+        values = values.reshape(self.times, 1 + coupled, -1, noise.size)
+        return values[:, 0].reshape(-1, noise.size), values[:, 1].reshape(-1, noise.size) if coupled else None
+
+    def _legs(self, level: int) -> Legs:
+        return Legs(self._knots, self._steps * self.refinement**level, self._observed)
+
+    def extremes(self, quantities: int) -> Extremes:
+        legs = Legs(self._knots, self._steps * max(2, 16 // self.steps), self._observed)
+        return extremes(self.system, self._survey, self._survey.unamplified(legs), self._observables.expressions)
+
+    def examples(self, level: int, count: int) -> Floats:
+        paths = self._survey.paths(self._legs(level), count)
+        return self._survey.quantities(self.system.times[:MOST_DRAWN], paths[:MOST_DRAWN])[:MOST_DRAWN]
+
+    def report(self, estimate: Floats, errors: Floats, coarsest: int) -> Report:
+        system, steps = self.system, self.steps * self.refinement**coarsest
+        several = [f" at t = {time:g}" for time in system.times] if self.times > 1 else [""]
+        times = merged(self._knots, np.linspace(0, self._knots[-1], _DRAWN_POINTS + 1))
+        observed = np.arange(len(times) - 1)[::-1] % math.ceil(len(times) / 4 / _DRAWN_POINTS) == 0
+        paths = self._survey.paths(Legs(times, steps_between(times, times[-1] / steps), observed), _DRAWN_PATHS)
+        names = system.names[:MOST_DRAWN]
+        first = np.tile(system.start[: len(names), None], _DRAWN_PATHS)
+        return Report(
+            [f"E[{label}]{when}" for when in several for label in system.labels],
+            {
+                "coarsest_steps": steps,
+                "antithetic": self._antithetic,
+                "corrected": self._corrected,
+                "times": system.times.tolist(),
+                "drawn": names,
+            },
+            {"path_times": np.append(0, times[1:][observed]), "paths": np.array([first, *paths[:, : len(names)]])},
+        )
 
     def advice(self) -> str:
+        never = any(each.kind == "first_time" for each in self.system.path)
         return (
-            "A discrete path can leave the region where the terms are defined: write, for example, sqrt(max(X, 0)). "
-            f"If it blew up, raise model.steps from {self.steps}"
+            "A first time is infinite if its condition never holds: write, for example, min(hit, t). " * never
+            + "A discrete path can leave the region where the terms are defined: write, for example, sqrt(max(X, 0)). "
+            + "If it blew up, raise model.steps"
         )
 
     def coarsest_step(self, given: float | None, horizon: float) -> float:
         if len(self.system.quantities) > 1:
             raise InputError("quantity.expression", "a forecast is of one quantity, the one that is observed")
-        return given or min(self.system.survey(horizon)[0] / _FORECAST_MARGIN, horizon)
+        if self.system.path:
+            raise InputError("model.path", "plays no part in a forecast, which is of the state at each time")
+        return given or min(self._survey.stable_step(horizon)[0] / _FORECAST_MARGIN, horizon)
 
     def start(self, noise: Noise, coupled: bool) -> Carried:
-        return Carried(noise.states(), self._paths.starts(1 + coupled, noise.count + -noise.count % WIDTH), noise.count)
+        shape = 1 + coupled, 1, noise.count + -noise.count % WIDTH
+        return Carried(noise.states(), np.tile(self.system.start[:, None], shape), noise.count)
 
     def advance(self, carried: Carried, times: Floats, steps: Integers, split: int) -> Floats:
-        legs = Legs(times, steps, split, len(carried.positions))
-        return self._paths.run(legs, carried.count, carried.states, carried.positions)[:, :, 0]
+        """Each part of an interval in which the coefficients switch takes the steps of the whole."""
+        extra = np.setdiff1d(merged(times, self._survey.resolving_times([], times[0], times[-1])), times)
+        places = np.searchsorted(times, extra)
+        observed = np.insert(np.ones(len(steps), dtype=bool), places - 1, False)
+        legs = Legs(np.insert(times, places, extra), np.insert(steps, places - 1, steps[places - 1]), observed)
+        positions = carried.positions.reshape(-1, carried.positions.shape[-1])
+        return self._machine(split).run(legs, carried.count, Randomness(carried.states), positions)

@@ -1,4 +1,5 @@
 import os
+import re
 import resource
 import shutil
 import signal
@@ -124,15 +125,15 @@ def test_stored_results_of_format_1_open_whole():
         np.testing.assert_allclose(result(*result.summary["probes"][0]), result.estimate[0], rtol=1e-12)
     assert np.isnan(shape(1.5, 1.5))
     assert levels.estimate[0] == pytest.approx(sum(row["mean"] for row in levels.summary["levels"]))
-    assert set(levels.plot()) == {"levels"}
+    assert set(levels.plot()) == {"levels", "estimates"}
 
 
 def test_a_stored_checkpoint_of_format_1_resumes(command, tmp_path):
     shutil.copytree(STORED / "stopped", tmp_path / "out")
-    stored = checkpoint.read(tmp_path / "out" / checkpoint.NAME)
-    assert [each.complete for each in stored.entries[:2]] == [True, True]
     done = command("run", "european", "-o", "out")
-    assert (done.returncode, "resuming" in done.stdout) == (0, True)
+    assert (done.returncode, "resuming" in done.stdout, done.stderr) == (0, True, "")
+    kept = float(re.search(r"earlier samples, of (\S+) steps", done.stdout)[1])
+    assert 4e6 < kept < 5.1e6  # the file holds 5.1e6, and 1.2e6 without the stage that was under way
     assert pdd.load(tmp_path / "out").estimate[0] == pytest.approx(10.450584, abs=0.015)
 
 
@@ -160,6 +161,16 @@ def test_stored_results_of_later_formats_open_whole(name):
     result = pdd.load(STORED.parent / f"{name}.h5")
     np.testing.assert_allclose(result(*result.summary["probes"][0]), result.estimate[0], rtol=1e-12)
     assert set(result.plot()) == {"solution", "convergence"}
+
+
+def test_a_stored_multilevel_result_and_checkpoint_of_format_3(command, tmp_path):
+    result = pdd.load(STORED.with_name("format-3") / "barrier.h5")
+    assert set(result.plot()) == {"estimates", "levels", "paths", "histogram"}
+    assert pdd.solve("barrier", [0.01, 1e-3], continue_from=result).estimate[0] == pytest.approx(9.94927, abs=0.03)
+    shutil.copytree(STORED.with_name("format-3") / "stopped-barrier", tmp_path / "out")
+    done = command("run", "barrier", "--set", "tolerance=[0.002,1e-3]", "-o", "out", ranks=2)
+    assert (done.returncode, "resuming" in done.stdout) == (0, True)
+    assert pdd.load(tmp_path / "out").estimate[0] == pytest.approx(9.94927, abs=0.006)
 
 
 @pytest.mark.parametrize(("folder", "from_start"), [("format-2", True), ("format-3", False)])

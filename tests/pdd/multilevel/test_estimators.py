@@ -38,7 +38,9 @@ def test_cost_against_tolerance(estimator, low, high):
 
 def test_romberg_weights_cancel_the_bias():
     sizes = 0.5 ** np.arange(4)
-    assert romberg_weights(4, 0.5) @ np.diff(7 + sizes + 3 * sizes**2 - sizes**3, prepend=0) == pytest.approx(7)
+    assert romberg_weights(4, np.array([0.5]))[:, 0] @ np.diff(
+        7 + sizes + 3 * sizes**2 - sizes**3, prepend=0
+    ) == pytest.approx(7)
 
 
 def test_corrections_that_are_exactly_zero():
@@ -51,7 +53,8 @@ def test_corrections_that_are_exactly_zero():
 def test_a_huge_mean_with_unit_variance():
     result = pdd.solve(model(lambda level, z: 1e9 + z * (1 + 0.25**level)), 1e-2)
     assert result.estimate[0] == pytest.approx(1e9, abs=0.04)
-    assert result.summary["levels"][0]["variance"] == pytest.approx(4, rel=0.05)
+    first = result.summary["levels"][0]
+    assert first["variance"] == pytest.approx((1 + 0.25 ** first["level"]) ** 2, rel=0.05)
 
 
 @pytest.mark.parametrize("estimator", ["mc", "mlmc"])

@@ -56,9 +56,9 @@ def test_numpy_functions_make_the_same_paths_as_expressions():
         quantity=lambda t, x, y: np.cos(y),
         steps=2,
     )
-    compiled, interpreted = (
-        SDESampler(each, 3).sample(2, Noise(1, 0, 0, 5, replicates=3), True) for each in (text, functions)
-    )
+    samplers = [SDESampler(each, 3) for each in (text, functions)]
+    assert [each.prepare() for each in samplers] == [0, 0]
+    compiled, interpreted = (each.sample(2, Noise(1, 0, 0, 5, replicates=3), True) for each in samplers)
     np.testing.assert_allclose(compiled, interpreted, atol=1e-8)
     assert pdd.solve(functions, 0.01).estimate == pytest.approx(pdd.solve(text, 0.01).estimate, abs=0.04)
 
@@ -81,7 +81,7 @@ def test_scrambled_points_keep_the_strata_of_scipys_and_can_be_made_in_runs():
 
 @pytest.mark.parametrize("steps", [1, 6, 16])
 def test_the_bridge_gives_independent_unit_increments(steps):
-    matrix = sobol.bridge(np.eye(steps))
+    matrix = sobol.bridge(np.eye(steps), 1.0 + np.arange(steps) % 3)
     np.testing.assert_allclose(matrix @ matrix.T, np.eye(steps), atol=1e-14)
 
 

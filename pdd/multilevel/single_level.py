@@ -1,0 +1,68 @@
+"""Plain Monte Carlo on one level: the baseline, and the fallback where no correction pays, as in chaos.
+
+The corrections then serve only to find the bias. They are sampled where they stand out of their noise at a small share
+of the cost, and extrapolated from there.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdd.multilevel.errors import ErrorModel
+from pdd.multilevel.levels import Level, Role
+from pdd.multilevel.statistics import LevelStatistics
+from solvers.arrays import Floats
+
+_PRECISION = 0.2  # of a correction's mean, or of the tolerance if that is larger
+_SHARE = 0.4  # of the cost of the estimate, for each correction; less if that is far above them, and so still in doubt
+_MEASURED = 4  # the finest corrections, which are sampled further
+
+
+@dataclass(frozen=True)
+class SingleLevel:
+    """The level of least further cost, its samples, and their `steps`."""
+
+    number: int
+    samples: float
+    steps: float
+
+    @classmethod
+    def cheapest(
+        cls, statistics: LevelStatistics, model: ErrorModel, tolerances: Floats, most_bias: float
+    ) -> "SingleLevel":
+        """The finest, if none has a bias within that share of the `tolerances`."""
+        best, least = None, math.inf
+        for number, term in model.values.items():
+            bias = model.bias(number)
+            if (bias <= most_bias * tolerances).all() or (best is None and number == max(model.values)):
+                allowed = np.where(bias < 0.95 * tolerances, tolerances**2 - bias**2, bias**2)
+                samples, drawn = (
+                    float(model.allocation(number, number, allowed)[0]),
+                    statistics.find(number, Role.ALONE),
+                )
+                if (further := max(samples - (drawn.samples if drawn else 0), 0) * term.cost) >= least:
+                    continue
+                best, least = cls(number, samples, samples * term.cost), further
+        assert best is not None
+        return best
+
+    def corrections(
+        self, statistics: LevelStatistics, model: ErrorModel, tolerances: Floats, fewest: float
+    ) -> dict[Level, float]:
+        """The samples that they need next, if any."""
+        wanted, gap = dict[Level, float](), max(self.number - model.sampled - 2, 0)
+        spare = _SHARE * self.steps / statistics.sampler.refinement ** (gap / 2)
+        for number in list(model.noise)[-_MEASURED:]:
+            level, precision = statistics.level(number), _PRECISION * np.maximum(model.sizes[number][0], tolerances)
+            growth = min(((model.noise[number] / precision) ** 2).max(), spare / level.steps, 2)
+            if growth > (1.4 if level.replicates == 1 else 1.9):
+                wanted[level] = level.samples * (growth if level.replicates == 1 else 2)
+        if wanted or self.number <= model.sampled:
+            return wanted
+        following = model.corrections[model.sampled + 1]
+        sizes = np.maximum(model.sizes[model.sampled + 1][1], tolerances)
+        resolving = float((following.variance / (2 * _PRECISION * sizes) ** 2).max())
+        if resolving * following.cost <= _SHARE * self.steps:
+            return {statistics.level(model.sampled + 1): max(resolving, fewest)}
+        return {}
