@@ -94,8 +94,15 @@ def diagnose(
 
 def verify(
     forecast: Any,
-    observations: Any,
+    observations: Any = None,
     *,
+    variable: str | None = None,
+    member_columns: str | Sequence[str] = (),
+    time_column: str | None = None,
+    station_column: str | None = None,
+    lead_column: str | None = None,
+    lead_unit: str | None = None,
+    times: str | None = None,
     members: int = 1024,
     bins: int = 10,
     quantiles: Sequence[float] = (),
@@ -103,16 +110,29 @@ def verify(
     seed: int = 0,
     comm: Any = None,
 ) -> Result:
-    """Score a forecast from elsewhere against `observations`, which are given as for `Forecast`.
+    """Score a forecast from elsewhere against observations.
 
-    `forecast` is an ensemble (times, members); or a dictionary with that as "ensemble", or with a hierarchy as
-    "fine_0", "fine_1", "coarse_1", ..., and optionally "time"; or a CSV, NPZ or HDF5 file of the same.
+    `forecast` is a NetCDF, CSV, NPZ or HDF5 file; an xarray DataArray or Dataset; a pandas table; an array (times,
+    members); or a dictionary with that as "ensemble", or with a hierarchy as "fine_0", "fine_1", "coarse_1", ..., and
+    optionally "time", "station" and "lead". `observations` are a file, an xarray or pandas object, a pair (times,
+    values), the values alone, or a dictionary with the keys of a case's [observations] table; leave them out if the
+    forecast holds them. The summary's `read` says how both were understood.
+
+    `variable` chooses among several. `member_columns` and the three other columns name what is not recognised, be it a
+    column or a dimension. `lead_unit` is that of lead times that state none. `times` is "initial" if the forecast's
+    times are those of its start, and "valid" if not. The rest are as for `Forecast`.
     """
     from pdd.forecast.ensemble import Scoring
+    from pdd.forecast.inputs.settings import ForecastSettings, ObservationSettings
     from pdd.forecast.verify import Verification
 
-    job = Verification(forecast, observations, Scoring(members, bins, quantiles, thresholds), seed)
-    return Result(job.solve(_context(comm, False), _gather), _plain(job), is_leader(comm))
+    settings = ForecastSettings(variable, member_columns, time_column, station_column, lead_column, lead_unit, times)
+    scoring, context = Scoring(members, bins, quantiles, thresholds), _context(comm, False)
+    job = Verification(forecast, settings, ObservationSettings.of(observations), scoring, seed)
+    result = Result(job.solve(context, _gather), _plain(job), is_leader(comm))
+    for warning in result.summary["warnings"] * is_leader(comm):
+        context.progress.warn(warning)
+    return result
 
 
 def _context(comm: Any, verbose: bool) -> Context:
@@ -150,12 +170,14 @@ def _plain(value: Any) -> Any:
     """As a case file would hold it. A function is known by its name only."""
     if dataclasses.is_dataclass(value):
         return {each.name: _plain(getattr(value, each.name)) for each in dataclasses.fields(value)}
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not hasattr(value, "coords"):
         return {key: _plain(each) for key, each in value.items()}
     if isinstance(value, np.ndarray) and value.size > _LARGEST_RECORDED:
         return f"<array {value.shape}>"
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if type(value).__module__.startswith(("xarray", "pandas")):
+        return f"<{type(value).__name__}>"
     if isinstance(value, np.ndarray | np.generic):
         return _plain(value.tolist())
     if isinstance(value, list | tuple):

@@ -11,6 +11,7 @@ from pdd.cases.multilevel import SDEKeys
 from pdd.cases.reading import Case, assign, digests
 from pdd.cases.schema import Formula, Stated, Table, TopTable, numbers, validate
 from pdd.forecast.ensemble import Scoring
+from pdd.forecast.inputs.settings import ForecastSettings, ObservationSettings
 from pdd.forecast.problem import Forecast
 from pdd.forecast.verify import Verification
 from solvers.errors import InputError
@@ -30,14 +31,19 @@ class ForecastTable(ScoringTable):
     budget: Formula | None = None
 
 
-class ObservationsTable(Table):
-    file: str
+class ReadingTable(Table):
+    variable: str | None = None
+    station_column: str | None = None
     time_column: str | None = None
     value_column: str | None = None
     start: Any = None
     unit: str | None = None
     decimal: str | None = None
     missing: float | None = None
+
+
+class ObservationsTable(ReadingTable):
+    file: str
 
 
 class ForecastCase(TopTable):
@@ -74,20 +80,38 @@ def forecast(source: Case) -> Stated:
     return Stated(Forecast(model, observations, **keys), case.common())
 
 
+class VerifiedTable(ScoringTable):
+    variable: str | None = None
+    member_columns: Any = None
+    time_column: str | None = None
+    station_column: str | None = None
+    lead_column: str | None = None
+    lead_unit: str | None = None
+    times: str | None = None
+
+
 class VerifyCase(Table):
     seed: int = 0
-    forecast: ScoringTable = Field(default_factory=ScoringTable)
-    observations: ObservationsTable
+    forecast: VerifiedTable = Field(default_factory=VerifiedTable)
+    observations: ReadingTable = Field(default_factory=ReadingTable)
 
 
 def verification(
-    ensemble: Path, observations: Path, overrides: Mapping[str, Any]
+    ensemble: Path, observations: Path | None, overrides: Mapping[str, Any]
 ) -> tuple[Verification, dict[str, Any]]:
-    """With the record of it that a result keeps."""
-    table: dict[str, Any] = {"observations": {"file": str(observations)}}
+    """With the record of it that a result keeps. That reads the files whole, so one rank should call this."""
+    table: dict[str, Any] = {"observations": {}}
     for key, value in overrides.items():
         assign(table, key, value)
+    file = table["observations"].pop("file", observations) if isinstance(table["observations"], dict) else None
     case = validate(VerifyCase, table)
-    scoring = Scoring(**numbers(case.forecast, "forecast", {}, text=("members", "bins")))
-    record = table | {"ensemble": str(ensemble)} | digests(Path(), [str(ensemble), str(observations)])
-    return Verification(ensemble, case.observations.given(), scoring, case.seed), record
+    scored = ScoringTable.model_fields
+    keys = numbers(
+        case.forecast, "forecast", {}, text=("members", "bins", *(VerifiedTable.model_fields.keys() - scored))
+    )
+    scoring = Scoring(**{name: keys.pop(name) for name in scored if name in keys})
+    file = None if file is None else str(file)
+    table["observations"] |= {"file": file} if file else {}
+    record = table | {"ensemble": str(ensemble)} | digests(Path(), [str(ensemble), *filter(None, [file])])
+    settings = ForecastSettings(**keys), ObservationSettings(file, **case.observations.given())
+    return Verification(ensemble, *settings, scoring, case.seed), record

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from pdd.cases.reading import decode
+from pdd.text import decode
 from solvers.arrays import Floats, Integers, Mask
 from solvers.errors import InputError
 

@@ -1,6 +1,5 @@
 """From the name of a case, and overrides, to its table of keys."""
 
-import codecs
 import hashlib
 import os
 import re
@@ -8,21 +7,16 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from pdd import examples
+from pdd.text import decode
 from solvers.errors import InputError, suggest
 
 _FILE_KEYS = (("domain", "mesh"), ("model", "sampler"), ("observations", "file"))
 MAX_BYTES = 16 * 2**20
-# UTF-32 comes first: its little-endian mark starts with UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _LOOKALIKES = {
     "\N{MINUS SIGN}\N{EN DASH}": "a typographic minus; type a plain -",
     "\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}": 'curly quotes; type plain " ones',
@@ -39,7 +33,7 @@ class Case:
     folder: Path
     table: dict[str, Any]
 
-    @property
+    @cached_property
     def record(self) -> dict[str, Any]:
         """The table, with digests of the files that it names: with other contents, it would be another case."""
         named = (
@@ -69,7 +63,9 @@ def read_case(source: str | os.PathLike[str], overrides: Mapping[str, Any]) -> C
         decode(data, str(source))
     for key, value in overrides.items():
         assign(table, key, value)
-    return Case(path.stem, path.absolute().parent, table)
+    case = Case(path.stem, path.absolute().parent, table)
+    _ = case.record  # here, so that only the rank that reads the case hashes its files
+    return case
 
 
 def parse_override(text: str) -> tuple[str, Any]:
@@ -96,20 +92,6 @@ def _read(path: Path) -> bytes:
     if len(data) > MAX_BYTES:
         raise InputError(str(path), f"is over {MAX_BYTES // 2**20} MB, so it is no case file")
     return data
-
-
-def decode(data: bytes, name: str, fallback: str | None = None) -> str:
-    """Text in the encoding that the bytes mark, or else UTF-8 or the `fallback`, with plain line ends."""
-    encoding = next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and len(data) > 1 and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return re.sub(r"\r\n?", "\n", data.decode(encoding))
-    except UnicodeDecodeError as error:
-        if fallback and encoding == "utf-8-sig":
-            return re.sub(r"\r\n?", "\n", data.decode(fallback, errors="replace"))
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(name, f"line {line} is not valid {error.encoding.upper()}; save the file as UTF-8") from None
 
 
 def _parse(text: str, name: str) -> dict[str, Any]:

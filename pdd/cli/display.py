@@ -81,22 +81,44 @@ def closing_lines(summary: Summary, folder: Path) -> Iterator[str]:
 
 
 def _forecast_lines(details: dict[str, Any]) -> Iterator[str]:
+    yield from map(_printable, details.get("read", []))
+    for key, name in (("stations", "station"), ("leads", "lead")):
+        shown = (name, "observations", "crps", "fair_crps", "bias")
+        if rows := [{each: row[each] for each in shown} for row in details.get(key, [])]:
+            yield from table_lines(rows[:_MOST_SHOWN])
+            yield from [f"... and {len(rows) - _MOST_SHOWN:,} more in summary.json"] * (len(rows) > _MOST_SHOWN)
     yield (
         f"{counted(details['observations'], 'observation')}, worth {details['effective_observations']:,.0f} "
         f"independent ones; {details['missing']:,} missing"
     )
     yield f"PIT histogram: {' '.join(f'{each:.3f}' for each in details['pit'])}"
-    finest = f" (the finest level alone: {details['crps_finest']:.4g})" * (len(details["hierarchy"]) > 1)
-    yield f"CRPS {details['crps']:.4g}{finest}"
+    finest = f" (the finest level alone: {_cell(details['crps_finest'])}, fair {_cell(details['fair_crps_finest'])})"
+    finest *= len(details["hierarchy"]) > 1
+    yield f"CRPS {_cell(details['crps'])}, fair CRPS {_cell(details['fair_crps'])}{finest}"
+    for brier, event in zip(details["brier"], details["reliability"], strict=True):
+        yield f"Brier score above {event['threshold']:g}: {brier:.4g}, with a base rate of {event['base_rate']:.1%}"
     for interval, covered in details["coverage"].items():
-        width = details["sharpness"][interval]
-        yield f"the {float(interval):.0%} interval holds {covered:.1%}, and is {width:.3g} wide"
+        line = f"the {float(interval):.0%} band is {details['sharpness'][interval]:.3g} wide and holds {covered:.1%}"
+        if (expected := details["calibrated_coverage"][interval]) is not None:
+            line += f"; that of {details['members']:,} calibrated members would hold {expected:.1%}"
+        yield line
     yield f"{details['verdict']}: {details['reason']}"
+
+
+def _printable(text: str) -> str:
+    """A name from a file must not steer the terminal."""
+    return "".join(each if each.isprintable() else " " for each in text)
+
+
+def _cell(value: float | str | None) -> str:
+    if isinstance(value, str):
+        return _printable(value[:40])
+    return "-" if value is None else f"{value:,}" if isinstance(value, int) else f"{value:.4g}"
 
 
 def table_lines(rows: list[dict[str, Any]]) -> Iterator[str]:
     cells = [[name.removeprefix("predicted_").replace("_", " ") for name in rows[0]]]
-    cells += [[f"{each:,}" if isinstance(each, int) else f"{each:.4g}" for each in row.values()] for row in rows]
+    cells += [list(map(_cell, row.values())) for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for line in cells:
         yield "  ".join(cell.rjust(width) for cell, width in zip(line, widths, strict=True))

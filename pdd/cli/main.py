@@ -124,16 +124,16 @@ def diagnose(
 
 @app.command()
 def verify(
-    forecast: Annotated[Path, typer.Argument(metavar="FORECAST", help="An ensemble or a hierarchy: CSV, NPZ or HDF5.")],
-    observations: Annotated[Path, typer.Argument(metavar="OBSERVATIONS", help="CSV with the columns time and value.")],
+    forecast: Annotated[Path, typer.Argument(metavar="FORECAST", help="An ensemble: NetCDF, CSV, NPZ or HDF5.")],
+    observations: Annotated[
+        Path | None, typer.Argument(metavar="[OBSERVATIONS]", help="NetCDF or CSV, unless FORECAST holds them.")
+    ] = None,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="DIR", help="[default: FORECAST-scores]")
     ] = None,
     overrides: Annotated[
         list[str] | None,
-        typer.Option(
-            "--set", metavar="KEY=VALUE", help="As in a forecast case: forecast.bins=20, observations.unit=day."
-        ),
+        typer.Option("--set", metavar="KEY=VALUE", help="Such as forecast.variable=t2m, forecast.thresholds=[0, 25]."),
     ] = None,
     quiet: Quiet = False,
     overwrite: Overwrite = False,
@@ -141,8 +141,9 @@ def verify(
     """Score a forecast from elsewhere against observations."""
     from pdd.cases.forecast import verification
     from pdd.cases.reading import parse_override
+    from pdd.sampling.launch import on_leader
 
-    job, record = verification(forecast, observations, dict(map(parse_override, overrides or [])))
+    job, record = on_leader(lambda: verification(forecast, observations, dict(map(parse_override, overrides or []))))
     _carry_out(job.solve, record, output or Path(f"{forecast.stem}-scores"), quiet=quiet, overwrite=overwrite)
 
 

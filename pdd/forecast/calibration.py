@@ -5,9 +5,9 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+from scipy import fft
 
-from pdd.forecast.ensemble import BOUNDS, INTERVALS
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Integers
 
 _FALSE_ALARMS = 0.01  # the chance that a calibrated forecast fails one of the tests
 # A finite ensemble is never quite calibrated, and a long record would show that. These are too small to matter:
@@ -15,10 +15,21 @@ _SLIGHT_SHIFT, _SLIGHT_SPREAD, _SLIGHT_BIN = 0.015, 0.05, 0.15
 _FEWEST_EFFECTIVE = 20
 
 
-def correlation_time(series: Floats) -> float:
-    """The observations that are worth one independent one, by Geyer's initial positive sequence."""
-    spectrum = np.abs(np.fft.rfft(series - series.mean(), 2 * len(series))) ** 2
-    covariances = np.fft.irfft(spectrum)[: len(series) // 2 * 2]
+def correlation_time(series: Floats, times: Integers) -> float:
+    """The observations that are worth one independent one. Those of several stations or leads share a number among
+    the `times`; they may move together, and each with its own past, so their sums are tried as a series too."""
+    centred, alone = series - series.mean(), _of_series(series)
+    sums = np.bincount(times, centred)
+    if len(sums) == len(series) or not centred.any():
+        return alone
+    return max(alone, _of_series(sums) * float(sums @ sums / (centred @ centred)))
+
+
+def _of_series(series: Floats) -> float:
+    """By Geyer's initial positive sequence."""
+    length = fft.next_fast_len(2 * len(series), real=True)
+    spectrum = np.abs(fft.rfft(series - series.mean(), length)) ** 2
+    covariances = fft.irfft(spectrum, length)[: len(series) // 2 * 2]
     if not len(covariances) or covariances[0] <= 1e-12 * len(series):
         return 1.0
     pairs = (covariances[::2] + covariances[1::2]) / covariances[0]
@@ -29,11 +40,11 @@ def _histogram(pit: Floats, bins: int) -> Floats:
     return np.histogram(pit, bins, (0, 1))[0] / len(pit)
 
 
-def _verdict(pit: Floats, histogram: Floats, bands: Floats) -> tuple[str, str]:
+def _verdict(pit: Floats, times: Integers, histogram: Floats, bands: Floats) -> tuple[str, str]:
     deviations = NormalDist().inv_cdf(1 - _FALSE_ALARMS / 6)
 
     def beyond(series: Floats, expected: float, deviation: float, slight: float) -> int:
-        gap, error = series.mean() - expected, deviation * math.sqrt(correlation_time(series) / len(series))
+        gap, error = series.mean() - expected, deviation * math.sqrt(correlation_time(series, times) / len(series))
         return int(np.sign(gap)) if abs(gap) > max(deviations * error, slight) else 0
 
     shift = beyond(pit, 0.5, math.sqrt(1 / 12), _SLIGHT_SHIFT)
@@ -44,34 +55,28 @@ def _verdict(pit: Floats, histogram: Floats, bands: Floats) -> tuple[str, str]:
         return "biased", f"the forecast is too {'low' if shift > 0 else 'high'}{also}"
     if width:
         return width[0], f"the forecast's spread is too {width[1]}"
-    if len(pit) / correlation_time(pit) < _FEWEST_EFFECTIVE:
+    if len(pit) / correlation_time(pit, times) < _FEWEST_EFFECTIVE:
         return "undecided", "there are too few independent observations to tell"
     if (np.abs(histogram - 1 / len(bands)) > np.maximum(bands, _SLIGHT_BIN / len(bands))).any():
         return "miscalibrated", "the centre and the spread are right, but the shape is not"
     return "calibrated", "the observations are consistent with the forecast"
 
 
-def summarise(scores: dict[str, Floats], observed: Floats, bins: int) -> dict[str, Any]:
-    present = ~np.isnan(observed)
-    pit, fan, share = scores["pit"][present], scores["fan"][present], 1 / bins
+def summarise(arrays: dict[str, Floats], bins: int) -> dict[str, Any]:
+    present = ~np.isnan(arrays["observed"])
+    pit, share, times = arrays["pit"][present], 1 / bins, np.unique(arrays["time"][present], return_inverse=True)[1]
     places = np.minimum(pit * bins, bins - 1).astype(int)
-    times = np.array([correlation_time((places == number).astype(float)) for number in range(bins)])
-    bands = NormalDist().inv_cdf(1 - _FALSE_ALARMS / 6 / bins) * np.sqrt(share * (1 - share) * times / len(pit))
-    verdict, reason = _verdict(pit, _histogram(pit, bins), bands)
+    worth = np.array([correlation_time((places == number).astype(float), times) for number in range(bins)])
+    # A bin that was seldom hit shows little correlation, however much a calibrated forecast's would have.
+    worth = np.maximum(np.maximum(worth, worth[::-1]), np.median(worth))
+    bands = NormalDist().inv_cdf(1 - _FALSE_ALARMS / 6 / bins) * np.sqrt(share * (1 - share) * worth / len(pit))
+    verdict, reason = _verdict(pit, times, _histogram(pit, bins), bands)
     return {
         "pit": _histogram(pit, bins).tolist(),
-        "pit_finest": _histogram(scores["pit_finest"][present], bins).tolist(),
+        "pit_finest": _histogram(arrays["pit_finest"][present], bins).tolist(),
         "pit_bands": bands.tolist(),
-        "crps": float(scores["crps"][present].mean()),
-        "crps_finest": float(scores["crps_finest"][present].mean()),
-        "coverage": {f"{each:g}": float(np.mean(np.abs(pit - 0.5) <= each / 2)) for each in INTERVALS},
-        "sharpness": {
-            f"{each:g}": float(np.mean(fan[:, len(BOUNDS) // 2 + k] - fan[:, len(BOUNDS) // 2 - k]))
-            for k, each in enumerate(INTERVALS, 1)
-        },
         "verdict": verdict,
         "reason": reason,
-        "observations": int(present.sum()),
         "missing": int((~present).sum()),
-        "effective_observations": len(pit) / correlation_time(pit),
+        "effective_observations": len(pit) / correlation_time(pit, times),
     }

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pdd.cases.observations import Observations, read_observations
+from pdd.forecast.inputs.observations import Series, read_series
 from solvers import checks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
@@ -44,14 +44,14 @@ class Forecast:
 class Design:
     """`times` start from 0, and level 0 takes `steps` between them. `samples` are those of each level."""
 
-    observed: Observations
+    observed: Series
     times: Floats
     steps: Integers
     samples: list[int]
 
     @classmethod
     def of(cls, problem: Forecast, hierarchy: Hierarchy) -> "Design":
-        observed, step = read_observations(problem.observations), problem.coarsest_step
+        observed, step = read_series(problem.observations), problem.coarsest_step
         if observed.times[0] < 0 or observed.times[-1] <= 0:
             raise InputError(
                 "observations", f"the forecast starts at time 0, and the first of them is at {observed.times[0]:g}"

@@ -9,8 +9,9 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
-from pdd.forecast.ensemble import ScoreTask, Scoring, blank_scores
+from pdd.forecast.ensemble import ADDED_SCORES, ScoreTask, Scoring, blank_scores
 from pdd.forecast.problem import Design, Forecast
+from pdd.forecast.rules import scoring_rules
 from pdd.forecast.scoring import forecast_data, score_times, times_at_once
 from pdd.jobs import Context, Stopwatch
 from pdd.progress import Progress, counted
@@ -47,7 +48,7 @@ class _Leg:
 
 def _prepare(hierarchy: Hierarchy) -> None:
     compile_kernels([*hierarchy.kernels(), fill_states])
-    blank_scores(0, Scoring())  # imports the scores' library
+    scoring_rules()
 
 
 def _advance(hierarchy: Hierarchy, leg: _Leg) -> tuple[Floats, Carried]:
@@ -82,7 +83,10 @@ class ForecastJob:
             )
             scores = self._carry_and_score(pool, design, scoring, context.progress)
             summary = {"ranks": pool.size, "seed": seed, "steps": design.total_steps, "seconds": watch.read()}
-            return finish(forecast_data(design.observed, scores, scoring, {"hierarchy": design.levels}, **summary))
+            observed, quantity = design.observed, pool.own(lambda hierarchy: hierarchy.quantity_name)
+            details = {"hierarchy": design.levels, "quantity": quantity, "warnings": observed.warnings}
+            arrays = {"time": observed.times, "observed": observed.values, **scores}
+            return finish(forecast_data(arrays, scoring, details, **summary))
 
         return launch(lambda mailbox: self.make_hierarchy(), drive, context.comm, context.journal)
 
@@ -94,7 +98,12 @@ class ForecastJob:
         stretch, scores = times_at_once(sum(samples)), blank_scores(len(steps), scoring)
         batches = pool.own(lambda hierarchy: self._start(hierarchy, samples, steps[:stretch].sum()))
         paths = [array for each in batches for array in (each.carried.states, each.carried.positions)]
-        for start in pool.resumable([*scores.values(), *paths], [times, steps, samples], range(0, len(steps), stretch)):
+        state = [*(each for name, each in scores.items() if name not in ADDED_SCORES), *paths]
+        added, uniforms = (
+            [scores[name] for name in ADDED_SCORES],
+            np.random.default_rng(self.seed).random((2, len(steps))),
+        )
+        for start in pool.resumable(state, [times, steps, samples], range(0, len(steps), stretch), added):
             part = slice(start, start + stretch)
             legs = [_Leg(each, times[start : start + stretch + 1], steps[part]) for each in batches]
             results = list(zip(batches, pool.map(_advance, legs), strict=True))
@@ -103,10 +112,14 @@ class ForecastJob:
                 for level in range(len(samples))
             ]
             fine, coarse = [each[:, 0] for each in levels], [each[:, 1] for each in levels[1:]]
-            score_times(pool, scores, ScoreTask(start, fine, coarse, design.observed.values[part], scoring, self.seed))
+            task = ScoreTask(fine, coarse, design.observed.values[part], uniforms[:, part], scoring)
+            score_times(pool, scores, np.arange(len(steps))[part], task)
             for batch, (_, moved) in results:
                 batch.carried.states[:], batch.carried.positions[:] = moved.states, moved.positions
             progress.advance(min((start + stretch) / len(steps), 1), f"time {times[1:][part][-1]:g}")
+        if (np.isnan(scores["fair_crps"]) != np.isnan(scores["crps"])).any():  # the checkpoint lacked the earlier times
+            for each in added:
+                each[:] = np.nan
         return scores
 
     def _start(self, hierarchy: Hierarchy, samples: list[int], steps: int) -> list[_Batch]:

@@ -27,6 +27,9 @@ _PLOTS = (
     "profile",
     "pit",
     "fan",
+    "leads",
+    "stations",
+    "reliability",
 )
 _OUTPUTS = (_RESULT, "summary.json", "solution.vtu", *(f"{name}.png" for name in _PLOTS))
 _TOLERANCES = ("tolerance", "relative_tolerance")

@@ -68,16 +68,19 @@ class Journal:
         self._written = self._checked = time.perf_counter()
         self._write_seconds = self._longest_wait = 0.0
 
-    def begin(self, state: Sequence[Floats], request: Sequence[Floats]) -> bool:
-        """Fill `state` and `done` as far as the loop has been run before. Returns whether any of it is left."""
+    def begin(self, state: Sequence[Floats], request: Sequence[Floats], added: Sequence[Floats] = ()) -> bool:
+        """Fill `state` and `done` as far as the loop has been run before, and `added` if the entry holds that too.
+        Returns whether any of the loop is left."""
         key = loop_key([each.shape for each in state], request)
-        self.done = 0
+        state, self.done = [*state, *added], 0
         if self._cursor < len(self._entries) and self._entries[self._cursor].key != key:
             del self._entries[self._cursor :]
             self._diverged()
         if self._cursor < len(self._entries):
             entry, start = self._entries[self._cursor], 0
             for each in state:
+                if start == len(entry.state):
+                    break
                 each[...] = np.frombuffer(entry.state, each.dtype, each.size, start).reshape(each.shape)
                 start += each.nbytes
             if entry.complete:

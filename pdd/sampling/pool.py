@@ -204,13 +204,16 @@ class WorkerPool(Generic[Worker]):
                 due += 1
                 yield done.pop(due - 1).unwrap()[0]
 
-    def resumable(self, state: Sequence[Floats], request: Sequence[Any], items: Iterable[Task]) -> Iterator[Task]:
+    def resumable(
+        self, state: Sequence[Floats], request: Sequence[Any], items: Iterable[Task], added: Sequence[Floats] = ()
+    ) -> Iterator[Task]:
         """The items of a loop, less those that a checkpoint has done. All sampling comes this way, or through `fold`.
 
         The loop's whole effect must be on the arrays of `state`, in place, after an item's last call to the pool.
         The arrays of `request` tell this loop from another: they are whatever its items follow from.
+        `added` is more state, which the checkpoints of earlier releases lack; those leave it as it is.
         """
-        for item in self._left(state, request, items):
+        for item in self._left(state, request, items, added):
             yield item
             self._advance()
         self._end()
@@ -239,10 +242,12 @@ class WorkerPool(Generic[Worker]):
         if self._journal:
             self._journal.remember(key, done, state())
 
-    def _left(self, state: Sequence[Floats], request: Sequence[Any], items: Iterable[Task]) -> Iterable[Task]:
+    def _left(
+        self, state: Sequence[Floats], request: Sequence[Any], items: Iterable[Task], added: Sequence[Floats] = ()
+    ) -> Iterable[Task]:
         if self._journal is None:
             return items
-        self._recording = self._journal.begin(state, request)
+        self._recording = self._journal.begin(state, request, added)
         return islice(items, self._journal.done, None) if self._recording else ()
 
     def _advance(self) -> None:

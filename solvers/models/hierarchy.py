@@ -19,6 +19,9 @@ class Carried:
 
 
 class Hierarchy(Protocol):
+    @property
+    def quantity_name(self) -> str: ...
+
     def kernels(self) -> Sequence[Kernel]: ...
 
     def coarsest_step(self, given: float | None, horizon: float) -> float: ...

@@ -154,6 +154,10 @@ class DispersionSampler(LevelSampler):
         }
         return Report(names, details, {"trajectory_times": times[1:], "trajectories": paths})
 
+    @property
+    def quantity_name(self) -> str:
+        return "height"
+
     def advice(self) -> str:
         return f"A velocity blew up: raise model.steps from {self._steps.sum()}"
 

@@ -133,6 +133,10 @@ class SDESampler(LevelSampler):
             {"path_times": np.append(0, times[1:][observed]), "paths": np.array([first, *paths[:, : len(names)]])},
         )
 
+    @property
+    def quantity_name(self) -> str:
+        return self.system.labels[0]
+
     def advice(self) -> str:
         never = any(each.kind == "first_time" for each in self.system.path)
         return (

@@ -156,6 +156,18 @@ def test_stored_elliptic_checkpoints_of_format_1_finish(name, words, exact, comm
     assert (abs(summary["estimate"][0] - exact) if exact else summary["true_error"]) <= summary["tolerance"]
 
 
+def test_a_stored_forecast_and_its_checkpoint_of_format_1(command, tmp_path):
+    stored = pdd.load(STORED / "forecast.h5")
+    assert (set(stored.plot()), stored.summary["crps"]) == ({"pit", "fan"}, pytest.approx(stored.arrays["crps"].mean()))
+    shutil.copytree(STORED / "stopped-forecast", tmp_path / "out")
+    done = command("run", "out/case.toml", "-o", "out")
+    assert (done.returncode, "resuming" in done.stdout, done.stderr) == (0, True, "")
+    resumed = pdd.load(tmp_path / "out")
+    np.testing.assert_array_equal(resumed.arrays["crps"][:262], stored.arrays["crps"][:262])
+    np.testing.assert_allclose(resumed.arrays["mean"], stored.arrays["mean"], atol=0.01)
+    assert resumed.summary["fair_crps"] is None
+
+
 @pytest.mark.parametrize("name", ["format-2/bracket", "format-2/tiles", "format-3/chequered"])
 def test_stored_results_of_later_formats_open_whole(name):
     result = pdd.load(STORED.parent / f"{name}.h5")
