@@ -28,10 +28,8 @@ MOST_BIAS = 0.7  # of the tolerance: the bias is only ever estimated
 NOISE_KEPT = 0.25  # of that in the bias, when it is asked whether another level is needed
 _SAVING = 0.7  # the most that another first level may cost, as a share, for the estimate to move to it
 _STALLED_LEVELS, _STALLED_RATE = (6, 8), 0.2  # the fewest and the most corrections that are judged
-_SHARP = (
-    0.02,
-    0.07,
-)  # the noise in the last corrections, as a share of them, at which a bias that is too large is believed
+# The noise in the last corrections, as a share of them, at which a bias that is too large is believed.
+_SHARP = 0.01, 0.07
 _MOST_STEPS, _MOST_STAGES = 1e18, 400
 _BLIND_STEPS = 20 * SEARCH_STEPS  # after which it is given up to see an event, or to tell an estimate from zero
 

@@ -15,13 +15,26 @@ from pdd.sampling.batches import stream_number
 from pdd.sampling.moments import Moments
 from pdd.sampling.pool import WorkerPool
 from solvers.arrays import Floats
-from solvers.errors import InputError, SampleError
+from solvers.errors import SampleError
 from solvers.models.sampler import Extremes, LevelSampler, Noise
 
-_BATCHES = 24  # in a request, as far as the sampler's limits on a batch allow
+_FEWEST_BATCHES = 24  # in a request, as far as the sampler's limits on a batch allow
+_MOST_CHUNKS = 100  # of the dearest kind in a batch, so that a run still stops promptly
 _QUASI_VALUES = 2**20  # normals in a batch
 _TIMED = 0.5  # seconds of sampling, from which a wait can be foretold
 _SURPRISE = 4  # times the wait that was announced, at which it is announced again
+
+
+def batch_cost(sampler: LevelSampler, total: float) -> float:
+    """Of one batch, in a request of this `total` cost.
+
+    Rank 0's time grows with the number of batches, and the wait for the last of them with their size. So both grow as
+    the square root of the total, and a request that is worth a thousand ranks can keep them busy. A black box's unit of
+    cost may be a microsecond, so it gets fewer.
+    """
+    least, most = sampler.batch_cost
+    batches = 4 * (total / least) ** (1 / 3 if sampler.black_box else 1 / 2)
+    return float(np.clip(total / max(batches, _FEWEST_BATCHES), least, _MOST_CHUNKS * most))
 
 
 class LevelStatistics:
@@ -157,25 +170,27 @@ class LevelStatistics:
         """Bring these levels up to so many draws."""
         wanted = [(level, level.draws, last) for level, last in draws.items() if last > level.draws]
         total = sum((last - first) * level.replicates * level.cost for level, first, last in wanted)
-        budget = float(np.clip(total / _BATCHES, *self.sampler.batch_cost))
+        budget = batch_cost(self.sampler, total)
         if not self.steps + total <= self._expected < math.inf:
             self.expect(self.steps + total)
 
         def tasks() -> Iterator[LevelTask]:
             for level, first, last in reversed(wanted):  # the dearest first, so that the ranks finish together
-                size, quasi = min(budget / level.cost, self.sampler.batch_samples), level.replicates > 1
+                size, quasi = budget / level.cost, level.replicates > 1
+                chunk = min(size, self.sampler.batch_cost[1] / level.cost, self.sampler.batch_samples)
                 if quasi:
-                    size = min(size, _QUASI_VALUES / self.sampler.coordinates(level.number))
-                size = max(int(max(size, self.sampler.lanes) / level.replicates), 1)
+                    chunk = min(chunk, _QUASI_VALUES / self.sampler.coordinates(level.number))
+                chunk = max(int(max(chunk, self.sampler.lanes) / level.replicates), 1)
+                size = chunk * max(int(size / level.replicates / chunk), 1)
                 stream = stream_number(level.role, level.number)
                 for start in range(first, last, size):
                     noise = Noise(self._seed, stream, start, min(size, last - start), level.replicates * quasi)
-                    yield LevelTask(level.number, level.role, noise, self._may_fail(level))
+                    yield LevelTask(level.number, level.role, noise, self._may_fail(level), chunk)
 
         state = [each for level, _, _ in wanted for each in (level.differences.table, level.fine.table, level.totals)]
         state.append(np.array([(level.number, level.role) for level, _, _ in wanted], dtype=float))  # for migrations
         request = [[level.number, int(level.role), first, last] for level, first, last in wanted]
-        self._pool.fold(state, [*request, self.sampler.signature], LevelWorker.sample, tasks(), self._merge)
+        self._pool.fold(state, [*request, self.sampler.signature, budget], LevelWorker.sample, tasks(), self._merge)
         for level in (level for level, _, _ in wanted if not self._may_fail(level)):
             if level.dropped > level.samples or level.samples < 2:
                 failed = f"{level.dropped:,} of {level.dropped + level.samples:,} samples failed"
@@ -187,9 +202,7 @@ class LevelStatistics:
     def _merge(self, task: LevelTask, tally: LevelTally) -> None:
         level = self._records[task.role, task.level]
         if tally.dropped < task.noise.count:
-            if tally.quantities != self.quantities:
-                reason = f"gave {tally.quantities} quantities on level {task.level}, and {self.quantities} at first"
-                raise InputError("model.sampler", reason)
+            tally.require(self.quantities, task.level)
             level.differences.absorb(tally.differences)
             if level.coupled:
                 level.fine.absorb(tally.fine)

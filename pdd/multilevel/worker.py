@@ -21,12 +21,14 @@ _TIMING_SECONDS = 0.02
 
 @dataclass(frozen=True)
 class LevelTask:
-    """If it `may_fail`, samples that fail are counted as dropped, and raise no error."""
+    """The sampler is asked for `chunk` draws at a time, or else for all. If it `may_fail`, samples that fail are
+    counted as dropped, and raise no error."""
 
     level: int
     role: Role
     noise: Noise
     may_fail: bool = False
+    chunk: int | None = None
 
     @property
     def coupled(self) -> bool:
@@ -46,6 +48,11 @@ class LevelTally:
     def quantities(self) -> int:
         return int(self.fine.table.shape[2])
 
+    def require(self, quantities: int, level: int) -> None:
+        if self.quantities != quantities:
+            reason = f"gave {self.quantities} quantities on level {level}, and {quantities} at first"
+            raise InputError("model.sampler", reason)
+
 
 class LevelWorker:
     def __init__(self, sampler: LevelSampler, drop_failed: bool, mailbox: Mailbox) -> None:
@@ -61,7 +68,23 @@ class LevelWorker:
         return self.sampler.prepare()
 
     def sample(self, task: LevelTask) -> LevelTally:
-        begun, noise = time.perf_counter(), task.noise
+        noise, chunk = task.noise, task.chunk or task.noise.count
+        parts = [
+            Noise(noise.seed, noise.stream, noise.first + done, min(chunk, noise.count - done), noise.replicates)
+            for done in range(0, noise.count, chunk)
+        ]
+        tallies = [self._sample_at_once(task, part) for part in parts]
+        kept = [each for each, part in zip(tallies, parts, strict=True) if each.dropped < part.count] or tallies[:1]
+        for each in kept[1:]:
+            each.require(kept[0].quantities, task.level)
+            kept[0].differences.absorb(each.differences)
+            if each.fine is not each.differences:
+                kept[0].fine.absorb(each.fine)
+        dropped, seconds = sum(each.dropped for each in tallies), sum(each.seconds for each in tallies)
+        return LevelTally(kept[0].differences, kept[0].fine, dropped, seconds)
+
+    def _sample_at_once(self, task: LevelTask, noise: Noise) -> LevelTally:
+        begun = time.perf_counter()
         try:
             with np.errstate(all="ignore"):
                 fine, coarse = self.sampler.sample(task.level, noise, task.coupled)

@@ -100,8 +100,8 @@ class LevelSampler(ABC):
     reported: int | None = None  # how many quantities make the `estimate`, if not all
     signature: tuple[float, ...] = ()  # stored samples are of these levels only if they have the same
     pilot: int = 256  # samples that are enough for a first look at level 0
-    batch_cost: tuple[float, float] = (2e5, 2e6)  # the least that hides a task's overhead, and the most
-    batch_samples: int = 2**16
+    batch_cost: tuple[float, float] = (2e5, 2e6)  # the least that hides a task's overhead; the most in one call
+    batch_samples: int = 2**16  # the most in one call
     lanes: int = 1  # samples that cost no more together than one alone
     black_box: bool = False  # whether a unit of its cost may be a microsecond or an hour
     guessed_cost: bool = False  # whether `cost` is only a default
