@@ -29,7 +29,7 @@ NOISE_KEPT = 0.25  # of that in the bias, when it is asked whether another level
 _SAVING = 0.7  # the most that another first level may cost, as a share, for the estimate to move to it
 _STALLED_LEVELS, _STALLED_RATE = (6, 8), 0.2  # the fewest and the most corrections that are judged
 # The noise in the last corrections, as a share of them, at which a bias that is too large is believed.
-_SHARP = 0.01, 0.07
+_SHARP = 0.02, 0.07
 _MOST_STEPS, _MOST_STAGES = 1e18, 400
 _BLIND_STEPS = 20 * SEARCH_STEPS  # after which it is given up to see an event, or to tell an estimate from zero
 
@@ -285,6 +285,8 @@ class Estimator(ABC):
         wanted = np.clip(fine, _SHARP[0] * sizes, _SHARP[1] * sizes)
         if noisy := [k for k, noise in zip(recent, wanted, strict=True) if model.noise[k][worst] > noise]:
             self._draw({(level := self._statistics.level(k)): 2 * level.samples for k in noisy})
+        elif rough := [each for each in stage.levels if each.squared_error[worst] > (stage.bias[worst] / 8) ** 2]:
+            self._draw({each: 2 * each.samples for each in rough})  # the best estimate that these levels can give
         else:
             self._cause = f"the bias is still too large on level {self._deepest}, the finest allowed"
         return True
