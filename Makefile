@@ -28,7 +28,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/shellcheck -x .ci/run .ci/package jobs/*.sbatch jobs/*.sh
+	$(BIN)/shellcheck -x .ci/run .ci/package jobs/*.sbatch jobs/*.sh tests/hosts/*.sh
 
 # Where the rivals have no wheels, their rows are left out.
 benchmarks: $(READY)

@@ -18,7 +18,9 @@ run_and_requeue() {
     done
     wait "$child" || status=$?
     if [[ $status -eq 75 ]]; then
-        scontrol requeue "${SLURM_JOB_ID:?}"
+        # The last task of an array has the array's own id, which would requeue every task.
+        local job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_${SLURM_ARRAY_TASK_ID:?}}
+        scontrol requeue "${job:-${SLURM_JOB_ID:?}}"
     fi
     return "$status"
 }

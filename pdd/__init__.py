@@ -66,6 +66,8 @@ _require_own_solvers()
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
+            if reason := importlib.import_module("pdd.system").unsupported():
+                raise ImportError(reason)
             return getattr(importlib.import_module(module), name)
     raise AttributeError(f"module 'pdd' has no attribute {name!r}")
 

@@ -57,7 +57,12 @@ def solve(
             raise InputError("continue_from", "must be a Result, as pdd.solve or pdd.load(folder) returns")
         earlier = samples_to_continue(continue_from._data, continue_from._case, record)
         context = dataclasses.replace(context, earlier=earlier)
-    return Result(job.solve(context, _gather), record, is_leader(comm))
+    data = job.solve(context, _finish)
+    if data.solution is not None:
+        from pdd.decomposition.distributed import lent
+
+        data = lent(data, comm)
+    return Result(data, record, is_leader(comm))
 
 
 def plan(
@@ -89,7 +94,7 @@ def diagnose(
     The result's summary has the table of `levels`, the fitted `rates` and the `warnings`.
     """
     job, record = _job(problem, options, overrides, comm)
-    return Result(job.diagnose(_context(comm, False), _gather, levels, samples), record, is_leader(comm))
+    return Result(job.diagnose(_context(comm, False), _finish, levels, samples), record, is_leader(comm))
 
 
 def verify(
@@ -129,7 +134,7 @@ def verify(
     settings = ForecastSettings(variable, member_columns, time_column, station_column, lead_column, lead_unit, times)
     scoring, context = Scoring(members, bins, quantiles, thresholds), _context(comm, False)
     job = Verification(forecast, settings, ObservationSettings.of(observations), scoring, seed)
-    result = Result(job.solve(context, _gather), _plain(job), is_leader(comm))
+    result = Result(job.solve(context, _finish), _plain(job), is_leader(comm))
     for warning in result.summary["warnings"] * is_leader(comm):
         context.progress.warn(warning)
     return result
@@ -159,11 +164,12 @@ def _job(
     return job_of_problem(problem, options), _plain({"problem": problem, **options})
 
 
-def _gather(data: ResultData) -> ResultData:
+def _finish(data: ResultData) -> ResultData:
     if data.solution is None:
         return data
-    solution = dataclasses.replace(data.solution, pieces=list(data.solution.pieces))
-    return dataclasses.replace(data, solution=solution)
+    from pdd.decomposition.distributed import outlasting  # the finite elements are slow to import
+
+    return outlasting(data)
 
 
 def _plain(value: Any) -> Any:

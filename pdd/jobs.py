@@ -6,9 +6,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
+
 from pdd.progress import Progress
 from pdd.results.data import ResultData
 from pdd.sampling.journal import Journal
+from pdd.sampling.pool import WorkerPool
 from solvers.arrays import Floats
 
 Value = TypeVar("Value")
@@ -28,18 +31,28 @@ class Context:
 class Stopwatch:
     """For the `seconds` of a summary. It starts with the driver, and keeps compiling apart from solving."""
 
-    def __init__(self, context: Context) -> None:
-        self._started, self._begun, self._compiling = context.started, time.perf_counter(), 0.0
+    def __init__(self, context: Context, pool: WorkerPool[Any]) -> None:
+        self._started, self._pool, self._compiling = context.started, pool, np.zeros(3)
+        self._begun = self._times()
+
+    def _times(self) -> Floats:
+        return np.array([time.perf_counter(), self._pool.clock.now(), self._pool.serial_seconds])
 
     @contextmanager
     def compiling(self) -> Iterator[None]:
-        begun = time.perf_counter()
+        begun = self._times()
         yield
-        self._compiling += time.perf_counter() - begun
+        self._compiling += self._times() - begun
 
     def read(self) -> dict[str, float]:
-        now = time.perf_counter()
-        return {"total": now - self._started, "compile": self._compiling, "solve": now - self._begun - self._compiling}
+        solving = dict(
+            zip(
+                ("solve", "critical_path", "serial"),
+                (self._times() - self._begun - self._compiling).tolist(),
+                strict=True,
+            )
+        )
+        return {"total": time.perf_counter() - self._started, "compile": float(self._compiling[0]), **solving}
 
 
 class Job(Protocol):

@@ -18,6 +18,7 @@ from pdd import examples as bundled
 from pdd.sampling import signals
 from pdd.sampling.transport import leave_if_broken
 from pdd.sampling.world import is_leader
+from pdd.system import unsupported
 from solvers.errors import InputError, SampleError
 
 if TYPE_CHECKING:
@@ -45,7 +46,9 @@ app = typer.Typer(
 
 CaseArgument = Annotated[str, typer.Argument(metavar="CASE", help="A TOML file, or the name of a bundled example.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print errors and warnings only.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Start afresh, and replace what DIR holds.")]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace what DIR holds, unless this same command left it unfinished.")
+]
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in --set equation.c=-1.")
 ]
@@ -190,6 +193,9 @@ def doctor() -> None:
 
 
 def main() -> None:
+    if reason := unsupported():
+        print(f"pdd: {reason}", file=sys.stderr)
+        sys.exit(Status.FAILED)
     try:
         _run_command()
     except SystemExit as ending:

@@ -69,15 +69,16 @@ def carry_out(work: Callable[..., Summary], record: dict[str, Any], options: Opt
             replace = False
 
         def open_folder() -> None:
-            nonlocal context
+            nonlocal context, replace
             stack.enter_context(claimed(folder))
             start = resuming.starting_point(folder, record, options.overwrite, progress)
+            replace = replace and not start.entries
 
             def write(entries: list[JournalEntry]) -> None:
                 make_room()
                 checkpoint.write(folder, dataclasses.replace(start, entries=entries))
 
-            journal = Journal(start.entries, write, every, deadline, lambda: progress.warn(_DIVERGED))
+            journal = Journal(start.entries, write, every, deadline, lambda: progress.warn(_DIVERGED), folder)
             context = dataclasses.replace(context, journal=journal, earlier=start.earlier)
 
         def save(data: ResultData) -> Summary:
@@ -85,6 +86,7 @@ def carry_out(work: Callable[..., Summary], record: dict[str, Any], options: Opt
             make_room()
             Result(data, record).save(folder)
             resuming.clear(folder)
+            checkpoint.remove_unused_parts(folder)
             return data.summary
 
         on_leader(open_folder)

@@ -108,9 +108,10 @@ def _ill_conditioning(setup: Setup) -> str:
     return max(causes, key=lambda cause: causes[cause])
 
 
-def merged(reports: Iterable[ErrorReport | None]) -> ErrorReport:
-    """Of all subdomains, from those of some. A rank that owns none reports None."""
-    return ErrorReport.of_all([each for each in reports if each])
+def merged(reports: Iterable[ErrorReport | None]) -> Any:
+    """Of some ranks, from each one's. Ranks that own no subdomain report None."""
+    found = [each for each in reports if each]
+    return ErrorReport.of_all(found) if found else None
 
 
 @dataclass(frozen=True)
@@ -118,12 +119,13 @@ class Outcome:
     """What a method found. `cause` says why the tolerance was missed, if it was. `details` go into the summary.
 
     `nodes` (n, 2) are the free nodes of the interfaces, in local coordinates, and `nodal_values` u - offset there.
+    They are None if the workers hold them.
     """
 
     rounds: list[dict[str, Any]]
     budget: Budget
     steps: int
     cause: str | None
-    nodes: Floats
-    nodal_values: Floats
+    nodes: Floats | None
+    nodal_values: Floats | None
     details: dict[str, Any] = field(default_factory=dict)

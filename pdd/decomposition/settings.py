@@ -108,7 +108,7 @@ class Setup:
         layout.check()
         grid = default_grid(layout, waves, published) if subdomains is None else _grid(subdomains, equation)
         partition = Partition(equation.domain, grid, equation.periodic)
-        if not partition.interfaces and (nodal or published):
+        if (nodal or published) and partition.sides.max() < 0:
             raise InputError("domain.subdomains", "leaves no interface for this method to work on; use two or more")
         given = method.approximation
         approximation = None if given is None else equation.field(given, "method.approximation")

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from typing import Any, NoReturn, TypeVar
 
 from pdd.decomposition.budget import Outcome
+from pdd.decomposition.distributed import DistributedSolution
 from pdd.decomposition.flux.adaptive import AdaptiveSolver
 from pdd.decomposition.flux.estimates import AdaptiveWorker
 from pdd.decomposition.notes import caveats
 from pdd.decomposition.published.rounds import PublishedRounds
 from pdd.decomposition.published.worker import PublishedWorker
 from pdd.decomposition.settings import EllipticMethod, Setup, check_memory
-from pdd.decomposition.subdomains import DistributedSolution, SubdomainWorker, largest_error
+from pdd.decomposition.subdomains import SubdomainWorker, largest_error
 from pdd.jobs import Context, Stopwatch
 from pdd.progress import counted
 from pdd.results.data import ResultData
@@ -20,7 +21,8 @@ from pdd.results.summary import Summary
 from pdd.sampling import moments
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.launch import launch
-from pdd.sampling.pool import Mailbox, WorkerPool
+from pdd.sampling.mail import Mailbox
+from pdd.sampling.pool import WorkerPool
 from solvers.errors import InputError
 from solvers.fem.element import sum_modes, tabulate_modes
 from solvers.fem.maps import invert_maps
@@ -45,6 +47,10 @@ def _compile(worker: SubdomainWorker) -> None:
     compile_kernels([*walking, *_ELEMENT_KERNELS], turn=worker.mailbox.rank)
 
 
+def _start(_: SubdomainWorker) -> None:
+    """An order that makes every rank's worker, so that all set up at the same time."""
+
+
 def _setup(worker: SubdomainWorker) -> Setup:
     return worker.setup
 
@@ -67,6 +73,7 @@ class EllipticJob:
         return (PublishedWorker if setup.published else AdaptiveWorker)(setup, mailbox)
 
     def _start(self, pool: WorkerPool[Any], context: Context, watch: Stopwatch) -> tuple[DistributedSolution, Driver]:
+        pool.run(_start)
         setup = pool.own(_setup)
         context.progress.line(
             f"elliptic problem on {counted(len(setup.partition), 'subdomain')} and {counted(pool.size, 'rank')}, "
@@ -75,14 +82,14 @@ class EllipticJob:
         context.progress.advance(0, "loading compiled code")
         solution = DistributedSolution(setup, pool)
         with watch.compiling():
-            pool.each(_compile)
+            pool.run(_compile)
         if setup.published:
             return solution, PublishedRounds(solution, context.progress, watch)
         return solution, AdaptiveSolver(solution, context.progress)
 
     def plan(self, context: Context) -> dict[str, Any]:
         def drive(pool: WorkerPool[SubdomainWorker]) -> dict[str, Any]:
-            return {"kind": "elliptic", **self._start(pool, context, Stopwatch(context))[1].plan()}
+            return {"kind": "elliptic", **self._start(pool, context, Stopwatch(context, pool))[1].plan()}
 
         return launch(self._make_worker, drive, context.comm, context.journal)
 
@@ -91,21 +98,24 @@ class EllipticJob:
 
     def solve(self, context: Context, finish: Callable[[ResultData], Value]) -> Value:
         def drive(pool: WorkerPool[SubdomainWorker]) -> Value:
-            watch = Stopwatch(context)
+            watch = Stopwatch(context, pool)
             with watch.compiling():  # the set-up searches the edges, and compiling that is no part of solving
                 compile_kernels([nearest_edges])
-            before = pool.shared_seconds - watch.read()["compile"]
             solution, driver = self._start(pool, context, watch)
             outcome, seconds = driver.run(), watch.read()
-            seconds["serial"] = seconds["solve"] + seconds["compile"] - pool.shared_seconds + before
             return finish(self._data(solution, outcome, seconds))
 
         return launch(self._make_worker, drive, context.comm, context.journal)
 
     def _data(self, solution: DistributedSolution, outcome: Outcome, seconds: dict[str, float]) -> ResultData:
         setup, pool, equation = solution.setup, solution.pool, solution.setup.equation
-        nodes = equation.frame.physical(outcome.nodes)
-        arrays = {"nodes": nodes, "nodal_values": outcome.nodal_values + equation.offset}
+        solution.finish()
+        arrays, sizes = {}, solution.sizes()
+        if outcome.nodes is not None and outcome.nodal_values is not None:
+            arrays = {
+                "nodes": equation.frame.physical(outcome.nodes),
+                "nodal_values": outcome.nodal_values + equation.offset,
+            }
         details = {
             "rounds": outcome.rounds,
             "names": [f"u({x:.12g}, {y:.12g})" for x, y in setup.probes],
@@ -113,9 +123,9 @@ class EllipticJob:
             "traffic": pool.traffic,
             "error_parts": outcome.budget.parts,
             "subdomains": len(setup.partition),
-            "nodes": len(nodes),
+            "nodes": len(arrays.get("nodes", ())),
             "order": setup.order,
-            **solution.sizes(),
+            **sizes,
             **outcome.details,
         }
         ran = outcome.details.get("method", {})
@@ -129,9 +139,10 @@ class EllipticJob:
         if (edges := setup.layout.curves.edges)[seams := edges.labels == SEAM]:
             arrays["seams"] = equation.frame.physical(edges[seams].drawn())
         if equation.exact is not None and setup.nodal:
-            details["true_error"] = largest_error(arrays["nodal_values"], equation.exact(nodes))
+            nodal = arrays if "nodes" in arrays else solution.arrays()
+            details["true_error"] = largest_error(nodal["nodal_values"], equation.exact(nodal["nodes"]))
         elif equation.exact is not None:
-            details["true_error"] = max(pool.each(SubdomainWorker.true_error))
+            details["true_error"] = pool.reduce(max, SubdomainWorker.true_error)
         summary = Summary(
             kind="elliptic",
             ranks=pool.size,
@@ -145,4 +156,7 @@ class EllipticJob:
             cause=outcome.cause,
             details=details,
         )
-        return ResultData(summary, Solution(equation.region, setup.partition.shape, equation.offset, solution), arrays)
+        if large := solution.is_large(sizes["unknowns"]):
+            arrays["preview"] = solution.preview()
+        field = Solution(equation.region, setup.partition.shape, equation.offset, solution, large)
+        return ResultData(summary, field, arrays)

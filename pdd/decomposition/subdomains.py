@@ -1,38 +1,43 @@
-"""The subdomains that one rank owns, with their meshes, factors and solutions; and how rank 0 reads those."""
+"""The subdomains that one rank owns, with their meshes, factors and solutions."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
 from pdd.decomposition.settings import Setup
-from pdd.sampling.ownership import Halo, owners_of
-from pdd.sampling.pool import Mailbox, WorkerPool
-from solvers.arrays import Floats
+from pdd.results.pieces import Share
+from pdd.sampling.mail import Mailbox
+from pdd.sampling.ownership import Halo, Ownership
+from solvers.arrays import Floats, Integers
 from solvers.features.tracing import Untraceable
 from solvers.fem.functions import FEFunction
 from solvers.fem.refinement import grade, most_elements, part_stretched
-from solvers.geometry.boxes import grid_boxes
+from solvers.geometry.boxes import grid_boxes, grid_lines
 from solvers.geometry.meshes import SubdomainMesh
 from solvers.interfaces.skeleton import Skeleton
 from solvers.interfaces.subdomain import Subdomain
 from solvers.problems import survey
-
-_PIECES_AT_ONCE = 32
 
 
 class SubdomainWorker:
     """`meshes` may be ahead of `subdomains`, which are as they were last factored. Both are by subdomain number."""
 
     def __init__(self, setup: Setup, mailbox: Mailbox) -> None:
-        self.setup, self.mailbox, partition = setup, mailbox, setup.partition
-        everywhere = setup.walks == "free" and not setup.published
-        self.halo = Halo(mailbox, len(partition), None if everywhere else partition.neighbourhood)
+        self.setup, self.mailbox = setup, mailbox
         self.meshes: dict[int, SubdomainMesh] = {}
         self.subdomains: dict[int, Subdomain] = {}
-        self.factorisations = dict.fromkeys(self.halo.own, 0)
+        self.factorisations = defaultdict[int, int](int)
+        self.arrays: dict[str, Floats] = {}  # this rank's rows of the result's
+        self._latest: Subdomain | None = None
+        self._share: Share | None = None
+
+    def own(self, bounds: Integers) -> None:
+        """Take this rank's run of subdomains. This comes before all else."""
+        partition, everywhere = self.setup.partition, self.setup.walks == "free" and not self.setup.published
+        ownership = Ownership(partition.tree.order, partition.tree.positions, bounds)
+        self.halo = Halo(self.mailbox, ownership, None if everywhere else partition.neighbourhood)
 
     def make_meshes(self) -> list[str]:
         """Check the data, and make meshes that are graded toward their `spots`. Returns what could not be resolved."""
@@ -58,28 +63,46 @@ class SubdomainWorker:
                 unresolved.append((number, setup.layout.too_fine(None, found[found[:, 2].argmin(), :2])))
             self.meshes[number] = _graded(mesh, sampled, limit)
         self.spots = np.concatenate([np.empty((0, 3)), *(each for found in spots.values() for each in found)])
-        return [each for _, each in sorted(unresolved)]
+        return [
+            each for _, each in sorted(unresolved, key=lambda each: (setup.partition.tree.positions[each[0]], each[1]))
+        ]
 
     def factor(self, number: int, skeleton: Skeleton) -> Subdomain:
         """Factor a subdomain's mesh, with these panels round it. A first mesh may have elements like the last one's."""
-        setup, earlier = self.setup, self.subdomains.pop(number, None) or self.subdomains.get(number - 1)
+        setup, earlier = self.setup, self.subdomains.pop(number, None) or self._latest
         sides = setup.partition.sides[number]
         mesh, anchored = self.meshes[number], number == 0 and setup.layout.floats
         self.subdomains[number] = Subdomain(setup.equation, mesh, setup.order, skeleton, sides, earlier, anchored)
-        return self.subdomains[number]
+        self._latest = self.subdomains[number]
+        return self._latest
 
-    def sizes(self) -> dict[str, int]:
-        subdomains = self.subdomains.values()
-        return {
-            "elements": sum(len(each.mesh) for each in subdomains),
-            "unknowns": sum(each.main.substructure.unknowns for each in subdomains),
-            "factorisations": sum(self.factorisations.values()),
-        }
+    def sizes(self) -> Integers:
+        """The elements, the unknowns and the factorisations."""
+        counts = [(len(each.mesh), each.main.substructure.unknowns) for each in self.subdomains.values()]
+        return np.append(np.reshape(counts, (-1, 2)).sum(axis=0, dtype=int), sum(self.factorisations.values())).astype(
+            int
+        )
 
-    def piece(self, number: int) -> FEFunction:
-        """The solution on a subdomain, without what it has cached."""
-        maps, values = self.subdomains[number].maps, self.subdomains[number].solution.values
-        return FEFunction(dataclasses.replace(maps), values)
+    def share(self) -> Share:
+        """The solution, without what it has cached. Call this once the solve has ended."""
+        if self._share is None:
+            pairs = ((number, self.subdomains[number]) for number in self.halo.own)
+            pieces = {k: FEFunction(dataclasses.replace(each.maps), each.solution.values) for k, each in pairs}
+            self._share = Share(pieces, self.arrays)
+        return self._share
+
+    def preview(self, shape: tuple[int, int]) -> list[tuple[Integers, Floats]]:
+        """The flat indices of the cells of this grid whose centres are in the own subdomains, and the values there."""
+        domain, places, values = self.setup.partition.domain, [np.empty(0, int)], [np.empty(0)]
+        lines = [(each[1:] + each[:-1]) / 2 for each in grid_lines(domain.bounds, shape)]
+        for number in self.halo.own:
+            ends = (each.searchsorted(self.setup.partition.cells[number, :, k]) for k, each in enumerate(lines))
+            i, j = (each.ravel() for each in np.meshgrid(*(np.arange(*each) for each in ends)))
+            points = np.column_stack([lines[0][i], lines[1][j]])
+            if len(points) and (inside := domain.distance(points) > 0).any():
+                places.append((i * shape[1] + j)[inside])
+                values.append(self.subdomains[number].solution(points[inside]))
+        return [(np.concatenate(places).astype(np.int32), np.concatenate(values))]
 
     def evaluate(self, task: tuple[int, Floats]) -> Floats:
         return self.subdomains[task[0]].solution(task[1])
@@ -114,33 +137,3 @@ def largest_error(values: Floats, exact: Floats, counted: Any = True) -> float:
     if not np.isfinite(values).all() or defined.sum() < defined.size / 2:
         return np.inf
     return float(np.abs(values - exact)[defined & counted].max(initial=0))
-
-
-@dataclass(frozen=True)
-class DistributedSolution:
-    """Rank 0's access to the solution that the workers hold. Iterating fetches its pieces, a few at a time."""
-
-    setup: Setup
-    pool: WorkerPool[Any]
-
-    @property
-    def owners(self) -> list[int]:
-        return owners_of(len(self.setup.partition), self.pool.size)
-
-    def __iter__(self) -> Iterator[FEFunction]:
-        owners = self.owners
-        for start in range(0, len(owners), _PIECES_AT_ONCE):
-            part = slice(start, start + _PIECES_AT_ONCE)
-            yield from self.pool.at(owners[part], SubdomainWorker.piece, range(len(owners))[part])
-
-    def evaluate(self, points: Floats, method: Callable[[Any, Any], Floats] = SubdomainWorker.evaluate) -> Floats:
-        """The solution at (n, 2) local points, or whatever else `method` finds in their subdomains."""
-        found, owners = self.setup.partition.locate(points), self.owners
-        order, numbers = np.argsort(found, kind="stable"), np.unique(found).tolist()
-        tasks = list(zip(numbers, np.split(points[order], np.searchsorted(found[order], numbers[1:])), strict=False))
-        parts = self.pool.at([owners[number] for number in numbers], method, tasks)
-        return np.concatenate(parts)[np.argsort(order)] if parts else np.empty(0)
-
-    def sizes(self) -> dict[str, int]:
-        parts = self.pool.each(SubdomainWorker.sizes)
-        return {name: sum(each[name] for each in parts) for name in parts[0]}

@@ -73,7 +73,7 @@ class ForecastJob:
         scoring = Scoring(problem.members, problem.bins, problem.quantiles, problem.thresholds)
 
         def drive(pool: WorkerPool[Hierarchy]) -> Value:
-            watch = Stopwatch(context)
+            watch = Stopwatch(context, pool)
             with watch.compiling():
                 pool.each(_prepare)
             design = pool.own(partial(Design.of, problem))

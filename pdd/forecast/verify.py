@@ -43,7 +43,7 @@ class Verification:
 
     def solve(self, context: Context, finish: Callable[[ResultData], Value]) -> Value:
         def drive(pool: WorkerPool[None]) -> Value:
-            watch, seed = Stopwatch(context), checks.seed(self.seed)
+            watch, seed = Stopwatch(context, pool), checks.seed(self.seed)
             with ExitStack() as stack:
                 arrays, details = self._verify(pool, stack)
             summary = {"ranks": pool.size, "seed": seed, "steps": 0, "seconds": watch.read()}

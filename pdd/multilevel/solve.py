@@ -18,7 +18,8 @@ from pdd.multilevel.worker import LevelWorker
 from pdd.progress import counted
 from pdd.results.data import ResultData
 from pdd.sampling.launch import launch
-from pdd.sampling.pool import Mailbox, WorkerPool
+from pdd.sampling.mail import Mailbox
+from pdd.sampling.pool import WorkerPool
 from solvers import checks
 from solvers.errors import InputError
 from solvers.models.sampler import LevelSampler
@@ -59,7 +60,7 @@ class MultilevelJob:
             return LevelWorker(self.make_sampler(), method.drop_failed, mailbox)
 
         def start(pool: WorkerPool[LevelWorker]) -> Value:
-            watch, quasi = Stopwatch(context), method.estimator == "mlqmc"
+            watch, quasi = Stopwatch(context, pool), method.estimator == "mlqmc"
             if self.method.estimator == "mlqmc" and not pool.own(lambda worker: worker.sampler.quasi):
                 reason = f'a problem of kind "{self.kind}" cannot take Sobol\' points; use "mlmc"'
                 raise InputError("method.estimator", reason)

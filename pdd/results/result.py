@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdd.results import vtu
 from pdd.results.data import ResultData
 from pdd.results.folder import replacing
 from pdd.results.summary import Summary
@@ -23,7 +22,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """An answer, its estimated error and its cost. Under MPI every rank holds the same one."""
+    """An answer, its estimated error and its cost. Under MPI every rank has the same one.
+
+    A large solution stays on the ranks that found it, or in its files, and is fetched as far as it is asked for.
+    """
 
     _data: ResultData
     _case: dict[str, Any]
@@ -60,7 +62,7 @@ class Result:
     @property
     def arrays(self) -> dict[str, Floats]:
         """What is too large for the summary, by name."""
-        return dict(self._data.arrays)
+        return self._data.all_arrays()
 
     def __call__(self, x: ArrayLike, y: ArrayLike) -> Floats:
         """The solution at points; NaN outside the domain."""
@@ -99,19 +101,12 @@ class Result:
         return plots.figures(self._data)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write summary.json, result.h5, solution.vtu and the plots. On ranks other than 0 this does nothing."""
+        """Write summary.json, result.h5, the field and the plots. On ranks other than 0 this does nothing."""
         if not self._writes:
             return
-        from pdd.results import hdf5
+        from pdd.results import saving
 
-        folder = Path(folder)
-        with replacing(folder / hdf5.NAME) as draft:
-            hdf5.write(draft, self._data, self._case)
-        if (surfaces := self._data.surfaces()) is not None:
-            with replacing(folder / "solution.vtu") as draft:
-                vtu.write(draft, surfaces)
-        with replacing(folder / "summary.json") as draft:
-            draft.write_text(self._summary.to_json(), encoding="utf-8")
+        saving.save(folder := Path(folder), self._data, self._case)
         save_plots(self, folder)
 
 

@@ -1,13 +1,14 @@
 """What a run may do with what its folder already holds: resume it, continue it, repeat it, or leave it alone."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pdd.progress import Progress
-from pdd.results import checkpoint
+from pdd.results import checkpoint, parts
 from pdd.results.checkpoint import Checkpoint
 from pdd.results.data import ResultData
 from solvers.arrays import Floats
@@ -31,15 +32,15 @@ _PLOTS = (
     "stations",
     "reliability",
 )
-_OUTPUTS = (_RESULT, "summary.json", "solution.vtu", *(f"{name}.png" for name in _PLOTS))
+_OUTPUTS = (_RESULT, "summary.json", "solution.vtu", "solution.pvtu", *(f"{name}.png" for name in _PLOTS))
 _TOLERANCES = ("tolerance", "relative_tolerance")
 _WAYS_OUT = "choose another folder with -o, or replace its contents with --overwrite"
 
 
 def starting_point(folder: Path, case: dict[str, Any], overwrite: bool, progress: Progress) -> Checkpoint:
     case = json.loads(json.dumps(case, default=str))
-    if overwrite:
-        return Checkpoint(case, [], {})
+    if overwrite and not _begun_with_overwrite(folder, case):
+        return Checkpoint(case, [], {}, overwrites=True)
     if found := _latest_checkpoint(folder, progress):
         _require_same(folder, found.case, case, "an unfinished run")
         progress.line(f"resuming from the checkpoint in {folder}")
@@ -58,6 +59,13 @@ def starting_point(folder: Path, case: dict[str, Any], overwrite: bool, progress
     samples = stored_samples(data) if changed else {}
     _require_same(folder, _with_tolerances(stored, case) if samples else stored, case, "the result")
     return Checkpoint(case, [], samples)
+
+
+def _begun_with_overwrite(folder: Path, case: dict[str, Any]) -> bool:
+    with suppress(InputError):
+        for found in filter(None, (checkpoint.read(folder / name) for name in (checkpoint.NAME, checkpoint.PREVIOUS))):
+            return found.overwrites and bool(found.entries) and not _differences(found.case, case)
+    return False
 
 
 def stored_samples(data: ResultData) -> dict[str, Floats]:
@@ -86,6 +94,8 @@ def clear(folder: Path, outputs: bool = False) -> None:
     """Remove the checkpoints, or else the outputs of an earlier case."""
     for name in _OUTPUTS if outputs else (checkpoint.PREVIOUS, checkpoint.NAME):
         (folder / name).unlink(missing_ok=True)
+    if outputs:
+        parts.remove_others(folder, "solution")
 
 
 def _latest_checkpoint(folder: Path, progress: Progress) -> Checkpoint | None:

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-FORMAT = 3  # of summary.json and result.h5
+FORMAT = 4  # of summary.json and result.h5
 
 
 @dataclass(frozen=True)

@@ -1,11 +1,12 @@
-"""solution.vtu, written one subdomain at a time. meshio's writer would need the whole field in memory.
+"""solution.vtu, compressed, and written one subdomain at a time. meshio's writer would need the whole field in memory.
 
-The file is a single piece, as some readers (meshio among them) drop the cells of all but one.
+A file is a single piece, as some readers (meshio among them) drop the cells of all but one.
 """
 
 import base64
 import tempfile
-from collections.abc import Iterable
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,8 +18,9 @@ from solvers.arrays import Floats, Integers
 
 _TRIANGLE = 5  # VTK's number for the cell type
 _TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
-_HEADER = 8  # bytes before each array, for its length
-_CHUNK = 3 * 2**18  # base64 turns three bytes into four
+_BLOCK = 3 * 2**16  # bytes that are compressed together, or encoded; base64 turns three into four
+_OPENING = '<?xml version="1.0"?>\n<VTKFile type="{}" version="1.0" byte_order="LittleEndian" header_type="UInt64"{}>\n'
+Layout = dict[str, dict[str, str]]  # the XML attributes of each array, by section and name
 
 
 @dataclass(frozen=True)
@@ -28,50 +30,91 @@ class Surface:
     points: Floats
     triangles: Integers
     fields: dict[str, Floats]
+    subdomain: int = 0
 
 
-def write(path: Path, surfaces: Iterable[Surface]) -> None:
+def on_grid(x: Floats, y: Floats, fields: Mapping[str, Floats]) -> Surface:
+    """For `fields` (x, y)."""
+    points, numbers = (
+        np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1),
+        np.arange(len(x) * len(y)).reshape(len(x), -1),
+    )
+    corners = np.stack([numbers[:-1, :-1], numbers[1:, :-1], numbers[1:, 1:], numbers[:-1, 1:]], axis=-1)
+    flat = {name: each.ravel() for name, each in fields.items()}
+    return Surface(points.reshape(-1, 2), corners[..., [0, 1, 2, 0, 2, 3]].reshape(-1, 3), flat)
+
+
+class _Array:
+    """Its compressed blocks wait in a `spool`, as their sizes must come first."""
+
+    def __init__(self, spool: IO[bytes]) -> None:
+        self._spool, self._rest, self._sizes = spool, bytearray(), list[int]()
+
+    def extend(self, values: Floats) -> None:
+        self._rest += values.tobytes()
+        while len(self._rest) > _BLOCK:
+            self._compress()
+
+    def _compress(self) -> None:
+        self._sizes.append(self._spool.write(zlib.compress(self._rest[:_BLOCK], 1)))
+        del self._rest[:_BLOCK]
+
+    def copy_to(self, file: IO[str]) -> None:
+        last = len(self._rest)
+        self._compress()
+        header = np.array([len(self._sizes), _BLOCK, last, *self._sizes], dtype="<u8")
+        file.write(base64.b64encode(header.tobytes()).decode())
+        self._spool.seek(0)
+        while chunk := self._spool.read(_BLOCK):
+            file.write(base64.b64encode(chunk).decode())
+
+
+def write(path: Path, surfaces: Iterable[Surface]) -> Layout:
     with ExitStack() as stack:
-        spools: dict[str, IO[bytes]] = {}
-        points = cells = 0
-        for number, surface in enumerate(surfaces):
+        arrays, layout, points, cells = dict[str, _Array](), Layout(), 0, 0
+        for surface in surfaces:
             count = len(surface.triangles)
             sections: dict[str, dict[str, Floats]] = {
-                "Points": {"Points": np.pad(surface.points, ((0, 0), (0, 1)))},
+                "Points": {"Points": np.column_stack([surface.points, np.zeros(len(surface.points))])},
                 "Cells": {
                     "connectivity": surface.triangles + points,
                     "offsets": 3 * (cells + np.arange(1, count + 1)),
                     "types": np.full(count, _TRIANGLE, dtype=np.uint8),
                 },
                 "PointData": surface.fields,
-                "CellData": {"subdomain": np.full(count, number, dtype=np.int32)},
+                "CellData": {"subdomain": np.full(count, surface.subdomain, dtype=np.int32)},
             }
-            for name, values in (pair for arrays in sections.values() for pair in arrays.items()):
-                if name not in spools:
-                    spools[name] = stack.enter_context(tempfile.TemporaryFile(dir=path.parent))
-                    spools[name].seek(_HEADER)
-                spools[name].write(values.tobytes())
+            for section, name, values in ((key, *pair) for key, each in sections.items() for pair in each.items()):
+                if name not in arrays:
+                    arrays[name] = _Array(stack.enter_context(tempfile.TemporaryFile(dir=path.parent)))
+                    vectors = ' NumberOfComponents="3"' * (section != "Cells" and values.ndim > 1)
+                    layout.setdefault(section, {})[name] = f'type="{_TYPES[values.dtype.name]}" Name="{name}"{vectors}'
+                arrays[name].extend(values)
             points, cells = points + len(surface.points), cells + count
 
         file = stack.enter_context(path.open("w", encoding="ascii"))
-        file.write('<?xml version="1.0"?>\n')
-        file.write('<VTKFile type="UnstructuredGrid" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n')
+        file.write(_OPENING.format("UnstructuredGrid", ' compressor="vtkZLibDataCompressor"'))
         file.write(f'<UnstructuredGrid>\n<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">\n')
-        for section, arrays in sections.items():
-            file.write(f'<PointData Scalars="{next(iter(arrays))}">\n' if section == "PointData" else f"<{section}>\n")
-            for name, values in arrays.items():
-                _copy_array(file, name, _TYPES[values.dtype.name], section != "Cells" and values.ndim > 1, spools[name])
+        for section, attributes in layout.items():
+            file.write(f"<{_tag(section, attributes)}>\n")
+            for name, text in attributes.items():
+                file.write(f'<DataArray {text} format="binary">')
+                arrays[name].copy_to(file)
+                file.write("</DataArray>\n")
             file.write(f"</{section}>\n")
         file.write("</Piece>\n</UnstructuredGrid>\n</VTKFile>\n")
+    return layout
 
 
-def _copy_array(file: IO[str], name: str, kind: str, vectors: bool, spool: IO[bytes]) -> None:
-    length = spool.tell() - _HEADER
-    spool.seek(0)
-    spool.write(length.to_bytes(_HEADER, "little"))
-    spool.seek(0)
-    shape = ' NumberOfComponents="3"' if vectors else ""
-    file.write(f'<DataArray type="{kind}" Name="{name}"{shape} format="binary">')
-    while chunk := spool.read(_CHUNK):
-        file.write(base64.b64encode(chunk).decode())
-    file.write("</DataArray>\n")
+def write_index(path: Path, layout: Layout, parts: Sequence[str]) -> None:
+    """A .pvtu file, which ParaView opens as the whole of these files with this `layout`."""
+    lines = [_OPENING.format("PUnstructuredGrid", "") + '<PUnstructuredGrid GhostLevel="0">']
+    for section, attributes in ((key, each) for key, each in layout.items() if key != "Cells"):
+        arrays = (f"<PDataArray {text}/>" for text in attributes.values())
+        lines += [f"<P{_tag(section, attributes)}>", *arrays, f"</P{section}>"]
+    lines += [*(f'<Piece Source="{each}"/>' for each in parts), "</PUnstructuredGrid>", "</VTKFile>", ""]
+    path.write_text("\n".join(lines), encoding="ascii")
+
+
+def _tag(section: str, arrays: Mapping[str, str]) -> str:
+    return section + f' Scalars="{next(iter(arrays))}"' * (section == "PointData")

@@ -2,7 +2,10 @@
 
 import fcntl
 import hashlib
+import math
 import os
+import threading
+import time
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,6 +16,7 @@ import solvers
 from solvers.kernels.jit import Kernel
 
 _DIGEST = hashlib.sha256().digest_size
+_SILENCE = 2.0  # seconds, after which a process compiles for itself what another has locked
 
 
 def cache_folder() -> Path:
@@ -58,8 +62,39 @@ class DiskStore:
             with suppress(OSError):  # a read-only folder, or a file system without locks
                 if self.load(name) is None:
                     self.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-                    fcntl.flock(stack.enter_context((self.folder / f"{name}.lock").open("a")), fcntl.LOCK_EX)
+                    file = stack.enter_context((self.folder / f"{name}.lock").open("a"))
+                    if _acquire(file.fileno()):
+                        stack.enter_context(_heartbeat(file.fileno()))
             yield
+
+
+def _acquire(file: int) -> bool:
+    """Wait for the lock while its holder shows signs of life: it may have been suspended, for days."""
+    beat, deadline = None, math.inf
+    while time.monotonic() < deadline:
+        with suppress(BlockingIOError):
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return True
+        if beat != (beat := os.fstat(file).st_mtime_ns):
+            deadline = time.monotonic() + _SILENCE
+        time.sleep(_SILENCE / 50)
+    return False
+
+
+@contextmanager
+def _heartbeat(file: int) -> Iterator[None]:
+    def beat() -> None:
+        while not done.wait(_SILENCE / 10):
+            with suppress(OSError):
+                os.utime(file)
+
+    done, thread = threading.Event(), threading.Thread(target=beat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 def compile_kernels(kernels: Iterable[Kernel], turn: int = 0) -> None:

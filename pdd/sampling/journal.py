@@ -9,7 +9,8 @@ import hashlib
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -29,12 +30,16 @@ class Stopped(Exception):
 
 @dataclass(frozen=True)
 class JournalEntry:
-    """The bytes of a loop's `state` after `done` of its items. `key` is a digest of what the loop was asked."""
+    """The bytes of a loop's `state` after `done` of its items. `key` is a digest of what the loop was asked.
+
+    More of the state may be in `parts`: files in the journal's folder, here with their sizes.
+    """
 
     key: str
     done: int
     complete: bool
     state: bytes
+    parts: dict[str, int] = field(default_factory=dict)
 
 
 def _bytes(arrays: Sequence[Floats]) -> bytes:
@@ -57,9 +62,10 @@ class Journal:
         every: float = math.inf,
         deadline: float = math.inf,
         diverged: Callable[[], None] = lambda: None,
+        folder: Path = Path(),
     ) -> None:
         self._entries, self._write, self._every, self._deadline = list(entries), write, every, deadline
-        self._diverged = diverged
+        self._diverged, self.folder = diverged, folder
         self._cursor, self._unsaved, self._sampled = 0, False, False
         self._live: tuple[str, Sequence[Floats]] | None = None
         self.closed = False  # once the job is past stopping
@@ -90,17 +96,19 @@ class Journal:
         self._live = key, state
         return True
 
-    def recall(self, key: str) -> bytes | None:
+    def recall(self, key: str) -> JournalEntry | None:
         """What `remember` was last given under this key."""
         if self._entries and self._entries[0].key != key:
             self._entries.clear()
             self._diverged()
-        return self._entries[0].state if self._entries else None
+        return self._entries[0] if self._entries else None
 
-    def remember(self, key: str, done: int, state: bytes) -> None:
+    def remember(self, entry: JournalEntry) -> None:
         """For a driver that can state where it is, in place of being run again: one entry holds all of it."""
-        self._entries = [JournalEntry(key, done, False, state)]
+        self._entries = [entry]
         self.advance()
+        if entry.parts:  # which are written already
+            self.save()
         self._save_if_cheap()
 
     def advance(self) -> None:

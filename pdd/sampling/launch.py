@@ -10,7 +10,9 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from pdd.sampling.journal import Journal
-from pdd.sampling.pool import Mailbox, RankServer, Reply, Value, Worker, WorkerPool
+from pdd.sampling.mail import Mailbox
+from pdd.sampling.pool import Value, Worker, WorkerPool
+from pdd.sampling.server import RankServer, Reply
 from pdd.sampling.transport import RankLost, Transport
 from pdd.sampling.world import world
 

@@ -1,21 +1,18 @@
 """Rank 0 runs a driver, as plain serial code, and has every rank's worker, its own included, do the work.
 
-Workers never communicate themselves: they return replies and leave mail, and this module moves both. So an exception
-in a worker cannot leave another rank waiting. It travels to rank 0 as a reply, and from there to all.
+An order goes to all by MPI's broadcast, and the replies are combined on their way up a tree, so neither costs rank 0
+more than the logarithm of the ranks. An exception in a worker travels to rank 0 as a reply, and from there to all.
 """
 
-import pickle
-import time
-import traceback
 from collections import defaultdict, deque
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice, tee
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice, tee
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
-from pdd.sampling import signals
+import numpy as np
+
 from pdd.sampling.journal import Journal
-from pdd.sampling.transport import Tag, Transport
+from pdd.sampling.server import Order, RankServer, Reply, portable
 from solvers.arrays import Floats
 
 Worker = TypeVar("Worker")
@@ -23,186 +20,140 @@ Task = TypeVar("Task")
 Value = TypeVar("Value")
 Arguments = ParamSpec("Arguments")
 
-_NOT_MADE = object()
-_QUEUED = 3  # tasks at each other rank, so that none runs dry while rank 0 is in a task of its own
+_QUEUED = 3  # tasks at each other rank, so that none runs dry while rank 0 is busy
 _LEAD = 16  # times the ranks: how far results may run ahead of the one that is due, which bounds memory
+_FULL_TIME = 64  # ranks, beyond which rank 0 only hands tasks out
 
 
-class Mailbox:
-    """Mail from worker to worker. What one order sends is in the recipient's `received` when the next order starts."""
-
-    def __init__(self, rank: int, size: int) -> None:
-        self.rank, self.size = rank, size
-        self.received: dict[Hashable, Any] = {}
-        self.outgoing: defaultdict[int, dict[Hashable, Any]] = defaultdict(dict)
-
-    def send(self, rank: int, key: Hashable, value: object) -> None:
-        self.outgoing[rank][key] = value
+def joined(lists: list[list[Value]]) -> list[Value]:
+    return list(chain.from_iterable(lists))
 
 
-@dataclass(frozen=True)
-class _Order:
-    """Take the mail of `senders`, unless that is None, then call `method` on the worker with each of `calls`."""
-
-    method: Callable[..., Any]
-    calls: list[tuple[Any, ...]]
-    senders: list[int] | None = None
+def added(values: list[Any]) -> Any:
+    """Of integers, or arrays of them. A sum of reals would depend on the ranks."""
+    return sum(values)
 
 
-@dataclass(frozen=True)
-class Reply:
-    value: Any = None
-    error: BaseException | None = None
-    recipients: tuple[int, ...] = ()
-    signalled: str | None = None
-    mailed: tuple[int, ...] = (0, 0)
-
-    def unwrap(self) -> Any:
-        if self.error is not None:
-            raise self.error
-        return self.value
+def largest(values: list[Any]) -> Any:
+    """Of numbers, or of each entry of arrays. NaN outranks all."""
+    return np.max(values, axis=0)
 
 
-def _portable(error: BaseException, transport: Transport) -> BaseException:
-    """The error with its traceback as a note, in a form that survives the trip to another rank."""
-    if transport.size == 1:
-        return error
-    if not any(note.startswith("On rank") for note in getattr(error, "__notes__", ())):
-        error.add_note(f"On rank {transport.rank}:\n" + "".join(traceback.format_tb(error.__traceback__)))
-    try:
-        pickle.loads(pickle.dumps(error))
-    except Exception:
-        return RuntimeError("".join(traceback.format_exception_only(error)))
-    return error
+def _in_a_list(worker: Any, method: Callable[..., Any], *arguments: Any) -> list[Any]:
+    return [method(worker, *arguments)]
 
 
-class RankServer:
-    """One rank's worker and its mail."""
+def _for_each(worker: Any, method: Callable[..., Any], tasks: list[Any]) -> list[Any]:
+    return [method(worker, each) for each in tasks]
 
-    def __init__(self, transport: Transport, make_worker: Callable[[Mailbox], Any]) -> None:
-        self.transport, self.mailbox, self._make_worker = (
-            transport,
-            Mailbox(transport.rank, transport.size),
-            make_worker,
-        )
-        self._worker: Any = _NOT_MADE
-        self.working = 0.0  # seconds
 
-    def execute(self, order: _Order) -> Reply:
-        if order.senders is not None:
-            self._deliver(order.senders)
-        try:
-            if self._worker is _NOT_MADE:
-                self._worker = self._make_worker(self.mailbox)
-            begun = time.perf_counter()
-            values = [order.method(self._worker, *arguments) for arguments in order.calls]
-            self.working += time.perf_counter() - begun
-        except (Exception, SystemExit) as error:
-            self.mailbox.outgoing.clear()
-            return Reply(error=_portable(error, self.transport))
-        return Reply(
-            values,
-            recipients=tuple(self.mailbox.outgoing),
-            signalled=signals.received(),
-            mailed=tuple(self.transport.sent["mail"]),
-        )
-
-    def _deliver(self, senders: list[int]) -> None:
-        self.mailbox.received.update(self.mailbox.outgoing.pop(self.transport.rank, {}))
-        while self.mailbox.outgoing:
-            rank, mail = self.mailbox.outgoing.popitem()
-            self.transport.send(rank, Tag.MAIL, mail)
-        for rank in senders:
-            self.mailbox.received.update(self.transport.receive(Tag.MAIL, rank)[1])
-        self.transport.flush()
-
-    def serve(self) -> Reply:
-        while isinstance(order := self.transport.receive(Tag.ORDER, 0)[1], _Order):
-            self.transport.send(0, Tag.REPLY, self.execute(order))
-        return order
+def _nothing(_: list[Any]) -> None:
+    return None
 
 
 class WorkerPool(Generic[Worker]):
-    """The driver's handle on the workers. Methods are passed unbound, as `Worker.method`."""
+    """The driver's handle on the workers. Methods are passed unbound, as `Worker.method`.
+
+    Workers may exchange mail in a method that all of them run.
+    """
 
     def __init__(self, server: RankServer, journal: Journal | None) -> None:
-        self._journal = journal
+        self.journal = journal
         self._signalled: str | None = None
-        self._server, self._transport = server, server.transport
-        self.size = self._transport.size
-        self._recipients: list[tuple[int, ...]] = []  # of each rank's waiting mail
+        self._server, self._transport, self._mailbox = server, server.transport, server.mailbox
+        self.size, self.clock = self._transport.size, self._transport.clock
         self._awaited = 0
-        self._mailed = [0, 0]
+        self._sent_by_all: Sequence[int] = 0, 0
 
     @property
-    def shared_seconds(self) -> float:
-        """Rank 0's time so far in its worker, or waiting for the others. In the rest of its time, they wait for it."""
-        return self._server.working + self._transport.idle
+    def serial_seconds(self) -> float:
+        """Rank 0's processor time so far outside its worker's methods: the set-up, the driver, and its messages."""
+        return self.clock.own() - self._server.working
 
     @property
     def traffic(self) -> dict[str, list[int]]:
-        """Messages and bytes so far: from rank 0, to it, and between workers."""
-        return {
-            "orders": list(self._transport.sent["order"]),
-            "replies": list(self._transport.received["reply"]),
-            "mail": self._mailed,
-        }
+        """Messages and bytes so far: from rank 0, and from all ranks."""
+        return {"rank_0": list(self._transport.sent), "all": list(self._sent_by_all)}
+
+    def reduce(
+        self,
+        combine: Callable[[list[Value]], Value],
+        method: Callable[Concatenate[Worker, Arguments], Value],
+        *args: Arguments.args,
+        **_: Arguments.kwargs,
+    ) -> Value:
+        """Call `method` once on every rank. `combine` makes one value of those of a run of ranks, in their order. It
+        gets its own results too, and must not depend on how the runs are cut."""
+        self._drain()
+        self._check()
+        self._transport.broadcast(order := Order(method, args, combine))
+        reply = self._server.execute_together(order)
+        self._signalled, self._sent_by_all = reply.signalled, reply.sent
+        value: Value = reply.unwrap()
+        return value
+
+    def run(
+        self, method: Callable[Concatenate[Worker, Arguments], Any], *args: Arguments.args, **named: Arguments.kwargs
+    ) -> None:
+        """Call `method` once on every rank, for its effect."""
+        self.reduce(_nothing, method, *args, **named)
 
     def each(
         self, method: Callable[Concatenate[Worker, Arguments], Value], *args: Arguments.args, **_: Arguments.kwargs
     ) -> list[Value]:
         """Call `method` once on every rank. The results are in order of rank."""
-        return [values[0] for values in self._everywhere(method, [[args]] * self.size)]
+        return self.reduce(joined, _in_a_list, method, *args)
 
     def own(self, method: Callable[[Worker], Value]) -> Value:
         """Call `method` on rank 0's worker alone. Its value need not be fit to travel."""
-        value: Value = self._server.execute(_Order(method, [()])).unwrap()[0]
+        value: Value = self._server.execute(Order(method, ())).unwrap()
         return value
 
     def at(self, ranks: Sequence[int], method: Callable[[Worker, Task], Value], tasks: Sequence[Task]) -> list[Value]:
         """Run each task on the rank given for it. The results are in the order of the tasks."""
-        calls: list[list[tuple[Any, ...]]] = [[] for _ in range(self.size)]
+        self._drain()
+        self._check()
+        shares = defaultdict(list)
         for rank, task in zip(ranks, tasks, strict=True):
-            calls[rank].append((task,))
-        results = [iter(values) for values in self._everywhere(method, calls)]
+            shares[rank].append(task)
+        for rank in shares.keys() - {0}:
+            self._send(rank, Order(_for_each, (method, shares[rank])))
+        replies = {0: self._server.execute(Order(_for_each, (method, shares[0]))), **self._drain()}
+        results = {rank: iter(replies[rank].unwrap()) for rank in sorted(replies)}
         return [next(results[rank]) for rank in ranks]
 
     def map(self, method: Callable[[Worker, Task], Value], tasks: Iterable[Task]) -> Iterator[Value]:
-        """Run each task on whichever rank is free. The results come in the order of the tasks. Tasks leave no mail."""
-        if any(self._recipients):
-            self._everywhere(method, [[]] * self.size)
+        """Run each task on whichever rank is free. The results come in the order of the tasks."""
         self._drain()
-        waiting = iter(tasks)
-        queues: dict[int, deque[int]] = {rank: deque() for rank in range(1, self.size)}
-        done: dict[int, Reply] = {}
+        waiting, queues, done = iter(tasks), defaultdict[int, deque[int]](deque), dict[int, Reply]()
+        free = deque([*range(1, self.size)] * _QUEUED)  # a rank for each task that it may still be given
         given = due = 0
 
-        def take() -> _Order | None:
+        def take() -> Order | None:
             nonlocal given
             for task in waiting if given < due + _LEAD * self.size else ():
                 given += 1
-                return _Order(method, [(task,)])
+                return Order(method, (task,))
             return None
 
         while True:
             self._check()
-            own, number = take(), given - 1
-            for rank in (rank for depth in range(_QUEUED) for rank in queues if len(queues[rank]) == depth):
-                if order := take():
-                    self._send(rank, order)
-                    queues[rank].append(given - 1)
+            own, number = take() if self.size <= _FULL_TIME else None, given - 1
+            while free and (order := take()):
+                self._send(rank := free.popleft(), order)
+                queues[rank].append(given - 1)
             if own:
                 done[number] = self._server.execute(own)
             elif due == given:
                 return
-            reply = self._transport.poll(Tag.REPLY) if due in done or own else self._transport.receive(Tag.REPLY)
-            while reply:
-                self._awaited -= 1
-                done[queues[reply[0]].popleft()], self._signalled = reply[1], self._signalled or reply[1].signalled
-                reply = self._transport.poll(Tag.REPLY)
+            idle = not own and due not in done
+            while idle or self._mailbox.has_direct():
+                (rank, reply), idle = self._receive(), False
+                done[queues[rank].popleft()] = reply
+                free.append(rank)
             while due in done:
                 due += 1
-                yield done.pop(due - 1).unwrap()[0]
+                yield done.pop(due - 1).unwrap()
 
     def resumable(
         self, state: Sequence[Floats], request: Sequence[Any], items: Iterable[Task], added: Sequence[Floats] = ()
@@ -233,65 +184,44 @@ class WorkerPool(Generic[Worker]):
             self._advance()
         self._end()
 
-    def recall(self, key: str) -> bytes | None:
-        """The state that a checkpoint holds under this key, for a driver that stores its own with `remember`."""
-        return self._journal.recall(key) if self._journal else None
-
-    def remember(self, key: str, done: int, state: Callable[[], bytes]) -> None:
-        """Replace that state, after `done` stages of the job. It is made only if there are checkpoints."""
-        if self._journal:
-            self._journal.remember(key, done, state())
-
     def _left(
         self, state: Sequence[Floats], request: Sequence[Any], items: Iterable[Task], added: Sequence[Floats] = ()
     ) -> Iterable[Task]:
-        if self._journal is None:
+        if self.journal is None:
             return items
-        self._recording = self._journal.begin(state, request, added)
-        return islice(items, self._journal.done, None) if self._recording else ()
+        self._recording = self.journal.begin(state, request, added)
+        return islice(items, self.journal.done, None) if self._recording else ()
 
     def _advance(self) -> None:
-        if self._journal:
-            self._journal.advance()
+        if self.journal:
+            self.journal.advance()
 
     def _end(self) -> None:
-        if self._journal and self._recording:
-            self._journal.end()
+        if self.journal and self._recording:
+            self.journal.end()
 
     def _check(self) -> None:
-        if self._journal:
-            self._journal.check(self._signalled)
+        if self.journal:
+            self.journal.check(self._signalled)
 
-    def _send(self, rank: int, order: _Order) -> None:
-        self._transport.send(rank, Tag.ORDER, order)
+    def _send(self, rank: int, order: Order) -> None:
+        self._mailbox.send_direct(rank, order)
         self._awaited += 1
 
-    def _everywhere(self, method: Callable[..., Any], calls: list[list[tuple[Any, ...]]]) -> list[list[Any]]:
-        self._drain()
-        self._check()
-        senders: list[list[int]] = [[] for _ in range(self.size)]
-        for sender, recipients in enumerate(self._recipients):
-            for rank in set(recipients) - {sender}:
-                senders[rank].append(sender)
-        for rank in range(1, self.size):
-            self._send(rank, _Order(method, calls[rank], senders[rank]))
-        outcomes = {0: self._server.execute(_Order(method, calls[0], senders[0])), **self._drain()}
-        self._signalled = next(filter(None, (each.signalled for each in outcomes.values())), None)
-        self._mailed = [sum(each.mailed[k] for each in outcomes.values()) for k in (0, 1)]
-        self._recipients = [outcomes[rank].recipients for rank in range(self.size)]
-        return [outcomes[rank].unwrap() for rank in range(self.size)]
+    def _receive(self) -> tuple[int, Reply]:
+        rank, reply = self._mailbox.receive_direct()
+        self._awaited, self._signalled = self._awaited - 1, self._signalled or reply.signalled
+        return rank, reply
 
     def _drain(self) -> dict[int, Reply]:
         """Wait for every reply that is due, those of an abandoned `map` included."""
-        awaited, self._awaited = self._awaited, 0
-        return dict(self._transport.receive(Tag.REPLY) for _ in range(awaited))
+        return dict(self._receive() for _ in range(self._awaited))
 
     def lead(self, driver: Callable[["WorkerPool[Worker]"], Any]) -> Reply:
         try:
             outcome = Reply(driver(self))
         except (Exception, SystemExit) as error:
-            outcome = Reply(error=_portable(error, self._transport))
+            outcome = Reply(error=portable(error, self._transport))
         self._drain()
-        for rank in range(1, self.size):
-            self._transport.send(rank, Tag.ORDER, outcome)
+        self._transport.broadcast(outcome)
         return outcome

@@ -32,7 +32,9 @@ class Front:
     remaining: Integers
 
 
-def dissect(blocks: Sequence[Integers] | Integers, centres: Floats, kept: Mask) -> list[Front]:
+def dissect(
+    blocks: Sequence[Integers] | Integers, centres: Floats, kept: Mask, leaf: float = _LEAF_SIZE
+) -> list[Front]:
     """The fronts in the order of elimination. The last one's `remaining` unknowns are those `kept`, in order.
 
     Each of `blocks` lists its unknowns, with -1 for a row to leave out. They are halved by their `centres` (n, d).
@@ -61,7 +63,7 @@ def dissect(blocks: Sequence[Integers] | Integers, centres: Floats, kept: Mask) 
 
     def visit(members: Integers) -> tuple[int, Integers, Integers]:
         """Returns the part that these blocks merge into, its unknowns, and in how many of the blocks each is."""
-        if len(members) == 1 or sizes[members].sum() <= _LEAF_SIZE:
+        if len(members) == 1 or sizes[members].sum() <= leaf:
             parts, lists, weights = members.tolist(), [blocks[each] for each in members], None
         else:
             halves = [visit(each) for each in halve(members)]
@@ -83,7 +85,7 @@ class FrontalFactors:
     """The factors of the sum of `blocks`, along the `fronts` that `dissect` gave. `schur` is what remains."""
 
     def __init__(self, fronts: list[Front], blocks: Sequence[Floats]) -> None:
-        parts = dict(enumerate(blocks))
+        parts, self.singular = dict(enumerate(blocks)), False
         self._steps: list[tuple[Front, Floats, Integers, Floats, Floats]] = []
         for number, front in enumerate(fronts, len(blocks)):
             count = len(front.eliminated)
@@ -93,7 +95,8 @@ class FrontalFactors:
             parts[number] = matrix[count:, count:]
             if count:
                 # LAPACK reads our rows as columns, so this is the transposed elimination.
-                lu, pivots, _ = dgetrf(matrix[:count, :count].T)
+                lu, pivots, zero = dgetrf(matrix[:count, :count].T)
+                self.singular |= zero > 0
                 lower, upper = matrix[count:, :count].copy(), matrix[:count, count:].copy()
                 if len(front.remaining):
                     lower = dgetrs(lu, pivots, lower.T, overwrite_b=True)[0].T

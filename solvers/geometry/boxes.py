@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from solvers.arrays import Floats, Integers
+from solvers.arrays import Floats, Integers, Mask
 
 # Lengths below this, in a domain of unit size, are rounding.
 NEGLIGIBLE_LENGTH = 1e-11
@@ -25,6 +25,18 @@ def grid_boxes(boxes: Floats, divisions: Integers) -> Floats:
     """The cells of an even grid over each of (n, 2, 2) boxes: (n, cells, 2, 2)."""
     places = np.argwhere(np.ones(divisions))[:, None] + [[0], [1]]
     return boxes[:, None, :1] + (boxes[:, None, 1:] - boxes[:, None, :1]) * places / divisions
+
+
+def cells_met(lines: Sequence[Floats], boxes: Floats, margin: float) -> Mask:
+    """Which cells of the grid with these `lines` come within the `margin` of any of (n, 2, 2) boxes."""
+    marks = np.zeros([len(each) for each in lines], dtype=np.int32)
+    first = [np.maximum(each.searchsorted(boxes[:, 0, k] - margin) - 1, 0) for k, each in enumerate(lines)]
+    last = [
+        np.minimum(each.searchsorted(boxes[:, 1, k] + margin, "right"), len(each) - 1) for k, each in enumerate(lines)
+    ]
+    for x, y, sign in ((first, first, 1), (first, last, -1), (last, first, -1), (last, last, 1)):
+        np.add.at(marks, (x[0], y[1]), sign)
+    return marks.cumsum(axis=0, dtype=np.int32).cumsum(axis=1, dtype=np.int32)[:-1, :-1] > 0
 
 
 def points_on_line(axis: Floats | int, level: Floats | float, positions: Floats) -> Floats:

@@ -12,7 +12,7 @@ import shapely
 
 from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry.arrangement import Arrangement
-from solvers.geometry.boxes import grid_lines, points_on_line
+from solvers.geometry.boxes import cells_met, grid_lines, points_on_line
 from solvers.geometry.crossings import TOUCHING, merged
 from solvers.geometry.meshes import SubdomainMesh
 from solvers.geometry.partition import Partition
@@ -38,10 +38,10 @@ class Mesher:
             period = np.ptp(partition.domain.bounds[:, axis]) * np.eye(3)[axis]
             seeds = np.vstack([seeds, seeds - period, seeds + period])
         self._seeds = seeds
-        cells, edges = curves.edges.near(partition.cells, TOUCHING)
-        self._met, self._crossed = (
-            np.isin(np.arange(len(partition)), each) for each in (cells, cells[curves.edges.labels[edges] < 0])
-        )
+        near = np.flatnonzero(cells_met(partition.lines, curves.edges.boxes, 2 * TOUCHING)[tuple(partition.places.T)])
+        cells, edges = curves.edges.near(partition.cells[near], TOUCHING)
+        self._met, self._crossed = np.zeros((2, len(partition)), dtype=bool)
+        self._met[near[cells]] = self._crossed[near[cells[curves.edges.labels[edges] < 0]]] = True
         self._interface_edges: dict[int, Floats] = {}
 
     def _seeds_near(self, box: Floats) -> Floats:
@@ -51,7 +51,7 @@ class Mesher:
     def interface_edges(self, number: int) -> Floats:
         """The spans (n, 2) along an interface from which the meshes on both of its sides start."""
         if number not in self._interface_edges:
-            interface, cells = self.partition.interfaces[number], self.partition.cells
+            interface, cells = self.partition.interface(number), self.partition.cells
             axis, spans = interface.axis, interface.spans
             seeds = self._seeds_near(points_on_line(axis, interface.level, spans.ravel()[[0, -1]]))
             if self._crossed[interface.below] or self._crossed[interface.above] or len(seeds):

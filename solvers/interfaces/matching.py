@@ -16,7 +16,7 @@ def first_edges(mesher: Mesher, interface: int, nodes: int | None, order: int) -
     """Those of the coarse meshes. If the panels are fixed, with this many `nodes`, the edges must also resolve them:
     a cardinal function that the elements of this `order` cannot see would make the interface system singular."""
     partition, spans = mesher.partition, mesher.interface_edges(interface)
-    stretches = partition.interfaces[interface].spans
+    stretches = partition.interface(interface).spans
     if nodes and nodes > order + 1:
         positions = Skeleton(partition, {interface: stretches}, nodes).positions[:, 1:-1].ravel()
         while (crowded := np.diff(np.searchsorted(positions, spans))[:, 0] > order // 2).any():

@@ -30,8 +30,8 @@ class Skeleton:
         counts = [len(panels[each]) for each in numbers]
         self.interfaces: Integers = np.repeat(np.array(numbers, dtype=int), counts)
         self.spans: Floats = np.concatenate([np.empty((0, 2)), *(panels[each] for each in numbers)])
-        self.axes: Integers = np.repeat(np.array([partition.interfaces[k].axis for k in numbers], dtype=int), counts)
-        self.levels: Floats = np.repeat([partition.interfaces[k].level for k in numbers], counts)
+        self.axes: Integers = np.repeat(np.array([partition.interface(k).axis for k in numbers], dtype=int), counts)
+        self.levels: Floats = np.repeat([partition.interface(k).level for k in numbers], counts)
         self.positions: Floats = self.spans[:, :1] + self.lengths[:, None] * (1 + self.rbf.nodes) / 2
         self.positions[:, -1] = self.spans[:, 1]
         keys = partition.wrapped(points_on_line(self.axes[:, None], self.levels[:, None], self.positions))
@@ -46,7 +46,7 @@ class Skeleton:
     @classmethod
     def whole(cls, partition: Partition, count: int) -> "Skeleton":
         """Every interface, with one panel on each of its stretches."""
-        return cls(partition, {number: each.spans for number, each in enumerate(partition.interfaces)}, count)
+        return cls(partition, {number: each.spans for number, each in partition.interfaces.items()}, count)
 
     @property
     def lengths(self) -> Floats:

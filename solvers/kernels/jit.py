@@ -8,6 +8,7 @@ from, so whatever a rank finds under that name is the right code.
 import hashlib
 import pickle
 import sys
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
@@ -15,8 +16,6 @@ from typing import Any, Protocol
 import llvmlite
 import numba
 import numpy as np
-from numba.core import caching, compiler, serialize
-from numba.core.runtime import rtsys
 from numba.extending import overload
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
@@ -83,13 +82,17 @@ class Kernel:
         if self._compiled is not None:
             return
         dispatcher = numba.njit(**_OPTIONS)(self.function)
-        if store is None:
+        if store is not None:
+            try:
+                name = self._name(dispatcher.targetctx.codegen().magic_tuple())
+                dispatcher._cache = _Entry(store, name)
+                with store.lock(name):
+                    dispatcher.compile(self.signature)
+            except (AttributeError, ImportError, TypeError) as error:  # storing code rests on numba's private names
+                warnings.warn(f"numba {numba.__version__} cannot store compiled code ({error})", stacklevel=1)
+                dispatcher = numba.njit(**_OPTIONS)(self.function)
+        if not dispatcher.signatures:
             dispatcher.compile(self.signature)
-        else:
-            name = self._name(dispatcher.targetctx.codegen().magic_tuple())
-            dispatcher._cache = _Entry(store, name)
-            with store.lock(name):
-                dispatcher.compile(self.signature)
         dispatcher.disable_compile()
         self._compiled = dispatcher
 
@@ -103,8 +106,10 @@ def kernel(signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
     return lambda function: Kernel(function, signature)
 
 
-class _Entry(caching.NullCache):
+class _Entry:
     """One entry of a store, in the form that numba's dispatcher asks for."""
+
+    cache_path = None
 
     def __init__(self, store: Store, name: str) -> None:
         self._store = store
@@ -114,9 +119,14 @@ class _Entry(caching.NullCache):
         code = self._store.load(self._name)
         if code is None:
             return None
+        from numba.core import compiler
+        from numba.core.runtime import rtsys
+
         rtsys.initialize(context)  # all that stored code needs; the compiler's registries take 0.3 s to load
         return compiler.CompileResult._rebuild(context, *pickle.loads(code))
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        from numba.core import serialize
+
         if not compiled.library.has_dynamic_globals:  # such code holds addresses of this process
             self._store.save(self._name, serialize.dumps(compiled._reduce()))

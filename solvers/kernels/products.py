@@ -38,8 +38,9 @@ def segment_dots(rows: Floats, vector: Floats, indices: Integers, firsts: Intege
 
 @kernel("void(f8[:, ::1], f8[:, :], i8[::1])")
 def add_block(matrix: Floats, block: Floats, places: Integers) -> None:
-    """Add `block` to the rows and columns `places` of `matrix`. Negative places are left out."""
-    for i in range(len(places)):
+    """Add `block` to the rows and columns `places` of `matrix`. Negative places are left out, and so are the
+    last rows if the block has too few."""
+    for i in range(len(block)):
         if places[i] >= 0:
             row = matrix[places[i]]
             for j in range(len(places)):

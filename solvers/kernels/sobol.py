@@ -5,17 +5,27 @@ from functools import cache
 import numpy as np
 
 from solvers.arrays import Floats, Integers
+from solvers.errors import InputError
 from solvers.kernels.jit import inline, kernel
 
 BITS = 32
+_CHECKED = 5  # directions
 
 
 @cache
 def directions(dimension: int) -> Integers:
     """Joe and Kuo's numbers, from scipy. Its own engines skip ahead in linear time, and are slow to scramble."""
+    import scipy
     from scipy.stats import qmc
 
-    return np.ascontiguousarray(qmc.Sobol(dimension, scramble=False, bits=BITS)._sv, dtype=np.uint32)
+    engine = qmc.Sobol(dimension, scramble=False, bits=BITS)
+    numbers = np.ascontiguousarray(getattr(engine, "_sv", ()), dtype=np.uint32)
+    # That name is private, so it is checked against the public points: number 2^(k + 1) - 1 is direction k.
+    points = engine.random(2**_CHECKED)[2 ** np.arange(1, _CHECKED + 1) - 1]
+    if numbers.shape != (dimension, BITS) or (numbers[:, :_CHECKED] != points.T * 2.0**BITS).any():
+        reason = f"SciPy {scipy.__version__} keeps its Sobol' numbers in a form that pdd does not know"
+        raise InputError("method.estimator", f'{reason}; use "mlmc", or install an earlier SciPy')
+    return numbers
 
 
 @inline

@@ -46,8 +46,8 @@ def rim_walls(partition: Partition, patch: Patch) -> Floats:
     columns, rows = np.subtract(patch.last, patch.first).tolist()
     walls = []
     for side, number in partition.rim(patch):
-        level, line = partition.interfaces[number].level, (0, columns, columns + 1, columns + 1 + rows)[side]
-        for span in partition.interfaces[number].spans.tolist():
+        level, line = partition.interface(number).level, (0, columns, columns + 1, columns + 1 + rows)[side]
+        for span in partition.interface(number).spans.tolist():
             start, end = span[::-1] if side in (0, 3) else span  # the patch is on the left
             walls.append([*((level, start, level, end) if side < 2 else (start, level, end, level)), _ABSORBS, line])
     return np.array(walls).reshape(-1, 6)

@@ -25,16 +25,38 @@ def nap(mailbox, seconds):
 
 def pass_on(mailbox):
     mailbox.send((mailbox.rank + 1) % mailbox.size, "parcel", np.full(1_000_000, mailbox.rank))
-
-
-def unpack(mailbox):
-    return int(mailbox.received["parcel"].mean())
+    return int(mailbox.receive((mailbox.rank - 1) % mailbox.size, "parcel").mean())
 
 
 def fail(mailbox, rank):
-    pass_on(mailbox)
+    """The others wait for its mail, and it leaves theirs lying."""
     if mailbox.rank == rank:
         raise ZeroDivisionError(f"at {rank}")
+    return pass_on(mailbox), pass_on(mailbox)
+
+
+def spin(mailbox, seconds):
+    end = time.thread_time() + seconds
+    while time.thread_time() < end:
+        pass
+
+
+def relay(mailbox, seconds):
+    if mailbox.rank:
+        mailbox.receive(mailbox.rank - 1, "baton")
+    spin(mailbox, seconds)
+    if mailbox.rank + 1 < mailbox.size:
+        mailbox.send(mailbox.rank + 1, "baton", None)
+
+
+def ends(mailbox, values):
+    return len(values), int(values[-1])
+
+
+def huge(mailbox, size):
+    values = np.zeros(size, np.uint8)
+    values[-1] = 7
+    return values
 
 
 def fail_unpicklably(mailbox, task):
@@ -50,9 +72,38 @@ def test_uneven_tasks_come_back_in_order_and_every_rank_works(comm):
 
 
 def test_large_mail_goes_round_a_ring(comm):
+    found = launch(lambda mailbox: mailbox, lambda pool: pool.each(pass_on))
+    assert found == [(rank - 1) % comm.size for rank in range(comm.size)]
+
+
+def test_a_message_over_two_gibibytes():
+    size = 2**31 + 5
+    assert launch(lambda mailbox: mailbox, lambda pool: ends(None, pool.at([1], huge, [size])[0])) == (size, 7)
+
+
+def test_long_orders_are_broadcast_whole(comm):
     def driver(pool):
-        pool.each(pass_on)
-        return pool.each(unpack)
+        return [pool.each(ends, each) for each in (huge(None, 10**6), list(range(5000)))]
+
+    assert launch(lambda mailbox: mailbox, driver) == [[(10**6, 7)] * comm.size, [(5000, 4999)] * comm.size]
+
+
+def test_the_critical_path_is_the_longest_chain_of_work(comm):
+    def driver(pool):
+        times = [pool.clock.now()]
+        for method in (spin, relay):
+            pool.run(method, 0.2)
+            times.append(pool.clock.now())
+        return np.diff(times)
+
+    assert launch(lambda mailbox: mailbox, driver) == pytest.approx([0.2, 0.2 * comm.size], rel=0.2)
+
+
+def test_the_pool_goes_on_after_an_error_that_left_mail_lying(comm):
+    def driver(pool):
+        with pytest.raises(ZeroDivisionError):
+            pool.run(fail, 1)
+        return pool.each(pass_on)
 
     assert launch(lambda mailbox: mailbox, driver) == [(rank - 1) % comm.size for rank in range(comm.size)]
 
@@ -74,7 +125,13 @@ def test_exceptions_while_starting_driving_and_mapping_reach_all():
 
 @pytest.mark.parametrize(
     "options",
-    [{"subdomains": (4, 3)}, {"walks": "free"}, {"subdomains": (2, 1)}, {"subdomains": (5, 4), "control": "direct"}],
+    [
+        {"subdomains": (4, 3)},
+        {"walks": "free"},
+        {"subdomains": (2, 1)},
+        {"subdomains": (9, 7), "control": "direct"},
+        {"subdomains": (9, 7)},
+    ],
 )
 def test_any_communicator_gives_the_same_bits(comm, options):
     x = np.linspace(0.3, 1.7, 50)

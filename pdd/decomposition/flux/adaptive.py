@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 
 from pdd.decomposition.budget import Budget, Outcome, merged
+from pdd.decomposition.distributed import DistributedSolution
 from pdd.decomposition.flux import checkpoints
 from pdd.decomposition.flux.checkpoints import History
 from pdd.decomposition.flux.estimates import GAIN, AdaptiveWorker, Estimate, MeshSolver
 from pdd.decomposition.flux.operator import InterfaceOperator, OperatorWorker, StalledRounds
 from pdd.decomposition.flux.outputs import output_warnings
 from pdd.decomposition.settings import stretches
-from pdd.decomposition.subdomains import DistributedSolution
 from pdd.progress import Progress, counted
+from pdd.sampling.ownership import balanced
+from pdd.sampling.pool import added, joined
 from solvers.fem.marking import ErrorReport, Marking
 from solvers.interfaces.skeleton import Skeleton
 from solvers.walks.euler import TrappedWalks
@@ -39,14 +41,13 @@ class AdaptiveSolver:
     def run(self) -> Outcome:
         *_, estimate = self._estimates()
         setup, history = self._setup, self._history
-        nodes, values = (np.concatenate(each) for each in zip(*self._pool.each(OperatorWorker.free_nodes), strict=True))
+        nodes, values, counted_nodes = None, None, {}
         if setup.nodal and (count := setup.method.nodes_per_interface):
             skeleton = Skeleton.whole(setup.partition, count + 2)
             values = self._solution.evaluate(nodes := skeleton.points[skeleton.free_nodes(setup.equation)])
-        elif (
-            len(setup.mesher.curves.stretches) or history.stretched
-        ):  # the nodes of a stretched element do not lie where they seem to
-            values = self._solution.evaluate(nodes)
+        else:
+            stretched = bool(len(setup.mesher.curves.stretches) or history.stretched)
+            counted_nodes = {"nodes": self._pool.reduce(added, OperatorWorker.report_nodes, stretched)}
         method = {"control": history.control, "walks": setup.walks if history.control == "residual" else None}
         method |= {"reason": history.reason} if history.reason else {}
         details: dict[str, Any] = {"method": method, "meshes": history.meshes, "warnings": output_warnings(setup)}
@@ -58,7 +59,15 @@ class AdaptiveSolver:
             }
         slopes = self._solution.evaluate(setup.equation.frame.local(setup.probes), AdaptiveWorker.gradient_errors)
         details["gradient_errors"] = (slopes / setup.equation.frame.scale).tolist()
-        return Outcome(history.rounds, estimate.budget, self._steps(), self._cause(estimate), nodes, values, details)
+        return Outcome(
+            history.rounds,
+            estimate.budget,
+            self._steps(),
+            self._cause(estimate),
+            nodes,
+            values,
+            details | counted_nodes,
+        )
 
     def _cause(self, estimate: Estimate) -> str | None:
         cause = self._failure or estimate.budget.explain(self._setup, estimate.report)
@@ -89,6 +98,7 @@ class AdaptiveSolver:
         """One for each mesh."""
         self._start()
         while True:
+            self._balance()
             self._operator.factor()
             estimate = self._solve_or_change()
             if self._history.unresolved:
@@ -104,22 +114,29 @@ class AdaptiveSolver:
     def _refine(self, marking: Marking) -> bool:
         """Returns whether any mesh has changed."""
         setup, known = self._setup, np.reshape(self._history.stretched, (-1, 2))
-        wanted = np.concatenate([known, *self._pool.each(AdaptiveWorker.beyond_grading, marking)])
+        wanted = np.concatenate([known, self._pool.reduce(np.concatenate, AdaptiveWorker.beyond_grading, marking)])
         before, after = (stretches(setup.layout, setup.exclusions, each)[:, :2] @ [1, 1j] for each in (known, wanted))
         new = np.setdiff1d(after, before).view(float).reshape(-1, 2)
         self._history.stretched += new.tolist()
-        return any(self._pool.each(AdaptiveWorker.refine, marking, np.vstack([known, new]), new))
+        return self._pool.reduce(any, AdaptiveWorker.refine, marking, np.vstack([known, new]), new)
+
+    def _balance(self) -> None:
+        """Move subdomains from the ranks whose meshes have grown."""
+        pool, ownership = self._pool, self._solution.ownership
+        if pool.size == 1:
+            return
+        bounds = balanced(pool.reduce(np.concatenate, AdaptiveWorker.work).astype(float), ownership.bounds)
+        if bounds is not ownership.bounds:
+            self._solution.moved(bounds)
+            pool.run(AdaptiveWorker.move, bounds)
+            pool.run(AdaptiveWorker.stretch, np.reshape(self._history.stretched, (-1, 2)))
 
     def _start(self) -> None:
-        pool, owners = self._pool, np.array(self._solution.owners)
-        if stored := pool.recall(self._checkpoint_key()):
-            self._history, states = checkpoints.unpack(stored)
-            shares = [[states[k] for k in np.flatnonzero(owners == rank)] for rank in range(pool.size)]
-            pool.at(range(pool.size), AdaptiveWorker.restore, shares)
-            pool.each(AdaptiveWorker.finish_restoring)
-            pool.each(AdaptiveWorker.stretch, np.reshape(self._history.stretched, (-1, 2)))
+        if history := checkpoints.restore(self._solution, self._checkpoint_key()):
+            self._history = history
+            self._pool.run(AdaptiveWorker.stretch, np.reshape(history.stretched, (-1, 2)))
         else:
-            spots = [each for found in pool.each(AdaptiveWorker.make_meshes) for each in found]
+            spots = self._pool.reduce(joined, AdaptiveWorker.make_meshes)
             self._history.unresolved = [*self._setup.layout.unresolved, *spots]
             self._checkpoint()
 
@@ -129,11 +146,7 @@ class AdaptiveSolver:
         return f"meshes {first} along {len(setup.mesher.curves.edges)} curves"
 
     def _checkpoint(self) -> None:
-        def state() -> bytes:
-            states = [each for part in self._pool.each(AdaptiveWorker.states) for each in part]
-            return checkpoints.pack(self._history, states)
-
-        self._pool.remember(self._checkpoint_key(), self._history.meshes, state)
+        checkpoints.save(self._solution, self._checkpoint_key(), self._history)
 
     def _solve_or_change(self) -> Estimate:
         """Solve on the present meshes. If walks cannot serve, change to the direct solve or else give up."""
@@ -155,16 +168,17 @@ class AdaptiveSolver:
 
     def _give_up(self, reason: str) -> Estimate:
         self._failure = f'{reason}; leave method.control out, or use "direct", which needs no walks'
-        report = merged(self._pool.each(_keep_best))
+        report = self._pool.reduce(merged, _keep_best)
+        assert report is not None
         if not self._history.rounds:
-            self._record(self._setup.tolerance, 0, math.inf)
+            self._record(self._setup.tolerance, 0, math.inf, 0.0)
         return Estimate(Budget(math.inf, 0, 0, 0, 0), report)
 
     def _solve(self, steps: int) -> Estimate:
         rounds = self._history.rounds
         tolerance = self._solver.nodal_tolerance(rounds[-1]["error"] if rounds else 0)
         for each in self._solver.rounds(tolerance):
-            self._record(tolerance, steps, each.error)
+            self._record(tolerance, steps, each.error, each.variance)
             steps = 0
             if len(rounds) == 1 and self._history.control == "residual":
                 self._progress.line(f"round  1: nodal error {each.error:.1e}, {self._steps():.1e} steps")
@@ -189,7 +203,7 @@ class AdaptiveSolver:
             each.weights * chosen / (each.output.tolerance or 1)
             for each, chosen in zip(estimate.outputs, missed, strict=True)
         ]
-        return marking.for_outputs(max(self._pool.each(AdaptiveWorker.weigh_outputs, np.nan_to_num(weights))))
+        return marking.for_outputs(self._pool.reduce(max, AdaptiveWorker.weigh_outputs, np.nan_to_num(weights)))
 
     def _marking(self, estimate: Estimate) -> Marking | None:
         """Which elements to refine next, or None if the solve is at its end."""
@@ -209,8 +223,7 @@ class AdaptiveSolver:
             budget.quadrature / goal * (budget.quadrature >= least),
         )
 
-    def _record(self, tolerance: float, steps: int, error: float) -> None:
-        variance = self._operator.variance if math.isfinite(error) else 0.0
+    def _record(self, tolerance: float, steps: int, error: float, variance: float) -> None:
         entries = {"tolerance": tolerance, "steps": steps, "variance": variance, "error": error}
         self._history.rounds.append(entries | {"mesh": self._history.meshes + 1})
 
@@ -243,5 +256,5 @@ class AdaptiveSolver:
 
 def _keep_best(worker: AdaptiveWorker) -> ErrorReport | None:
     """Solve the subdomains with the nodal values of the last solve that ended."""
-    reports = [worker.subdomains[k].solve_alone(values, worker.setup.exclusions) for k, values in worker.values.items()]
+    reports = [worker.subdomains[k].solve_alone(worker.values[k], worker.setup.exclusions) for k in worker.halo.own]
     return ErrorReport.of_all(reports) if reports else None

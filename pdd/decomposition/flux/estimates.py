@@ -14,8 +14,8 @@ from pdd.decomposition.flux.operator import InterfaceOperator, OperatorWorker, P
 from pdd.decomposition.flux.outputs import OutputEstimate, OutputParts, estimate_outputs, gradient_errors
 from pdd.decomposition.flux.rounds import Round
 from pdd.decomposition.settings import Setup, stretches
-from pdd.sampling.ownership import PartialSums, partial_sums, total
-from pdd.sampling.pool import WorkerPool
+from pdd.sampling.ownership import PartialSums, merged_sums, partial_sums, total
+from pdd.sampling.pool import WorkerPool, largest
 from solvers.arrays import Floats
 from solvers.errors import InputError
 from solvers.fem.marking import ErrorReport, Marking
@@ -47,9 +47,7 @@ class AdaptiveWorker(OperatorWorker):
         return float(np.max([0, *(method(self.subdomains[k], self.nodal_values(k)) or 0 for k in self.halo.own)]))
 
     def sums(self, method: Callable[[Subdomain], Floats]) -> PartialSums:
-        return partial_sums(
-            np.array([method(self.subdomains[k]) for k in self.halo.own]), min(self.halo.own, default=0)
-        )
+        return partial_sums(np.array([method(self.subdomains[k]) for k in self.halo.own]), self.halo.first)
 
     def shift(self, constant: float) -> None:
         for number in self.halo.own:
@@ -73,7 +71,9 @@ class AdaptiveWorker(OperatorWorker):
         return float(np.concatenate([[0], *errors]).max())
 
     def output_sums(self) -> PartialSums:
-        self._outputs = OutputParts(self.setup, {number: self.subdomains[number] for number in self.halo.own})
+        self._outputs = OutputParts(
+            self.setup, {number: self.subdomains[number] for number in self.halo.own}, self.halo.first
+        )
         return self._outputs.sums()
 
     def weigh_outputs(self, weights: Floats) -> float:
@@ -140,15 +140,15 @@ class MeshSolver:
     def _solve(self, pose: Pose, take: Callable[..., float | None], tolerance: float = 0, share: float = 1) -> float:
         """Returns what `AdaptiveWorker.take` does."""
         list(self._operator.solve(pose, tolerance, share * _ESTIMATE_SHARE, _REDUCTION))
-        return float(np.max(self._pool.each(AdaptiveWorker.take, take)))
+        return float(self._pool.reduce(largest, AdaptiveWorker.take, take))
 
     def _sum(self, method: Callable[[Subdomain], Floats]) -> Floats:
-        return total(self._pool.each(AdaptiveWorker.sums, method))
+        return total(self._pool.reduce(merged_sums, AdaptiveWorker.sums, method))
 
     def estimate(self, tolerance: float, nodes: float) -> Estimate:
         """Once rounds to this `tolerance` have left this error at the `nodes`."""
         setup, pool = self._setup, self._pool
-        pool.each(AdaptiveWorker.take_problem)
+        pool.run(AdaptiveWorker.take_problem)
         masses, (quadrature, rounding) = self._bound()
         polishes = (
             rounding > _POLISHED_FROM * self._share * setup.tolerance and rounding > 100 * _PRECISION * self._size()
@@ -162,20 +162,21 @@ class MeshSolver:
         if polishes:
             self._polish()
         self._centre()
-        report = merged(pool.each(AdaptiveWorker.report, np.max(pool.each(AdaptiveWorker.compare), axis=0)))
+        report = pool.reduce(merged, AdaptiveWorker.report, pool.reduce(largest, AdaptiveWorker.compare))
+        assert report is not None
         self._require_balance(*imbalance, masses.sum(), report.error)
-        interpolation = max(pool.each(AdaptiveWorker.interpolation_error)) if setup.fixed_panel_nodes else 0.0
+        interpolation = pool.reduce(max, AdaptiveWorker.interpolation_error) if setup.fixed_panel_nodes else 0.0
         # Sources of one sign may miss the mode that c is nearest to, so its part is added.
         quadrature += resonance[0]
         rounding += resonance[1] + rounding_of_data(setup, report)
         budget = Budget(nodes, interpolation, report.error, quadrature, rounding)
         if not setup.equation.outputs:
             return Estimate(budget, report, [], amplification)
-        sums = total(pool.each(AdaptiveWorker.output_sums))
+        sums = total(pool.reduce(merged_sums, AdaptiveWorker.output_sums))
         return Estimate(budget, report, estimate_outputs(setup, sums, budget, report, masses[1]), amplification)
 
     def _size(self) -> float:
-        return float(np.max(self._pool.each(AdaptiveWorker.take, _largest_value)))
+        return float(self._pool.reduce(largest, AdaptiveWorker.take, _largest_value))
 
     def _bound(self) -> tuple[Floats, list[float]]:
         """The masses of the errors of quadrature and of rounding, and what each may do to u."""
@@ -208,7 +209,7 @@ class MeshSolver:
         if not self._setup.layout.floats:
             return 0, 0
         integral, volume, force, moved = self._sum(Subdomain.balance)
-        self._pool.each(AdaptiveWorker.shift, -integral / volume)
+        self._pool.run(AdaptiveWorker.shift, -integral / volume)
         return force, moved
 
     def _require_balance(self, force: float, moved: float, doubt: float, error: float) -> None:

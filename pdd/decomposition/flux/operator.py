@@ -3,29 +3,22 @@
 import math
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from pdd.decomposition.flux.corrections import (
-    Channel,
-    DirectCorrector,
-    DirectSolve,
-    ExitLaw,
-    ExitSolve,
-    InterfaceSolve,
-    SchurBlocks,
-    WalkCorrector,
-)
+from pdd.decomposition.flux.corrections import DirectCorrector, WalkCorrector
+from pdd.decomposition.flux.exit_system import ExitSystem
 from pdd.decomposition.flux.meshing import MeshWorker
-from pdd.decomposition.flux.rounds import LocalSystem, Round, rounds
+from pdd.decomposition.flux.rounds import LocalSystem, Products, Round, Rounds
 from pdd.decomposition.settings import Setup
-from pdd.sampling.pool import Mailbox, WorkerPool
+from pdd.sampling.mail import Mailbox
+from pdd.sampling.pool import WorkerPool
 from solvers.arrays import Floats
 from solvers.geometry.partition import Patch
 from solvers.interfaces.subdomain import Subdomain
 from solvers.walks.euler import TrappedWalks
-from solvers.walks.patches import WALK_NODES, PatchWalker, PatchWalks, starts_of
+from solvers.walks.patches import LITTLE_ABSORPTION, WALK_NODES, PatchWalker, PatchWalks, starts_of
 
 # For a subdomain and the nodal values of its last solve: its first guess, and its flux for that guess.
 Pose = Callable[[Subdomain, Floats], tuple[Floats, Floats]]
@@ -43,6 +36,18 @@ def _unit(setup: Setup) -> float:
 
 class StalledRounds(Exception):
     """The rounds on the walks' corrections have stopped contracting."""
+
+
+class Walked(NamedTuple):
+    """The new `steps`; or the `place`, in their order, of the first patch whose walks are too long, and the `cause`."""
+
+    steps: int
+    place: float = math.inf
+    cause: str = ""
+
+    @classmethod
+    def of_all(cls, parts: list["Walked"]) -> "Walked":
+        return min(parts, key=lambda each: each.place)._replace(steps=sum(each.steps for each in parts))
 
 
 class OperatorWorker(MeshWorker):
@@ -69,64 +74,71 @@ class OperatorWorker(MeshWorker):
                 self.values[number] = values
         self._skeleton = whole = self.skeleton(self.setup.partition.interfaces_of(self.halo.known), self.edges)
         nodes = {number: whole.nodes_on(self.interfaces[number]) for number in self.halo.known}
-        self._schur = {number: self.subdomains[number].main.schur for number in self.halo.own}
-        self.system = LocalSystem(self.halo, nodes, whole.free_nodes(self.setup.equation), self._schur)
+        schur = {number: self.subdomains[number].main.schur for number in self.halo.own}
+        self.system = LocalSystem(self.halo, nodes, whole.free_nodes(self.setup.equation), schur)
 
-    def walk(self) -> tuple[ExitLaw, int] | tuple[int, TrappedWalks]:
-        """Walk on the own patches whose nodes are new. Returns H and those steps.
-
-        If the walks are too long, it returns the place of the first such patch in their order, and why.
-        """
+    def walk(self) -> Walked:
+        """Walk on the patches whose nodes are new, and whose first member, their host, is one of the own subdomains."""
         setup, partition, own, steps = self.setup, self.setup.partition, set(self.halo.own), 0
-        coarse = self.skeleton(list(self._skeleton.panels), self.edges, WALK_NODES)
-        free, (starts, gaps) = np.flatnonzero(coarse.free_nodes(setup.equation)), starts_of(coarse, setup.equation)
+        self._coarse = coarse = self.skeleton(list(self._skeleton.panels), self.edges, WALK_NODES)
+        self._free, (starts, gaps) = coarse.free_nodes(setup.equation), starts_of(coarse, setup.equation)
+        free, hosts = np.flatnonzero(self._free), {}
         free = free[np.argsort(coarse.keys[free])]
         changed = {k for k, spans in self.edges.items() if len(spans) != len(self.solved_edges.get(k, ()))}
         if setup.fixed_panel_nodes and self.solved_edges:
             changed = set()
         for patch, places in partition.patches_around(coarse.points[free]).items():
             if (members := partition.members(patch))[0] in own:
-                nodes = free[places]
+                nodes, hosts[patch] = free[places], partition.tree.positions[members[0]]
                 region = partition.whole if setup.walks == "free" else patch
                 new = bool(changed) and (region != patch or not changed.isdisjoint(partition.interfaces_of(members)))
                 if new or patch not in self._walks:
                     try:
                         self._walks[patch] = self._walker(region, coarse, nodes, starts[nodes], gaps[nodes])
                     except TrappedWalks as trapped:
-                        return patch.first[1] * partition.shape[0] + patch.first[0], trapped
-                steps += self._walks[patch].steps * new  # after a restart, old walks are made again
-        self._corrector = WalkCorrector(self._skeleton, coarse, list(self._walks.values()))
-        skeletons = {number: self.subdomains[number].skeleton for number in self.halo.own}
-        self._corrector.send_blocks(self.system, skeletons, self._schur)
-        return self._corrector.exit_law, steps
+                        return Walked(0, patch.first[1] * partition.shape[0] + patch.first[0], str(trapped))
+                steps += self._walks[patch].steps * new  # old walks are made again after a restart, or a move
+        self._walks = {patch: self._walks[patch] for patch in sorted(hosts, key=hosts.__getitem__)}
+        return Walked(steps)
 
-    def use_walks(self) -> None:
-        self._corrector.invert_blocks(self.system, self.interfaces)
-        self.system.use(self._corrector)
+    def use_walks(self) -> bool:
+        """Returns whether I - H is singular, as no walk lost any weight."""
+        setup, skeletons = self.setup, {number: self.subdomains[number].skeleton for number in self.halo.own}
+        exits = ExitSystem(self.halo, setup.partition, self._coarse, self._free, self._walks, setup.walks != "free")
+        corrector = WalkCorrector(self._skeleton, self._coarse, list(self._walks.values()), exits)
+        corrector.invert_blocks(self.system, skeletons, self.interfaces)
+        self.system.use(corrector)
+        return exits.singular
 
-    def use_direct(self) -> SchurBlocks:
-        system, keys, own = self.system, self._skeleton.keys, self.halo.own
-        system.use(DirectCorrector(system.counted))
+    def use_direct(self) -> None:
         self._walks.clear()
-        channel, centres = Channel(keys[system.counted], keys), self.setup.partition.cells[own].mean(axis=1)
-        return SchurBlocks(channel, [keys[system.nodes[number]] for number in own], list(self._schur.values()), centres)
+        self.system.use(DirectCorrector(self.system, self._skeleton.keys, self.setup.partition))
 
-    def pose(self, pose: Pose) -> None:
-        posed = {number: pose(self.subdomains[number], self.values[number]) for number in self.halo.own}
-        self.system.pose(
-            *({number: each[part] / _unit(self.setup) for number, each in posed.items()} for part in (0, 1))
-        )
+    def pose(self, pose: Pose) -> Products:
+        posed, unit = [pose(self.subdomains[k], self.values[k]) for k in self.halo.own], _unit(self.setup)
+        return self.system.begin(*([each[part] / unit for each in posed] for part in (0, 1)))
 
     def nodal_values(self, number: int) -> Floats:
         """An own subdomain's, as the last solve left them."""
         return self.system.values[self.system.nodes[number]] * _unit(self.setup)
 
-    def free_nodes(self) -> tuple[Floats, Floats]:
-        """The points and the `values` of those that this rank counts."""
-        values = np.zeros(len(self._skeleton.keys))
-        for number, each in self.values.items():
-            values[self.system.nodes[number]] = each
-        return self._skeleton.points[self.system.counted], values[self.system.counted]
+    def report_nodes(self, stretched: bool) -> int:
+        """Put the free nodes that this rank counts, and u there, in its `arrays`. Returns their number.
+
+        The nodes of `stretched` elements do not lie where they seem to, so then the solution is evaluated.
+        """
+        equation, system, own = self.setup.equation, self.system, self.halo.own
+        points = self._skeleton.points[system.counted]
+        values = np.concatenate([np.empty(0), *(self.values[number] for number in own)])[system.counts]
+        if stretched:
+            hosts = np.repeat(own, [len(system.nodes[number]) for number in own])[system.counts]
+            for number in np.unique(hosts).tolist():
+                ours, cell = points[hosts == number], self.setup.partition.cells[number]
+                values[hosts == number] = self.subdomains[number].solution(
+                    np.where(ours < cell[0] - 1e-9, cell[1], ours)
+                )
+        self.arrays = {"nodes": equation.frame.physical(points), "nodal_values": values + equation.offset}
+        return len(points)
 
 
 class InterfaceOperator:
@@ -137,43 +149,40 @@ class InterfaceOperator:
 
     def __init__(self, pool: WorkerPool[OperatorWorker], setup: Setup) -> None:
         self._pool, self._patience, self._unit = pool, _PATIENCE[setup.walks_required], _unit(setup)
-        self._interface_solve: InterfaceSolve
-
-    @property
-    def variance(self) -> float:
-        """Of the last correction, where the walks from a node end: the mean over the nodes."""
-        return self._interface_solve.variance * self._unit * self._unit
+        self._by_walks = False
 
     def factor(self) -> None:
-        while any(self._pool.each(MeshWorker.propose_edges)):
-            self._pool.each(MeshWorker.adopt_edges)
-        self._pool.each(OperatorWorker.factor_changed)
+        while self._pool.reduce(any, MeshWorker.match_edges):
+            pass
+        self._pool.run(OperatorWorker.factor_changed)
 
     def use_walks(self) -> int:
         """Returns the steps of the new walks. Raises TrappedWalks if they are too long."""
-        reports: list[Any] = self._pool.each(OperatorWorker.walk)
-        if failures := [each for each in reports if isinstance(each[1], TrappedWalks)]:
-            raise min(failures, key=lambda each: each[0])[1]
-        self._pool.each(OperatorWorker.use_walks)
-        self._interface_solve = ExitSolve([law for law, _ in reports])
-        return sum(steps for _, steps in reports)
+        if (walked := self._pool.reduce(Walked.of_all, OperatorWorker.walk)).cause:
+            raise TrappedWalks(walked.cause)
+        if self._pool.reduce(any, OperatorWorker.use_walks):
+            raise TrappedWalks(LITTLE_ABSORPTION)
+        self._by_walks = True
+        return walked.steps
 
     def use_direct(self) -> None:
-        self._interface_solve = DirectSolve(self._pool.each(OperatorWorker.use_direct))
+        self._pool.run(OperatorWorker.use_direct)
+        self._by_walks = False
 
     def solve(self, pose: Pose, tolerance: float, share: float, reduction: float) -> Iterator[Round]:
         """The rounds, until the error is under `tolerance` or under this `share` of the largest value, and the jump
         has fallen by `reduction`. The workers then hold the nodal values. Raises StalledRounds if walks do not serve.
         """
-        self._pool.each(OperatorWorker.pose, pose)
-        by_walks, jumps = isinstance(self._interface_solve, ExitSolve), list[float]()
+        rounds = Rounds(self._pool, self._pool.reduce(Products.of_all, OperatorWorker.pose, pose))
+        by_walks, jumps, unit = self._by_walks, list[float](), self._unit
         # The first direct correction is exact, and the second measures its rounding.
-        for scaled in islice(rounds(self._pool, self._interface_solve, smooth=by_walks), 0 if by_walks else 1, None):
-            yield (each := Round(self._unit * scaled.error, scaled.jump, self._unit * scaled.size))
+        for scaled in islice(rounds, 0 if by_walks else 1, None):
+            yield (each := Round(unit * scaled.error, scaled.jump, unit * scaled.size, unit * scaled.variance * unit))
             jumps.append(each.jump)
             allowed = max(tolerance, share * each.size)
             trusted = each.jump <= reduction * jumps[0] or each.error <= reduction * allowed
             if not by_walks or (each.error <= allowed and trusted):
+                rounds.finish()
                 return
             stalled = len(jumps) > self._patience and each.jump >= 0.1 * jumps[-1 - self._patience]
             if stalled or math.isinf(each.jump):

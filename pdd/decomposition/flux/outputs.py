@@ -19,10 +19,11 @@ _TINY = np.finfo(float).tiny
 
 
 class OutputParts:
-    """A rank's part in the outputs, from its own `subdomains` once they have been compared with their checks."""
+    """A rank's part in the outputs, from its own `subdomains` once they have been compared with their checks. They
+    stand at the positions from `first` on."""
 
-    def __init__(self, setup: Setup, subdomains: Mapping[int, Subdomain]) -> None:
-        self._setup, self._subdomains = setup, subdomains
+    def __init__(self, setup: Setup, subdomains: Mapping[int, Subdomain], first: int) -> None:
+        self._setup, self._subdomains, self._first = setup, subdomains, first
         self._parts: dict[int, list[Contribution]] = {
             number: [
                 contribution(setup.equation, output, each.solved, each.errors) for output in setup.equation.outputs
@@ -44,7 +45,7 @@ class OutputParts:
             ]
             own = ([each.value, each.change, each.doubts.sum(), each.sensitivity] for each in self._parts[number])
             rows.append([whole, *own])
-        return partial_sums(np.reshape(rows, (-1, 1 + len(equation.outputs), 4)), min(self._subdomains, default=0))
+        return partial_sums(np.reshape(rows, (-1, 1 + len(equation.outputs), 4)), self._first)
 
     @staticmethod
     def _lost(subdomain: Subdomain) -> Floats:

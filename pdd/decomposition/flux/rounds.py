@@ -4,14 +4,14 @@ Each round finds a correction of the nodal values v, then takes the best combina
 vectors stay with the ranks that own them, and rank 0 decides from a few sums. Nothing here knows the dimension.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import repeat
 from typing import Any, Protocol
 
 import numpy as np
 
-from pdd.sampling.ownership import Halo, PartialSums, partial_sums, total
+from pdd.sampling.ownership import Halo, PartialSums, merged_sums, partial_sums, total
 from pdd.sampling.pool import WorkerPool
 from solvers.arrays import Floats, Integers, Mask
 from solvers.kernels.products import rows_times_matrices, segment_dots
@@ -23,11 +23,13 @@ _DEPENDENT = 1e-9  # a correction with less than this share of its square that i
 
 
 class Corrector(Protocol):
-    """A rank's part in a correction: what it sends to the interface solve, and what it makes of the answer."""
+    """A rank's part in a correction, which need be right only at the nodes of its own subdomains."""
 
-    def restrict(self, jump: Floats) -> Floats: ...
+    smooths: bool
 
-    def prolong(self, answer: Floats) -> Floats: ...
+    def correct(self, jump: Floats) -> tuple[Floats, Floats]:
+        """With, for each own subdomain, a sum of the variances that the walks see in it, and their number."""
+        ...
 
     def smooth(self, jump: Floats) -> Floats:
         """A second, local correction, for the jump that the first leaves."""
@@ -35,94 +37,96 @@ class Corrector(Protocol):
 
 
 class LocalSystem:
-    """One rank's share of S v = g, and of the corrections so far.
+    """One rank's share of S v = g, and of the corrections so far. All ranks call its methods together.
 
-    Vectors run over the nodes of the subdomains that the rank knows; `nodes[s]` are those of subdomain s. They are
-    complete at every node whose subdomains are all known. In a sum, the first subdomain that has a node counts it.
+    Vectors run over the nodes of the subdomains that the rank knows; `nodes[s]` are those of subdomain s. Jumps are
+    complete at every node whose subdomains are all known. `own_nodes` are those of the own subdomains, end to end.
+    In a sum the first subdomain that has a node `counts` it, if it is free; the rank's are the nodes `counted`.
     """
 
-    corrector: Corrector
-
     def __init__(self, halo: Halo, nodes: Mapping[int, Integers], free: Mask, schur: Mapping[int, Floats]) -> None:
-        self.halo, self.nodes, self.free, self._schur = halo, nodes, free, schur
+        self.halo, self.nodes, self.free, self.schur = halo, nodes, free, schur
         self._all = np.concatenate([np.empty(0, int), *(nodes[number] for number in halo.known)])
         self._first_copies = np.unique(self._all, return_index=True)[1]
         ends = np.cumsum([0, *(len(nodes[number]) for number in halo.known)])
         start = halo.known.index(halo.own[0]) if halo.own else 0
         bounds, copies = ends[start : start + len(halo.own) + 1], np.sort(self._first_copies[free])
-        self.counted = self._all[copies[(copies >= bounds[0]) & (copies < bounds[-1])]]
+        self.own_nodes, self.counts = (
+            self._all[bounds[0] : bounds[-1]],
+            np.isin(np.arange(bounds[0], bounds[-1]), copies),
+        )
+        self.counted = self.own_nodes[self.counts]
         self._segments = np.searchsorted(copies, bounds) - np.searchsorted(copies, bounds[0])
+        self._exchange = halo.channel(np.diff(bounds))
         self._corrections, self._images = np.empty((2, 0, len(free)))  # z, and S z, which are orthonormal
         self._kept = self._new = 0
-        halo.send("row sums", {number: np.abs(matrix).sum(axis=1) for number, matrix in schur.items()})
+        # A row's jump is measured against its size, which makes it an error in v.
+        self._weights = 1 / self.assemble([np.abs(each).sum(axis=1) for each in schur.values()], masked=False) ** 2
 
     def use(self, corrector: Corrector) -> None:
-        """Take corrections from `corrector`, and forget those so far. This must come in a later call of the pool."""
-        if not hasattr(self, "corrector"):  # a row's jump is measured against its size, which makes it an error in v
-            self._weights = 1 / self.assemble(self.halo.receive("row sums"), masked=False) ** 2
-        self.corrector, self._kept = corrector, 0
+        """Take corrections from `corrector`, and forget those so far."""
+        self._corrector, self._kept = corrector, 0
 
-    def assemble(self, parts: Mapping[int, Floats], masked: bool = True) -> Floats:
-        """The sum of a vector from each known subdomain, in their order."""
-        total = np.bincount(self._all, np.concatenate([np.empty(0), *parts.values()]), len(self.free)).astype(float)
-        return total * self.free if masked else total
+    def assemble(self, parts: Sequence[Floats], masked: bool = True) -> Floats:
+        """From a vector for each own subdomain, the sum of those of the known ones, in their order."""
+        total = np.bincount(self._all, self._exchange(np.concatenate([np.empty(0), *parts])), len(self.free))
+        return np.multiply(total, self.free if masked else 1, dtype=float)
 
-    def pose(self, guesses: Mapping[int, Floats], fluxes: Mapping[int, Floats]) -> None:
+    def begin(self, guesses: Sequence[Floats], fluxes: Sequence[Floats]) -> "Products":
         """Begin a solve, from each own subdomain's nodal values and its flux for those."""
-        self.halo.send("guesses", guesses)
-        self.halo.send("fluxes", fluxes)
+        self.values = self._exchange(np.concatenate([np.empty(0), *guesses]))[self._first_copies]
+        self._jump, self._new = self.assemble(fluxes), 0
+        return self._products(np.zeros((len(guesses), 2)))
 
-    def begin(self) -> "_Products":
-        guesses = self.halo.receive("guesses").values()
-        self.values = np.concatenate([np.empty(0), *guesses])[self._first_copies]
-        self._jump, self._new = self.assemble(self.halo.receive("fluxes")), 0
-        return self._products(0.0)
-
-    def update(self, step: "_Step") -> tuple[Floats, float]:
-        """Returns what the interface solve needs for the next correction, and the largest value."""
+    def update(self, step: "_Step") -> None:
         rows, first = self._kept + self._new, np.zeros(len(step.combinations), dtype=int)
         for vectors, target, sign in ((self._corrections, self.values, 1), (self._images, self._jump, -1)):
             found = rows_times_matrices(step.combinations, vectors[None, :rows], first)
             target += sign * found[0]
             vectors[self._kept : self._kept + len(found) - 1] = found[1:]
         self._kept, self._new = step.kept, 0
-        return self.corrector.restrict(self._jump), float(np.abs(self.values[self.counted]).max(initial=0))
 
-    def correct(self, answer: Floats) -> None:
+    def advance(self, step: "_Step") -> "Products":
+        """Take the step, and find the corrections for the next."""
+        self.update(step)
         if len(self._images) < self._kept + 2:
             more = np.empty((self._kept + 32, len(self.free)))
             self._corrections, self._images = (np.vstack([each, more]) for each in (self._corrections, self._images))
-        self._multiply(self.corrector.prolong(answer))
+        correction, variances = self._corrector.correct(self._jump)
+        image = self._multiply(correction)
+        if self._corrector.smooths:
+            self._multiply(self._corrector.smooth(self._jump - image))
+        return self._products(variances)
 
-    def smooth(self) -> None:
-        self._multiply(self.corrector.smooth(self._jump - self._take_image()))
+    def _multiply(self, correction: Floats) -> Floats:
+        row, self._new = self._kept + self._new, self._new + 1
+        self._corrections[row] = correction = correction * self.free
+        self._images[row] = self.assemble([matrix @ correction[self.nodes[k]] for k, matrix in self.schur.items()])
+        return self._images[row]
 
-    def measure(self) -> "_Products":
-        self._take_image()
-        change = self._corrections[self._kept : self._kept + self._new, self.counted].sum(axis=0)
-        return self._products(float(np.abs(change).max(initial=0)))
-
-    def _multiply(self, correction: Floats) -> None:
-        self._corrections[self._kept + self._new] = correction = correction * self.free
-        self.halo.send("images", {k: matrix @ correction[self.nodes[k]] for k, matrix in self._schur.items()})
-
-    def _take_image(self) -> Floats:
-        self._images[self._kept + self._new] = image = self.assemble(self.halo.receive("images"))
-        self._new += 1
-        return image
-
-    def _products(self, change: float) -> "_Products":
+    def _products(self, variances: Floats) -> "Products":
         rows = np.vstack([self._images[: self._kept + self._new], self._jump])
         dots = [segment_dots(rows, each * self._weights, self.counted, self._segments) for each in rows[self._kept :]]
-        return _Products(partial_sums(np.stack(dots, axis=2), min(self.halo.own, default=0)), change)
+        change = self._corrections[self._kept : self._kept + self._new, self.counted].sum(axis=0)
+        sizes = (float(np.abs(each).max(initial=0)) for each in (change, self.values[self.counted] + change))
+        return Products(partial_sums(np.hstack([variances, *dots]), self.halo.first), len(dots), *sizes)
 
 
 @dataclass(frozen=True)
-class _Products:
-    """The dot products of (kept images, new images, jump) with (new images, jump), and the largest new correction."""
+class Products:
+    """The `sums` are the two of the variance; and then for each of so many `columns`, the new images and the jump, its
+    dot products with the kept images, the new ones and the jump. `change` is the largest new correction, and `size`
+    the largest value once that is added."""
 
     sums: PartialSums
+    columns: int
     change: float
+    size: float
+
+    @classmethod
+    def of_all(cls, parts: list["Products"]) -> "Products":
+        change, size = max(each.change for each in parts), max(each.size for each in parts)
+        return cls(merged_sums(each.sums for each in parts), parts[0].columns, change, size)
 
 
 @dataclass(frozen=True)
@@ -151,12 +155,14 @@ def _best_step(products: Floats) -> tuple[_Step, float]:
 class Round:
     """`error` is the estimate for the nodal values after the round, and `size` the largest of those.
 
-    `jump` is the norm of rho before it.
+    `jump` is the norm of rho before it. `variance` is that of its correction where the walks from a node end, as a
+    mean over the nodes.
     """
 
     error: float
     jump: float
     size: float
+    variance: float = 0.0
 
 
 def _error(change: float, jumps: list[float]) -> float:
@@ -166,33 +172,34 @@ def _error(change: float, jumps: list[float]) -> float:
     return _SAFETY * change * rate / max(1 - rate, 0.01)
 
 
-def _on_system(worker: Any, method: Callable[..., Any], *arguments: Any) -> Any:
-    return method(worker.system, *arguments)
+def _advance(worker: Any, step: _Step) -> Products:
+    system: LocalSystem = worker.system
+    return system.advance(step)
 
 
-def _correct(worker: Any, answer: Floats) -> None:
-    worker.system.correct(answer)
+def _update(worker: Any, step: _Step) -> None:
+    worker.system.update(step)
 
 
-def rounds(pool: WorkerPool[Any], solve: Callable[[list[Floats]], list[Floats]], smooth: bool) -> Iterator[Round]:
-    """Go on for as long as the caller asks. Each worker's `system` must have been posed.
+class Rounds:
+    """They go on for as long as the caller asks, from the `products` that each worker's `system` began with. The last
+    one's step is taken by `finish`."""
 
-    `solve` is the interface solve on rank 0, from what each rank's corrector sends to what it gets back.
-    """
-    reports: list[_Products] = pool.each(_on_system, LocalSystem.begin)
-    jumps: list[float] | None = None  # the first step only uses the corrections of earlier solves
-    while True:
-        products = total(each.sums for each in reports)
-        if not np.isfinite(products).all():
-            yield from repeat(Round(np.inf, np.inf, np.inf))
-        step, jump = _best_step(products)
-        restricted, sizes = zip(*pool.each(_on_system, LocalSystem.update, step), strict=True)
-        if jumps is None:
-            jumps = []
-        else:
-            jumps.append(jump)
-            yield Round(_error(max(each.change for each in reports), jumps), jump, max(sizes))
-        pool.at(range(pool.size), _correct, solve(list(restricted)))
-        if smooth:
-            pool.each(_on_system, LocalSystem.smooth)
-        reports = pool.each(_on_system, LocalSystem.measure)
+    def __init__(self, pool: WorkerPool[Any], products: Products) -> None:
+        self._pool, self._products = pool, products
+        self._step: _Step | None = None
+
+    def __iter__(self) -> Iterator[Round]:
+        products, jumps, first = self._products, list[float](), True
+        while np.isfinite(sums := total(products.sums)).all():
+            self._step, jump = _best_step(sums[2:].reshape(products.columns, -1).T)
+            if not first:  # whose step only uses the corrections of earlier solves
+                jumps.append(jump)
+                yield Round(_error(products.change, jumps), jump, products.size, float(sums[0] / max(sums[1], 1)))
+            products, first = self._pool.reduce(Products.of_all, _advance, self._step), False
+        self._step = None
+        yield from repeat(Round(np.inf, np.inf, np.inf))
+
+    def finish(self) -> None:
+        if self._step:
+            self._pool.run(_update, self._step)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from pdd.decomposition.budget import Budget, rounding_of_data
+from pdd.decomposition.distributed import DistributedSolution
 from pdd.decomposition.published.worker import PublishedWorker, TraceTask
-from pdd.decomposition.subdomains import DistributedSolution
 from solvers.arrays import Floats, Mask
 from solvers.fem.marking import ErrorReport
 from solvers.geometry.boxes import nearest_points
@@ -50,7 +50,9 @@ class Decomposition:
             panels = {each: skeleton.spans[skeleton.panels[each]] for each in interfaces}
             values = self.values[skeleton.nodes_on(interfaces)]
             tasks.append(TraceTask(number, panels, skeleton.rbf.count, values, accuracy))
-        self.report = ErrorReport.of_all(self.pool.at(self.solution.owners, PublishedWorker.solve, tasks))
+        self.report = ErrorReport.of_all(
+            self.pool.at(self.solution.ownership.owners(range(len(tasks))), PublishedWorker.solve, tasks)
+        )
 
     def interpolation_errors(self, deviations: Floats) -> Floats:
         """For each panel, given the standard `deviations` of the nodes."""

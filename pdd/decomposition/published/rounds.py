@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from pdd.decomposition.budget import Budget, Outcome
+from pdd.decomposition.distributed import DistributedSolution
 from pdd.decomposition.published import costs
 from pdd.decomposition.published.costs import DEVIATIONS, FEWEST_WALKS, Constants
 from pdd.decomposition.published.decomposition import Decomposition
 from pdd.decomposition.published.fitting import fit_constants
 from pdd.decomposition.published.runs import CONTROLLED, SCORE, Run, Sampler
 from pdd.decomposition.published.worker import PublishedWorker
-from pdd.decomposition.subdomains import DistributedSolution
 from pdd.jobs import Stopwatch
 from pdd.progress import Progress, announce
 from solvers.arrays import Floats

@@ -16,8 +16,9 @@ from matplotlib.tri import Triangulation
 from pdd.results.data import ResultData
 from pdd.results.solution import Solution
 from pdd.results.summary import Summary
+from pdd.results.vtu import Surface, on_grid
 from solvers.arrays import Floats
-from solvers.geometry.boxes import points_on_line
+from solvers.geometry.boxes import grid_lines, points_on_line
 
 _TRIANGLES = 60_000  # about as many as a figure can show
 _FINEST_DIVISION = 16
@@ -42,7 +43,7 @@ def solution_figure(data: ResultData) -> Figure:
     size = 6.8, float(np.clip(5 * height / width, 1.8, 6)) + 1.0 + 0.6 * (not summary.converged)
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.add_subplot()
-    _contours(axes, summary, solution)
+    _contours(axes, data, solution)
     keys = [*_lines(axes, data), *_discs(axes, summary), *_probes(axes, summary, solution)]
     figure.legend(handles=keys, loc="outside lower center", ncols=min(len(keys), 3), frameon=False, fontsize=8)
 
@@ -60,13 +61,22 @@ def solution_figure(data: ResultData) -> Figure:
     return figure
 
 
-def _contours(axes: Axes, summary: Summary, solution: Solution) -> None:
-    divisions = int(np.clip(math.sqrt(_TRIANGLES / summary.details["elements"]), 2, _FINEST_DIVISION))
+def _sampled(data: ResultData, solution: Solution) -> Surface:
+    """The solution on about as many triangles as a figure can show."""
+    if (preview := data.arrays.get("preview")) is not None:
+        x, y = ((each[1:] + each[:-1]) / 2 for each in grid_lines(solution.domain.bounds, preview.shape))
+        return on_grid(x, y, {"u": preview})
+    divisions = int(np.clip(math.sqrt(_TRIANGLES / data.summary.details["elements"]), 2, _FINEST_DIVISION))
     surfaces = list(solution.surfaces(divisions))
     starts = np.cumsum([0] + [len(each.points) for each in surfaces[:-1]])
-    points = np.concatenate([each.points for each in surfaces])
-    values = np.concatenate([each.fields["u"] for each in surfaces])
     triangles = np.concatenate([each.triangles + start for each, start in zip(surfaces, starts, strict=True)])
+    values = np.concatenate([each.fields["u"] for each in surfaces])
+    return Surface(np.concatenate([each.points for each in surfaces]), triangles, {"u": values})
+
+
+def _contours(axes: Axes, data: ResultData, solution: Solution) -> None:
+    summary, surface = data.summary, _sampled(data, solution)
+    points, triangles, values = surface.points, surface.triangles, surface.fields["u"]
     counted = np.isfinite(values)
     if not (whole := counted[triangles].all(axis=1)).any():
         return
@@ -91,7 +101,7 @@ def _contours(axes: Axes, summary: Summary, solution: Solution) -> None:
 def _lines(axes: Axes, data: ResultData) -> list[Line2D]:
     solution = data.solution
     assert solution is not None
-    interfaces = solution.partition.interfaces if max(solution.grid) <= _MOST_CUTS else []
+    interfaces = solution.partition.interfaces.values() if max(solution.grid) <= _MOST_CUTS else []
     cuts = [solution.frame.physical(points_on_line(each.axis, each.level, each.spans)) for each in interfaces]
     found: tuple[Any, ...] = (
         solution.domain.edges.drawn(),

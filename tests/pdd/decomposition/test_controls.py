@@ -7,11 +7,12 @@ import pytest
 
 import pdd
 from benchmarks.problems import HARD, VARIABLE, WALLED, Manufactured, random_problem, tiles
+from pdd.decomposition.distributed import DistributedSolution
 from pdd.decomposition.flux import corrections
 from pdd.decomposition.flux.estimates import AdaptiveWorker
 from pdd.decomposition.flux.operator import InterfaceOperator
 from pdd.decomposition.settings import EllipticMethod, Setup
-from pdd.decomposition.subdomains import DistributedSolution, largest_error
+from pdd.decomposition.subdomains import largest_error
 from pdd.sampling.launch import launch
 from solvers.interfaces.subdomain import Subdomain
 from solvers.problems.equation import Equation
@@ -91,7 +92,9 @@ def test_the_walks_keep_the_rounds_level_as_the_subdomains_grow(monkeypatch):
 
     few, many = rounds(4), rounds(16)
     assert many <= few + 4
-    monkeypatch.setattr(corrections.WalkCorrector, "restrict", lambda self, jump: np.zeros(self._green.shape[0]))
+    monkeypatch.setattr(
+        corrections.WalkCorrector, "correct", lambda self, jump, f=corrections.WalkCorrector.correct: f(self, 0 * jump)
+    )
     assert rounds(16) > 5 * many
 
 
@@ -117,7 +120,7 @@ def test_one_operator_serves_any_data_from_any_first_guess(control):
     points = np.random.default_rng(0).random((200, 2))
 
     def drive(pool):
-        operator = InterfaceOperator(pool, setup)
+        solution, operator = DistributedSolution(setup, pool), InterfaceOperator(pool, setup)
         pool.each(AdaptiveWorker.make_meshes)
         operator.factor()
         operator.use_walks() if control == "residual" else operator.use_direct()
@@ -126,9 +129,9 @@ def test_one_operator_serves_any_data_from_any_first_guess(control):
             pool.own(lambda worker, data=data: [each.set_data(data) for each in worker.subdomains.values()])
             list(operator.solve(partial(pose_from, start), 1e-10, 0, 1))
             pool.each(AdaptiveWorker.take_problem)
-            found = DistributedSolution(setup, pool).evaluate(points) + data.offset
+            found = solution.evaluate(points) + data.offset
             np.testing.assert_allclose(found, known.exact(*points.T), atol=1e-8)
-        return DistributedSolution(setup, pool).sizes()["factorisations"]
+        return solution.sizes()["factorisations"]
 
     assert launch(partial(AdaptiveWorker, setup), drive) == 9
 

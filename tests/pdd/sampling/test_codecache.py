@@ -1,3 +1,5 @@
+import pytest
+
 from pdd.sampling.codecache import DiskStore
 from solvers.kernels.jit import Kernel
 
@@ -40,3 +42,10 @@ def test_a_damaged_entry_is_compiled_again(tmp_path):
 def test_a_folder_that_cannot_be_made_is_no_obstacle(tmp_path):
     (tmp_path / "file").touch()
     assert compiled(double, DiskStore(tmp_path / "file"))(2.0) == 4
+
+
+def test_a_numba_whose_private_names_have_moved_still_compiles(tmp_path, monkeypatch):
+    compiled(double, DiskStore(tmp_path))
+    monkeypatch.delattr("numba.core.compiler.CompileResult._rebuild")
+    with pytest.warns(UserWarning, match="cannot store compiled code"):
+        assert compiled(double, DiskStore(tmp_path))(2.0) == 4

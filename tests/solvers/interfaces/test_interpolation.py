@@ -45,5 +45,5 @@ def test_a_node_has_one_key_in_every_skeleton():
     partition, skeleton = whole((7, 3), 9)
     for number in range(len(partition)):
         sides = partition.interfaces_of([number])
-        own = Skeleton(partition, {k: partition.interfaces[k].spans for k in sides}, 9)
+        own = Skeleton(partition, {k: partition.interface(k).spans for k in sides}, 9)
         np.testing.assert_array_equal(own.keys, skeleton.keys[skeleton.nodes_on(sides)])
