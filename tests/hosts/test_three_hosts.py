@@ -19,7 +19,7 @@ TILES = ["tiles", "--set", "parameters.K=32", "--set", "domain.subdomains=1024"]
 
 @pytest.fixture
 def on_hosts(tmp_path):
-    trial = "mount -t tmpfs none /run && ip netns add a && ip link add b type bridge && ip link add c type veth"
+    trial = "mount -t tmpfs none /run && ip netns add h1 && ip link add hub type bridge && ip link add type veth"
     if not shutil.which("unshare") or subprocess.run([*UNSHARE, "sh", "-c", trial], env=PATH).returncode:
         pytest.skip("network namespaces are not allowed here, or iproute2 is missing")
 
