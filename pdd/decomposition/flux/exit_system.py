@@ -17,7 +17,7 @@ from solvers.geometry.partition import Partition, Patch
 from solvers.interfaces.skeleton import Skeleton
 from solvers.walks.patches import PatchWalks
 
-_MOST_EXACT = 4096  # subdomains
+_MOST_EXACT = 1000  # subdomains
 
 
 class ExitSystem:
