@@ -65,6 +65,7 @@ class BiasCheck:
         finer, share, least = _LIMITS[sampler.black_box]
         spent = sum(level.steps for level in statistics.records if level.role != Role.CHECK)
         numbers = [k for k in self._model.corrections if 1 < sampler.refinement ** (k - self._last) <= finer]
+        numbers = numbers[:1] + [k for k in numbers[1:] if sampler.refinement**k <= sampler.precise_to]
         costs = np.array([statistics.cost(number, Role.CHECK) for number in numbers])
         reach = max(share * spent / sampler.lanes, min(least * statistics.cost(0), _FEW_STEPS), *costs[:1])
         costs = costs[np.cumsum(costs) <= min(reach, budget)]

@@ -1,5 +1,6 @@
 """What a model must offer to the multilevel estimators, and the randomness that they offer it."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -93,6 +94,7 @@ class LevelSampler(ABC):
     refinement: int = 2
     weak_order: float | None = None  # the most that alpha can be, if theory says
     finest: int = 20
+    precise_to: float = math.inf  # how many times finer than level 0 it can go before its rounding shows
     unstable_levels: int = 0  # the first levels, which are left out if their samples are not finite
     quasi: bool = False  # whether it draws through `Noise.normals` when given replicates
     fixed_bias: Floats | float = 0.0

@@ -30,6 +30,7 @@ class DispersionSampler(LevelSampler):
     """The quantities run over the times, and for each over the boxes."""
 
     weak_order, lanes, batch_cost = 1.0, GROUP, (4e5, 5e6)
+    precise_to = 2**13  # single precision then loses a step's damping of the velocity
 
     def __init__(
         self, problem: Dispersion, refinement: int = 2, tolerance: Tolerance | None = None, signed: bool = True

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from scipy.stats import ncx2, norm
 
 import pdd
-from pdd.multilevel import rare_events
+from pdd.multilevel import bias_check, rare_events
+from pdd.multilevel.bias_check import BiasCheck
 
 GBM = {"state": {"S": 100}, "drift": {"S": "0.05*S"}, "diffusion": {"S": "0.2*S"}}
 BROWNIAN = {"state": {"X": 0}, "diffusion": {"X": 1}}
@@ -272,3 +273,11 @@ def test_a_dear_model_is_called_sparingly_and_a_long_wait_is_announced(capsys):
     with pytest.raises(KeyboardInterrupt):
         pdd.diagnose(pdd.Model(slow, cost="4^level"), samples=3)
     assert "this will take about" in capsys.readouterr().err
+
+
+def test_the_check_stays_clear_of_the_levels_that_rounding_spoils(monkeypatch):
+    checked, samples = [], BiasCheck._samples
+    monkeypatch.setattr(BiasCheck, "_samples", lambda *given: checked.extend(found := samples(*given)) or found)
+    monkeypatch.setitem(bias_check._LIMITS, False, (2**12, 1e3, 1024))
+    assert pdd.solve(pdd.Dispersion(scheme="symplectic-euler"), 1e-3).converged
+    assert max(checked) == 13
