@@ -12,13 +12,14 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from pdd.sampling.clock import PathClock
+from pdd.sampling.world import ranks_for_each_core
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 Found = TypeVar("Found")
 
 # Until then it only yields its core. Most replies come this soon, and a rank that wakes late puts the next to sleep.
 _EAGER_SECONDS = 4e-3
-_LONGEST_NAP = 1e-3
+_SHORTEST_NAP, _LONGEST_NAP = 5e-5, 1e-3  # times the ranks for each core
 _HEAD, _BULK = 1, 2  # tags
 _HEAD_BYTES = 4096  # of a broadcast; a longer one takes a second
 _IN_PLACE = 2**16  # bytes, from which an array travels from its own memory, beside the pickle
@@ -94,7 +95,7 @@ class Transport:
         self._comm: Any = None if comm is None else comm.Dup()
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
-        self.clock = PathClock()
+        self.clock, self._crowding = PathClock(), ranks_for_each_core()
         self.sent = [0, 0]  # messages and bytes
         self._broken: list[object] = []
         self._sending: list[Any] = []
@@ -174,11 +175,12 @@ class Transport:
         with self.clock.stopped():
             start = time.perf_counter()
             while not (found := ready()):
-                if (waited := time.perf_counter() - start) < _EAGER_SECONDS:
+                waited = time.perf_counter() - start
+                if waited < _EAGER_SECONDS and self._crowding <= 2:
                     self._all_sent()
                     os.sched_yield()
-                else:
-                    time.sleep(min(waited / 50, _LONGEST_NAP))
+                else:  # each waking takes the core, and its caches, from a rank that has work
+                    time.sleep(min(waited / 50 + _SHORTEST_NAP, _LONGEST_NAP) * self._crowding)
         return found
 
     def _all_sent(self) -> bool:

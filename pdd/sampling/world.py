@@ -34,6 +34,12 @@ def launched_size() -> tuple[str, int] | None:
     return _first(_SIZE_VARIABLES)
 
 
+def ranks_for_each_core() -> float:
+    """On this host, as far as mpirun tells; at least 1."""
+    ranks = (_first(("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")) or ("", 1))[1]
+    return max(ranks / (os.cpu_count() or 1), 1)
+
+
 def library() -> str:
     try:
         from mpi4py import MPI

@@ -22,6 +22,11 @@ class CondensedElements:
     coefficients, congruent straight elements are of one kind. The kinds that an `earlier` mesh had are not done again.
     """
 
+    schur: Floats
+    sums: Floats
+    _eliminate: Floats
+    _extend: Floats
+
     def __init__(
         self, equation: Equation, maps: ElementMaps, element: LagrangeTriangle, earlier: "CondensedElements | None"
     ) -> None:
@@ -30,6 +35,9 @@ class CondensedElements:
         keys = np.concatenate([maps.corners, maps.stretches[..., None]], axis=2)
         self._rows: dict[bytes, int] = {}
         self.kinds = np.array([self._rows.setdefault(each.tobytes(), len(self._rows)) for each in keys])
+        if earlier and earlier._rows == self._rows:  # as in all the uncut subdomains of a uniform medium
+            self._rows, (self.schur, self.sums, self._eliminate, self._extend) = earlier._rows, earlier._factors
+            return
         count, inner = len(self._rows), size - self._outer
         self.schur = np.empty((count, self._outer, self._outer))
         self.sums = np.empty((count, self._outer))

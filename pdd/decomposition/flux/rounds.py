@@ -17,6 +17,7 @@ from solvers.arrays import Floats, Integers, Mask
 from solvers.kernels.products import rows_times_matrices, segment_dots
 
 _MOST_DIRECTIONS = 240  # that are kept; then the rounds start afresh from where they are
+_FIRST_ROWS = 80
 _RECENT_ROUNDS, _FIRST_RATE = 4, 0.8  # over which the contraction is measured; and what is assumed before it can be
 _SAFETY = 5  # a correction measures the error only as well as the walks see it
 _DEPENDENT = 1e-9  # a correction with less than this share of its square that is new is dropped
@@ -58,7 +59,8 @@ class LocalSystem:
         self.counted = self.own_nodes[self.counts]
         self._segments = np.searchsorted(copies, bounds) - np.searchsorted(copies, bounds[0])
         self._exchange = halo.channel(np.diff(bounds))
-        self._corrections, self._images = np.empty((2, 0, len(free)))  # z, and S z, which are orthonormal
+        # z, and S z, which are orthonormal. A row takes no memory until it is written.
+        self._corrections, self._images = np.empty((2, _FIRST_ROWS, len(free)))
         self._kept = self._new = 0
         # A row's jump is measured against its size, which makes it an error in v.
         self._weights = 1 / self.assemble([np.abs(each).sum(axis=1) for each in schur.values()], masked=False) ** 2
@@ -85,13 +87,14 @@ class LocalSystem:
             target += sign * found[0]
             vectors[self._kept : self._kept + len(found) - 1] = found[1:]
         self._kept, self._new = step.kept, 0
+        if len(self._images) < self._kept + 3:
+            more = np.empty((2, 2 * len(self._images), len(self.free)))
+            more[0, : self._kept], more[1, : self._kept] = self._corrections[: self._kept], self._images[: self._kept]
+            self._corrections, self._images = more
 
     def advance(self, step: "_Step") -> "Products":
         """Take the step, and find the corrections for the next."""
         self.update(step)
-        if len(self._images) < self._kept + 2:
-            more = np.empty((self._kept + 32, len(self.free)))
-            self._corrections, self._images = (np.vstack([each, more]) for each in (self._corrections, self._images))
         correction, variances = self._corrector.correct(self._jump)
         image = self._multiply(correction)
         if self._corrector.smooths:
@@ -105,7 +108,8 @@ class LocalSystem:
         return self._images[row]
 
     def _products(self, variances: Floats) -> "Products":
-        rows = np.vstack([self._images[: self._kept + self._new], self._jump])
+        rows = self._images[: self._kept + self._new + 1]
+        rows[-1] = self._jump
         dots = [segment_dots(rows, each * self._weights, self.counted, self._segments) for each in rows[self._kept :]]
         change = self._corrections[self._kept : self._kept + self._new, self.counted].sum(axis=0)
         sizes = (float(np.abs(each).max(initial=0)) for each in (change, self.values[self.counted] + change))
