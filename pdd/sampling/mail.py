@@ -7,25 +7,31 @@ from typing import Any
 from pdd.sampling.transport import Message, Transport
 
 _FAILED = "a rank has failed"
+_RADIX = 8  # of the tree: a further child costs less than a further level
 
 
 class Abandoned(BaseException):
     """Mail that a worker waits for may never come, as another rank has failed. No worker should catch this."""
 
 
+def family(rank: int, size: int) -> tuple[int | None, list[int]]:
+    """The parent and the children in a k-nomial tree, whose every branch is a run of ranks."""
+    children, step = list[int](), 1
+    while step < size and rank % (_RADIX * step) == 0:
+        children += range(rank + step, min(rank + _RADIX * step, size), step)
+        step *= _RADIX
+    return rank - rank % (_RADIX * step) if rank else None, children
+
+
 class Mailbox:
     """Mail with one key, from one rank to another, arrives in the order in which it was sent.
 
-    The ranks form a binomial tree, whose every branch is a run of ranks: this one has a `parent` and `children`.
+    The ranks form a tree, in which this one has a `parent` and `children`.
     """
 
     def __init__(self, transport: Transport) -> None:
         self._transport, self.rank, self.size = transport, transport.rank, transport.size
-        branch = self.rank & -self.rank or self.size
-        self.parent = self.rank - branch if self.rank else None
-        self.children = [
-            self.rank + 2**k for k in range(self.size.bit_length()) if 2**k < min(branch, self.size - self.rank)
-        ]
+        self.parent, self.children = family(self.rank, self.size)
         self._order, self._failed = 0, -1  # the number of the present one, and of the last in which a rank failed
         self._inbox: defaultdict[tuple[int, Hashable, int], deque[Message]] = defaultdict(deque)
         self._direct: deque[Message] = deque()

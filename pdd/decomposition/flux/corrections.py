@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pdd.decomposition.flux.exit_system import ExitSystem
 from pdd.decomposition.flux.rounds import LocalSystem
-from pdd.decomposition.flux.tree_solve import Block, TreeSolve
+from pdd.decomposition.flux.tree_solve import Block, Cuts, TreeSolve
 from solvers.arrays import Floats
 from solvers.geometry.partition import Partition
 from solvers.interfaces.skeleton import Skeleton
@@ -86,7 +86,7 @@ class DirectCorrector:
             [Block(keys[nodes := system.nodes[number]], reach[:, nodes], matrix, partition.cells[number].mean(axis=0))]
             for number, matrix in system.schur.items()
         ]
-        self._solve = TreeSolve(halo, partition.tree, blocks, dissected=True)
+        self._solve = TreeSolve(halo, partition.tree, blocks, Cuts(leaf=16, dissected=True, halvings=1))
 
     def correct(self, jump: Floats) -> tuple[Floats, Floats]:
         system, correction = self._system, np.zeros(len(jump))

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse
 
-from pdd.decomposition.flux.tree_solve import Block, TreeSolve
+from pdd.decomposition.flux.tree_solve import Block, Cuts, TreeSolve
 from pdd.sampling.ownership import Halo
 from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry.partition import Partition, Patch
@@ -69,7 +69,9 @@ class ExitSystem:
         self._rows, self._shares = np.concatenate(rows), 1 / np.repeat(counts, counts) if lumped else 1.0
         self._hosts, self._own = np.repeat(hosts, counts), len(halo.own)
         self._counts = np.bincount(self._hosts, minlength=self._own)
-        self._solve = TreeSolve(halo, partition.tree, blocks, dissected=False)
+        self._solve = TreeSolve(
+            halo, partition.tree, blocks, Cuts(64 if lumped else 16, dissected=False, halvings=1 + lumped)
+        )
         self.singular = self._solve.singular
         self._spread = halo.channel(self._counts)
         self._targets, self._size = numbers(self._spread(starts)), len(by_key) + 1

@@ -18,7 +18,15 @@ from solvers.arrays import Floats, Integers
 from solvers.fem.dissection import FrontalFactors, dissect
 from solvers.geometry.block_tree import BlockTree
 
-_LEAF = 16  # subdomains
+
+@dataclass(frozen=True)
+class Cuts:
+    """A `leaf` has at most so many subdomains, and is `dissected` further or not. Any other node is parted by so many
+    `halvings`. Small blocks want few nodes, and few messages; large ones want small fronts."""
+
+    leaf: int
+    dissected: bool
+    halvings: int
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,7 @@ class _Node:
     def factor(self, shares: list[list[Block]], dissected: bool) -> list[Block]:
         """Eliminates the unknowns that no other subdomain has. Returns what remains."""
         blocks = [each for share in shares for each in share]
-        self._cuts = list(
+        self._shares = list(
             pairwise(np.cumsum([0, *(sum(len(each.keys) for each in share) for share in shares)]).tolist())
         )
         reach = np.concatenate([np.empty((2, 0), int), *(each.reach for each in blocks)], axis=1)
@@ -79,14 +87,15 @@ class _Node:
         if self.factors:
             self.factors.backward(self._values)
         found = self._values[self._places]
-        return [found[start:end] for start, end in self._cuts]
+        return [found[start:end] for start, end in self._shares]
 
 
 class TreeSolve:
     """The factors of a sum of `blocks`, of which each own subdomain has any number. All ranks make it, and solve with
-    it, together. If blocks are large, the leaves are `dissected` further."""
+    it, together."""
 
-    def __init__(self, halo: Halo, tree: BlockTree, blocks: Sequence[Sequence[Block]], dissected: bool) -> None:
+    def __init__(self, halo: Halo, tree: BlockTree, blocks: Sequence[Sequence[Block]], cuts: Cuts) -> None:
+        self._cuts = cuts
         self._mailbox, self._ownership, self._tree = halo.mailbox, halo.ownership, tree
         self._run, self._leaves = range(halo.first, halo.first + len(halo.own)), list[tuple[int, int, int]]()
         found = sorted(self._visit(0, len(tree), None, 0), key=lambda each: -each[0])
@@ -98,24 +107,29 @@ class TreeSolve:
             self._shares.append((rank, (start, start), slice(ends[first], ends[last])))
             self._mailbox.send(rank, (start, start), [each for own in blocks[first:last] for each in own])
         for node in self._nodes:
-            self._pass_up(node, node.factor(self._gathered(node), dissected and node.end - node.start <= _LEAF))
+            self._pass_up(
+                node, node.factor(self._gathered(node), cuts.dissected and node.end - node.start <= cuts.leaf)
+            )
         self.singular = any(node.factors.singular for node in self._nodes if node.factors)
 
     def _host(self, start: int, end: int) -> int:
-        return int(self._ownership.at(start if end - start <= _LEAF else self._tree.middle(start, end)))
+        return int(self._ownership.at(start if end - start <= self._cuts.leaf else self._tree.middle(start, end)))
 
     def _visit(self, start: int, end: int, parent: int | None, depth: int) -> Iterator[tuple[int, _Node]]:
         """This rank's nodes in a branch, with their depths."""
         if max(start, self._run.start) >= min(end, self._run.stop):
             return
         host = self._host(start, end)
-        if end - start <= _LEAF:
+        if end - start <= self._cuts.leaf:
             self._leaves.append((host, start, end))
             sources = [(rank, (start, start)) for rank in np.unique(self._ownership.at(np.arange(start, end))).tolist()]
         else:
-            halves = list(pairwise((start, self._tree.middle(start, end), end)))
-            sources = [(self._host(*each), each) for each in halves]
-            for each in halves:
+            ends = {start, end}
+            for _ in range(self._cuts.halvings):
+                ends |= {self._tree.middle(a, b) for a, b in pairwise(sorted(ends)) if b - a > self._cuts.leaf}
+            branches = list(pairwise(sorted(ends)))
+            sources = [(self._host(*each), each) for each in branches]
+            for each in branches:
                 yield from self._visit(*each, host, depth + 1)
         if host == self._mailbox.rank:
             yield depth, _Node(start, end, sources, parent)

@@ -4,6 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pdd.sampling.mail import family
 from pdd.sampling.ownership import Ownership, balanced, merged_sums, partial_sums, total
 from solvers.geometry.block_tree import BlockTree
 
@@ -32,6 +33,16 @@ def test_a_sum_has_the_same_bits_on_any_number_of_ranks(items, ranks, cut):
     np.testing.assert_array_equal(total(merged_sums(halves)), total(partial_sums(rows, 0)))
     np.testing.assert_allclose(total(merged_sums(halves)), rows.sum(axis=0))
     assert max(map(len, halves)) <= 2 * items.bit_length()
+
+
+@given(st.integers(1, 700))
+def test_replies_come_up_the_tree_in_order_of_rank(size):
+    def branch(rank):
+        children = family(rank, size)[1]
+        assert all(family(each, size)[0] == rank for each in children)
+        return [rank, *(each for child in children for each in branch(child))]
+
+    assert branch(0) == list(range(size))
 
 
 @given(st.integers(1, 40), st.integers(1, 40))
