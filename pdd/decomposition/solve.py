@@ -67,7 +67,8 @@ class EllipticJob:
     method: EllipticMethod
 
     def _make_worker(self, mailbox: Mailbox) -> SubdomainWorker:
-        compile_kernels([nearest_edges])  # the set-up already searches the edges
+        with mailbox.clock.stopped():  # the set-up searches the edges, and loading that code is no part of solving
+            compile_kernels([nearest_edges])
         setup = Setup.of(self.problem, self.tolerance, self.seed, self.probes, self.subdomains, self.method)
         check_memory(len(setup.partition), mailbox.size)
         return (PublishedWorker if setup.published else AdaptiveWorker)(setup, mailbox)
@@ -99,7 +100,7 @@ class EllipticJob:
     def solve(self, context: Context, finish: Callable[[ResultData], Value]) -> Value:
         def drive(pool: WorkerPool[SubdomainWorker]) -> Value:
             watch = Stopwatch(context, pool)
-            with watch.compiling():  # the set-up searches the edges, and compiling that is no part of solving
+            with watch.compiling():
                 compile_kernels([nearest_edges])
             solution, driver = self._start(pool, context, watch)
             outcome, seconds = driver.run(), watch.read()

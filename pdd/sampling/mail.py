@@ -32,6 +32,7 @@ class Mailbox:
     def __init__(self, transport: Transport) -> None:
         self._transport, self.rank, self.size = transport, transport.rank, transport.size
         self.parent, self.children = family(self.rank, self.size)
+        self.clock = transport.clock
         self._order, self._failed = 0, -1  # the number of the present one, and of the last in which a rank failed
         self._inbox: defaultdict[tuple[int, Hashable, int], deque[Message]] = defaultdict(deque)
         self._direct: deque[Message] = deque()
@@ -59,7 +60,7 @@ class Mailbox:
         return message.value if rank == self.rank else self._open(message)
 
     def _open(self, message: Message) -> Any:
-        self._transport.clock.follow(message.sent, message.cost)
+        self.clock.follow(message.sent, message.cost)
         return message.value
 
     def _sort(self) -> None:
@@ -91,7 +92,7 @@ class Mailbox:
         self._transport.send(rank, (None, None, value))
 
     def has_direct(self) -> bool:
-        with self._transport.clock.stopped():
+        with self.clock.stopped():
             self._sort()
         return bool(self._direct)
 
