@@ -3,12 +3,14 @@
 import json
 import math
 import sys
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
+import pdd
 from benchmarks.report import best_times, launcher, measure, table
+from pdd.decomposition.settings import EllipticMethod, Setup
 from solvers.fem.dissection import Front, FrontalFactors
 
 _SPIKE = "equation.exact=sin(2*x + 1)*cos(1.5*y) + exp(-((x - 5.3)^2 + (y - 4.6)^2)/0.02)"
@@ -102,12 +104,17 @@ def _front(side: int, sides: int) -> tuple[float, float]:
     return tuple(best_times([lambda: FrontalFactors([front], [matrix]), solve], 3))
 
 
+def _set_up(side: int) -> object:
+    problem = pdd.Elliptic(pdd.Box((0, 0), (side, side)), exact="sin(2*x + 1)*cos(1.5*y) + cos(0.3*x - 0.2*y)")
+    return Setup.of(problem, 1e-6, 0, [], [side, side], EllipticMethod()).partition.tree
+
+
 def model() -> str:
     from threadpoolctl import threadpool_limits
 
-    small, large, count, rows = _median(1, 1024), _once(1, *_tiles(16384)), 65536, []
-    slope = (large["seconds"]["serial"] - small["seconds"]["serial"]) / (16384 - 1024)
-    alone, whole = large["seconds"]["serial"] + max(slope, 0) * (count - 16384), _path(large) * count / 16384
+    large, count, rows = _once(1, *_tiles(16384)), 65536, []
+    smaller, larger = best_times([partial(_set_up, 128), partial(_set_up, 256)], 5)
+    alone, whole = large["seconds"]["serial"] + larger - smaller, _path(large) * count / 16384
     rounds = len(large["rounds"]) + 1 + _ESTIMATE_ROUNDS
     for ranks in (64, 256, 1024, 4096):
         pair = _median(2, 2 * count // ranks) if ranks > 64 else large

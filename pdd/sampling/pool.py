@@ -127,7 +127,8 @@ class WorkerPool(Generic[Worker]):
         self._drain()
         waiting, queues, done = iter(tasks), defaultdict[int, deque[int]](deque), dict[int, Reply]()
         free = deque([*range(1, self.size)] * _QUEUED)  # a rank for each task that it may still be given
-        given = due = 0
+        # On a crowded host rank 0 would else take far more than its share, while the others nap.
+        crowded, given, due, taken = self._transport.crowded, 0, 0, 0
 
         def take() -> Order | None:
             nonlocal given
@@ -138,12 +139,13 @@ class WorkerPool(Generic[Worker]):
 
         while True:
             self._check()
-            own, number = take() if self.size <= _FULL_TIME else None, given - 1
+            works = self.size <= _FULL_TIME and (taken * self.size <= given or not crowded)
+            own, number = take() if works else None, given - 1
             while free and (order := take()):
                 self._send(rank := free.popleft(), order)
                 queues[rank].append(given - 1)
             if own:
-                done[number] = self._server.execute(own)
+                done[number], taken = self._server.execute(own), taken + 1
             elif due == given:
                 return
             idle = not own and due not in done

@@ -96,6 +96,7 @@ class Transport:
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
         self.clock, self._crowding = PathClock(), ranks_for_each_core()
+        self.crowded = self._crowding > 2
         self.sent = [0, 0]  # messages and bytes
         self._broken: list[object] = []
         self._sending: list[Any] = []
@@ -176,7 +177,7 @@ class Transport:
             start = time.perf_counter()
             while not (found := ready()):
                 waited = time.perf_counter() - start
-                if waited < _EAGER_SECONDS and self._crowding <= 2:
+                if waited < _EAGER_SECONDS and not self.crowded:
                     self._all_sent()
                     os.sched_yield()
                 else:  # each waking takes the core, and its caches, from a rank that has work
