@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
+import numpy as np
+
 from pdd.cases.reading import Case
 from pdd.jobs import Job
 from solvers.errors import InputError, suggest
@@ -49,13 +51,16 @@ def job_of_case(case: Case) -> Job:
     return job_of_problem(stated.problem, stated.options)
 
 
-def job_of_problem(problem: object, options: dict[str, Any]) -> Job:
+def job_of_problem(problem: Any, options: dict[str, Any]) -> Job:
     options, name = dict(options), type(problem).__name__
     tolerance, seed = options.pop("tolerance", None), options.pop("seed", 0)
     if name == "Elliptic":
         probes, subdomains = options.pop("probes", ()), options.pop("subdomains", None)
         method = _method(_find("pdd.decomposition.settings:EllipticMethod"), options)
-        job: Job = _find("pdd.decomposition.solve:EllipticJob")(problem, tolerance, seed, probes, subdomains, method)
+        solid = np.shape(getattr(problem.domain, "bounds", ())) == (2, 3)
+        job: Job = _find("pdd.decomposition." + ("solid.job:SolidJob" if solid else "solve:EllipticJob"))(
+            problem, tolerance, seed, probes, subdomains, method
+        )
         return job
     if name == "Forecast":
         return _forecast_job(problem, tolerance, seed, options)

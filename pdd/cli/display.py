@@ -76,7 +76,7 @@ def closing_lines(summary: Summary, folder: Path) -> Iterator[str]:
         f"{'at worst, ' * several}estimated {scope}error {summary.error:.1e}{true}{verdict}"
         + ", but an output is NOT within its own" * outputs_missed
     )
-    work = "solved directly" if details["method"].get("control") == "direct" else f"{summary.steps:.1e} steps"
+    work = "solved without walks" if details["method"].get("control") == "direct" else f"{summary.steps:.1e} steps"
     yield f"{work} in {summary.seconds['solve']:.2f} s; results are in {folder}"
 
 

@@ -4,12 +4,12 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pdd.decomposition.settings import Setup
 from pdd.decomposition.subdomains import SubdomainWorker
 from pdd.results import parts
 from pdd.results.data import ResultData
@@ -26,7 +26,9 @@ _kept: list[Share] = []  # from the end of a job until `lent` takes it
 
 
 class DistributedSolution(Pieces):
-    def __init__(self, setup: Setup, pool: WorkerPool[Any]) -> None:
+    """The `setup` and the workers are those of two dimensions or of three."""
+
+    def __init__(self, setup: Any, pool: WorkerPool[Any]) -> None:
         self.setup, self.pool, tree = setup, pool, setup.partition.tree
         self.ownership = Ownership(tree.order, tree.positions, Ownership.even_bounds(len(tree), pool.size))
         pool.run(_own, self.ownership.bounds)
@@ -42,10 +44,10 @@ class DistributedSolution(Pieces):
         return self.pool.at(list(questions), _answer, list(questions.values()))
 
     def write(self, folder: Path, write: Callable[[Path, int, Share], Any]) -> list[Any]:
-        return parts.write_by_owners(self.pool, folder, SubdomainWorker.share, write)
+        return parts.write_by_owners(self.pool, folder, methodcaller("share"), write)
 
     def evaluate(self, points: Floats, method: Callable[[Any, Any], Floats] = SubdomainWorker.evaluate) -> Floats:
-        """The solution at (n, 2) local points, or whatever else `method` finds in their subdomains."""
+        """The solution at (n, d) local points, or whatever else `method` finds in their subdomains."""
         found = self.setup.partition.locate(points)
         order, numbers = np.argsort(found, kind="stable"), np.unique(found).tolist()
         tasks = list(zip(numbers, np.split(points[order], np.searchsorted(found[order], numbers[1:])), strict=False))
@@ -53,7 +55,7 @@ class DistributedSolution(Pieces):
         return np.concatenate(values)[np.argsort(order)] if values else np.empty(0)
 
     def sizes(self) -> dict[str, int]:
-        counts = self.pool.reduce(added, SubdomainWorker.sizes)
+        counts = self.pool.reduce(added, methodcaller("sizes"))
         return dict(zip(("elements", "unknowns", "factorisations"), counts.tolist(), strict=True))
 
     def is_large(self, unknowns: int) -> bool:

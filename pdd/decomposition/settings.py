@@ -32,7 +32,7 @@ _MOST_NODES = 40
 _PUBLISHED = ("pathwise", "none")
 _CONTROL_ACCURACY = 1e-3  # of the tolerance, for their first mesh: the gradient of its solution is their control
 # The jump in k that walks are tried on, if they were not asked for and if they were; and its whole range, if not.
-_LARGEST_JUMP, _LARGEST_CONTRAST = {False: 10, True: 100}, 1e4
+LARGEST_JUMP, _LARGEST_CONTRAST = {False: 10, True: 100}, 1e4
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,7 @@ class Setup:
             return "nothing absorbs the walks, as only fluxes are given"
         if self.equation.periodic:
             return "the walks do not cross periodic sides"
-        if (jump := self.layout.diffusion_jump) and jump[0] > 1.001 * _LARGEST_JUMP[self.walks_required]:
+        if (jump := self.layout.diffusion_jump) and jump[0] > 1.001 * LARGEST_JUMP[self.walks_required]:
             return f"k jumps by a factor of {jump[0]:.3g}, and the walks' length and variance grow with that"
         if not self.walks_required and self.contrast > _LARGEST_CONTRAST:
             return f"the diffusion varies by a factor of {self.contrast:.1e}, and the walks' variance grows with that"

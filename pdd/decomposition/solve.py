@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn, TypeVar
+from typing import Any, ClassVar, NoReturn, TypeVar
 
 from pdd.decomposition.budget import Outcome
 from pdd.decomposition.distributed import DistributedSolution
@@ -14,7 +14,7 @@ from pdd.decomposition.published.worker import PublishedWorker
 from pdd.decomposition.settings import EllipticMethod, Setup, check_memory
 from pdd.decomposition.subdomains import SubdomainWorker, largest_error
 from pdd.jobs import Context, Stopwatch
-from pdd.progress import counted
+from pdd.progress import Progress, counted
 from pdd.results.data import ResultData
 from pdd.results.solution import Solution
 from pdd.results.summary import Summary
@@ -23,19 +23,20 @@ from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.launch import launch
 from pdd.sampling.mail import Mailbox
 from pdd.sampling.pool import WorkerPool
+from solvers.arrays import Floats
 from solvers.errors import InputError
 from solvers.fem.element import sum_modes, tabulate_modes
 from solvers.fem.maps import invert_maps
 from solvers.geometry.arrangement import SEAM
 from solvers.geometry.edges import nearest_edges
 from solvers.kernels import products
+from solvers.kernels.jit import Kernel
 from solvers.kernels.random import fill_states
 from solvers.problems.elliptic import Elliptic
 from solvers.walks.exits import bin_exits
 from solvers.walks.patch_walker import walk_patch
 
 Value = TypeVar("Value")
-Driver = AdaptiveSolver | PublishedRounds
 _ELEMENT_KERNELS = (tabulate_modes, invert_maps, sum_modes, *products.KERNELS)
 _PUBLISHED_KERNELS = (bin_exits, fill_states, *moments.KERNELS)
 KERNELS = (walk_patch, nearest_edges, *_ELEMENT_KERNELS, *_PUBLISHED_KERNELS)
@@ -55,6 +56,42 @@ def _setup(worker: SubdomainWorker) -> Setup:
     return worker.setup
 
 
+def common_details(solution: DistributedSolution, outcome: Outcome, sizes: dict[str, int]) -> dict[str, Any]:
+    probes = solution.setup.probes
+    return {
+        "rounds": outcome.rounds,
+        "names": [f"u({', '.join(f'{each:.12g}' for each in probe)})" for probe in probes],
+        "probes": probes.tolist(),
+        "traffic": solution.pool.traffic,
+        "error_parts": outcome.budget.parts,
+        "subdomains": len(solution.setup.partition),
+        **sizes,
+        **outcome.details,
+    }
+
+
+def summary_of(
+    solution: DistributedSolution,
+    outcome: Outcome,
+    estimate: Floats,
+    seconds: dict[str, float],
+    details: dict[str, Any],
+) -> Summary:
+    return Summary(
+        kind="elliptic",
+        ranks=solution.pool.size,
+        converged=outcome.cause is None,
+        estimate=estimate.tolist(),
+        error=outcome.budget.total,
+        tolerance=solution.setup.tolerance,
+        seed=solution.setup.seed,
+        steps=outcome.steps,
+        seconds=seconds,
+        cause=outcome.cause,
+        details=details,
+    )
+
+
 @dataclass(frozen=True)
 class EllipticJob:
     """As the user gave it; `Setup` checks it."""
@@ -65,15 +102,16 @@ class EllipticJob:
     probes: Any
     subdomains: Any
     method: EllipticMethod
+    _set_up_kernels: ClassVar[tuple[Kernel, ...]] = (nearest_edges,)
 
-    def _make_worker(self, mailbox: Mailbox) -> SubdomainWorker:
+    def _make_worker(self, mailbox: Mailbox) -> Any:
         with mailbox.clock.stopped():  # the set-up searches the edges, and loading that code is no part of solving
-            compile_kernels([nearest_edges])
+            compile_kernels(self._set_up_kernels)
         setup = Setup.of(self.problem, self.tolerance, self.seed, self.probes, self.subdomains, self.method)
         check_memory(len(setup.partition), mailbox.size)
         return (PublishedWorker if setup.published else AdaptiveWorker)(setup, mailbox)
 
-    def _start(self, pool: WorkerPool[Any], context: Context, watch: Stopwatch) -> tuple[DistributedSolution, Driver]:
+    def _start(self, pool: WorkerPool[Any], context: Context, watch: Stopwatch) -> tuple[DistributedSolution, Any]:
         pool.run(_start)
         setup = pool.own(_setup)
         context.progress.line(
@@ -82,11 +120,16 @@ class EllipticJob:
         )
         context.progress.advance(0, "loading compiled code")
         solution = DistributedSolution(setup, pool)
+        return solution, self._driver(solution, context.progress, watch)
+
+    def _driver(self, solution: DistributedSolution, progress: Progress, watch: Stopwatch) -> Any:
         with watch.compiling():
-            pool.run(_compile)
-        if setup.published:
-            return solution, PublishedRounds(solution, context.progress, watch)
-        return solution, AdaptiveSolver(solution, context.progress)
+            solution.pool.run(_compile)
+        return (
+            PublishedRounds(solution, progress, watch)
+            if solution.setup.published
+            else AdaptiveSolver(solution, progress)
+        )
 
     def plan(self, context: Context) -> dict[str, Any]:
         def drive(pool: WorkerPool[SubdomainWorker]) -> dict[str, Any]:
@@ -101,7 +144,7 @@ class EllipticJob:
         def drive(pool: WorkerPool[SubdomainWorker]) -> Value:
             watch = Stopwatch(context, pool)
             with watch.compiling():
-                compile_kernels([nearest_edges])
+                compile_kernels(self._set_up_kernels)
             solution, driver = self._start(pool, context, watch)
             outcome, seconds = driver.run(), watch.read()
             return finish(self._data(solution, outcome, seconds))
@@ -118,16 +161,9 @@ class EllipticJob:
                 "nodal_values": outcome.nodal_values + equation.offset,
             }
         details = {
-            "rounds": outcome.rounds,
-            "names": [f"u({x:.12g}, {y:.12g})" for x, y in setup.probes],
-            "probes": setup.probes.tolist(),
-            "traffic": pool.traffic,
-            "error_parts": outcome.budget.parts,
-            "subdomains": len(setup.partition),
             "nodes": len(arrays.get("nodes", ())),
             "order": setup.order,
-            **sizes,
-            **outcome.details,
+            **common_details(solution, outcome, sizes),
         }
         ran = outcome.details.get("method", {})
         details["method"] = {"control": setup.method.control, "walks": setup.walks, "nodal": setup.nodal, **ran}
@@ -144,19 +180,7 @@ class EllipticJob:
             details["true_error"] = largest_error(nodal["nodal_values"], equation.exact(nodal["nodes"]))
         elif equation.exact is not None:
             details["true_error"] = pool.reduce(max, SubdomainWorker.true_error)
-        summary = Summary(
-            kind="elliptic",
-            ranks=pool.size,
-            converged=outcome.cause is None,
-            estimate=(solution.evaluate(probes) + equation.offset).tolist(),
-            error=outcome.budget.total,
-            tolerance=setup.tolerance,
-            seed=setup.seed,
-            steps=outcome.steps,
-            seconds=seconds,
-            cause=outcome.cause,
-            details=details,
-        )
+        summary = summary_of(solution, outcome, solution.evaluate(probes) + equation.offset, seconds, details)
         if large := solution.is_large(sizes["unknowns"]):
             arrays["preview"] = solution.preview()
         field = Solution(equation.region, setup.partition.shape, equation.offset, solution, large)

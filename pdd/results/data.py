@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from pdd.results.summary import Summary
-from pdd.results.vtu import Surface, on_grid
+from pdd.results.vtu import Cells, on_grid
 from solvers.arrays import Floats
 
 if TYPE_CHECKING:
+    from pdd.results.solid import SolidSolution
     from pdd.results.solution import Solution
 
 
@@ -17,14 +18,14 @@ class ResultData:
     """`arrays` are too large for the summary, and go to result.h5 alone."""
 
     summary: Summary
-    solution: "Solution | None" = None
+    solution: "Solution | SolidSolution | None" = None
     arrays: dict[str, Floats] = field(default_factory=dict)
 
     def all_arrays(self) -> dict[str, Floats]:
         """With those that are kept with the solution's pieces."""
         return self.arrays | (self.solution.pieces.arrays() if self.solution else {})
 
-    def surfaces(self) -> Iterator[Surface] | None:
+    def surfaces(self) -> Iterator[Cells] | None:
         """The fields, if there are any."""
         if self.solution is not None:
             return self.solution.surfaces()

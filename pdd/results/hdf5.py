@@ -13,9 +13,11 @@ import numpy as np
 from pdd.results.data import ResultData
 from pdd.results.hdf5_pieces import InGroups, InParts, StoredFile, created, write_group
 from pdd.results.pieces import Pieces
+from pdd.results.solid import SolidSolution
 from pdd.results.solution import Solution
 from pdd.results.summary import FORMAT, Summary
 from solvers.errors import InputError
+from solvers.geometry.cells import CellGrid
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.edges import Edges
 from solvers.geometry.outlines import make_shape
@@ -49,16 +51,22 @@ def write(path: Path, data: ResultData, case: dict[str, Any], parts: str | None 
             _write_solution(file.create_group("solution"), data.solution, parts)
 
 
-def _write_solution(group: h5py.Group, solution: Solution, parts: str | None) -> None:
-    group.create_group("edges").update(dataclasses.asdict(solution.domain.edges))
-    group.attrs.update(domain=json.dumps({"edges": {}}), grid=solution.grid, offset=solution.offset)
-    group.attrs.update(origin=solution.frame.origin, scale=solution.frame.scale)
+def _write_solution(group: h5py.Group, solution: Solution | SolidSolution, parts: str | None) -> None:
+    group.attrs["offset"] = solution.offset
+    if isinstance(solution, SolidSolution):
+        group.create_group("planes").update(zip("xyz", solution.grid.lines, strict=True))
+        group["filled"] = solution.grid.filled
+    else:
+        group.create_group("edges").update(dataclasses.asdict(solution.domain.edges))
+        group.attrs.update(domain=json.dumps({"edges": {}}), grid=solution.grid)
+        group.attrs.update(origin=solution.frame.origin, scale=solution.frame.scale)
     if parts:
         group.attrs["parts"], group["holders"] = parts, solution.pieces.holders.astype(np.int32)
     for number, piece in enumerate(solution.pieces.fetch([0]) if parts else solution.pieces):
         if not parts:
             write_group(group.create_group(f"subdomains/{number}"), piece)
-    group["nodes"] = piece.element.nodes
+    if isinstance(solution, Solution):
+        group["nodes"] = piece.element.nodes
 
 
 def read(path: Path) -> tuple[ResultData, dict[str, Any]]:
@@ -77,12 +85,15 @@ def read(path: Path) -> tuple[ResultData, dict[str, Any]]:
         return ResultData(summary, solution, arrays), json.loads(file["case"][()])
 
 
-def _solution(group: h5py.Group, stored: StoredFile) -> Solution:
-    ((name, arguments),) = json.loads(group.attrs["domain"]).items()
+def _solution(group: h5py.Group, stored: StoredFile) -> Solution | SolidSolution:
     if parts := group.attrs.get("parts"):
         pieces: Pieces = InParts(stored.path.parent / Path(parts).name, group["holders"][:])
     else:
         pieces = InGroups(stored, len(group["subdomains"]))
+    if "planes" in group:
+        grid = CellGrid([group["planes"][name][:] for name in "xyz"], group["filled"][:])
+        return SolidSolution(grid, float(group.attrs["offset"]), pieces, bool(parts))
+    ((name, arguments),) = json.loads(group.attrs["domain"]).items()
     columns, rows = group.attrs["grid"].tolist()
     domain = (
         Shape(Edges(**{key: each[:] for key, each in group[name].items()}))

@@ -12,15 +12,18 @@ from typing import Any
 import h5py
 import numpy as np
 
-from pdd.results.pieces import Pieces, Share
+from pdd.results.pieces import Piece, Pieces, Share
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
 from solvers.fem.functions import FEFunction
+from solvers.fem.hexahedra.functions import BoxFunction
+from solvers.fem.hexahedra.lines import Line
 from solvers.fem.maps import ElementMaps
 
 _IN_MEMORY = 2**22  # bytes of a file that is cheaper to copy than to keep open
 _MOST_OPEN = 64  # parts
 _NAMES = ("corners", "curved", "bulges", "stretches", "values")
+_BOX_NAMES = ("box", "elements", "breaks", "orders", "values")
 
 
 class _PatientFile(io.FileIO):
@@ -93,11 +96,30 @@ class StoredFile:
                 stream.close()
 
 
-def _arrays(piece: FEFunction) -> dict[str, Floats]:
-    return {name: piece.values if name == "values" else getattr(piece.maps, name) for name in _NAMES}
+def _arrays(piece: Piece) -> dict[str, Floats]:
+    if isinstance(piece, FEFunction):
+        return {name: piece.values if name == "values" else getattr(piece.maps, name) for name in _NAMES}
+    lines = piece.lines
+    breaks, orders = (np.concatenate([getattr(each, name) for each in lines]) for name in ("breaks", "orders"))
+    ends, counts = np.array([[each.low, each.high] for each in lines]), np.array([len(each.orders) for each in lines])
+    return dict(zip(_BOX_NAMES, (ends, counts, breaks, orders, piece.values.ravel()), strict=True))
 
 
-def write_group(group: h5py.Group, piece: FEFunction) -> None:
+def _piece(arrays: dict[str, Floats]) -> Piece:
+    if "box" not in arrays:
+        stretches = arrays.get("stretches", np.ones(arrays["corners"].shape[:2]))
+        return FEFunction(
+            ElementMaps(arrays["corners"], arrays["curved"], arrays["bulges"], stretches), arrays["values"]
+        )
+    ends, counts, breaks, orders, values = (arrays[name] for name in _BOX_NAMES)
+    parts = zip(
+        ends.tolist(), np.split(breaks, np.cumsum(counts + 1)), np.split(orders, np.cumsum(counts)), strict=False
+    )
+    lines = [Line(low, high, tuple(own.tolist()), tuple(degrees.tolist())) for (low, high), own, degrees in parts]
+    return BoxFunction(lines, values.reshape(list(map(len, lines))))
+
+
+def write_group(group: h5py.Group, piece: Piece) -> None:
     group.update(
         {name: each for name, each in _arrays(piece).items() if name != "stretches" or len(piece.maps.stretched)}
     )
@@ -106,9 +128,9 @@ def write_group(group: h5py.Group, piece: FEFunction) -> None:
 def write_part(path: Path, share: Share) -> None:
     pieces = list(map(_arrays, share.pieces.values()))
     with created(path) as file:
-        file["subdomains"], file["sizes"] = list(share.pieces), [[len(each[k]) for k in _NAMES] for each in pieces]
+        file["subdomains"], file["sizes"] = list(share.pieces), [list(map(len, each.values())) for each in pieces]
         file.create_group("arrays").update(share.arrays)
-        for name in _NAMES:
+        for name in pieces[0]:
             values = np.concatenate([each[name] for each in pieces])
             file.create_dataset(name, data=values, **{"compression": "gzip", "compression_opts": 1, "shuffle": True})
 
@@ -120,15 +142,10 @@ class InGroups(Pieces):
     def ask(self, questions: dict[int, list[int] | str]) -> list[Any]:
         return [{} if each == "arrays" else self._read(each) for each in questions.values()]
 
-    def _read(self, numbers: Any) -> list[FEFunction]:
+    def _read(self, numbers: Any) -> list[Piece]:
         with self._stored.opened() as file:
-            return [self._piece(file[f"solution/subdomains/{number}"]) for number in numbers]
-
-    @staticmethod
-    def _piece(group: h5py.Group) -> FEFunction:
-        stretches = group["stretches"][:] if "stretches" in group else np.ones(group["corners"].shape[:2])
-        maps = ElementMaps(group["corners"][:], group["curved"][:], group["bulges"][:], stretches)
-        return FEFunction(maps, group["values"][:])
+            groups = (file[f"solution/subdomains/{number}"] for number in numbers)
+            return [_piece({name: each[:] for name, each in group.items()}) for group in groups]
 
 
 class InParts(Pieces):
@@ -150,7 +167,7 @@ class InParts(Pieces):
 
 def _read_part(stored: StoredFile) -> Share:
     with stored.opened() as file:
-        ends = np.cumsum(file["sizes"][:], axis=0)[:-1].T
-        rows = zip(*(np.split(file[name][:], cuts) for name, cuts in zip(_NAMES, ends, strict=True)), strict=True)
-        pieces = (FEFunction(ElementMaps(*each[:-1]), each[-1]) for each in rows)
+        ends, names = np.cumsum(file["sizes"][:], axis=0)[:-1].T, _BOX_NAMES if "box" in file else _NAMES
+        rows = zip(*(np.split(file[name][:], cuts) for name, cuts in zip(names, ends, strict=True)), strict=True)
+        pieces = (_piece(dict(zip(names, each, strict=True))) for each in rows)
         return Share(dict(zip(file["subdomains"][:].tolist(), pieces, strict=True)))

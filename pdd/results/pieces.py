@@ -2,24 +2,25 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from pdd.sampling.lending import Loan
 from solvers.arrays import Floats, Integers
-from solvers.fem.functions import FEFunction
 
-AT_ONCE = 256  # pieces that are fetched
+Piece: TypeAlias = Any  # an FEFunction, or in three dimensions a BoxFunction
+_AT_ONCE = 256  # pieces that are fetched
+_POINTS_AT_ONCE = 50_000  # each takes some hundred bytes while it is evaluated
 
 
 @dataclass(frozen=True)
 class Share:
     """One rank's `pieces`, by number, and its rows of the `arrays` that are as large as the problem."""
 
-    pieces: dict[int, FEFunction]
+    pieces: dict[int, Piece]
     arrays: dict[str, Floats] = field(default_factory=dict)
 
     def answer(self, question: list[int] | str) -> Any:
@@ -40,16 +41,16 @@ class Pieces(ABC):
     def shares(self) -> list[int]:
         return list(np.unique(self.holders).tolist())
 
-    def fetch(self, numbers: Sequence[int]) -> list[FEFunction]:
+    def fetch(self, numbers: Sequence[int]) -> list[Piece]:
         wanted = defaultdict[int, list[int]](list)
         for number in numbers:
             wanted[int(self.holders[number])].append(number)
         answers = dict(zip(wanted, map(iter, self.ask(dict(wanted))), strict=True))
         return [next(answers[int(self.holders[number])]) for number in numbers]
 
-    def __iter__(self) -> Iterator[FEFunction]:
-        for start in range(0, len(self.holders), AT_ONCE):
-            yield from self.fetch(range(len(self.holders))[start : start + AT_ONCE])
+    def __iter__(self) -> Iterator[Piece]:
+        for start in range(0, len(self.holders), _AT_ONCE):
+            yield from self.fetch(range(len(self.holders))[start : start + _AT_ONCE])
 
     def arrays(self) -> dict[str, Floats]:
         parts = self.ask(dict.fromkeys(self.shares, "arrays"))
@@ -64,6 +65,27 @@ class Pieces(ABC):
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy holds all of them."""
         return Gathered, (Share(dict(enumerate(self)), self.arrays()),)
+
+
+class FetchedPieces:
+    """Keeps those of the `pieces` that have been needed."""
+
+    def __init__(self, pieces: Pieces) -> None:
+        self._pieces, self._fetched = pieces, dict[int, Piece]()
+
+    def evaluate(
+        self, found: Integers, points: Floats, find: Callable[[Piece, Floats], Floats], shape: tuple[int, ...]
+    ) -> Floats:
+        """What `find` gives at the points, which lie in the pieces with the numbers `found`."""
+        known, order = np.empty((len(points), *shape)), np.argsort(found, kind="stable")
+        numbers, counts = np.unique(found, return_counts=True)
+        missing = sorted(set(numbers.tolist()) - self._fetched.keys(), key=self._pieces.holders.__getitem__)
+        for some in (missing[start : start + _AT_ONCE] for start in range(0, len(missing), _AT_ONCE)):
+            self._fetched.update(zip(some, self._pieces.fetch(some), strict=True))
+        for number, chosen in zip(numbers.tolist(), np.split(order, np.cumsum(counts)), strict=False):
+            for part in (chosen[start : start + _POINTS_AT_ONCE] for start in range(0, len(chosen), _POINTS_AT_ONCE)):
+                known[part] = find(self._fetched[number], points[part])
+        return known
 
 
 class Gathered(Pieces):

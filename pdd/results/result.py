@@ -17,6 +17,7 @@ from solvers.arrays import Floats
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from pdd.results.solid import SolidSolution
     from pdd.results.solution import Solution
 
 
@@ -64,16 +65,16 @@ class Result:
         """What is too large for the summary, by name."""
         return self._data.all_arrays()
 
-    def __call__(self, x: ArrayLike, y: ArrayLike) -> Floats:
+    def __call__(self, x: ArrayLike, y: ArrayLike, z: ArrayLike | None = None) -> Floats:
         """The solution at points; NaN outside the domain."""
-        return self._solution(x, y)
+        return self._solution(x, y, *([] if z is None else [z]))
 
-    def gradient(self, x: ArrayLike, y: ArrayLike) -> Floats:
-        """du/dx and du/dy at points, along a last axis of length two; NaN outside the domain.
+    def gradient(self, x: ArrayLike, y: ArrayLike, z: ArrayLike | None = None) -> Floats:
+        """du/dx, du/dy and in three dimensions du/dz at points, along a last axis; NaN outside the domain.
 
         Where it jumps, between two materials, this is the gradient on one of the sides.
         """
-        return self._solution.gradient(x, y)
+        return self._solution.gradient(x, y, *([] if z is None else [z]))
 
     @property
     def outputs(self) -> dict[str, dict[str, float]]:
@@ -85,7 +86,7 @@ class Result:
         }
 
     @property
-    def _solution(self) -> "Solution":
+    def _solution(self) -> "Solution | SolidSolution":
         if self._data.solution is None:
             raise TypeError(f'a result of kind "{self._summary.kind}" holds no field; see its `estimate`')
         return self._data.solution

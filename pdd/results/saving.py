@@ -8,9 +8,9 @@ from typing import Any, Protocol, runtime_checkable
 from pdd.results import hdf5, hdf5_pieces, parts, vtu
 from pdd.results.data import ResultData
 from pdd.results.folder import replacing
-from pdd.results.pieces import Share
-from pdd.results.solution import Solution, surface
-from solvers.geometry.frame import Frame
+from pdd.results.pieces import Piece, Share
+from pdd.results.solid import SolidSolution
+from pdd.results.solution import Solution
 
 
 @runtime_checkable
@@ -40,10 +40,10 @@ def save(folder: Path, data: ResultData, case: dict[str, Any]) -> None:
     parts.remove_others(folder, "solution", [named or ""])
 
 
-def _write_parts(folder: Path, solution: Solution, index: Path) -> str:
+def _write_parts(folder: Path, solution: Solution | SolidSolution, index: Path) -> str:
     """Returns the name of their folder."""
     pieces, target = solution.pieces, parts.new_folder(folder, "solution")
-    write = partial(_write_part, solution.frame, solution.offset)
+    write = partial(_write_part, solution.drawing)
     if isinstance(pieces, Writing):
         layouts = pieces.write(target, write)
     else:
@@ -52,10 +52,10 @@ def _write_parts(folder: Path, solution: Solution, index: Path) -> str:
     return target.name
 
 
-def _write_part(frame: Frame, offset: float, folder: Path, number: int, share: Share) -> vtu.Layout | None:
+def _write_part(draw: Callable[[Piece, int], vtu.Cells], folder: Path, number: int, share: Share) -> vtu.Layout | None:
     if not share.pieces:
         return None
     with replacing(folder / f"{number}.h5") as draft:
         hdf5_pieces.write_part(draft, share)
     with replacing(folder / f"{number}.vtu") as draft:
-        return vtu.write(draft, (surface(each, k, frame, offset) for k, each in share.pieces.items()))
+        return vtu.write(draft, (draw(each, k) for k, each in share.pieces.items()))

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdd.results.pieces import AT_ONCE, Pieces
-from pdd.results.vtu import Surface
+from pdd.results.pieces import FetchedPieces, Pieces
+from pdd.results.vtu import Cells
 from pdd.sampling.codecache import compile_kernels
 from solvers.arrays import Floats, Integers
 from solvers.fem.element import sum_modes, tabulate_modes
@@ -18,8 +18,6 @@ from solvers.geometry.edges import nearest_edges
 from solvers.geometry.frame import Frame
 from solvers.geometry.partition import Partition
 from solvers.geometry.shapes import Shape
-
-_POINTS_AT_ONCE = 100_000  # point location takes some hundred bytes for each
 
 
 @dataclass(frozen=True)
@@ -36,8 +34,8 @@ class Solution:
     large: bool = False
 
     @cached_property
-    def _fetched(self) -> dict[int, FEFunction]:
-        return {}
+    def _fetched(self) -> FetchedPieces:
+        return FetchedPieces(self.pieces)
 
     @cached_property
     def frame(self) -> Frame:
@@ -47,39 +45,39 @@ class Solution:
     def partition(self) -> Partition:
         return Partition(self.domain.rescaled(self.frame.origin, self.frame.scale), self.grid)
 
-    def __call__(self, x: ArrayLike, y: ArrayLike) -> Floats:
+    def __call__(self, *coordinates: ArrayLike) -> Floats:
         """NaN outside the domain."""
-        return self._at(x, y, FEFunction.at, ()) + self.offset
+        return self._at(coordinates, FEFunction.at, ()) + self.offset
 
-    def gradient(self, x: ArrayLike, y: ArrayLike) -> Floats:
+    def gradient(self, *coordinates: ArrayLike) -> Floats:
         """du/dx and du/dy, along a last axis."""
-        return self._at(x, y, FEFunction.gradient_at, (2,)) / self.frame.scale
+        return self._at(coordinates, FEFunction.gradient_at, (2,)) / self.frame.scale
 
     def _at(
-        self, x: ArrayLike, y: ArrayLike, find: Callable[[FEFunction, Location], Floats], shape: tuple[int, ...]
+        self, coordinates: tuple[ArrayLike, ...], find: Callable[[FEFunction, Location], Floats], shape: tuple[int, ...]
     ) -> Floats:
+        if len(coordinates) != 2:
+            raise TypeError("this field has two dimensions; give x and y")
         compile_kernels([tabulate_modes, sum_modes, invert_maps, nearest_edges])
-        points = np.stack(np.broadcast_arrays(np.asarray(x, dtype=float), np.asarray(y, dtype=float)), axis=-1)
+        points = np.stack(np.broadcast_arrays(*(np.asarray(each, dtype=float) for each in coordinates)), axis=-1)
         inside = self.frame.contains(self.partition.domain, points)
         local = self.frame.local(points[inside])
-        found, known = self.partition.locate(local), np.empty((len(local), *shape))
-        order, (numbers, counts) = np.argsort(found, kind="stable"), np.unique(found, return_counts=True)
-        missing = sorted(set(numbers.tolist()) - self._fetched.keys(), key=self.pieces.holders.__getitem__)
-        for some in (missing[start : start + AT_ONCE] for start in range(0, len(missing), AT_ONCE)):
-            self._fetched.update(zip(some, self.pieces.fetch(some), strict=True))
-        for number, chosen in zip(numbers.tolist(), np.split(order, np.cumsum(counts)), strict=False):
-            for start in range(0, len(chosen), _POINTS_AT_ONCE):
-                part, piece = chosen[start : start + _POINTS_AT_ONCE], self._fetched[number]
-                known[part] = find(piece, piece.maps.locate(local[part]))
         values = np.full((*inside.shape, *shape), np.nan)
-        values[inside] = known
+        values[inside] = self._fetched.evaluate(
+            self.partition.locate(local), local, lambda piece, own: find(piece, piece.maps.locate(own)), shape
+        )
         return values[()]
 
-    def surfaces(self, divisions: int | None = None) -> Iterator[Surface]:
-        return (surface(each, number, self.frame, self.offset, divisions) for number, each in enumerate(self.pieces))
+    @property
+    def drawing(self) -> Callable[[FEFunction, int], Cells]:
+        """Gives the cells for a piece and its number, on any rank."""
+        return partial(_triangles, frame=self.frame, offset=self.offset)
+
+    def surfaces(self, divisions: int | None = None) -> Iterator[Cells]:
+        return (_triangles(each, number, self.frame, self.offset, divisions) for number, each in enumerate(self.pieces))
 
 
-def surface(piece: FEFunction, number: int, frame: Frame, offset: float, divisions: int | None = None) -> Surface:
+def _triangles(piece: FEFunction, number: int, frame: Frame, offset: float, divisions: int | None = None) -> Cells:
     """Of the subdomain with this `number`, with each edge of each element cut into `divisions`, or by its order."""
     compile_kernels([tabulate_modes])
     reference, triangles = _lattice(divisions or piece.element.order)
@@ -90,7 +88,7 @@ def surface(piece: FEFunction, number: int, frame: Frame, offset: float, divisio
     # Just inside each element, as the map of one at a cusp is singular at its tip.
     slopes = piece.gradients(reference + 1e-9 * (1 / 3 - reference)).reshape(-1, 2) / frame.scale
     fields = {"u": values.ravel() + offset, "gradient": np.column_stack([slopes, np.zeros(len(slopes))])}
-    return Surface(frame.physical(points.reshape(-1, 2)), cells.reshape(-1, 3), fields, number)
+    return Cells(frame.physical(points.reshape(-1, 2)), cells.reshape(-1, 3), fields, number)
 
 
 @cache

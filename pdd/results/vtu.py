@@ -16,7 +16,7 @@ import numpy as np
 
 from solvers.arrays import Floats, Integers
 
-_TRIANGLE = 5  # VTK's number for the cell type
+_CELL_TYPES = {3: 5, 8: 12}  # VTK's numbers, by the number of corners
 _TYPES = {"float64": "Float64", "int64": "Int64", "int32": "Int32", "uint8": "UInt8"}
 _BLOCK = 3 * 2**16  # bytes that are compressed together, or encoded; base64 turns three into four
 _OPENING = '<?xml version="1.0"?>\n<VTKFile type="{}" version="1.0" byte_order="LittleEndian" header_type="UInt64"{}>\n'
@@ -24,16 +24,17 @@ Layout = dict[str, dict[str, str]]  # the XML attributes of each array, by secti
 
 
 @dataclass(frozen=True)
-class Surface:
-    """Flat `triangles` (m, 3) on `points` (n, 2), with `fields` (n,) or (n, 3), in the user's units."""
+class Cells:
+    """The `corners` of triangles (m, 3) on `points` (n, 2), or of hexahedra (m, 8) on points (n, 3), with `fields`
+    (n,) or (n, 3), in the user's units."""
 
     points: Floats
-    triangles: Integers
+    corners: Integers
     fields: dict[str, Floats]
     subdomain: int = 0
 
 
-def on_grid(x: Floats, y: Floats, fields: Mapping[str, Floats]) -> Surface:
+def on_grid(x: Floats, y: Floats, fields: Mapping[str, Floats]) -> Cells:
     """For `fields` (x, y)."""
     points, numbers = (
         np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1),
@@ -41,7 +42,7 @@ def on_grid(x: Floats, y: Floats, fields: Mapping[str, Floats]) -> Surface:
     )
     corners = np.stack([numbers[:-1, :-1], numbers[1:, :-1], numbers[1:, 1:], numbers[:-1, 1:]], axis=-1)
     flat = {name: each.ravel() for name, each in fields.items()}
-    return Surface(points.reshape(-1, 2), corners[..., [0, 1, 2, 0, 2, 3]].reshape(-1, 3), flat)
+    return Cells(points.reshape(-1, 2), corners[..., [0, 1, 2, 0, 2, 3]].reshape(-1, 3), flat)
 
 
 class _Array:
@@ -69,17 +70,17 @@ class _Array:
             file.write(base64.b64encode(chunk).decode())
 
 
-def write(path: Path, surfaces: Iterable[Surface]) -> Layout:
+def write(path: Path, surfaces: Iterable[Cells]) -> Layout:
     with ExitStack() as stack:
         arrays, layout, points, cells = dict[str, _Array](), Layout(), 0, 0
         for surface in surfaces:
-            count = len(surface.triangles)
+            count, size = surface.corners.shape
             sections: dict[str, dict[str, Floats]] = {
-                "Points": {"Points": np.column_stack([surface.points, np.zeros(len(surface.points))])},
+                "Points": {"Points": np.pad(surface.points, ((0, 0), (0, 3 - surface.points.shape[1])))},
                 "Cells": {
-                    "connectivity": surface.triangles + points,
-                    "offsets": 3 * (cells + np.arange(1, count + 1)),
-                    "types": np.full(count, _TRIANGLE, dtype=np.uint8),
+                    "connectivity": surface.corners + points,
+                    "offsets": size * (cells + np.arange(1, count + 1)),
+                    "types": np.full(count, _CELL_TYPES[size], dtype=np.uint8),
                 },
                 "PointData": surface.fields,
                 "CellData": {"subdomain": np.full(count, surface.subdomain, dtype=np.int32)},

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pdd.sampling.mail import Mailbox
-from solvers.arrays import Floats, Integers
+from solvers.arrays import Floats, Integers, Mask
 
 PartialSums = dict[tuple[int, int], Floats]  # by (level, number): the sum over the positions whose `>> level` is that
 _WORTH_MOVING = 1.15  # the gain in the largest share
@@ -83,10 +83,13 @@ class Halo:
             self.mailbox.send(rank, "halo", {item: values[item] for k in places if (item := self.own[k]) in values})
         return {item: value for rank in self._wanted for item, value in self.mailbox.receive(rank, "halo").items()}
 
-    def channel(self, lengths: Sequence[int] | Integers) -> Callable[[Floats], Floats]:
-        """The same exchange for arrays, of these `lengths` for the own items, that lie end to end."""
+    def channel(self, lengths: Sequence[int] | Integers, shared: Mask | bool = True) -> Callable[[Floats], Floats]:
+        """The same exchange for arrays, of these `lengths` for the own items, that lie end to end. Other ranks get only
+        the entries that are `shared`."""
         mailbox, items = self.mailbox, np.repeat(np.arange(len(self.own)), np.asarray(lengths, dtype=int))
-        rows = {rank: np.flatnonzero(np.isin(items, k)) for rank, k in self._wanted.items() if rank != mailbox.rank}
+        rows = {
+            rank: np.flatnonzero(np.isin(items, k) & shared) for rank, k in self._wanted.items() if rank != mailbox.rank
+        }
 
         def exchange(values: Floats) -> Floats:
             if not rows:

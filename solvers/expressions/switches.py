@@ -25,7 +25,7 @@ class TooManySteps(Exception):
 
 def switches(expression: Expression, box: Mapping[str, Interval]) -> list[Expression]:
     """Level functions: in the `box`, the expression can jump or have a kink only where one of them vanishes."""
-    levels = (level for node in expression.nodes for level in _levels(node, box))
+    levels = (level for node in expression.nodes for level in levels_of(node, box))
     return [level for level in levels if level.constant is None and _may_vanish(level, box)]
 
 
@@ -33,7 +33,8 @@ def _may_vanish(level: Expression, box: Mapping[str, Interval]) -> bool:
     return bool(magnitude(bounds(level, box))[0] == 0)
 
 
-def _levels(node: Expression, box: Mapping[str, Interval]) -> list[Expression]:
+def levels_of(node: Expression, box: Mapping[str, Interval]) -> list[Expression]:
+    """Those of its outermost operation alone."""
     match node.operation, node.arguments:
         case name, (left, right) if name in (*COMPARISONS, "min", "max"):
             return [left - right]

@@ -84,7 +84,7 @@ class Output:
     """A number to find from the solution, with its own error estimate, which is within `tolerance` if one is given.
 
     It is the `flux` n . (k grad u) out through the boundary part with that name or tag, or the `integral` or the
-    `average` over the domain of an expression in x, y, u, ux and uy. For example `Output("loss", flux="inside")`.
+    `average` over the domain of an expression in x, y, z, u, ux, uy and uz. For example `Output("loss", flux="inside")`.
     """
 
     name: str
@@ -99,12 +99,13 @@ class Output:
 class Elliptic:
     """sum a_ij u_ij + b . grad u + c u = f in `domain` less `holes`. With `k` for `a`, the first term is div(k grad u).
 
-    Data are numbers, expressions in x, y and `parameters`, or functions of two NumPy arrays. `a` and `k` are scalars
-    or symmetric 2 x 2 matrices. Of the `boundary` conditions, the first that matches applies. `exact` is used to
+    Data are numbers, expressions in the coordinates and `parameters`, or functions of a NumPy array for each
+    coordinate. `a` and `k` are scalars or symmetric matrices. In three dimensions the domain, its holes and its
+    materials are boxes. Of the `boundary` conditions, the first that matches applies. `exact` is used to
     report the true error, and to derive `f` and boundary data that are left out; no solver sees it.
 
-    Of the `materials`, the first that holds at a point applies. `periodic` lists the axes, "x" or "y", along which a
-    box repeats. If `axisymmetric`, x is the radius and y the axis, and fluxes and integrals are over the solid.
+    Of the `materials`, the first that holds at a point applies. `periodic` lists the axes, of "x", "y" and "z", along
+    which a box repeats. If `axisymmetric`, x is the radius and y the axis, and fluxes and integrals are over the solid.
     With no Dirichlet or Robin part and c = 0, u is the solution whose mean is zero.
     """
 
@@ -128,7 +129,8 @@ class Elliptic:
     def region(self) -> Shape:
         """The domain less its holes, with any slits still closed."""
         if isinstance(self.domain, Box | Ball) and (dimension := self.domain.bounds.shape[1]) != 2:
-            raise InputError("domain", f"an elliptic problem is solved in two dimensions; this domain has {dimension}")
+            reason = f"a field is solved in two or three dimensions, and this domain has {dimension}"
+            raise InputError("domain", f'{reason}; kind = "points" gives u at the probes, in any number')
         if not is_list(self.holes):
             raise InputError("domain.holes", f"must be a list; got {self.holes!r}")
         return make_shape(self.domain, self.holes)

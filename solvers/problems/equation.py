@@ -19,9 +19,9 @@ from solvers.geometry.frame import Frame
 from solvers.geometry.outlines import MeshOutline, refuse_inner_tag
 from solvers.problems.boundary import Boundary, Entry, read_conditions
 from solvers.problems.elliptic import Elliptic, Source
-from solvers.problems.fields import COORDINATES, Field, FieldGroup, as_field, as_matrix, as_pair, refuse_unsupported
+from solvers.problems.fields import COORDINATES, Field, FieldGroup, as_components, as_field, refuse_unsupported
 from solvers.problems.materials import Materials
-from solvers.problems.outputs import read_outputs
+from solvers.problems.outputs import SOLUTION, read_outputs
 
 # Nearer to the rounding of its coordinates than this, a domain cannot be meshed.
 _COARSEST_RESOLUTION = 1e-6
@@ -49,21 +49,15 @@ class Equation:
 
     def __init__(self, problem: Elliptic) -> None:
         drawn = problem.region()
-        self.frame, self.region = _frame(drawn.bounds), drawn.opened()
+        self.frame, self.region = checked_frame(drawn.bounds), drawn.opened()
         for name, data in problem.parameters.items() if isinstance(problem.parameters, Mapping) else ():
             refuse_unsupported(data, f"parameters.{name}", problem.parameters)
         self._names, field = resolve_names(problem.parameters, COORDINATES), self.field
         self.axisymmetric, self.periodic = _symmetries(problem, drawn.bounds)
 
         self.materials = materials = Materials(problem.materials, problem.domain, field)
-        if problem.a is not None and (problem.k is not None or materials.conduct):
-            advice = "give either a or k, not both" if problem.k is not None else "materials give k, so give k here too"
-            raise InputError("equation.k" if problem.k is not None else "equation.a", advice)
-        self.divergence_form = problem.k is not None or materials.conduct
-        self.diffusion_key = "equation.k" if self.divergence_form else "equation.a"
-        given = next(each for each in (problem.k, problem.a, 1) if each is not None)
-        self.a = materials.diffusion(as_matrix(given, self.diffusion_key, field))
-        self.b = materials.drift(as_pair(problem.b, "equation.b", field))
+        self.divergence_form, self.diffusion_key, self.a = materials.with_diffusion(problem)
+        self.b = materials.drift(as_components(problem.b, "equation.b", field, 2))
         self.c = materials.scalar("c", field(problem.c, "equation.c"))
         self.exact = None if problem.exact is None else field(problem.exact, "equation.exact")
         derived = problem.f is None and self.exact is not None
@@ -93,7 +87,7 @@ class Equation:
         self.boundary_range = float(np.ptp(fixed)) if len(fixed) else 0.0
 
         self.sources = self._point_sources(problem.sources)
-        self.outputs = read_outputs(problem.outputs, problem.domain, self.boundary, self._names)
+        self.outputs = read_outputs(problem.outputs, problem.domain, self.boundary, self._names, SOLUTION)
         self.notes = problem.domain.notes if isinstance(problem.domain, MeshOutline) else ()
 
     def _natural_sides(self) -> list[Entry]:
@@ -267,7 +261,7 @@ class Equation:
         return Field("equation.f (derived from equation.exact)", total + self.c.expression * u)
 
 
-def _frame(bounds: Floats) -> Frame:
+def checked_frame(bounds: Floats) -> Frame:
     extent = np.ptp(bounds, axis=0)
     if np.spacing(np.abs(bounds).max()) > _COARSEST_RESOLUTION * extent.min():
         raise InputError("domain", "is too small for double precision so far from the origin; shift the coordinates")

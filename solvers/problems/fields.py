@@ -16,9 +16,10 @@ from solvers.expressions.names import as_expression
 from solvers.expressions.parser import names_in
 from solvers.geometry.shapes import Shape
 
-Data: TypeAlias = float | str | Callable[[Any, Any], Any]
+Data: TypeAlias = float | str | Callable[..., Any]
 
 COORDINATES = {"x": variable("x"), "y": variable("y"), "x1": variable("x"), "x2": variable("y")}
+SOLID_COORDINATES = COORDINATES | {"z": variable("z"), "x3": variable("z")}
 
 # Fourth-order first derivatives, as (offsets, weights): central, then one-sided for data that end at the boundary.
 _FORWARD = np.array([-25, 48, -36, 16, -3]) / 12
@@ -36,13 +37,13 @@ _LINEAR = (
     "the data, as in k=lambda x, y: 1 + last(x, y)**2"
 )
 UNSUPPORTED = dict.fromkeys(("t", "time", "ut", "u_t"), _STEADY) | dict.fromkeys(
-    ("u", "ux", "uy", "u_x", "u_y"), _LINEAR
+    ("u", "ux", "uy", "uz", "u_x", "u_y", "u_z"), _LINEAR
 )
 
 
 @dataclass(frozen=True)
 class Field:
-    """An `expression` in x and y, and the `key` of the entry that it came from, for messages."""
+    """An `expression` in the coordinates, and the `key` of the entry that it came from, for messages."""
 
     key: str
     expression: Expression
@@ -68,32 +69,37 @@ class Field:
 @dataclass(frozen=True, eq=False)
 class PythonFunction:
     """A user's `function` as a leaf of an expression. It is called only at points of the `domain`, in the user's
-    coordinates: one that rounding has put outside is moved in."""
+    coordinates: one that rounding has put outside is moved in. A solid has no such domain, and gives x, y and z."""
 
     key: str
-    function: Callable[[Any, Any], Any]
-    domain: Shape
+    function: Callable[..., Any]
+    domain: Shape | None
 
     def __call__(self, variables: Mapping[str, Floats]) -> Floats:
-        shape = np.shape(variables["x"])
-        x, y = self.domain.kept_inside(np.c_[np.ravel(variables["x"]), np.ravel(variables["y"])]).T.copy()
-        if not len(x):
-            return np.empty(shape)
+        names = "xy" if self.domain else "xyz"
+        given = np.broadcast_arrays(*(variables[name] for name in names))
+        points = np.column_stack([each.ravel() for each in given])
+        if not len(points):
+            return np.empty(given[0].shape)
+        columns = (self.domain.kept_inside(points) if self.domain else points).T.copy()
         try:
             with np.errstate(all="ignore"):
-                values = np.asarray(self.function(x, y)).astype(float, casting="same_kind")
-            return np.broadcast_to(values, x.shape).reshape(shape)
+                values = np.asarray(self.function(*columns)).astype(float, casting="same_kind")
+            return np.broadcast_to(values, len(points)).reshape(given[0].shape)
         except InputError:
             raise
         except Exception as error:
             raise InputError(
                 self.key,
-                f"the function failed with {type(error).__name__}: {error}. "
-                "It must take two NumPy arrays (x, y) and return a real array of the same shape",
+                f"the function failed with {type(error).__name__}: {error}. It must take "
+                f"{'two' if self.domain else 'three'} NumPy arrays ({', '.join(names)}) and return a real array of the "
+                "same shape",
             ) from error
 
     def derivative(self, name: str) -> Expression:
-        step = _DIFFERENCE_STEP * np.ptp(self.domain.bounds, axis=0).max() * np.eye(2)["xy".index(name)]
+        assert self.domain
+        domain = self.domain
+        step = _DIFFERENCE_STEP * np.ptp(domain.bounds, axis=0).max() * np.eye(2)["xy".index(name)]
 
         def slope(x: Floats, y: Floats) -> Floats:
             points, result = np.c_[x, y], np.full(len(x), np.nan)
@@ -101,7 +107,7 @@ class PythonFunction:
                 near = points[(missing := np.flatnonzero(~np.isfinite(result))), None] + shrink * np.outer(
                     offsets, step
                 )
-                room = (self.domain.distance(near) >= 0).all(axis=1) | (shrink == _SHRINKING[-1])
+                room = (domain.distance(near) >= 0).all(axis=1) | (shrink == _SHRINKING[-1])
                 values = self({"x": near[room, :, 0], "y": near[room, :, 1]})
                 result[missing[room]] = (values * weights).sum(axis=1) / (shrink * step.max())
             return result
@@ -120,7 +126,7 @@ class FieldGroup:
         return self._program({"x": points[..., 0], "y": points[..., 1]})
 
 
-def as_field(data: Data, key: str, names: Mapping[str, Expression], domain: Shape) -> Field:
+def as_field(data: Data, key: str, names: Mapping[str, Expression], domain: Shape | None) -> Field:
     if callable(data):
         return Field(key, Expression("opaque", leaf=PythonFunction(key, data, domain)))
     refuse_unsupported(data, key, names)
@@ -133,16 +139,21 @@ def refuse_unsupported(data: object, key: str, names: Collection[str]) -> None:
         raise InputError(key, f"unknown name '{name}'; {UNSUPPORTED[name]}")
 
 
-def as_pair(data: Any, key: str, field: Callable[[Any, str], Any], example: str = "[1, 0]") -> list[Any]:
-    if not is_list(data) or len(data) != 2:
-        raise InputError(key, f"expected two entries, such as {example}; got {data!r}")
+def as_components(data: Any, key: str, field: Callable[[Any, str], Any], size: int, example: str = "") -> list[Any]:
+    if not is_list(data) or len(data) != size:
+        count, example = {2: "two", 3: "three"}[size], example or str([1] + [0] * (size - 1))
+        raise InputError(key, f"expected {count} entries, such as {example}; got {data!r}")
     return [field(each, f"{key}[{k}]") for k, each in enumerate(data)]
 
 
-def as_matrix(data: Any, key: str, field: Callable[[Any, str], Field]) -> list[list[Field]]:
+def as_matrix(data: Any, key: str, field: Callable[[Any, str], Field], size: int) -> list[list[Field]]:
     if not is_list(data):
         diagonal, zero = field(data, key), field(0, key)
-        return [[diagonal, zero], [zero, diagonal]]
-    example = "the matrix [[2, 0], [0, 1]]"
-    rows = as_pair(data, key, lambda row, _: as_pair(row, key, lambda entry, _: entry, example), example)
+        return [[diagonal if i == j else zero for j in range(size)] for i in range(size)]
+    example = f"the matrix {np.diag([2] + [1] * (size - 1)).tolist()}"
+
+    def listed(given: Any) -> list[Any]:
+        return as_components(given, key, lambda entry, _: entry, size, example)
+
+    rows = map(listed, listed(data))
     return [[field(entry, f"{key}[{i}][{j}]") for j, entry in enumerate(row)] for i, row in enumerate(rows)]

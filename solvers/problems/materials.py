@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,12 @@ from solvers import checks
 from solvers.arrays import Floats
 from solvers.errors import InputError
 from solvers.expressions.expression import Expression, apply, number, variable
+from solvers.geometry.cells import solid_box
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.edges import Edges
 from solvers.geometry.outlines import MeshOutline, Outline, loop_of
-from solvers.problems.elliptic import Material
-from solvers.problems.fields import Field, as_matrix, as_pair
+from solvers.problems.elliptic import Elliptic, Material
+from solvers.problems.fields import Field, as_components, as_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,12 @@ class PolygonalRegion:
         return number(0)
 
 
+def _within(box: Box) -> Expression:
+    ends = zip(map(variable, "xyz"), box.lower, box.upper, strict=False)
+    sides = (apply("and", apply(">=", each, number(low)), apply("<=", each, number(high))) for each, low, high in ends)
+    return reduce(lambda one, other: apply("and", one, other), sides)
+
+
 class Materials:
     """`regions` are the conditions under which each holds, and `polygons` those among them that have no formula."""
 
@@ -54,8 +61,8 @@ class Materials:
         entries = checks.entries("material", given, Material, "a material such as Material(Ball((0, 0), 1), k=50)")
         self._entries: list[tuple[str, Material]] = entries
         self._field, self.polygons = field, list[PolygonalRegion]()
+        self._size = outline.bounds.shape[1] if isinstance(outline, Box) else 2
         self.regions = [Field(key, self._region(key, each, outline)) for key, each in entries]
-        self.conduct = any(each.k is not None for _, each in entries)
 
     def _region(self, key: str, material: Material, outline: Outline) -> Expression:
         shape, x, y = material.shape, variable("x"), variable("y")
@@ -71,15 +78,14 @@ class Materials:
                 known = f"the known ones are {', '.join(sorted(groups))}" if groups else "this domain has none"
                 raise InputError(f"{key}.tag", f"'{material.tag}' is no tag of a mesh's cells; {known}")
             return self._inside([np.array(each, dtype=float) for each in groups[str(material.tag)]])
+        if self._size == 3:
+            return _within(solid_box(shape, key))
         corners = loop_of(shape, key, False, {(): 0}).starts
         if isinstance(shape, Ball):
             across, up = x - shape.center[0], y - shape.center[1]
             return apply("<=", across * across + up * up, number(shape.radius**2))
         if isinstance(shape, Box):
-            ends = zip((x, y), shape.lower, shape.upper, strict=True)
-            return apply(
-                "and", *(apply("and", apply(">=", z, number(a)), apply("<=", z, number(b))) for z, a, b in ends)
-            )
+            return _within(shape)
         if len(corners) < 3 or not shapely.Polygon(corners).is_valid:
             raise InputError(f"{key}.polygon", "crosses or touches itself; list its corners in order round it")
         return self._inside([corners])
@@ -107,15 +113,23 @@ class Materials:
         return self._chosen(default, self._read(name, self._field))
 
     def drift(self, default: list[Field]) -> list[Field]:
-        own = self._read("b", lambda data, key: as_pair(data, key, self._field))
-        return [self._chosen(default[j], [each and each[j] for each in own]) for j in (0, 1)]
+        own = self._read("b", lambda data, key: as_components(data, key, self._field, self._size))
+        return [self._chosen(field, [each and each[j] for each in own]) for j, field in enumerate(default)]
 
-    def diffusion(self, default: list[list[Field]]) -> list[list[Field]]:
-        own = self._read("k", lambda data, key: as_matrix(data, key, self._field))
-        found = [[self._chosen(default[i][j], [each and each[i][j] for each in own]) for j in (0, 1)] for i in (0, 1)]
-        if all(each[0][0] is each[1][1] for each in [default, *own] if each):
-            found[1][1] = found[0][0]
-        return found
+    def with_diffusion(self, problem: Elliptic) -> tuple[bool, str, list[list[Field]]]:
+        """Whether the equation is in divergence form, the key of its diffusion, and that matrix."""
+        conduct, axes = any(each.k is not None for _, each in self._entries), range(self._size)
+        if problem.a is not None and (problem.k is not None or conduct):
+            advice = "give either a or k, not both" if problem.k is not None else "materials give k, so give k here too"
+            raise InputError("equation.k" if problem.k is not None else "equation.a", advice)
+        key = "equation.k" if problem.k is not None or conduct else "equation.a"
+        given = next(each for each in (problem.k, problem.a, 1) if each is not None)
+        default = as_matrix(given, key, self._field, self._size)
+        own = self._read("k", lambda data, key: as_matrix(data, key, self._field, self._size))
+        found = [[self._chosen(default[i][j], [each and each[i][j] for each in own]) for j in axes] for i in axes]
+        for i in (i for i in axes if all(each[0][0] is each[i][i] for each in [default, *own] if each)):
+            found[i][i] = found[0][0]
+        return key == "equation.k", key, found
 
     def first_at(self, points: Floats) -> Floats:
         """The number of the material that applies at each of some points, in the user's coordinates, or -1."""

@@ -1,8 +1,8 @@
 """The numbers that the user wants from the solution, checked."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from solvers import checks
 from solvers.arrays import Mask
@@ -11,16 +11,25 @@ from solvers.expressions.expression import Expression, variable
 from solvers.expressions.names import as_expression
 from solvers.expressions.parser import names_in
 from solvers.geometry.outlines import Outline, refuse_inner_tag
-from solvers.problems.boundary import Boundary
 from solvers.problems.elliptic import Output
 from solvers.problems.fields import Field
 
-SOLUTION = ("u", "ux", "uy")
+SOLID_SOLUTION = ("u", "ux", "uy", "uz")
+SOLUTION = SOLID_SOLUTION[:-1]
+
+
+class NamedParts(Protocol):
+    """A boundary, whose edges or faces have names."""
+
+    @property
+    def names(self) -> list[str]: ...
+
+    def named(self, name: str) -> Mask: ...
 
 
 @dataclass(frozen=True)
 class Functional:
-    """The flux out through the domain's edges in `part`, or else the integral of `integrand`, perhaps as a `mean`."""
+    """The flux out through the edges or faces in `part`, or else the integral of `integrand`, perhaps as a `mean`."""
 
     name: str
     key: str
@@ -31,7 +40,7 @@ class Functional:
 
     @property
     def takes_gradient(self) -> bool:
-        return self.integrand is not None and any(each.leaf in SOLUTION[1:] for each in self.integrand.program)
+        return self.integrand is not None and any(each.leaf in SOLID_SOLUTION[1:] for each in self.integrand.program)
 
     @property
     def weights(self) -> list[Field]:
@@ -40,13 +49,16 @@ class Functional:
             return []
         program, free = self.integrand.program, list[bool]()
         for each in program:
-            free.append(each.leaf not in SOLUTION and all(free[source] for source in each.inputs))
+            free.append(each.leaf not in SOLID_SOLUTION and all(free[source] for source in each.inputs))
         parts = {source for each, own in zip(program, free, strict=True) if not own for source in each.inputs}
         nodes = (self.integrand.nodes[k] for k in sorted(parts | {len(program) - 1}) if free[k])
         return [Field(self.key, each) for each in nodes if each.constant is None]
 
 
-def read_outputs(given: Any, outline: Outline, boundary: Boundary, names: Mapping[str, Expression]) -> list[Functional]:
+def read_outputs(
+    given: Any, outline: Outline, boundary: NamedParts, names: Mapping[str, Expression], solution: Sequence[str]
+) -> list[Functional]:
+    """An integrand may use the `names`, and those of the `solution` and its derivatives."""
     found: list[Functional] = []
     for key, output in checks.entries("output", given, Output, 'an output such as Output("mean", average="u")'):
         if not isinstance(output.name, str) or not output.name or output.name in (each.name for each in found):
@@ -60,14 +72,14 @@ def read_outputs(given: Any, outline: Outline, boundary: Boundary, names: Mappin
             refuse_inner_tag(outline, data, key)
             found.append(Functional(output.name, key, tolerance, _part(str(data), key, boundary)))
             continue
-        for name in sorted(names_in(data) & names.keys() & set(SOLUTION)) if isinstance(data, str) else ():
+        for name in sorted(names_in(data) & names.keys() & set(solution)) if isinstance(data, str) else ():
             raise InputError(f"parameters.{name}", f"hides the solution's {name}, which {key} needs; rename it")
-        integrand = as_expression(data, key, {**names, **{name: variable(name) for name in SOLUTION}})
+        integrand = as_expression(data, key, {**names, **{name: variable(name) for name in solution}})
         found.append(Functional(output.name, key, tolerance, integrand=integrand, mean=kinds == ["average"]))
     return found
 
 
-def _part(name: str, key: str, boundary: Boundary) -> Mask:
+def _part(name: str, key: str, boundary: NamedParts) -> Mask:
     if name not in boundary.names:
         known = (
             f"the names are {', '.join(boundary.names)}" if boundary.names else "give a [[boundary]] entry that name"

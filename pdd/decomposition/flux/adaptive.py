@@ -1,7 +1,6 @@
 """The driver of the default and the direct method: solve, estimate the error, refine, and solve again."""
 
 import math
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,17 +9,16 @@ import numpy as np
 from pdd.decomposition.budget import Budget, Outcome, merged
 from pdd.decomposition.distributed import DistributedSolution
 from pdd.decomposition.flux import checkpoints
-from pdd.decomposition.flux.checkpoints import History
-from pdd.decomposition.flux.estimates import GAIN, AdaptiveWorker, Estimate, MeshSolver
-from pdd.decomposition.flux.operator import InterfaceOperator, OperatorWorker, StalledRounds
+from pdd.decomposition.flux.driver import MeshDriver
+from pdd.decomposition.flux.estimates import AdaptiveWorker, Estimate, MeshSolver
+from pdd.decomposition.flux.operator import InterfaceOperator, OperatorWorker
 from pdd.decomposition.flux.outputs import output_warnings
 from pdd.decomposition.settings import stretches
-from pdd.progress import Progress, counted
+from pdd.progress import Progress
 from pdd.sampling.ownership import balanced
 from pdd.sampling.pool import added, joined
 from solvers.fem.marking import ErrorReport, Marking
 from solvers.interfaces.skeleton import Skeleton
-from solvers.walks.euler import TrappedWalks
 
 _MOST_MESHES = 80
 _HOPELESS = 1e-3  # with this share of the solution lost to rounding, the other estimates mean nothing
@@ -30,12 +28,10 @@ _PATIENCE = 4  # meshes, within which the error of an output must halve
 _NEAR_EIGENVALUE = 100  # the amplification from which the user is told
 
 
-class AdaptiveSolver:
+class AdaptiveSolver(MeshDriver[Estimate]):
     def __init__(self, solution: DistributedSolution, progress: Progress) -> None:
-        self._solution, self._setup, self._pool, self._progress = solution, solution.setup, solution.pool, progress
+        super().__init__(solution, progress)
         self._operator = InterfaceOperator(self._pool, self._setup)
-        self._history = History(self._setup.method.control or "residual")
-        self._failure: str | None = None
         self._solver = MeshSolver(self._pool, self._setup, self._operator)
 
     def run(self) -> Outcome:
@@ -48,9 +44,11 @@ class AdaptiveSolver:
         else:
             stretched = bool(len(setup.mesher.curves.stretches) or history.stretched)
             counted_nodes = {"nodes": self._pool.reduce(added, OperatorWorker.report_nodes, stretched)}
-        method = {"control": history.control, "walks": setup.walks if history.control == "residual" else None}
-        method |= {"reason": history.reason} if history.reason else {}
-        details: dict[str, Any] = {"method": method, "meshes": history.meshes, "warnings": output_warnings(setup)}
+        details: dict[str, Any] = {
+            "method": self._method(),
+            "meshes": history.meshes,
+            "warnings": output_warnings(setup),
+        }
         if estimate.amplification > _NEAR_EIGENVALUE:
             details["warnings"].append(self._resonance(estimate))
         if estimate.outputs:
@@ -91,11 +89,7 @@ class AdaptiveSolver:
             "is very sensitive to the data"
         )
 
-    def _steps(self) -> int:
-        return sum(each["steps"] for each in self._history.rounds)
-
     def _estimates(self) -> Iterator[Estimate]:
-        """One for each mesh."""
         self._start()
         while True:
             self._balance()
@@ -148,33 +142,13 @@ class AdaptiveSolver:
     def _checkpoint(self) -> None:
         checkpoints.save(self._solution, self._checkpoint_key(), self._history)
 
-    def _solve_or_change(self) -> Estimate:
-        """Solve on the present meshes. If walks cannot serve, change to the direct solve or else give up."""
-        history = self._history
-        if history.control == "residual":
-            try:
-                if not (reason := self._setup.against_walks):
-                    return self._solve(self._operator.use_walks())
-            except TrappedWalks as trapped:
-                reason = f"the walks would be too long, as {trapped}"
-            except StalledRounds:
-                reason = f"the rounds on the walks stalled, after {len(history.rounds)} in all"
-            if self._setup.walks_required:
-                return self._give_up(reason)
-            history.control, history.reason = "direct", reason
-            self._progress.line(f'changing to control = "direct": {reason}')
-        self._operator.use_direct()
-        return self._solve(0)
-
-    def _give_up(self, reason: str) -> Estimate:
-        self._failure = f'{reason}; leave method.control out, or use "direct", which needs no walks'
+    def _unsolved(self) -> Estimate:
         report = self._pool.reduce(merged, _keep_best)
         assert report is not None
-        if not self._history.rounds:
-            self._record(self._setup.tolerance, 0, math.inf, 0.0)
         return Estimate(Budget(math.inf, 0, 0, 0, 0), report)
 
-    def _solve(self, steps: int) -> Estimate:
+    def _solve(self, by_walks: bool) -> Estimate:
+        steps = self._operator.use_walks() if by_walks else self._operator.use_direct()
         rounds = self._history.rounds
         tolerance = self._solver.nodal_tolerance(rounds[-1]["error"] if rounds else 0)
         for each in self._solver.rounds(tolerance):
@@ -222,36 +196,6 @@ class AdaptiveSolver:
             goal if budget.elements >= least else math.inf,
             budget.quadrature / goal * (budget.quadrature >= least),
         )
-
-    def _record(self, tolerance: float, steps: int, error: float, variance: float) -> None:
-        entries = {"tolerance": tolerance, "steps": steps, "variance": variance, "error": error}
-        self._history.rounds.append(entries | {"mesh": self._history.meshes + 1})
-
-    def _announce(self, error: float) -> None:
-        """The last round on a mesh gets the whole error, where the others have only that of the nodes."""
-        rounds, tolerance, sizes = self._history.rounds, self._setup.tolerance, self._solution.sizes()
-        rounds[-1]["error"] = error
-        self._progress.line(
-            f"mesh {self._history.meshes:2}: error {error:.1e} after {counted(len(rounds), 'round')}, "
-            f"{self._steps():.1e} steps, {sizes['unknowns']:,} unknowns"
-        )
-        first = max(each["error"] for each in rounds)
-        done = math.log(first / error) / math.log(first / tolerance) if tolerance < error < first < math.inf else 0
-        self._progress.advance(1 if error <= tolerance else done, f"error {error:.1e}")
-
-    def plan(self) -> dict[str, Any]:
-        """The first mesh is the pilot. Each further one is taken to cost as much, and to gain a fixed factor."""
-        begun, error = time.perf_counter(), next(self._estimates()).budget.total
-        seconds, steps, excess = time.perf_counter() - begun, self._steps(), max(error / self._setup.tolerance, 1)
-        meshes = 1 + (math.ceil(math.log(excess, GAIN)) if math.isfinite(excess) else 0)
-        note = "each row is the rounds on one mesh; refinement can add to this, several times over for sharp features"
-        return {
-            "rounds": [{"predicted_error": error / GAIN**k, "predicted_steps": steps} for k in range(meshes)],
-            "pilot_steps": steps,
-            "steps": steps * meshes,
-            "seconds": seconds * meshes * self._pool.size,
-            "note": self._failure or note,
-        }
 
 
 def _keep_best(worker: AdaptiveWorker) -> ErrorReport | None:

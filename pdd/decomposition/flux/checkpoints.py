@@ -4,14 +4,13 @@ import dataclasses
 import io
 import json
 import zipfile
-from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from pdd.decomposition.distributed import DistributedSolution
+from pdd.decomposition.flux.driver import History
 from pdd.decomposition.flux.meshing import MeshWorker, SubdomainState
 from pdd.results import parts
 from pdd.results.folder import replacing
@@ -20,23 +19,6 @@ from solvers.arrays import Floats
 from solvers.errors import InputError
 
 States = dict[int, SubdomainState]
-
-
-@dataclass
-class History:
-    """Rank 0's own state: the `control` in use and the `reason` for it, the `rounds` so far, and the meshes done.
-
-    `unresolved` tells of features that no mesh follows, and `excesses` are the outputs' largest error over its
-    tolerance on each mesh that was refined for them alone. Grading fell short at the `stretched` points.
-    """
-
-    control: str
-    reason: str | None = None
-    rounds: list[dict[str, Any]] = field(default_factory=list)
-    meshes: int = 0
-    unresolved: list[str] = field(default_factory=list)
-    excesses: list[float] = field(default_factory=list)
-    stretched: list[list[float]] = field(default_factory=list)
 
 
 def save(solution: DistributedSolution, key: str, history: History) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pdd.decomposition.budget import Budget, merged, rounding_of_data
+from pdd.decomposition.flux.driver import GAIN
 from pdd.decomposition.flux.operator import InterfaceOperator, OperatorWorker, Pose
 from pdd.decomposition.flux.outputs import OutputEstimate, OutputParts, estimate_outputs, gradient_errors
 from pdd.decomposition.flux.rounds import Round
@@ -22,7 +23,6 @@ from solvers.fem.marking import ErrorReport, Marking
 from solvers.fem.refinement import part_stretched
 from solvers.interfaces.subdomain import Subdomain
 
-GAIN = 30  # by which a refinement cuts the error, at a guess
 _NODAL_SHARE = 1e-3  # of the tolerance, or of the error that is expected: rounds are cheap, so they go far below it
 _OUTPUT_SHARE = 1e-3  # of that again, if there are outputs, which may be far more accurate than u; twice for u itself
 _PRECISION = 1e-14  # of the solution's size, below which a correction is rounding

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from pdd.decomposition.flux.corrections import DirectCorrector, WalkCorrector
 from pdd.decomposition.flux.exit_system import ExitSystem
 from pdd.decomposition.flux.meshing import MeshWorker
-from pdd.decomposition.flux.rounds import LocalSystem, Products, Round, Rounds
+from pdd.decomposition.flux.rounds import LocalSystem, Products, Round, RoundLoop, unit_for
 from pdd.decomposition.settings import Setup
 from pdd.sampling.mail import Mailbox
 from pdd.sampling.pool import WorkerPool
@@ -24,18 +23,10 @@ from solvers.walks.patches import LITTLE_ABSORPTION, WALK_NODES, PatchWalker, Pa
 Pose = Callable[[Subdomain, Floats], tuple[Floats, Floats]]
 # The mean steps of a walk, and the rounds in which the jump must fall tenfold, before walks are given up: soon where
 # the direct solve may take over, and late where the user has asked for walks.
-_LONGEST_WALK = {False: 1500, True: 50_000}
+LONGEST_WALK = {False: 1500, True: 50_000}
 _LONGEST_FREE_WALK = 50_000
-_PATIENCE = {False: 25, True: 150}
-
-
-def _unit(setup: Setup) -> float:
-    """In which the rounds count u, so that no square leaves the range of doubles. A power of two adds no rounding."""
-    return 2.0 ** math.frexp(setup.tolerance)[1]
-
-
-class StalledRounds(Exception):
-    """The rounds on the walks' corrections have stopped contracting."""
+PATIENCE = {False: 25, True: 150}
+_MOST_DIRECTIONS = 240
 
 
 class Walked(NamedTuple):
@@ -57,7 +48,7 @@ class OperatorWorker(MeshWorker):
 
     def __init__(self, setup: Setup, mailbox: Mailbox) -> None:
         super().__init__(setup, mailbox)
-        longest = _LONGEST_FREE_WALK if setup.walks == "free" else _LONGEST_WALK[setup.walks_required]
+        longest = _LONGEST_FREE_WALK if setup.walks == "free" else LONGEST_WALK[setup.walks_required]
         self._walker = PatchWalker(setup.equation, setup.partition, setup.seed, longest)
         self._walks: dict[Patch, PatchWalks] = {}
 
@@ -75,7 +66,8 @@ class OperatorWorker(MeshWorker):
         self._skeleton = whole = self.skeleton(self.setup.partition.interfaces_of(self.halo.known), self.edges)
         nodes = {number: whole.nodes_on(self.interfaces[number]) for number in self.halo.known}
         schur = {number: self.subdomains[number].main.schur for number in self.halo.own}
-        self.system = LocalSystem(self.halo, nodes, whole.free_nodes(self.setup.equation), schur)
+        sizes = [np.abs(each).sum(axis=1) for each in schur.values()]
+        self.system = LocalSystem(self.halo, nodes, whole.free_nodes(self.setup.equation), schur, sizes)
 
     def walk(self) -> Walked:
         """Walk on the patches whose nodes are new, and whose first member, their host, is one of the own subdomains."""
@@ -115,12 +107,12 @@ class OperatorWorker(MeshWorker):
         self.system.use(DirectCorrector(self.system, self._skeleton.keys, self.setup.partition))
 
     def pose(self, pose: Pose) -> Products:
-        posed, unit = [pose(self.subdomains[k], self.values[k]) for k in self.halo.own], _unit(self.setup)
+        posed, unit = [pose(self.subdomains[k], self.values[k]) for k in self.halo.own], unit_for(self.setup.tolerance)
         return self.system.begin(*([each[part] / unit for each in posed] for part in (0, 1)))
 
     def nodal_values(self, number: int) -> Floats:
         """An own subdomain's, as the last solve left them."""
-        return self.system.values[self.system.nodes[number]] * _unit(self.setup)
+        return self.system.values[self.system.nodes[number]] * unit_for(self.setup.tolerance)
 
     def report_nodes(self, stretched: bool) -> int:
         """Put the free nodes that this rank counts, and u there, in its `arrays`. Returns their number.
@@ -148,7 +140,7 @@ class InterfaceOperator:
     """
 
     def __init__(self, pool: WorkerPool[OperatorWorker], setup: Setup) -> None:
-        self._pool, self._patience, self._unit = pool, _PATIENCE[setup.walks_required], _unit(setup)
+        self._pool, self._patience, self._unit = pool, PATIENCE[setup.walks_required], unit_for(setup.tolerance)
         self._by_walks = False
 
     def factor(self) -> None:
@@ -165,25 +157,13 @@ class InterfaceOperator:
         self._by_walks = True
         return walked.steps
 
-    def use_direct(self) -> None:
+    def use_direct(self) -> int:
+        """Returns its steps, which are none."""
         self._pool.run(OperatorWorker.use_direct)
         self._by_walks = False
+        return 0
 
     def solve(self, pose: Pose, tolerance: float, share: float, reduction: float) -> Iterator[Round]:
-        """The rounds, until the error is under `tolerance` or under this `share` of the largest value, and the jump
-        has fallen by `reduction`. The workers then hold the nodal values. Raises StalledRounds if walks do not serve.
-        """
-        rounds = Rounds(self._pool, self._pool.reduce(Products.of_all, OperatorWorker.pose, pose))
-        by_walks, jumps, unit = self._by_walks, list[float](), self._unit
-        # The first direct correction is exact, and the second measures its rounding.
-        for scaled in islice(rounds, 0 if by_walks else 1, None):
-            yield (each := Round(unit * scaled.error, scaled.jump, unit * scaled.size, unit * scaled.variance * unit))
-            jumps.append(each.jump)
-            allowed = max(tolerance, share * each.size)
-            trusted = each.jump <= reduction * jumps[0] or each.error <= reduction * allowed
-            if not by_walks or (each.error <= allowed and trusted):
-                rounds.finish()
-                return
-            stalled = len(jumps) > self._patience and each.jump >= 0.1 * jumps[-1 - self._patience]
-            if stalled or math.isinf(each.jump):
-                raise StalledRounds
+        """The rounds on what `pose` gives. RoundLoop says when they end."""
+        loop = RoundLoop(self._pool, self._unit, self._patience if self._by_walks else None, _MOST_DIRECTIONS)
+        return loop(self._pool.reduce(Products.of_all, OperatorWorker.pose, pose), tolerance, share, reduction)

@@ -4,9 +4,10 @@ Each round finds a correction of the nodal values v, then takes the best combina
 vectors stay with the ranks that own them, and rank 0 decides from a few sums. Nothing here knows the dimension.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import repeat
+from itertools import islice, repeat
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,11 +17,19 @@ from pdd.sampling.pool import WorkerPool
 from solvers.arrays import Floats, Integers, Mask
 from solvers.kernels.products import rows_times_matrices, segment_dots
 
-_MOST_DIRECTIONS = 240  # that are kept; then the rounds start afresh from where they are
 _FIRST_ROWS = 80
 _RECENT_ROUNDS, _FIRST_RATE = 4, 0.8  # over which the contraction is measured; and what is assumed before it can be
 _SAFETY = 5  # a correction measures the error only as well as the walks see it
 _DEPENDENT = 1e-9  # a correction with less than this share of its square that is new is dropped
+
+
+class StalledRounds(Exception):
+    """The rounds have stopped contracting."""
+
+
+def unit_for(tolerance: float) -> float:
+    """In which the rounds count u, so that no square leaves the range of doubles. A power of two adds no rounding."""
+    return 2.0 ** math.frexp(tolerance)[1]
 
 
 class Corrector(Protocol):
@@ -43,9 +52,20 @@ class LocalSystem:
     Vectors run over the nodes of the subdomains that the rank knows; `nodes[s]` are those of subdomain s. Jumps are
     complete at every node whose subdomains are all known. `own_nodes` are those of the own subdomains, end to end.
     In a sum the first subdomain that has a node `counts` it, if it is free; the rank's are the nodes `counted`.
+
+    `schur` has each own subdomain's part of S, as anything that multiplies a vector, and `sizes` those of its rows. Own
+    nodes that are not `shared` belong to one subdomain alone, and other ranks do not list them.
     """
 
-    def __init__(self, halo: Halo, nodes: Mapping[int, Integers], free: Mask, schur: Mapping[int, Floats]) -> None:
+    def __init__(
+        self,
+        halo: Halo,
+        nodes: Mapping[int, Integers],
+        free: Mask,
+        schur: Mapping[int, Any],
+        sizes: Sequence[Floats],
+        shared: Mask | bool = True,
+    ) -> None:
         self.halo, self.nodes, self.free, self.schur = halo, nodes, free, schur
         self._all = np.concatenate([np.empty(0, int), *(nodes[number] for number in halo.known)])
         self._first_copies = np.unique(self._all, return_index=True)[1]
@@ -58,12 +78,12 @@ class LocalSystem:
         )
         self.counted = self.own_nodes[self.counts]
         self._segments = np.searchsorted(copies, bounds) - np.searchsorted(copies, bounds[0])
-        self._exchange = halo.channel(np.diff(bounds))
+        self._exchange = halo.channel(np.diff(bounds), shared)
         # z, and S z, which are orthonormal. A row takes no memory until it is written.
         self._corrections, self._images = np.empty((2, _FIRST_ROWS, len(free)))
         self._kept = self._new = 0
         # A row's jump is measured against its size, which makes it an error in v.
-        self._weights = 1 / self.assemble([np.abs(each).sum(axis=1) for each in schur.values()], masked=False) ** 2
+        self._weights = 1 / self.assemble(sizes, masked=False) ** 2
 
     def use(self, corrector: Corrector) -> None:
         """Take corrections from `corrector`, and forget those so far."""
@@ -141,7 +161,7 @@ class _Step:
     kept: int
 
 
-def _best_step(products: Floats) -> tuple[_Step, float]:
+def _best_step(products: Floats, most_directions: int) -> tuple[_Step, float]:
     """The step that leaves the least jump, and the norm of the jump before it."""
     new = products.shape[1] - 1
     kept = len(products) - 1 - new
@@ -152,7 +172,7 @@ def _best_step(products: Floats) -> tuple[_Step, float]:
     directions = np.hstack([-mixtures @ overlaps.T, mixtures])
     step = np.concatenate([along_kept, np.zeros(new)]) + (directions @ products[:-1, new]) @ directions
     count = kept + len(directions)
-    return _Step(np.vstack([step, directions]), count * (count < _MOST_DIRECTIONS)), float(np.sqrt(products[-1, -1]))
+    return _Step(np.vstack([step, directions]), count * (count < most_directions)), float(np.sqrt(products[-1, -1]))
 
 
 @dataclass(frozen=True)
@@ -185,18 +205,18 @@ def _update(worker: Any, step: _Step) -> None:
     worker.system.update(step)
 
 
-class Rounds:
+class _Rounds:
     """They go on for as long as the caller asks, from the `products` that each worker's `system` began with. The last
     one's step is taken by `finish`."""
 
-    def __init__(self, pool: WorkerPool[Any], products: Products) -> None:
-        self._pool, self._products = pool, products
+    def __init__(self, pool: WorkerPool[Any], products: Products, most_directions: int) -> None:
+        self._pool, self._products, self._most_directions = pool, products, most_directions
         self._step: _Step | None = None
 
     def __iter__(self) -> Iterator[Round]:
         products, jumps, first = self._products, list[float](), True
         while np.isfinite(sums := total(products.sums)).all():
-            self._step, jump = _best_step(sums[2:].reshape(products.columns, -1).T)
+            self._step, jump = _best_step(sums[2:].reshape(products.columns, -1).T, self._most_directions)
             if not first:  # whose step only uses the corrections of earlier solves
                 jumps.append(jump)
                 yield Round(_error(products.change, jumps), jump, products.size, float(sums[0] / max(sums[1], 1)))
@@ -207,3 +227,38 @@ class Rounds:
     def finish(self) -> None:
         if self._step:
             self._pool.run(_update, self._step)
+
+
+@dataclass(frozen=True)
+class RoundLoop:
+    """Rank 0's side of a solve, in which u counts in this `unit`.
+
+    The jump must fall tenfold within so many rounds of `patience`; None stands for corrections that are exact. Once
+    the `most_directions` are kept, the rounds start afresh from where they are.
+    """
+
+    pool: WorkerPool[Any]
+    unit: float
+    patience: int | None
+    most_directions: int
+
+    def __call__(self, products: Products, tolerance: float, share: float, reduction: float) -> Iterator[Round]:
+        """The rounds, until the error is under `tolerance` or under this `share` of the largest value, and the jump
+        has fallen by `reduction`. The workers then hold the nodal values. Raises StalledRounds."""
+        rounds, jumps, unit, patience = (
+            _Rounds(self.pool, products, self.most_directions),
+            list[float](),
+            self.unit,
+            self.patience,
+        )
+        # The first exact correction solves the system, and the second measures its rounding.
+        for scaled in islice(rounds, patience is None, None):
+            yield (each := Round(unit * scaled.error, scaled.jump, unit * scaled.size, unit * scaled.variance * unit))
+            jumps.append(each.jump)
+            allowed = max(tolerance, share * each.size)
+            trusted = each.jump <= reduction * jumps[0] or each.error <= reduction * allowed
+            if patience is None or (each.error <= allowed and trusted):
+                rounds.finish()
+                return
+            if math.isinf(each.jump) or (len(jumps) > patience and each.jump >= 0.1 * jumps[-1 - patience]):
+                raise StalledRounds

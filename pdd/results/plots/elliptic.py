@@ -7,12 +7,16 @@ from matplotlib.ticker import MaxNLocator
 from pdd.results.data import ResultData
 from pdd.results.plots.axes import logarithmic
 from pdd.results.plots.field import solution_figure
+from pdd.results.plots.slices import slices_figure
 from pdd.results.summary import Summary
 
 
 def figures(data: ResultData) -> dict[str, Figure]:
     summary = data.summary
-    drawn = {"solution": solution_figure(data), "convergence": _convergence(summary)}
+    drawn = {
+        "solution": (slices_figure if "slice_point" in data.arrays else solution_figure)(data),
+        "convergence": _convergence(summary),
+    }
     if "speedup_curve" in summary.details.get("prediction", {}):
         drawn["speedup"] = _speedup(summary)
     return drawn

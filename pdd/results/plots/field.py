@@ -16,7 +16,7 @@ from matplotlib.tri import Triangulation
 from pdd.results.data import ResultData
 from pdd.results.solution import Solution
 from pdd.results.summary import Summary
-from pdd.results.vtu import Surface, on_grid
+from pdd.results.vtu import Cells, on_grid
 from solvers.arrays import Floats
 from solvers.geometry.boxes import grid_lines, points_on_line
 
@@ -38,7 +38,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 def solution_figure(data: ResultData) -> Figure:
     summary, solution = data.summary, data.solution
-    assert solution is not None
+    assert isinstance(solution, Solution)
     width, height = np.ptp(solution.domain.bounds, axis=0)
     size = 6.8, float(np.clip(5 * height / width, 1.8, 6)) + 1.0 + 0.6 * (not summary.converged)
     figure = Figure(figsize=size, layout="constrained")
@@ -48,20 +48,28 @@ def solution_figure(data: ResultData) -> Figure:
     figure.legend(handles=keys, loc="outside lower center", ncols=min(len(keys), 3), frameon=False, fontsize=8)
 
     stretched = not 1 / _LONGEST_ASPECT <= width / height <= _LONGEST_ASPECT
-    error = f"estimated error {summary.error:.1e}" if math.isfinite(summary.error) else "error without bound"
-    axes.set(xlabel="x", ylabel="y", title=f"u, {error}" + " (not to scale)" * stretched)
+    axes.set(xlabel="x", ylabel="y", title=f"u, {error_text(summary)}" + " (not to scale)" * stretched)
     axes.set(
         xlim=solution.domain.bounds[:, 0], ylim=solution.domain.bounds[:, 1], aspect="auto" if stretched else "equal"
     )
     axes.spines[:].set_visible(False)  # a frame could be taken for a wall
+    banner(figure, summary)
+    return figure
+
+
+def error_text(summary: Summary) -> str:
+    return f"estimated error {summary.error:.1e}" if math.isfinite(summary.error) else "error without bound"
+
+
+def banner(figure: Figure, summary: Summary) -> None:
+    """Say on the figure itself if the tolerance was missed."""
     if not summary.converged:
         text = textwrap.fill(textwrap.shorten(f"TOLERANCE MISSED: {summary.cause}", 250), 85)
         box = {"facecolor": "#b00020", "edgecolor": "none", "pad": 5}
         figure.suptitle(text, color="white", fontsize=8.5, fontweight="bold", bbox=box, parse_math=False)
-    return figure
 
 
-def _sampled(data: ResultData, solution: Solution) -> Surface:
+def _sampled(data: ResultData, solution: Solution) -> Cells:
     """The solution on about as many triangles as a figure can show."""
     if (preview := data.arrays.get("preview")) is not None:
         x, y = ((each[1:] + each[:-1]) / 2 for each in grid_lines(solution.domain.bounds, preview.shape))
@@ -69,27 +77,31 @@ def _sampled(data: ResultData, solution: Solution) -> Surface:
     divisions = int(np.clip(math.sqrt(_TRIANGLES / data.summary.details["elements"]), 2, _FINEST_DIVISION))
     surfaces = list(solution.surfaces(divisions))
     starts = np.cumsum([0] + [len(each.points) for each in surfaces[:-1]])
-    triangles = np.concatenate([each.triangles + start for each, start in zip(surfaces, starts, strict=True)])
+    triangles = np.concatenate([each.corners + start for each, start in zip(surfaces, starts, strict=True)])
     values = np.concatenate([each.fields["u"] for each in surfaces])
-    return Surface(np.concatenate([each.points for each in surfaces]), triangles, {"u": values})
+    return Cells(np.concatenate([each.points for each in surfaces]), triangles, {"u": values})
+
+
+def contour_levels(values: Floats, summary: Summary) -> Floats:
+    low, high = values.min(), values.max()
+    # The ends give way a little, or the error alone would open a band beyond a round value, or a flat field show noise.
+    margin = min(summary.error, 1e-3 * (high - low))
+    least = max(20 * min(summary.error, summary.tolerance or 0), 1e-9 * max(abs(low), abs(high)), 1e-300)
+    middle, half = (low + high) / 2, max(high - low - 2 * margin, least) / 2
+    levels = MaxNLocator(_LEVELS, steps=(1, 2, 2.5, 5, 10)).tick_values(middle - half, middle + half)
+    return levels[(np.append(levels[1:], np.inf) > middle - half) & (np.append(-np.inf, levels[:-1]) < middle + half)]
 
 
 def _contours(axes: Axes, data: ResultData, solution: Solution) -> None:
     summary, surface = data.summary, _sampled(data, solution)
-    points, triangles, values = surface.points, surface.triangles, surface.fields["u"]
+    points, triangles, values = surface.points, surface.corners, surface.fields["u"]
     counted = np.isfinite(values)
     if not (whole := counted[triangles].all(axis=1)).any():
         return
     excluded = summary.details.get("excluded", {})
     for centre in excluded.get("centres", ()):  # the colours are not spent on a source's peak
         counted &= np.hypot(*(points - centre).T) > excluded["radius"] / 2
-    low, high = np.sort(values[counted if counted.any() else np.isfinite(values)])[[0, -1]]
-    # The ends give way a little, or the error alone would open a band beyond a round value, or a flat field show noise.
-    margin = min(summary.error, 1e-3 * (high - low))
-    least = max(20 * min(summary.error, summary.tolerance or 0), 1e-9 * max(abs(low), abs(high)), 1e-300)
-    middle, half = (low + high) / 2, max(high - low - 2 * margin, least) / 2
-    levels = MaxNLocator(_LEVELS, steps=(1, 2, 2.5, 5, 10)).tick_values(middle - half, middle + half)
-    levels = levels[(np.append(levels[1:], np.inf) > middle - half) & (np.append(-np.inf, levels[:-1]) < middle + half)]
+    levels = contour_levels(values[counted if counted.any() else np.isfinite(values)], summary)
     inset = 1e-6 * (levels[1] - levels[0])
     values = np.clip(np.nan_to_num(values), levels[0] + inset, levels[-1] - inset)
     mesh = Triangulation(points[:, 0], points[:, 1], triangles[whole])
@@ -100,7 +112,7 @@ def _contours(axes: Axes, data: ResultData, solution: Solution) -> None:
 
 def _lines(axes: Axes, data: ResultData) -> list[Line2D]:
     solution = data.solution
-    assert solution is not None
+    assert isinstance(solution, Solution)
     interfaces = solution.partition.interfaces.values() if max(solution.grid) <= _MOST_CUTS else []
     cuts = [solution.frame.physical(points_on_line(each.axis, each.level, each.spans)) for each in interfaces]
     found: tuple[Any, ...] = (

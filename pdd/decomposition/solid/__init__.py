@@ -1,0 +1,1 @@
+"""Fields in three dimensions: the rounds of `flux`, on subdomains that are boxes."""

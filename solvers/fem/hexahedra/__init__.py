@@ -1,0 +1,1 @@
+"""High-order hexahedra on tensor-product meshes."""

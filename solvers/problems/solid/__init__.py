@@ -1,0 +1,1 @@
+"""Elliptic problems in three dimensions, on boxes."""
