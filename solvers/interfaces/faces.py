@@ -6,7 +6,7 @@ import numpy as np
 
 from solvers.arrays import Floats, Integers, Mask
 from solvers.fem.hexahedra.forms import BoxForm
-from solvers.fem.hexahedra.lines import face_of
+from solvers.fem.hexahedra.lines import face_of, others
 from solvers.fem.hexahedra.separable import FastDiagonal, Separable
 from solvers.geometry.cells import CellGrid
 
@@ -118,7 +118,7 @@ class BoxSubdomain:
         found, axes = np.ones(len(self)), self.model.axes
         found[: len(self.exposed)] = 0
         for axis, numbers in enumerate(self._faces):
-            (one, other), own = (each for k, each in enumerate(axes) if k != axis), axes[axis]
+            (one, other), own = others(axes, axis), axes[axis]
             masses = one.mass.sum(axis=1)[:, None], other.mass.sum(axis=1)
             rate = np.sqrt(
                 one.stiffness.diagonal()[:, None] / masses[0]

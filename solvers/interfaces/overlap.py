@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from solvers.arrays import Floats
-from solvers.fem.hexahedra.lines import along, from_front, to_front, transformed
+from solvers.fem.hexahedra.lines import along, from_front, others, to_front, transformed
 from solvers.fem.hexahedra.separable import Axis, Separable, diagonalised, eigenvalue_sums
 
 _RATIO, _MOST_PROFILES = 5.0, 8  # between their rates of decay
@@ -35,9 +35,9 @@ def _profiles(axis: Axis, near: int, rates: Floats) -> Floats:
 
 def _widened(own: Separable, axis: int, neighbours: Sequence[Separable | None]) -> tuple[Axis, Floats]:
     """The line through a box and its two neighbours, and its basis on all their nodes but those at given ends."""
-    line, others = own.axes[axis], [each for k, each in enumerate(own.axes) if k != axis]
+    line = own.axes[axis]
     slowest = min(each.diffusion / each.width**2 for each in own.axes)
-    fastest = max((each.stiffness.diagonal() / each.mass.diagonal()).max() for each in others)
+    fastest = max((each.stiffness.diagonal() / each.mass.diagonal()).max() for each in others(own.axes, axis))
     count = int(np.clip(np.log(fastest / slowest) / 2 / np.log(_RATIO), 2, _MOST_PROFILES - 1)) + 1
     parts, blocks, width = [(line, line.stiffness, line.mass)], [np.eye(len(line.mass))], line.width
     for side, beyond in ((side, each) for side, each in enumerate(neighbours) if each):
@@ -64,7 +64,8 @@ def _widened(own: Separable, axis: int, neighbours: Sequence[Separable | None]) 
         row, column = row + len(block), column + block.shape[1]
     ends = (line.ends[0] and not neighbours[0], line.ends[1] and not neighbours[1])
     speed = max((each.speed * line.diffusion / each.diffusion for each, _, _ in parts), key=abs)
-    return Axis(*(basis.T @ matrices @ basis), line.diffusion, speed, width, ends), basis
+    stiffness, mass, drift = basis.T @ matrices @ basis
+    return Axis(stiffness, mass, drift, line.diffusion, speed, width, ends), basis
 
 
 class OverlapSolve:
@@ -78,18 +79,14 @@ class OverlapSolve:
         self.before = [len(each[0].axes[axis].mass) - 1 if each[0] else 0 for axis, each in enumerate(neighbours)]
         self.shape, pairs = [len(each) for each in bases], diagonalised(axes)[0]
         self.sides = [np.array([side for side in (0, 1) if each[side]], dtype=int) for each in neighbours]
-        self._gather, self._scatter, self._loads, self._values, values = [], [], [], [], []
-        for k, (axis, basis) in enumerate(zip(axes, bases, strict=True)):
-            (found, right, left), count = pairs[k], len(own.axes[k].mass)
-            gather, scatter = (
-                left @ basis[:, axis.inner].T,
-                basis[self.before[k] : self.before[k] + count, axis.inner] @ right,
-            )
-            planes = self.sides[k] * (count - 1)
-            self._gather.append(gather), self._loads.append(gather[:, self.before[k] + planes])
-            self._scatter.append(scatter), self._values.append(scatter[planes]), values.append(found)
+        # From the jump to the eigenvectors, and from those to the own nodes; and the same for the interfaces alone.
+        owns = [slice(first, first + len(each.mass)) for first, each in zip(self.before, own.axes, strict=True)]
+        self._gather = [pairs[k][2] @ bases[k][:, each.inner].T for k, each in enumerate(axes)]
+        self._scatter = [bases[k][owns[k], each.inner] @ pairs[k][1] for k, each in enumerate(axes)]
+        self._loads = [each[:, owns[k]][:, -self.sides[k]] for k, each in enumerate(self._gather)]
+        self._values = [each[-sides] for each, sides in zip(self._scatter, self.sides, strict=True)]
         shift = _SHIFT * min(each.diffusion / each.width**2 for each in axes)
-        self._reciprocals = 1 / eigenvalue_sums(values, min(own.c, 0) - shift)
+        self._reciprocals = 1 / eigenvalue_sums([each[0] for each in pairs], min(own.c, 0) - shift)
         self._shares = [np.ones(1)] * 3
 
     def trust(self, conductivities: Floats) -> None:
@@ -115,13 +112,13 @@ class OverlapSolve:
         correction on those interfaces."""
         modes, found = np.zeros_like(self._reciprocals), []
         for axis in (each for each in range(3) if len(self.sides[each])):
-            one, other = (each for k, each in enumerate(self._gather) if k != axis)
+            one, other = others(self._gather, axis)
             modes += along(
                 self._loads[axis], from_front(one @ (planes[axis] * self._shares[axis]) @ other.T, axis), axis
             )
         modes *= self._reciprocals
         for axis in range(3):
-            one, other = (each for k, each in enumerate(self._scatter) if k != axis)
+            one, other = others(self._scatter, axis)
             found.append(
                 (one @ np.ascontiguousarray(to_front(along(self._values[axis], modes, axis), axis)) @ other.T).real
             )

@@ -101,12 +101,12 @@ class Elliptic:
 
     Data are numbers, expressions in the coordinates and `parameters`, or functions of a NumPy array for each
     coordinate. `a` and `k` are scalars or symmetric matrices. In three dimensions the domain, its holes and its
-    materials are boxes. Of the `boundary` conditions, the first that matches applies. `exact` is used to
-    report the true error, and to derive `f` and boundary data that are left out; no solver sees it.
+    materials are boxes. Of the `boundary` conditions, the first that matches applies. `exact` is used to report the
+    true error, and to derive `f` and boundary data that are left out; no solver sees it.
 
     Of the `materials`, the first that holds at a point applies. `periodic` lists the axes, of "x", "y" and "z", along
-    which a box repeats. If `axisymmetric`, x is the radius and y the axis, and fluxes and integrals are over the solid.
-    With no Dirichlet or Robin part and c = 0, u is the solution whose mean is zero.
+    which a box repeats. If `axisymmetric`, x is the radius and y the axis, and fluxes and integrals are over the
+    solid. With no Dirichlet or Robin part and c = 0, u is the solution whose mean is zero.
     """
 
     domain: Outline

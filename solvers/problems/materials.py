@@ -63,6 +63,7 @@ class Materials:
         self._field, self.polygons = field, list[PolygonalRegion]()
         self._size = outline.bounds.shape[1] if isinstance(outline, Box) else 2
         self.regions = [Field(key, self._region(key, each, outline)) for key, each in entries]
+        self.conduct = any(each.k is not None for _, each in entries)
 
     def _region(self, key: str, material: Material, outline: Outline) -> Expression:
         shape, x, y = material.shape, variable("x"), variable("y")
@@ -118,7 +119,7 @@ class Materials:
 
     def with_diffusion(self, problem: Elliptic) -> tuple[bool, str, list[list[Field]]]:
         """Whether the equation is in divergence form, the key of its diffusion, and that matrix."""
-        conduct, axes = any(each.k is not None for _, each in self._entries), range(self._size)
+        conduct, axes = self.conduct, range(self._size)
         if problem.a is not None and (problem.k is not None or conduct):
             advice = "give either a or k, not both" if problem.k is not None else "materials give k, so give k here too"
             raise InputError("equation.k" if problem.k is not None else "equation.a", advice)

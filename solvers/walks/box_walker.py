@@ -1,7 +1,7 @@
 """Walks on a patch of 2 x 2 x 2 boxes, many to each vector instruction. They find its Green's function and exit law.
 
-Positions count in boxes from the patch's corner, and each box has constant coefficients and its own time step. At a face
-between two boxes a walk passes or is mirrored, with the chance that keeps the flux continuous. The rounds mend
+Positions count in boxes from the patch's corner, and each box has constant coefficients and its own time step. At a
+face between two boxes a walk passes or is mirrored, with the chance that keeps the flux continuous. The rounds mend
 whatever the walks get wrong, so the steps are long and all is in single precision.
 """
 
@@ -65,11 +65,11 @@ class StepTables:
                 )
                 if beyond >= 0 and place[axis] != end:
                     half[1, ..., 3 + axis] = self._records[beyond][1, 3 + axis] / deviations[axis]
-                    rule = min(self._flows[beyond][axis] / self._flows[number][axis], 1), 0.0
+                    rule: Any = np.minimum(self._flows[beyond][axis] / self._flows[number][axis], 1), 0.0
                 elif line.ends[end]:
                     rule = _RIM if beyond >= 0 else _DIRICHLET, SHIFT * deviations[axis]
                 else:
-                    rule = 0.0, 2 * max(model.robin[axis, end], 0) * line.width / line.diffusion
+                    rule = 0.0, 2 * np.maximum(model.robin[axis, end], 0) * line.width / line.diffusion
                 half[2, ..., axis], half[2, ..., 3 + axis] = rule
         unit = tables[0, ..., 6].max()
         tables[0, ..., 6] /= unit

@@ -46,8 +46,9 @@ class DirectCoarse:
         lattice, reach, blocks = _lattice(layout, self._order), np.where(layout.held, -1, grid.reach(0)), []
         for number in halo.own:
             keys = lattice.keys(lattice.indices(number)).ravel()
+            x, y, z = lattice.entities(keys)
             matrix = models[number].projected([self.functions(each)[1] for each in lines[number]])
-            blocks.append([Block(keys, reach[:, *lattice.entities(keys)], matrix, grid.places[number] + 0.0)])
+            blocks.append([Block(keys, reach[:, x, y, z], matrix, grid.places[number] + 0.0)])
         self._solve, self._count = TreeSolve(halo, grid.tree, blocks, _CUTS), len(halo.own)
 
     def functions(self, line: Line) -> tuple[Floats, Floats]:
@@ -80,6 +81,7 @@ class WalkCoarse:
             self._places, np.outer(np.ptp(grid.cells[halo.known], axis=1).prod(axis=1), shares).ravel()
         )
         self._tables, self._models, self.steps = StepTables(grid, models), models, 0
+        # A subdomain's first block has no rows, and only reads e at its nodes.
         self._blocks, self._greens = list[list[Block]](), list[list[tuple[Integers, Floats]]]()
         for number in halo.own:
             own = lattice.keys(lattice.indices(number)).ravel()
@@ -96,10 +98,10 @@ class WalkCoarse:
         return list(corners[np.where(members >= 0, members, len(grid)).min(axis=1) == number])
 
     def _block(self, keys: Integers, matrix: Floats, number: int) -> Block:
-        entities = self._lattice.entities(keys)
+        x, y, z = self._lattice.entities(keys)
         return Block(
             keys,
-            np.where(self._free[entities], self._reach[:, *entities], -1),
+            np.where(self._free[x, y, z], self._reach[:, x, y, z], -1),
             matrix,
             self._layout.grid.places[number] + 0.0,
         )
@@ -142,10 +144,10 @@ class WalkCoarse:
         return hats, multiquadric(3).cardinal(2 * line.node_shares - 1) if self._intervals == 2 else hats
 
     def __call__(self, tested: Floats) -> tuple[Floats, Floats]:
-        """With, for each own subdomain, the summed variance of e where the walks that it hosts end, and their starts."""
+        """With, for each own subdomain, the summed variance of e where its walks end, and their starts."""
         jump, loads = np.bincount(self._places, self._exchange(tested), len(self._keys)), [np.empty(0)]
-        for (own, *blocks), greens in zip(self._blocks, self._greens, strict=True):
-            loads.append(np.zeros(len(own.keys)))
+        for (reader, *blocks), greens in zip(self._blocks, self._greens, strict=True):
+            loads.append(np.zeros(len(reader.keys)))
             for block, (places, green) in zip(blocks, greens, strict=True):
                 loads += [green @ jump[places], np.zeros(len(block.keys) - len(green))]
         values, found, variances, first = (

@@ -238,6 +238,6 @@ class SolidSolver(MeshDriver[SolidEstimate]):
         if abs(force) > 30 * abs(force - check_force) + 1e-6 * size:
             raise InputError(
                 "boundary",
-                "gives only fluxes, and c is zero, so a solution needs the integral of f to equal that of the flux out. "
-                f"They differ by {force:.4g}. Balance them, or give a Dirichlet or a Robin condition somewhere",
+                "gives only fluxes, and c is zero, so a solution needs the integral of f to equal that of the flux "
+                f"out. They differ by {force:.4g}. Balance them, or give a Dirichlet or a Robin condition somewhere",
             )

@@ -23,7 +23,8 @@ def solid_cause(setup: SolidSetup, budget: Budget, report: SolidReport, outputs:
             if output.tolerance and math.isinf(error):
                 return f"the output '{output.name}' is not finite, so no tolerance can be met"
             if output.tolerance and error > output.tolerance:
-                return f"{'the largest mesh' if full else 'rounding or the finest mesh'} limits the output '{output.name}' to about {error:.1e}; {advice}"
+                limit = "the largest mesh" if full else "rounding or the finest mesh"
+                return f"{limit} limits the output '{output.name}' to about {error:.1e}; {advice}"
         return None
     if not math.isfinite(budget.total):
         return "the solution is not finite; look for data that overflow, and rescale them"
@@ -74,7 +75,8 @@ def solid_caveats(setup: SolidSetup) -> dict[str, Any]:
     for output in setup.outputs:
         if is_infinite(setup, output):
             warnings.append(
-                f"the flux '{output.name}' is infinite, as its part ends where the Dirichlet data jump; leave an insulated gap between the two values"
+                f"the flux '{output.name}' is infinite, as its part ends where the Dirichlet data jump; leave an "
+                "insulated gap between the two values"
             )
         elif len(exclusions.places) and output.takes_gradient:
             warnings.append(

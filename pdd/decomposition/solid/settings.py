@@ -1,6 +1,7 @@
 """The set-up of a solve in three dimensions, which is the same on every rank."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -66,7 +67,8 @@ class SolidSetup:
             where = self.partition.describe(found.args[0])
             raise InputError(
                 "equation",
-                f"has a curved or slanted layer near {where} that is too thin for boxes to follow; widen it. Or {USE_POINTS}",
+                f"has a curved or slanted layer near {where} that is too thin for boxes to follow; "
+                f"widen it. Or {USE_POINTS}",
             ) from None
 
     def _outputs(self, given: Any, layout: SolidLayout) -> list[Functional]:
@@ -125,7 +127,7 @@ def _counts(subdomains: Any, extent: Floats) -> Floats:
     return grids[np.log(extent / grids).var(axis=1).round(9).argmin()]
 
 
-def _planes(features: list[Floats], widths: Floats, by_default: bool) -> list[Floats]:
+def _planes(features: Sequence[Floats], widths: Floats, by_default: bool) -> list[Floats]:
     """With each interval between the feature planes cut evenly, into parts of at most these widths."""
     counts = [
         np.maximum(np.ceil(np.diff(each) / width - 1e-6), 1) for each, width in zip(features, widths, strict=True)

@@ -48,7 +48,7 @@ class SolidSystem(LocalSystem):
         return self.assemble(padded, masked=False)[: len(self.keys)]
 
     def ratios(self, pairs: Sequence[tuple[Floats, Floats]]) -> Floats:
-        """From two arrays on all the nodes of each own subdomain: the ratio of their sums at the exposed nodes, or 0."""
+        """From two arrays on all the nodes of each own subdomain: the ratio of their sums at the exposed nodes."""
         above, below = (
             self.summed(
                 [pair[k].flat[each.exposed] for pair, each in zip(pairs, self.subdomains.values(), strict=True)]

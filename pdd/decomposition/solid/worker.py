@@ -32,6 +32,7 @@ class SolidWorker:
         self.setup, self.mailbox, self._unit = setup, mailbox, unit_for(setup.tolerance)
         self.solutions: dict[int, BoxFunction] = {}
         self._checks: dict[int, BoxFunction] = {}
+        self._outputs: Floats = np.empty(0)
         self._share: Share | None = None
 
     def own(self, bounds: Integers) -> None:
@@ -166,7 +167,7 @@ class SolidWorker:
             (np.prod([len(line.orders) for line in each.lines]), each.values.size, 1)
             for each in self.solutions.values()
         ]
-        return np.reshape(rows, (-1, 3)).sum(axis=0).astype(int)
+        return np.array(rows).reshape(-1, 3).sum(axis=0).astype(int)
 
     def report_nodes(self) -> int:
         """Keep the free nodes of the interfaces that this rank counts, and u there. Returns their number."""
@@ -194,7 +195,7 @@ class SolidWorker:
             assert check
             near = [line.near(each) for line, each in zip(solution.lines, point, strict=True)]
             errors[k] = np.sqrt(
-                sum((solution.on_grid(near, axis) - check.on_grid(near, axis)) ** 2 for axis in range(3)).max()
+                np.max(sum((solution.on_grid(near, axis) - check.on_grid(near, axis)) ** 2 for axis in range(3)))
             )
         return np.column_stack([solution.at(points), solution.gradient(points), errors])
 

@@ -5,8 +5,8 @@
 
 Here b is the drift that goes with div(a grad u), and the unknown is the user's u less an offset.
 
-A is integrated by Lobatto's rule on the nodes, as in spectral elements. With a full mass matrix, the error at a singular
-point would ring along the thin elements that a tensor-product mesh has there, far into the domain.
+A is integrated by Lobatto's rule on the nodes, as in spectral elements. With a full mass matrix, the error at a
+singular point would ring along the thin elements that a tensor-product mesh has there, far into the domain.
 """
 
 from collections.abc import Mapping, Sequence

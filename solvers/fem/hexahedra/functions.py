@@ -34,7 +34,7 @@ class BoxFunction:
 
     def at(self, points: Floats, derivative: int | None = None) -> Floats:
         """The same at (n, 3) points. Each is summed alone, so its bits do not depend on the others."""
-        found, shapes = np.empty(len(points)), self._shapes(points.T, derivative)
+        found, shapes = np.empty(len(points)), self._shapes(list(points.T), derivative)
         elements = np.array(
             [line.elements_at(line.shares(each)) for line, each in zip(self.lines, points.T, strict=True)]
         )

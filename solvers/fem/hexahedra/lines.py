@@ -4,12 +4,14 @@ import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import TypeVar
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from solvers.arrays import Floats, Integers
 
+Item = TypeVar("Item")
 _MORE_POINTS = 2  # of quadrature, than the order
 
 
@@ -190,6 +192,11 @@ def transformed(matrices: Sequence[Floats], tensor: Floats) -> Floats:
     for axis in range(3):
         tensor = along(matrices[axis], tensor, axis)
     return tensor
+
+
+def others(items: Sequence[Item], axis: int) -> tuple[Item, Item]:
+    """Of three things, those of the other two axes."""
+    return items[axis == 0], items[2 - (axis == 2)]
 
 
 def to_front(tensor: Floats, axis: int) -> Floats:

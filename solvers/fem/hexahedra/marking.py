@@ -62,7 +62,7 @@ class SolidReport:
 def _by_element(values: Floats, lines: Sequence[Line], skipped: int | None = None) -> Floats:
     """The largest of the values at each element's nodes."""
     for axis, line in ((k, each) for k, each in enumerate(lines) if k != skipped):
-        ends = values.take(line.firsts + line.orders, axis)
+        ends = values.take(np.cumsum(line.orders), axis)
         values = np.maximum(np.maximum.reduceat(values, line.firsts, axis), ends)
     return values
 
@@ -104,7 +104,7 @@ def compared(
         np.array([_terms(solution, axis, exclusions) for axis in range(3)]),
         np.ix_(*(each.orders for each in lines)),
     )
-    # A smooth solution's error falls as its terms do. A singular one's falls ever more slowly as its power goes to zero.
+    # A smooth solution's error falls as its terms do. A singular one's falls ever more slowly with a lower power.
     rates = [
         np.maximum(2 * own[0] / (own[1] + 1e-300), 0.5 * np.minimum(_slowness(own[0], own[1], each), 9) ** 2)
         for own, each in zip(terms, orders, strict=True)

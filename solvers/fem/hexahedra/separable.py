@@ -14,9 +14,9 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.linalg.lapack import dgejsv
 
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Integers
 from solvers.fem.hexahedra.forms import BoxForm
-from solvers.fem.hexahedra.lines import along, from_front, to_front, transformed
+from solvers.fem.hexahedra.lines import along, from_front, others, to_front, transformed
 
 # The condition numbers of the eigenvectors, up to which they serve at all, and up to which they count as exact.
 _USABLE, _ACCURATE = 1e10, 1e5
@@ -148,69 +148,87 @@ def eigenvalue_sums(values: Sequence[Floats], c: float) -> Floats:
     return (x - c + y) + z
 
 
-class FastDiagonal:
-    """Solves with a separable operator for the `inner` nodes, given the values on the box's other faces.
+@dataclass(frozen=True)
+class _Basis:
+    """Along one axis: the eigenvectors on the `inner` nodes, and for each of the given `ends` a function that is 1
+    there and orthogonal to those. They are the columns of `functions`.
 
-    Along each axis the basis is the eigenvectors, and for each given end a function that is 1 there and orthogonal to
-    those. Then each face couples to the inside by a matrix of rank one, and the flux for given values on the faces
+    `tests` take a load on the inner nodes to the eigenvectors, and `coupling` gives that of the ends' functions. `mass`
+    and `operator` are M and A times the functions.
+    """
+
+    inner: slice
+    ends: Integers
+    functions: Floats
+    inverse: Floats
+    tests: Floats
+    coupling: Floats
+    mass: Floats
+    operator: Floats
+
+    @classmethod
+    def of(cls, axis: Axis, pairs: Eigenpairs, drift_share: float) -> "_Basis":
+        (_, right, left), inner, ends = pairs, axis.inner, np.array([0, len(axis.mass) - 1])[list(axis.ends)]
+        functions, inverse = (np.eye(len(axis.mass), dtype=right.dtype) for _ in range(2))
+        inverse[inner] = left @ axis.mass[inner]
+        functions[inner, inner], functions[inner, ends] = right, -right @ inverse[inner, ends]
+        operator = (axis.stiffness + drift_share * axis.drift) @ functions
+        return cls(
+            inner, ends, functions, inverse, left, -left @ operator[inner, ends], axis.mass @ functions, operator
+        )
+
+
+class FastDiagonal:
+    """Solves with a separable operator for the `inner` nodes, given the values on the box's other faces, which are at
+    the `ends` of each axis. It is `exact` if that solves the box's own problem.
+
+    In its basis each face couples to the inside by a matrix of rank one. So the flux for given values on the faces
     takes only some ten operations for each node.
     """
 
     def __init__(self, model: Separable) -> None:
-        self.shape = tuple(len(each.mass) for each in model.axes)
-        self.inner = tuple(each.inner for each in model.axes)
-        self.ends = [np.array([0, len(each.mass) - 1])[list(each.ends)] for each in model.axes]
-        (pairs, share, condition), values = diagonalised(model.axes), []
+        pairs, share, condition = diagonalised(model.axes)
         self.exact = model.exact and share == 1 and condition <= _ACCURATE
-        self._left, self._bases, self._inverses, self._couplings, self._masses, self._operators = ([] for _ in range(6))
-        for axis, ends, (found, right, left) in zip(model.axes, self.ends, pairs, strict=True):
-            inner = axis.inner
-            basis, inverse = np.eye(len(axis.mass), dtype=right.dtype), np.eye(len(axis.mass), dtype=right.dtype)
-            inverse[inner] = left @ axis.mass[inner]
-            basis[inner, inner], basis[inner, ends] = right, -right @ inverse[inner, ends]
-            operator = (axis.stiffness + share * axis.drift) @ basis
-            values.append(found), self._left.append(left), self._bases.append(basis), self._inverses.append(inverse)
-            self._couplings.append(-left @ operator[inner, ends])
-            self._masses.append(axis.mass @ basis), self._operators.append(operator)
-        self._reciprocals = 1 / eigenvalue_sums(values, model.c)
+        self._bases = bases = [_Basis.of(axis, each, share) for axis, each in zip(model.axes, pairs, strict=True)]
+        self.shape, self.inner = tuple(len(each.mass) for each in bases), tuple(each.inner for each in bases)
+        self.ends = [each.ends for each in bases]
+        self._reciprocals = 1 / eigenvalue_sums([each[0] for each in pairs], model.c)
         self._rows = [
-            np.vstack([(own - model.c * mass)[ends], mass[ends]])
-            for own, mass, ends in zip(self._operators, self._masses, self.ends, strict=True)
+            np.vstack([(each.operator - model.c * each.mass)[each.ends], each.mass[each.ends]]) for each in bases
         ]
-        self._axes = [axis for axis in range(3) if len(self.ends[axis])]
-
-    def _others(self, matrices: Sequence[Floats], axis: int) -> list[Floats]:
-        return [matrices[axis == 0], matrices[2 - (axis == 2)]]
 
     def extended(self, faces: Sequence[Floats]) -> Floats:
         """The coefficients of the solution without a load. `faces[d]` (ends, n, n) are its values across axis d."""
         found, inside = np.zeros(self.shape, self._reciprocals.dtype), np.zeros_like(self._reciprocals)
-        for axis in self._axes:
-            one, other = self._others(self._inverses, axis)
-            to_front(found, axis)[self.ends[axis]] = modes = one @ faces[axis] @ other.T
-            modes = from_front(modes[:, *self._others(self.inner, axis)], axis)
-            inside += along(self._couplings[axis], modes, axis)
+        for axis, own in ((k, each) for k, each in enumerate(self._bases) if len(each.ends)):
+            one, other = others(self._bases, axis)
+            to_front(found, axis)[own.ends] = modes = one.inverse @ faces[axis] @ other.inverse.T
+            inside += along(own.coupling, from_front(modes[:, one.inner, other.inner], axis), axis)
         np.multiply(inside, self._reciprocals, out=found[self.inner])
         return found
 
     def solved(self, load: Floats) -> Floats:
         """The coefficients of the solution for a load on the nodes, with zero on the faces."""
-        found = np.zeros(self.shape, self._reciprocals.dtype)
-        np.multiply(transformed(self._left, load[self.inner]), self._reciprocals, out=found[self.inner])
+        found, modes = (
+            np.zeros(self.shape, self._reciprocals.dtype),
+            transformed([each.tests for each in self._bases], load[self.inner]),
+        )
+        np.multiply(modes, self._reciprocals, out=found[self.inner])
         return found
 
     def nodal(self, coefficients: Floats) -> Floats:
-        return transformed(self._bases, coefficients).real
+        return transformed([each.functions for each in self._bases], coefficients).real
 
     def fluxes(self, coefficients: Floats) -> list[Floats]:
         """A u at the nodes of the faces, as for `extended`."""
-        found = [np.empty((0, *self._others(self.shape, axis))) for axis in range(3)]
-        for axis in self._axes:
-            (mass, other_mass), (operator, other) = (
-                self._others(self._masses, axis),
-                self._others(self._operators, axis),
+        found = []
+        for axis, rows in enumerate(self._rows):
+            (one, other), planes = (
+                others(self._bases, axis),
+                np.ascontiguousarray(to_front(along(rows, coefficients, axis), axis)),
             )
-            planes = np.ascontiguousarray(to_front(along(self._rows[axis], coefficients, axis), axis))
-            across, within = planes[: len(planes) // 2], planes[len(planes) // 2 :]
-            found[axis] = ((mass @ across + operator @ within) @ other_mass.T + mass @ within @ other.T).real
+            across, within = planes[: len(rows) // 2], planes[len(rows) // 2 :]
+            found.append(
+                ((one.mass @ across + one.operator @ within) @ other.mass.T + one.mass @ within @ other.operator.T).real
+            )
         return found

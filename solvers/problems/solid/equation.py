@@ -88,8 +88,8 @@ def values_at(field: Field, coordinates: Sequence[Floats]) -> Floats:
         bad, *points = np.broadcast_arrays(~np.isfinite(values), *coordinates)
         raise InputError(
             field.key,
-            f"is not finite at ({', '.join(f'{each[bad][0]:.6g}' for each in points)}). Look for a division by zero, an "
-            "overflow, or the root or logarithm of a negative number; where(condition, a, b) can guard one",
+            f"is not finite at ({', '.join(f'{each[bad][0]:.6g}' for each in points)}). Look for a division by zero, "
+            "an overflow, or the root or logarithm of a negative number; where(condition, a, b) can guard one",
         )
     return values
 

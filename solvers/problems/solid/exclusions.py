@@ -50,7 +50,7 @@ class SolidExclusions:
         return found
 
     def weights(self, lines: Sequence[Floats], axis: int) -> Floats:
-        """For the segments along an axis of the grid with these x, y and z: how much of an error on each shows outside."""
+        """For each segment along an axis of the grid with these x, y and z: how much of its error shows outside."""
         found = np.ones((1, 1, 1))
         for number in self._near(lines):
             gaps = self._gaps(number, lines)
