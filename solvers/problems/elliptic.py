@@ -84,7 +84,8 @@ class Output:
     """A number to find from the solution, with its own error estimate, which is within `tolerance` if one is given.
 
     It is the `flux` n . (k grad u) out through the boundary part with that name or tag, or the `integral` or the
-    `average` over the domain of an expression in x, y, z, u, ux, uy and uz. For example `Output("loss", flux="inside")`.
+    `average` over the domain of an expression in x, y, z, u, ux, uy and uz. For example
+    `Output("loss", flux="inside")`.
     """
 
     name: str

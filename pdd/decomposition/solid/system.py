@@ -8,8 +8,9 @@ from pdd.decomposition.flux.rounds import LocalSystem
 from pdd.decomposition.solid.coarse import DirectCoarse, WalkCoarse
 from pdd.sampling.ownership import Halo
 from solvers.arrays import Floats, Integers
-from solvers.fem.hexahedra.lines import transformed
+from solvers.fem.hexahedra.lines import face_of, transformed
 from solvers.fem.hexahedra.marking import Mesh
+from solvers.geometry.cells import FACES
 from solvers.interfaces.faces import BoxSubdomain, NodeLattice, exposed_nodes
 from solvers.interfaces.overlap import OverlapSolve
 from solvers.problems.solid.layout import SolidLayout
@@ -95,10 +96,14 @@ class SolidCorrector:
             for each, before, size in zip(own, solve.before, solve.shape, strict=True)
         ]
         cuts = [each[-sides] for each, sides in zip(own, solve.sides, strict=True)]
+        grid = system.layout.grid
+        goes_on = [(k in grid.periodic or each > 1, k in grid.periodic or each < grid.shape[k] - 2) for k, each in enumerate(grid.places[number])]
         for axis in range(3):
             keys = system.lattice.keys([cuts[k] if k == axis else spans[k] for k in range(3)])
             places = system.keys.searchsorted(keys)
             places[system.keys.take(places, mode="clip") != keys] = len(system.keys)
+            for k, end in ((k, end) for k, end in FACES if k != axis and goes_on[k][end] and end in solve.sides[k]):
+                places[face_of(k, end)] = len(system.keys)  # subdomains that are not known may touch these
             for earlier in range(axis):
                 np.moveaxis(places, earlier, 0)[cuts[earlier] - spans[earlier][0]] = len(system.keys)
             found.append(np.moveaxis(places, axis, 0).astype(np.int32))

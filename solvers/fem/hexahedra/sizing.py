@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from solvers.arrays import Floats
+from solvers.expressions.expression import number
 from solvers.fem.hexahedra.lines import Line
 from solvers.fem.hexahedra.marking import CHECK_ORDERS, LOWEST_ORDER, SMALLEST, Mesh
 from solvers.problems.fields import Field
@@ -91,8 +92,10 @@ class Sizing:
 
     def _line(self, axis: int, low: float, high: float, seeds: Floats, widest: float, least: int) -> Line:
         shares, orders = _graded((seeds - [low, low, 0]) / (high - low), widest / (high - low)), []
-        for width in np.diff(shares) * (high - low):
-            small = width < min(high - low, widest) / _GROWTH
+        stretches = seeds[seeds[:, 0] < seeds[:, 1]]
+        for start, width in zip(low + np.array(shares) * (high - low), np.diff(shares) * (high - low), strict=False):
+            in_feature = ((stretches[:, 0] < start + width) & (stretches[:, 1] > start)).any()
+            small = width < min(high - low, widest) / _GROWTH and not in_feature
             orders.append(
                 next(
                     (
@@ -123,11 +126,14 @@ class Sizing:
         seeds = [[np.c_[each, each, np.full(len(each), width)]] for each, width in zip(grid.lines, widths, strict=True)]
         for axis, places in enumerate(layout.equation.sources.T[:3]):
             seeds[axis].append(np.c_[places, places, np.full(len(places), 0.8 * source_radius)])
-        for field, boxes in [*((each, grid.cells) for each in [*layout.equation.data, *weights]), *layout.wall_data()]:
+        # A dip in k resists as its inverse, whose peak is far narrower.
+        diagonal = {id(row[k]): row[k] for k, row in enumerate(layout.equation.a)}.values()
+        fields = [*layout.equation.data, *weights, *(Field(each.key, number(1) / each.expression) for each in diagonal)]
+        for field, boxes in [*((each, grid.cells) for each in fields), *layout.wall_data()]:
             for names, found in narrow_places(field, boxes, grid.bounds):
                 for axis in map("xyz".index, names):
                     ends = np.unique(found[found[:, 0, axis] < found[:, 1, axis], :, axis], axis=0)
-                    seeds[axis].append(np.c_[ends, 2 * np.diff(ends)])
+                    seeds[axis].append(np.c_[ends, np.diff(ends)])
         return [np.maximum(np.concatenate(each), [-np.inf, -np.inf, 10 * SMALLEST * grid.size]) for each in seeds]
 
 
