@@ -52,8 +52,7 @@ class BoxSubdomain:
 
     Its unknowns are the values at the `exposed` nodes, on interfaces and Dirichlet walls. If its operator is separable,
     the rest are eliminated. If not, it has so many `private` unknowns too: u is the separable operator's extension of
-    the exposed values, plus those. Their equations are multiplied by that operator's inverse, and so are nearly the
-    identity.
+    the exposed values, plus those.
     """
 
     def __init__(self, form: BoxForm) -> None:
@@ -93,14 +92,18 @@ class BoxSubdomain:
         return found
 
     def _condensed(self, residual: Floats) -> tuple[Floats, Floats]:
-        inside = self._solver.solved(residual)
+        inside = self._solver.solved(residual[self._solver.inner])
         flux = residual.flat[self.exposed] - self._fluxes(inside)
-        return np.append(flux, self._solver.nodal(inside)[self._solver.inner]) if self.private else flux, inside
+        return np.append(flux, residual[self._solver.inner]) if self.private else flux, inside
 
     def __matmul__(self, unknowns: Floats) -> Floats:
         if not self.private:
             return self._fluxes(self._extended(unknowns))
         return self._condensed(self.form.apply(self._function(unknowns, self._extended(unknowns))))[0]
+
+    def solve_inside(self, load: Floats) -> Floats:
+        """With the separable operator, for the private unknowns."""
+        return self._solver.nodal(self._solver.solved(load.reshape(self._inside)))[self._solver.inner].ravel()
 
     def pose(self, guess: Floats) -> Floats:
         """Its part of g, for the correction to this guess at all its nodes."""
@@ -115,8 +118,13 @@ class BoxSubdomain:
 
     def sizes(self) -> Floats:
         """About those of the rows of S. Beside a thin element they are far below those of the stiffness matrix."""
-        found, axes = np.ones(len(self)), self.model.axes
-        found[: len(self.exposed)] = 0
+        found, axes = np.zeros(len(self)), self.model.axes
+        if self.private:
+            x, y, z = np.ix_(*(each.mass.diagonal()[each.inner] for each in axes))
+            rates = np.ix_(
+                *((np.abs(each.stiffness + each.drift).sum(axis=1) / each.mass.diagonal())[each.inner] for each in axes)
+            )
+            found[len(self.exposed) :] = (x * y * z * (sum(rates) + abs(self.model.c))).ravel()
         for axis, numbers in enumerate(self._faces):
             (one, other), own = others(axes, axis), axes[axis]
             masses = one.mass.sum(axis=1)[:, None], other.mass.sum(axis=1)

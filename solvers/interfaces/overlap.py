@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from solvers.arrays import Floats
-from solvers.fem.hexahedra.lines import along, from_front, others, to_front, transformed
+from solvers.fem.hexahedra.lines import along, from_front, others, to_front
 from solvers.fem.hexahedra.separable import Axis, Separable, diagonalised, eigenvalue_sums
 
 _RATIO, _MOST_PROFILES = 5.0, 8  # between their rates of decay
@@ -33,8 +33,9 @@ def _profiles(axis: Axis, near: int, rates: Floats) -> Floats:
     return found @ mixtures[:, sizes > 1e-7 * sizes[-1]]
 
 
-def _widened(own: Separable, axis: int, neighbours: Sequence[Separable | None]) -> tuple[Axis, Floats]:
-    """The line through a box and its two neighbours, and its basis on all their nodes but those at given ends."""
+def _widened(own: Separable, axis: int, neighbours: Sequence[Separable | None], raised: Floats) -> tuple[Axis, Floats]:
+    """The line through a box and its two neighbours, whose conductivities are `raised` by these factors; and its
+    basis, on all their nodes."""
     line = own.axes[axis]
     slowest = min(each.diffusion / each.width**2 for each in own.axes)
     fastest = max((each.stiffness.diagonal() / each.mass.diagonal()).max() for each in others(own.axes, axis))
@@ -43,7 +44,9 @@ def _widened(own: Separable, axis: int, neighbours: Sequence[Separable | None]) 
     for side, beyond in ((side, each) for side, each in enumerate(neighbours) if each):
         theirs, ratio = beyond.axes[axis], np.mean([beyond.a[k, k] / own.a[k, k] for k in range(3) if k != axis])
         stiffness = theirs.stiffness + max(ratio * min(own.c, 0) - beyond.c, 0) * theirs.mass
-        scaled = dataclasses.replace(theirs, stiffness=stiffness, mass=ratio * theirs.mass)
+        scaled = dataclasses.replace(
+            theirs, stiffness=raised[side] * stiffness, mass=raised[side] * ratio * theirs.mass
+        )
         place = len(parts) * side
         parts.insert(place, (theirs, scaled.stiffness, scaled.mass))
         blocks.insert(place, _profiles(scaled, 1 - side, np.geomspace(slowest, fastest, count) + max(-own.c, 0)))
@@ -68,14 +71,32 @@ def _widened(own: Separable, axis: int, neighbours: Sequence[Separable | None]) 
     return Axis(stiffness, mass, drift, line.diffusion, speed, width, ends), basis
 
 
+def _raised(conductivities: Floats) -> Floats:
+    """(3, 2): factors for the six neighbours, with which the model conducts nearly as well as each box that touches
+    only an edge or a corner. The large fluxes of a better conductor would else be applied to a poor one."""
+    factors, places = np.ones((3, 2)), np.argwhere(np.ones((3, 3, 3)))
+    across = np.array([conductivities[::2, 1, 1], conductivities[1, ::2, 1], conductivities[1, 1, ::2]])
+    for place in places[np.argsort((places != 1).sum(axis=1), kind="stable")][7:]:
+        sides = np.flatnonzero(place != 1), place[place != 1] // 2
+        if 0 < (model := (across * factors)[sides].prod()) < (least := conductivities[*place] / 2):
+            factors[sides] *= (least / model) ** (1 / len(sides[0]))
+    return factors
+
+
 class OverlapSolve:
-    """For the model of the `own` box, and those of its `neighbours` [axis][side], which are None beyond a wall.
+    """For the model of the `own` box, and those of its `neighbours` [axis][side], which are None beyond a wall. The
+    `conductivities` (3, 3, 3) are those of all the boxes round it, with 0 for a hole.
 
     Along each axis it spans the nodes of the three, of which so many lie `before` the box's own first.
     """
 
-    def __init__(self, own: Separable, neighbours: Sequence[Sequence[Separable | None]]) -> None:
-        axes, bases = zip(*(_widened(own, axis, each) for axis, each in enumerate(neighbours)), strict=True)
+    def __init__(
+        self, own: Separable, neighbours: Sequence[Sequence[Separable | None]], conductivities: Floats
+    ) -> None:
+        raised = _raised(conductivities / conductivities[1, 1, 1])
+        axes, bases = zip(
+            *(_widened(own, axis, each, raised[axis]) for axis, each in enumerate(neighbours)), strict=True
+        )
         self.before = [len(each[0].axes[axis].mass) - 1 if each[0] else 0 for axis, each in enumerate(neighbours)]
         self.shape, pairs = [len(each) for each in bases], diagonalised(axes)[0]
         self.sides = [np.array([side for side in (0, 1) if each[side]], dtype=int) for each in neighbours]
@@ -87,25 +108,6 @@ class OverlapSolve:
         self._values = [each[-sides] for each, sides in zip(self._scatter, self.sides, strict=True)]
         shift = _SHIFT * min(each.diffusion / each.width**2 for each in axes)
         self._reciprocals = 1 / eigenvalue_sums([each[0] for each in pairs], min(own.c, 0) - shift)
-        self._shares = [np.ones(1)] * 3
-
-    def trust(self, conductivities: Floats) -> None:
-        """Take less of the jump where the 3 x 3 x 3 boxes conduct better than the model, as one that touches only an
-        edge can. Its large fluxes would else be applied to a poor conductor."""
-        own = conductivities / conductivities[1, 1, 1]
-        model = np.einsum("i,j,k->ijk", own[:, 1, 1], own[1, :, 1], own[1, 1])
-        nodes = [np.arange(size)[:, None] - before for size, before in zip(self.shape, self.before, strict=True)]
-        lasts = [len(each) - 1 for each in self._scatter]
-        members = [
-            np.hstack([each <= 0, (each >= 0) & (each <= last), each >= last]).astype(float)
-            for each, last in zip(nodes, lasts, strict=True)
-        ]
-        for axis in range(3) if (own > 2 * model).any() else ():
-            chosen = [
-                each[self.before[k] + self.sides[k] * lasts[k]] if k == axis else each for k, each in enumerate(members)
-            ]
-            shares = 2 * transformed(chosen, model) / (transformed(chosen, own) + 1e-300)
-            self._shares[axis] = np.moveaxis(np.minimum(shares, 1), axis, 0)
 
     def __call__(self, planes: Sequence[Floats]) -> list[Floats]:
         """From the jump on the planes of its interfaces, (sides, n, n) across each axis and as far as it spans: the
@@ -113,9 +115,7 @@ class OverlapSolve:
         modes, found = np.zeros_like(self._reciprocals), []
         for axis in (each for each in range(3) if len(self.sides[each])):
             one, other = others(self._gather, axis)
-            modes += along(
-                self._loads[axis], from_front(one @ (planes[axis] * self._shares[axis]) @ other.T, axis), axis
-            )
+            modes += along(self._loads[axis], from_front(one @ planes[axis] @ other.T, axis), axis)
         modes *= self._reciprocals
         for axis in range(3):
             one, other = others(self._scatter, axis)

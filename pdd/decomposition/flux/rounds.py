@@ -85,9 +85,13 @@ class LocalSystem:
         # A row's jump is measured against its size, which makes it an error in v.
         self._weights = 1 / self.assemble(sizes, masked=False) ** 2
 
-    def use(self, corrector: Corrector) -> None:
-        """Take corrections from `corrector`, and forget those so far."""
-        self._corrector, self._kept = corrector, 0
+    def use(self, corrector: Corrector, in_energy: bool = False) -> None:
+        """Take corrections from `corrector`, and forget those so far.
+
+        If S is symmetric and positive definite, steps may leave the least error `in_energy`, and not the least jump.
+        That cannot stagnate where a good step raises the jump, as it does beside a far better conductor.
+        """
+        self._corrector, self._in_energy, self._kept = corrector, in_energy, 0
 
     def assemble(self, parts: Sequence[Floats], masked: bool = True) -> Floats:
         """From a vector for each own subdomain, the sum of those of the known ones, in their order."""
@@ -128,9 +132,13 @@ class LocalSystem:
         return self._images[row]
 
     def _products(self, variances: Floats) -> "Products":
-        rows = self._images[: self._kept + self._new + 1]
-        rows[-1] = self._jump
-        dots = [segment_dots(rows, each * self._weights, self.counted, self._segments) for each in rows[self._kept :]]
+        images, tests = (each[: self._kept + self._new + 1] for each in (self._images, self._corrections))
+        images[-1] = self._jump
+        if self._in_energy:
+            tests[-1], vectors = self._jump * self._weights, images[self._kept :]
+        else:
+            tests, vectors = images, images[self._kept :] * self._weights
+        dots = [segment_dots(tests, each, self.counted, self._segments) for each in vectors]
         change = self._corrections[self._kept : self._kept + self._new, self.counted].sum(axis=0)
         sizes = (float(np.abs(each).max(initial=0)) for each in (change, self.values[self.counted] + change))
         return Products(partial_sums(np.hstack([variances, *dots]), self.halo.first), len(dots), *sizes)
@@ -139,8 +147,8 @@ class LocalSystem:
 @dataclass(frozen=True)
 class Products:
     """The `sums` are the two of the variance; and then for each of so many `columns`, the new images and the jump, its
-    dot products with the kept images, the new ones and the jump. `change` is the largest new correction, and `size`
-    the largest value once that is added."""
+    dot products with the kept images, the new ones and the jump; in energy, with the corrections in place of their
+    images. `change` is the largest new correction, and `size` the largest value once that is added."""
 
     sums: PartialSums
     columns: int

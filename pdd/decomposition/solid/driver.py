@@ -4,6 +4,7 @@ import dataclasses
 import json
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -55,6 +56,7 @@ class SolidSolver(MeshDriver[SolidEstimate]):
     def __init__(self, solution: DistributedSolution, progress: Progress) -> None:
         super().__init__(solution, progress)
         self._mesh: Mesh = self._setup.mesh
+        self._last_mesh: Mesh = []
         self._goal: float = self._setup.tolerance
         self._separable, self._full = True, False
 
@@ -80,14 +82,20 @@ class SolidSolver(MeshDriver[SolidEstimate]):
                 "narrow data; leave out or widen the thinnest, or solve a part of it",
             )
         if journal and (entry := journal.recall(key)):
-            history, mesh, self._goal = json.loads(entry.state)
+            history, meshes, self._goal = json.loads(entry.state)
             self._history = History(**history)
-            self._mesh = [
-                [Line(low, high, tuple(breaks), tuple(orders)) for low, high, breaks, orders in each] for each in mesh
-            ]
+            self._mesh, self._last_mesh = (
+                [
+                    [Line(low, high, tuple(breaks), tuple(orders)) for low, high, breaks, orders in lines]
+                    for lines in each
+                ]
+                for each in meshes
+            )
         while True:
             if journal:
-                lines = [list(map(dataclasses.astuple, each)) for each in self._mesh]
+                lines = [
+                    [list(map(dataclasses.astuple, each)) for each in mesh] for mesh in (self._mesh, self._last_mesh)
+                ]
                 state = json.dumps([dataclasses.asdict(self._history), lines, self._goal]).encode()
                 journal.remember(JournalEntry(key, self._history.meshes, False, state, {}))
             try:
@@ -140,10 +148,14 @@ class SolidSolver(MeshDriver[SolidEstimate]):
         self._full = mesh is not None and self._too_large(mesh)
         if mesh is None or self._full:
             return False
-        self._mesh = mesh
+        self._mesh, self._last_mesh = mesh, self._mesh
         return True
 
     def _unsolved(self) -> SolidEstimate:
+        if self._last_mesh:
+            self._mesh, self._last_mesh = self._last_mesh, []
+            with suppress(StalledRounds):
+                return self._solve(by_walks=False)
         self._share_out()
         self._pool.run(SolidWorker.factor, self._mesh)
         return SolidEstimate(Budget(math.inf, 0, 0, 0, 0), SolidReport.empty(self._mesh))
@@ -170,7 +182,8 @@ class SolidSolver(MeshDriver[SolidEstimate]):
             pool.run(SolidWorker.factor_direct)
         self._converge(by_walks, steps, polished=False)
         check_force, check = self._centre()[0], self._outputs()
-        self._separable = pool.reduce(all, SolidWorker.factor, self._mesh)
+        pool.run(SolidWorker.factor, self._mesh)
+        self._separable = pool.reduce(all, SolidWorker.separable)
         if not by_walks:
             pool.run(SolidWorker.factor_direct)
         nodes = self._converge(by_walks, 0, polished=True)
@@ -199,7 +212,7 @@ class SolidSolver(MeshDriver[SolidEstimate]):
         tolerance = self._nodal_tolerance
         patience = PATIENCE[setup.walks_required] if by_walks else _DIRECT_PATIENCE
         loop = RoundLoop(pool, unit_for(setup.tolerance), patience, _MOST_DIRECTIONS)
-        pool.run(SolidWorker.use_corrections)
+        pool.run(SolidWorker.use_corrections, pool.reduce(all, SolidWorker.definite))
         for number in range(_MOST_SOLVES):
             products = pool.reduce(Products.of_all, SolidWorker.pose)
             for each in loop(products, tolerance, _LATER_GAIN if number else _FIRST_GAIN, _REDUCTION):

@@ -60,25 +60,19 @@ class SolidSystem(LocalSystem):
 
 
 class SolidCorrector:
-    """The `coarse` correction, and then a solve round each subdomain. Both leave a private unknown its own jump."""
+    """The `coarse` correction, and then a solve round each subdomain. Both solve each one's model for its private
+    unknowns."""
 
     smooths = True
 
     def __init__(self, system: SolidSystem, coarse: DirectCoarse | WalkCoarse) -> None:
-        self._system, self._coarse, subdomains, models = system, coarse, system.subdomains, system.models
+        self._system, self._coarse, subdomains = system, coarse, system.subdomains
         self._functions = [
             list(zip(*map(coarse.functions, each.form.lines), strict=True)) for each in subdomains.values()
         ]
         counts = np.split(system.counts, np.cumsum([len(each) for each in subdomains.values()]))
         self._counts = [own[: len(each.exposed)] for own, each in zip(counts, subdomains.values(), strict=False)]
-        grid = system.layout.grid
-        self._solves = [
-            OverlapSolve(models[k], [[models.get(each) for each in pair] for pair in grid.neighbours[k].tolist()])
-            for k in subdomains
-        ]
-        for number, solve in zip(subdomains, self._solves, strict=True):
-            around = grid.number_at(grid.places[number] + np.argwhere(np.ones((3, 3, 3))) - 1).tolist()
-            solve.trust(np.reshape([models[k].a.trace() if k >= 0 else 0 for k in around], (3, 3, 3)))
+        self._solves = list(map(self._overlap, subdomains))
         self._planes = [self._planes_of(number, each) for number, each in zip(subdomains, self._solves, strict=True)]
         self._weights = [each.model.a.trace() for each in subdomains.values()]
         self._totals = system.summed(
@@ -87,6 +81,23 @@ class SolidCorrector:
                 for each, weight in zip(subdomains.values(), self._weights, strict=True)
             ]
         )
+
+    def _overlap(self, number: int) -> OverlapSolve:
+        grid, models = self._system.layout.grid, self._system.models
+        around = grid.number_at(grid.places[number] + np.argwhere(np.ones((3, 3, 3))) - 1).tolist()
+        conductivities = np.reshape([models[k].a.trace() if k >= 0 else 0 for k in around], (3, 3, 3))
+        return OverlapSolve(
+            models[number], [list(map(models.get, pair)) for pair in grid.neighbours[number].tolist()], conductivities
+        )
+
+    def _privately(self, jump: Floats) -> list[Floats]:
+        """The corrections of the private unknowns."""
+        system = self._system
+        return [
+            each.solve_inside(jump[system.nodes[k][len(each.exposed) :]])
+            for k, each in system.subdomains.items()
+            if each.private
+        ]
 
     def _planes_of(self, number: int, solve: OverlapSolve) -> list[Integers]:
         """The nodes that the solve takes its jump from. A missing one, or a repeat, is one past the last."""
@@ -97,7 +108,10 @@ class SolidCorrector:
         ]
         cuts = [each[-sides] for each, sides in zip(own, solve.sides, strict=True)]
         grid = system.layout.grid
-        goes_on = [(k in grid.periodic or each > 1, k in grid.periodic or each < grid.shape[k] - 2) for k, each in enumerate(grid.places[number])]
+        goes_on = [
+            (k in grid.periodic or each > 1, k in grid.periodic or each < grid.shape[k] - 2)
+            for k, each in enumerate(grid.places[number])
+        ]
         for axis in range(3):
             keys = system.lattice.keys([cuts[k] if k == axis else spans[k] for k in range(3)])
             places = system.keys.searchsorted(keys)
@@ -118,7 +132,7 @@ class SolidCorrector:
             own.flat[each.exposed] = jump[system.exposed[number]] * counts
             tested.append(transformed([test.T for test in tests], own).ravel())
         values, variances = self._coarse(np.concatenate(tested))
-        correction = jump.copy()
+        correction = np.concatenate([np.zeros(len(system.keys)), *self._privately(jump)])
         for (number, each), (_, bases), own in zip(
             system.subdomains.items(), self._functions, np.split(values, max(len(self._functions), 1)), strict=False
         ):
@@ -134,4 +148,4 @@ class SolidCorrector:
             system.subdomains.values(), self._solves, self._planes, self._weights, strict=True
         ):
             parts.append(weight * each.on_exposed(solve([padded[places] for places in planes]), solve.sides))
-        return np.append(system.summed(parts) / self._totals, jump[len(system.keys) :])
+        return np.concatenate([system.summed(parts) / self._totals, *self._privately(jump)])

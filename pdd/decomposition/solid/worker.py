@@ -52,8 +52,8 @@ class SolidWorker:
     def _lines(self, mesh: Mesh, number: int) -> list[Line]:
         return [lines[k] for lines, k in zip(mesh, self.setup.partition.places[number], strict=True)]
 
-    def factor(self, mesh: Mesh) -> bool:
-        """The last solution becomes the check, and the first guess. Returns whether all boxes are separable."""
+    def factor(self, mesh: Mesh) -> None:
+        """The last solution becomes the check, and the first guess."""
         setup, self._mesh, self._checks = self.setup, mesh, self.solutions
         self.__dict__.pop("system", None)  # so that two are never held
         forms = {
@@ -68,7 +68,12 @@ class SolidWorker:
             nodes, exposed = system.exposed[number], system.subdomains[number].exposed
             guess.flat[exposed] = np.where(system.free[nodes] | setup.layout.floats, guess.flat[exposed], given[nodes])
             self.solutions[number] = BoxFunction(form.lines, guess)
-        return not any(each.private for each in system.subdomains.values())
+
+    def separable(self) -> bool:
+        return not any(each.private for each in self.system.subdomains.values())
+
+    def definite(self) -> bool:
+        return all(each.form.definite for each in self.system.subdomains.values())
 
     def walk(self) -> Walked:
         setup = self.setup
@@ -89,8 +94,8 @@ class SolidWorker:
         lines = {number: each.lines for number, each in self.solutions.items()}
         self._coarse = DirectCoarse(self.halo, self.setup.layout, self.system.models, lines)
 
-    def use_corrections(self) -> None:
-        self.system.use(SolidCorrector(self.system, self._coarse))
+    def use_corrections(self, definite: bool) -> None:
+        self.system.use(SolidCorrector(self.system, self._coarse), in_energy=definite)
 
     def pose(self) -> Products:
         """For the correction to the present solution."""

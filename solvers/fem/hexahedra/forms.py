@@ -95,6 +95,11 @@ class BoxForm:
             matrices[face[0]] = np.ones((1, 1))
         return transformed(matrices, values)
 
+    @property
+    def definite(self) -> bool:
+        """Whether A is surely symmetric, and nowhere negative."""
+        return all(map(is_zero, self.b)) and self.c.max() <= 0 and all(each.min() >= 0 for each in self.robin.values())
+
     def areas(self, axis: int) -> Floats:
         """The integral of each basis function over a face across this axis."""
         return self._masses[axis - 1] * self._masses[axis - 2]

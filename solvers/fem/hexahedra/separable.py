@@ -208,10 +208,10 @@ class FastDiagonal:
         return found
 
     def solved(self, load: Floats) -> Floats:
-        """The coefficients of the solution for a load on the nodes, with zero on the faces."""
+        """The coefficients of the solution for a load on the inner nodes, with zero on the faces."""
         found, modes = (
             np.zeros(self.shape, self._reciprocals.dtype),
-            transformed([each.tests for each in self._bases], load[self.inner]),
+            transformed([each.tests for each in self._bases], load),
         )
         np.multiply(modes, self._reciprocals, out=found[self.inner])
         return found
