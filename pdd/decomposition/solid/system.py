@@ -8,9 +8,8 @@ from pdd.decomposition.flux.rounds import LocalSystem
 from pdd.decomposition.solid.coarse import DirectCoarse, WalkCoarse
 from pdd.sampling.ownership import Halo
 from solvers.arrays import Floats, Integers
-from solvers.fem.hexahedra.lines import face_of, transformed
+from solvers.fem.hexahedra.lines import to_front, transformed
 from solvers.fem.hexahedra.marking import Mesh
-from solvers.geometry.cells import FACES
 from solvers.interfaces.faces import BoxSubdomain, NodeLattice, exposed_nodes
 from solvers.interfaces.overlap import OverlapSolve
 from solvers.problems.solid.layout import SolidLayout
@@ -84,11 +83,9 @@ class SolidCorrector:
 
     def _overlap(self, number: int) -> OverlapSolve:
         grid, models = self._system.layout.grid, self._system.models
-        around = grid.number_at(grid.places[number] + np.argwhere(np.ones((3, 3, 3))) - 1).tolist()
-        conductivities = np.reshape([models[k].a.trace() if k >= 0 else 0 for k in around], (3, 3, 3))
-        return OverlapSolve(
-            models[number], [list(map(models.get, pair)) for pair in grid.neighbours[number].tolist()], conductivities
-        )
+        near = grid.number_at(grid.places[number] + np.argwhere(np.ones((5, 5, 5))) - 2).reshape(5, 5, 5)
+        goes_on = np.array([(to_front(near, axis)[::4, 1:4, 1:4] >= 0).any(axis=(1, 2)) for axis in range(3)])
+        return OverlapSolve({place: models[k] for place, k in np.ndenumerate(near[1:4, 1:4, 1:4]) if k >= 0}, goes_on)
 
     def _privately(self, jump: Floats) -> list[Floats]:
         """The corrections of the private unknowns."""
@@ -106,18 +103,11 @@ class SolidCorrector:
             each[0] - before + np.arange(size)
             for each, before, size in zip(own, solve.before, solve.shape, strict=True)
         ]
-        cuts = [each[-sides] for each, sides in zip(own, solve.sides, strict=True)]
-        grid = system.layout.grid
-        goes_on = [
-            (k in grid.periodic or each > 1, k in grid.periodic or each < grid.shape[k] - 2)
-            for k, each in enumerate(grid.places[number])
-        ]
+        cuts = [each[-sides] for each, sides in zip(own, solve.planes, strict=True)]
         for axis in range(3):
             keys = system.lattice.keys([cuts[k] if k == axis else spans[k] for k in range(3)])
             places = system.keys.searchsorted(keys)
             places[system.keys.take(places, mode="clip") != keys] = len(system.keys)
-            for k, end in ((k, end) for k, end in FACES if k != axis and goes_on[k][end] and end in solve.sides[k]):
-                places[face_of(k, end)] = len(system.keys)  # subdomains that are not known may touch these
             for earlier in range(axis):
                 np.moveaxis(places, earlier, 0)[cuts[earlier] - spans[earlier][0]] = len(system.keys)
             found.append(np.moveaxis(places, axis, 0).astype(np.int32))
@@ -132,14 +122,18 @@ class SolidCorrector:
             own.flat[each.exposed] = jump[system.exposed[number]] * counts
             tested.append(transformed([test.T for test in tests], own).ravel())
         values, variances = self._coarse(np.concatenate(tested))
-        correction = np.concatenate([np.zeros(len(system.keys)), *self._privately(jump)])
-        for (number, each), (_, bases), own in zip(
-            system.subdomains.items(), self._functions, np.split(values, max(len(self._functions), 1)), strict=False
-        ):
-            correction[system.exposed[number]] = transformed(bases, own.reshape([bases[0].shape[1]] * 3)).flat[
-                each.exposed
-            ]
-        return correction, variances
+        # One subdomain speaks for each node, as the others' values differ in their last bits.
+        parts = [
+            transformed(bases, own.reshape([bases[0].shape[1]] * 3)).flat[each.exposed] * counts
+            for each, (_, bases), counts, own in zip(
+                system.subdomains.values(),
+                self._functions,
+                self._counts,
+                np.split(values, max(len(self._counts), 1)),
+                strict=False,
+            )
+        ]
+        return np.concatenate([system.summed(parts), *self._privately(jump)]), variances
 
     def smooth(self, jump: Floats) -> Floats:
         system, parts = self._system, []

@@ -106,7 +106,7 @@ def compared(
     )
     # A smooth solution's error falls as its terms do. A singular one's falls ever more slowly with a lower power.
     rates = [
-        np.maximum(2 * own[0] / (own[1] + 1e-300), 0.5 * np.minimum(_slowness(own[0], own[1], each), 9) ** 2)
+        np.maximum(2 * own[0] / (own[1] + 1e-300), 0.75 * np.minimum(_slowness(own[0], own[1], each), 9) ** 2)
         for own, each in zip(terms, orders, strict=True)
     ]
     factors = np.where(terms[:, 0] < 0.1 * terms[:, 0].max(axis=0), 0, rates).max(axis=0)
