@@ -59,7 +59,9 @@ def _conductivities(
             face[0],
             (each for each in boxes if each[face[0]] == 2 * face[1] and each.count(1) == stand_ins[face].count(1)),
         )
-        enough = max(true[each] / true.get((*each[:axis], 1, *each[axis + 1 :]), 1) for each in layer)
+        # Beside a better conductor the own box is clamped already, and that one is raised in its place.
+        beside = {each: true.get((*each[:axis], 1, *each[axis + 1 :]), 1) for each in layer}
+        enough = max(true[each] / other / max(other, 1) for each, other in beside.items())
         found[face] = _SOFTEST * min(own.axes[axis].width / boxes[stand_ins[face]].axes[axis].width, enough, 1)
     for place in sorted(boxes, key=lambda each: (-each.count(1), each)):
         faces = [(axis, each // 2) for axis, each in enumerate(place) if each != 1]

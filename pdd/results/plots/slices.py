@@ -54,5 +54,5 @@ def _outside(data: ResultData, axis: int) -> Floats:
 
 
 def _probes(axes: Axes, probes: Floats, point: Floats, axis: int) -> None:
-    shown = np.delete(probes[probes[:, axis] == point[axis]], axis, axis=1)
-    axes.plot(*shown.T, "o", color="red", markeredgecolor="white", markersize=5, clip_on=False)
+    if len(shown := np.delete(probes[probes[:, axis] == point[axis]], axis, axis=1)):
+        axes.plot(*shown.T, "o", color="red", markeredgecolor="white", markersize=5, clip_on=False)
