@@ -168,9 +168,19 @@ def test_a_stored_forecast_and_its_checkpoint_of_format_1(command, tmp_path):
     assert resumed.summary["fair_crps"] is None
 
 
-@pytest.mark.parametrize("name", ["format-2/bracket", "format-2/tiles", "format-3/chequered"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "format-2/bracket.h5",
+        "format-2/tiles.h5",
+        "format-3/chequered.h5",
+        "format-4/parts",
+        "format-4/cubes.h5",
+        "format-4/cubes-parts",
+    ],
+)
 def test_stored_results_of_later_formats_open_whole(name):
-    result = pdd.load(STORED.parent / f"{name}.h5")
+    result = pdd.load(STORED.parent / name)
     np.testing.assert_allclose(result(*result.summary["probes"][0]), result.estimate[0], rtol=1e-12)
     assert set(result.plot()) == {"solution", "convergence"}
 
@@ -185,10 +195,17 @@ def test_a_stored_multilevel_result_and_checkpoint_of_format_3(command, tmp_path
     assert pdd.load(tmp_path / "out").estimate[0] == pytest.approx(9.94927, abs=0.006)
 
 
-@pytest.mark.parametrize(("folder", "from_start"), [("format-2", True), ("format-3", False)])
+@pytest.mark.parametrize(("folder", "from_start"), [("format-2", True), ("format-3", False), ("format-4", False)])
 def test_stored_checkpoints_of_later_formats_finish(folder, from_start, command, tmp_path):
     shutil.copytree(STORED.with_name(folder) / "stopped", tmp_path / "out")
     done = command("run", "l-shape", "--set", "tolerance=1e-7", "-o", "out", ranks=3)
     assert (done.returncode, "mesh  1:" in done.stdout) == (0, from_start)
     assert from_start or not done.stderr
     assert pdd.load(tmp_path / "out").estimate[0] == pytest.approx(1.0267919261073, abs=1e-7)
+
+
+def test_a_stored_checkpoint_in_three_dimensions_resumes(command, tmp_path):
+    shutil.copytree(STORED.with_name("format-4") / "stopped-solid", tmp_path / "out")
+    done = command("run", "iron-bar", "-o", "out", ranks=2)
+    assert (done.returncode, "mesh  1:" in done.stdout, done.stderr) == (0, False, "")
+    assert pdd.load(tmp_path / "out").outputs["heat flow"]["value"] == pytest.approx(10.8, abs=0.01)
