@@ -36,8 +36,8 @@ class _Neighbour:
 
 
 def _stand_ins(boxes: Mapping[Place, Separable]) -> dict[tuple[int, int], Place]:
-    """For each face, the box whose line continues the own box's. Beyond a wall without Dirichlet data that is any box in
-    the next layer, if there is one: the model then fills the hole."""
+    """For each face, the box whose line continues the own box's. Beyond a wall without Dirichlet data that is any box
+    in the next layer, if there is one: the model then fills the hole."""
     found = {}
     for axis, side in FACES:
         layer = sorted((each for each in boxes if each[axis] == 2 * side), key=lambda each: (-each.count(1), each))

@@ -1,7 +1,6 @@
 """Fields in three dimensions, against exact answers."""
 
 import math
-import signal
 
 import meshio
 import numpy as np
@@ -9,7 +8,7 @@ import pytest
 from scipy.integrate import quad
 
 import pdd
-from benchmarks.resilience import bits, start, wait_for_progress
+from benchmarks.resilience import bits, kill_and_resume, start
 from pdd import Box, Dirichlet, Elliptic, Material, Neumann, Output, Robin, Source
 
 CUBE, INSULATED, MIDDLE = Box((0, 0, 0), (1, 1, 1)), Neumann(0), [(0.5, 0.5, 0.5)]
@@ -90,10 +89,31 @@ def test_the_estimate_covers_the_error(name):
 
 
 def test_walks_keep_the_rounds_level_as_the_subdomains_multiply():
-    """The local solves alone would take as many rounds as there are subdomains across, several times over."""
-    problem = Elliptic(CUBE, exact="x*(1 - x)*y*(1 - y)*z*(1 - z)")
-    few, many = (solved(problem, 1e-8, subdomains=[count] * 3, control="residual").summary for count in (3, 7))
-    assert len(many["rounds"]) <= 1.5 * len(few["rounds"])
+    """Along an insulated bar. The local solves alone would take rounds in proportion to its length."""
+
+    def rounds(length):
+        problem = Elliptic(
+            Box((0, 0, 0), (length, 2, 2)), f=-1 / length**2, boundary=[Dirichlet(0, "x == 0"), INSULATED]
+        )
+        result = solved(problem, 1e-6, probes=[(length, 1, 1)], subdomains=[length, 2, 2], control="residual")
+        assert result.estimate[0] == pytest.approx(0.5, abs=1e-6)
+        return len(result.summary["rounds"])
+
+    assert rounds(32) <= 1.5 * rounds(8)
+
+
+@pytest.mark.parametrize("name", ["flange", "stud"])
+def test_thin_plates_do_not_stall_the_rounds(name):
+    """With no source, what flows in must flow out, and u stays between the surroundings' values."""
+    shapes = {
+        "flange": {"holes": [Box((0.3, 0.02, 0.7), (1, 1, 1))]},
+        "stud": {"materials": [Material(where="abs(y - 0.5) < 0.005 or (x < 0.01 and abs(y - 0.6) < 0.1)", k=2000)]},
+    }
+    walls = [Robin(10, 10, "x == 0", name="in"), Robin(3, 0, name="out")]
+    outputs = [Output("in", flux="in"), Output("out", flux="out")]
+    result = solved(Elliptic(CUBE, k=1, boundary=walls, outputs=outputs, **shapes[name]), 1e-2)
+    assert result.outputs["in"]["value"] == pytest.approx(-result.outputs["out"]["value"], rel=1e-5)
+    assert 0 < result.arrays["nodal_values"].min() < result.arrays["nodal_values"].max() < 1
 
 
 def test_a_cube_less_an_octant_converges():
@@ -231,16 +251,14 @@ def test_the_bits_depend_on_neither_the_ranks_nor_a_kill(tmp_path):
     case = tmp_path / "case.toml"
     case.write_text(
         'kind = "elliptic"\ntolerance = 1e-3\nprobes = [[0.2, 0.3, 0.4]]\n'
-        "domain = {box = [[0, 0, 0], [1, 1, 1]], holes = [{box = [[0.6, 0.6, 0], [1, 1, 1]]}], subdomains = [3, 2, 2]}\n"
+        "domain.box = [[0, 0, 0], [1, 1, 1]]\ndomain.subdomains = [3, 2, 2]\n"
+        "domain.holes = [{box = [[0.6, 0.6, 0], [1, 1, 1]]}]\n"
         'equation = {k = "where(x < 0.3, 2 + sin(5*x*z), 1)", f = -1}\n'
         'boundary = [{name = "a", where = "z == 0", dirichlet = 0}, {robin = {coefficient = 3}}]\n'
         'output = [{name = "q", flux = "a"}]\n'
     )
     for ranks in (1, 2):
         assert start([str(case)], tmp_path / str(ranks), ranks).communicate()[1] == ""
-    wait_for_progress(process := start([str(case)], tmp_path / "3", 3), tmp_path / "3")
-    process.send_signal(signal.SIGUSR1)
-    assert "stopped" in process.communicate()[1]
-    start([str(case)], tmp_path / "3", 3).communicate()
+    assert kill_and_resume([str(case)], tmp_path / "3", 2)[0] > 0
     assert bits(tmp_path / "1") == bits(tmp_path / "2") == bits(tmp_path / "3")
     assert pdd.load(tmp_path / "1").summary["method"]["control"] == "residual"
