@@ -41,7 +41,7 @@ class SolidEquation:
         steps = (step for row in self.a for each in row for step in each.expression.program)
         if not self.divergence_form and any(each.operation in JUMPING for each in steps):
             raise InputError("equation.a", "may not jump; for div(k grad u), give k in its place")
-        drift = (0, 0, 0) if problem.b is Elliptic.b else problem.b
+        drift = (0, 0, 0) if isinstance(problem.b, tuple) and problem.b == Elliptic.b else problem.b
         self.b = materials.drift(as_components(drift, "equation.b", field, 3))
         self.c = materials.scalar("c", field(problem.c, "equation.c"))
         self.exact = None if problem.exact is None else field(problem.exact, "equation.exact")
