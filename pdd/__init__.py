@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from pdd.api import solve as solve
     from pdd.api import verify as verify
     from pdd.cases.meshes import read_mesh as read_mesh
+    from pdd.cases.surface_files import read_surface as read_surface
     from pdd.forecast.problem import Forecast as Forecast
     from pdd.results.result import Result as Result
     from pdd.results.result import load as load
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from solvers.geometry.domains import Ball as Ball
     from solvers.geometry.domains import Box as Box
     from solvers.geometry.outlines import Polygon as Polygon
+    from solvers.geometry.surfaces import Surface as Surface
     from solvers.models.custom import Model as Model
     from solvers.models.dispersion.layer import Dispersion as Dispersion
     from solvers.models.points.problem import Points as Points
@@ -42,6 +44,8 @@ _HOMES = {
     "solvers.problems.elliptic": ("Dirichlet", "Elliptic", "Material", "Neumann", "Output", "Robin", "Source"),
     "solvers.geometry.outlines": ("Polygon",),
     "pdd.cases.meshes": ("read_mesh",),
+    "pdd.cases.surface_files": ("read_surface",),
+    "solvers.geometry.surfaces": ("Surface",),
     "solvers.errors": ("InputError", "SampleError"),
     "solvers.geometry.domains": ("Ball", "Box"),
     "solvers.models.custom": ("Model",),

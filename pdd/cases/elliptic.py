@@ -101,6 +101,10 @@ class EquationCase(TopTable):
     equation: EquationTable = Field(default_factory=EquationTable)
     boundary: list[BoundaryTable] = Field(default_factory=list)
 
+    def meshed(self, path: Path) -> tuple[Any, list[Polygon]]:
+        """The domain in a mesh file, and its holes."""
+        return read_mesh(path)
+
     def keys(self, folder: Path) -> dict[str, Any]:
         """The arguments of the problem."""
         names = self.constant_names()
@@ -110,7 +114,7 @@ class EquationCase(TopTable):
         elif self.domain.given().keys() & OutlineTable.model_fields.keys():
             raise InputError("domain", "give exactly one of box, ball, polygon and mesh")
         else:
-            domain, inner = read_mesh(folder / self.domain.mesh)
+            domain, inner = self.meshed(folder / self.domain.mesh)
             holes = [*inner, *holes]
         boundary = [_condition(each, f"boundary[{k}]") for k, each in enumerate(self.boundary)]
         return {

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from pdd.cases import facet_files
 from pdd.text import decode
 from solvers.arrays import Floats, Integers, Mask
 from solvers.errors import InputError
@@ -39,7 +40,15 @@ class Block:
 
 
 def read_blocks(path: Path) -> tuple[Floats, list[Block]]:
-    mesh, groups = _read(path)
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(KEY, f"{path} cannot be read ({error.strerror})") from None
+    if not data.strip():
+        raise InputError(KEY, f"{path.name} is empty; export the mesh again")
+    if path.suffix.lower() in (".stl", ".obj"):
+        return _read_facets(path, data)
+    mesh, groups = _read(path, data)
     names = {(int(each[1]), int(each[0])): name for name, each in mesh.field_data.items() if np.shape(each) == (2,)}
     numbered = (key for key, each in mesh.cell_data.items() if np.asarray(each[0]).dtype.kind in "iu")
     fields = (*_TAG_FIELDS, *(key for key in numbered if not key.startswith("gmsh:")))
@@ -56,18 +65,29 @@ def read_blocks(path: Path) -> tuple[Floats, list[Block]]:
             if not name.startswith("gmsh:") and members[index] is not None and len(members[index]):
                 tags[name][members[index]] = True
         blocks.append(Block(cells.type.rstrip("0123456789"), cells.dim, cells.data.astype(int), dict(tags)))
-    return mesh.points.astype(float), blocks
+    return facet_files.as_typed(mesh.points), blocks
 
 
-def _read(path: Path) -> tuple[Any, Groups]:
+def _read_facets(path: Path, data: bytes) -> tuple[Floats, list[Block]]:
+    try:
+        if (stl := path.suffix.lower() == ".stl") and facet_files.is_binary_stl(data):
+            points, runs = facet_files.binary_stl(data)
+        else:
+            wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+            text = "\n".join(data.decode("utf-16" if wide else "utf-8-sig", "replace").splitlines())
+            points, runs = facet_files.text_stl(text) if stl else facet_files.obj(text)
+    except ValueError as error:
+        raise InputError(KEY, f"{path.name} is broken, or not a mesh ({error}). Export it again") from None
+    shapes = {3: "triangle", 4: "quad"}
+    return points, [
+        Block(shapes.get(nodes.shape[1], "polygon"), 2, nodes, {tag: np.ones(len(nodes), dtype=bool) for tag in tags})
+        for nodes, tags in runs
+    ]
+
+
+def _read(path: Path, data: bytes) -> tuple[Any, Groups]:
     import meshio
 
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(KEY, f"{path} cannot be read ({error.strerror})") from None
-    if not data.strip():
-        raise InputError(KEY, f"{path.name} is empty; export the mesh again")
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = decode(data, path.name).encode()
     for mark in (mark for mark in _UNREAD if mark in data):

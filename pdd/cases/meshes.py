@@ -13,10 +13,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pdd.cases.mesh_files import KEY, Block, read_blocks
+from pdd.cases.surface_files import is_solid
 from solvers.arrays import Floats, Integers, Mask
 from solvers.errors import InputError
 from solvers.fem.element import interpolation
-from solvers.geometry.outlines import MOST_EDGES, MeshOutline, Polygon
+from solvers.geometry.outlines import FOR_POINTS, MOST_EDGES, MeshOutline, Polygon
 
 _CORNERS = {"triangle": 3, "quad": 4}
 _DEVIATION = 1e-9  # of the mesh's size: how closely a curved side is followed, if the limit on points allows
@@ -29,10 +30,13 @@ def read_mesh(path: str | os.PathLike[str]) -> tuple[Polygon, list[Polygon]]:
     They carry the tags of its sides, for boundary conditions, and the outline those of its cells, for materials.
     A crack, whose nodes are doubled, becomes a slit.
     """
-    points, blocks = read_blocks(Path(path))
-    name, notes = Path(path).name, list[str]()
-    if any(block.dimension == 3 for block in blocks):
-        raise InputError(KEY, f"{name} is a 3D mesh, and only plane ones are solved")
+    return outline_of(*read_blocks(Path(path)), Path(path).name)
+
+
+def outline_of(points: Floats, blocks: list[Block], name: str) -> tuple[Polygon, list[Polygon]]:
+    notes = list[str]()
+    if is_solid(points, blocks):
+        raise InputError(KEY, f"{name} is a 3D mesh, or a curved one, and a field needs a plane one. {FOR_POINTS}")
     if not (faces := [block for block in blocks if block.dimension == 2 and len(block.nodes)]):
         raise InputError(
             KEY, f"{name} has no triangles or quadrilaterals. In Gmsh, put the surface in a physical group too"

@@ -1,9 +1,16 @@
 """The keys of `kind = "points"`, and the problem that they describe."""
 
+from pathlib import Path
+from typing import Any
+
 from pdd.cases.elliptic import EquationCase
+from pdd.cases.mesh_files import read_blocks
+from pdd.cases.meshes import outline_of
 from pdd.cases.multilevel import MultilevelCase
 from pdd.cases.reading import Case
 from pdd.cases.schema import Formula, Stated, Table, constants, validate
+from pdd.cases.surface_files import is_solid, surface_of
+from solvers.geometry.outlines import Polygon
 from solvers.models.points.problem import Points
 
 
@@ -14,6 +21,10 @@ class TimeTable(Table):
 
 class PointsCase(MultilevelCase, EquationCase):
     time: TimeTable | None = None
+
+    def meshed(self, path: Path) -> tuple[Any, list[Polygon]]:
+        mesh = read_blocks(path)
+        return (surface_of(*mesh, path.name), []) if is_solid(*mesh) else outline_of(*mesh, path.name)
 
 
 def points(source: Case) -> Stated:

@@ -47,7 +47,7 @@ class Corrections:
         turning = (same_sign(self.levels, self.noise, len(order)) < _SETTLED) & ~(value - error > _DECAYING)
         turning &= self._jumping() | ~self._fallen()
         room = np.clip(np.nan_to_num(self.beta.value - 1) / 2, _TURNING_ORDER, theory or FASTEST)
-        return np.minimum(order, np.where(turning, room, self._fastest()))
+        return np.maximum(np.minimum(order, np.where(turning, room, self._fastest())), self.sampler.least_order)
 
     def richardson_order(self, alpha: Rate) -> Floats:
         """For extrapolating: the nearest multiple of a half."""

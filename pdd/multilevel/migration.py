@@ -26,6 +26,8 @@ Place = tuple[int, Role]
 
 def restore_loops(statistics: LevelStatistics, arrays: Mapping[str, Floats]) -> bool:
     """Add them to the statistics. Returns False, and adds none, if they are not of this sampler's levels."""
+    if not statistics.sampler.migrates:
+        return False
     shape = statistics.level(0).fine.table.shape
     width, found = 2 * math.prod(shape) + 3, {(each.number, each.role): _row(each) for each in statistics.records}
     states = np.split(arrays["loop_states"], np.cumsum(arrays["loop_lengths"])[:-1])

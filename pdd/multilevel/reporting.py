@@ -95,9 +95,11 @@ def _rates(statistics: LevelStatistics, quantity: int) -> list[dict[str, float |
 
 
 def _uncoupled(statistics: LevelStatistics, found: Estimate) -> bool:
-    """Whether the estimate is of a single level, and even the finest fine and coarse samples are hardly alike."""
+    """Whether the estimate is of a single level, and even the finest fine and coarse samples are hardly alike,
+    though they were meant to be."""
     finest = statistics.levels[-1]
-    return len(found.levels) == 1 and bool((finest.spread.variance > finest.fine_spread.variance / 2).any())
+    apart = bool((finest.spread.variance > finest.fine_spread.variance / 2).any())
+    return len(found.levels) == 1 and apart and not statistics.sampler.independent
 
 
 def _reason(statistics: LevelStatistics, found: Estimate) -> str | None:

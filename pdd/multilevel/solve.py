@@ -133,7 +133,7 @@ def _continue(statistics: LevelStatistics, context: Context) -> None:
     ):
         context.progress.line(f"continuing from the earlier samples, of {statistics.steps:.1e} steps")
     else:
-        context.progress.warn("the earlier samples took other time steps, so they cannot be kept")
+        context.progress.warn("the earlier samples took other steps, so they cannot be kept")
 
 
 def _diagnosis(statistics: LevelStatistics, levels: int | None, samples: int | None) -> list[int]:

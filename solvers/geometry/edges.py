@@ -269,6 +269,41 @@ def nearest_edge(
     return edge, distance, px, py, nx / length, ny / length
 
 
+@inline
+def first_edge(
+    table: Floats, blocks: Floats, x: float, y: float, dx: float, dy: float, slack: float
+) -> tuple[int, float, float, float, float, float]:
+    """Where a step (dx, dy) from inside first leaves the domain: the edge, the share of the step (over 1 if it does
+    not), the point, and the outward normal. Edges count as longer by the `slack`, so that nothing slips between two."""
+    size, best = int(math.sqrt(len(table))), (0, 2.0, x, y, 0.0, 0.0)
+    for block in range(len(blocks)):
+        if min(x, x + dx) > blocks[block, 2] + slack or max(x, x + dx) < blocks[block, 0] - slack:
+            continue
+        if min(y, y + dy) > blocks[block, 3] + slack or max(y, y + dy) < blocks[block, 1] - slack:
+            continue
+        for k in range(block * size, min((block + 1) * size, len(table))):
+            ax, ay, radius = table[k, _START], table[k, _START + 1], table[k, _RADIUS]
+            ex, ey = table[k, _END] - ax, table[k, _END + 1] - ay
+            length = math.sqrt(ex * ex + ey * ey)
+            ex, ey = ex / length, ey / length
+            if radius == 0:
+                share, nx, ny = ((ax - x) * ey - (ay - y) * ex) / (dx * ey - dy * ex), ey, -ex
+            else:
+                u, v, square = x - table[k, _CENTRE], y - table[k, _CENTRE + 1], dx * dx + dy * dy
+                along = u * dx + v * dy
+                root = math.sqrt(along * along - square * (u * u + v * v - radius * radius))
+                share = (math.copysign(root, radius) - along) / square
+                nx, ny = (u + share * dx) / radius, (v + share * dy) / radius
+            px, py = x + share * dx, y + share * dy
+            along = (px - ax) * ex + (py - ay) * ey
+            ahead = 0 <= share < best[1] and nx * dx + ny * dy > 0 and nx * ey - ny * ex > 0
+            if ahead and -slack <= along <= length + slack:
+                if radius == 0:
+                    px, py = ax + along * ex, ay + along * ey
+                best = k, share, px, py, nx, ny
+    return best
+
+
 @kernel("f8[:, ::1](f8[:, ::1], f8[:, ::1], f8[:, ::1])")
 def nearest_edges(table: Floats, blocks: Floats, points: Floats) -> Floats:
     """A row of what `nearest_edge` returns for each point."""

@@ -15,9 +15,13 @@ from solvers.geometry.domains import Ball, Box
 from solvers.geometry.edges import Edges
 from solvers.geometry.shapes import Shape
 from solvers.geometry.slits import open_slits
+from solvers.geometry.surfaces import Surface
 
 _CLEARANCE = 1e-7  # between loops, as a share of the domain
 MOST_EDGES = 100_000
+FOR_POINTS = (
+    'For u at chosen places in a solid of any shape, use kind = "points"; in Python, pdd.Points and pdd.read_surface'
+)
 
 
 @dataclass(frozen=True)
@@ -93,6 +97,8 @@ def _figure(outline: Outline, loop: Edges, key: str, size: float) -> shapely.Pol
 
 def loop_of(outline: Outline, key: str, clockwise: bool, tags: dict[tuple[str, ...], int]) -> Edges:
     """Its labels number the `tags`, which get any that are new."""
+    if isinstance(outline, Surface):
+        raise InputError(key, f"a surface of triangles can only be the whole domain of point values. {FOR_POINTS}")
     if not isinstance(outline, Outline) or (not isinstance(outline, Polygon) and outline.bounds.shape != (2, 2)):
         raise InputError(key, f"expected a Box, a Ball or a Polygon in two dimensions; got {outline!r:.80}")
     if isinstance(outline, Ball):

@@ -93,6 +93,9 @@ class LevelSampler(ABC):
 
     refinement: int = 2
     weak_order: float | None = None  # the most that alpha can be, if theory says
+    least_order: float = 0.0  # the least that it can be, likewise
+    independent: bool = False  # whether its fine and coarse samples part by design
+    migrates: bool = True  # whether it can still draw the samples that are in a checkpoint of format 1 or 2
     finest: int = 20
     precise_to: float = math.inf  # how many times finer than level 0 it can go before its rounding shows
     unstable_levels: int = 0  # the first levels, which are left out if their samples are not finite

@@ -1,11 +1,6 @@
-"""The level sampler of point values, with Giles and Bernal's splitting.
+"""The level sampler of point values: it chooses the kind of walk and the control variate, and each probe has walks
+of its own."""
 
-When one path of a pair stops, the other is near the boundary, but may still wander far. That rare event would hold
-the level variance at sqrt(h). Averaging the survivor over about 1 / sqrt(h) independent endings brings it down to h,
-at no more than a constant factor in cost.
-"""
-
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,165 +9,111 @@ import numpy as np
 from solvers import checks
 from solvers.arrays import Floats
 from solvers.errors import InputError
+from solvers.geometry import surfaces
 from solvers.geometry.edges import nearest_edges
 from solvers.geometry.shapes import Shape
-from solvers.kernels import random
+from solvers.geometry.triangle_tree import nearest_triangles
 from solvers.kernels.jit import Kernel
 from solvers.kernels.lanes import WIDTH
+from solvers.models.points.control import Control, Operator, best, fitted
+from solvers.models.points.euler import Euler
+from solvers.models.points.extremes import extremes
+from solvers.models.points.polynomials import Monomials
 from solvers.models.points.problem import PointEquation, Points
-from solvers.models.points.walks import INTEGRAL, POSITION, STEPS, STOPPED, TIME, WEIGHT, StoppedWalks
+from solvers.models.points.scheme import Scheme
+from solvers.models.points.spheres import Spheres
+from solvers.models.points.state import POSITION
+from solvers.models.points.survey import Survey
 from solvers.models.sampler import SETUP_STREAM, Extremes, LevelSampler, Noise, Report
-from solvers.models.time_grid import steps_between
-from solvers.walks.euler import SHIFT
 
-_STEPS = 12  # of a typical walk on level 0
-_ON_BOUNDARY = 1e-6  # of the domain's size; nearer than this, a probe takes the boundary's value
-_TRAPPED = 1e4  # times the typical walk
-_MOST_BOXES = 10**6  # in space and time, over which the source is bounded
-_FARTHEST = 8  # deviations that a walk can go, or typical lives that it can last
-_COUNTED_LEVELS, _COUNTED_SAMPLES = 4, 256  # whose cost is found by sampling
-_PROBE_STREAMS, _ENDING_STREAMS = 2**40, 2**36  # apart
+_COUNTED_LEVELS = 4  # whose cost is found by sampling
+_COUNTED, _PILOTED = 256, 1024  # the most walks that find a cost, and that try a control variate
+_PILOT_STEPS = 1e5  # that either takes, if its walks are long
+_PILOT_PROBES = 8
 
 
 class PointsSampler(LevelSampler):
-    """Each probe has walks, and a coarsest step, of its own."""
-
-    weak_order, lanes, finest = 1.0, WIDTH, 16
+    lanes, migrates = WIDTH, False
 
     def __init__(self, problem: Points, probes: Any, refinement: int) -> None:
         self.refinement, self._equation = refinement, PointEquation(problem)
         self._probes = checks.points("probes", probes, len(self._equation.variables))
         if not 0 < len(self._probes) <= 10**5:
             raise InputError("probes", "give the points at which u is wanted, as probes = [[0, 0]]")
-        self._knots = self._equation.resolving_times(
-            np.array([self._probes[0], self._equation.domain.bounds.mean(axis=0)])
-        )
-        self._clocked = len(self._knots) > 2
-        self.signature = (len(self._knots),) * self._clocked
-        self._walks = StoppedWalks(self._equation, refinement, self._clocked)
-        self.finest = max(int(math.log(2**20, refinement)), 2)
+        self._operator = Operator(self._equation)
+        self._scheme = scheme = self.kind_of_walk()(self._equation, self._operator, self._probes, refinement)
+        self.weak_order, self.least_order = scheme.weak_order, scheme.least_order
+        self.finest, self.independent = scheme.finest, scheme.independent
         self.batch_samples = max(2**17 // (len(self._equation.variables) + POSITION + len(self._probes)), 4 * WIDTH)
         self._costs: dict[tuple[int, bool], float] = {}
-        self._taken = 0.0
+
+    def kind_of_walk(self) -> type[Scheme]:
+        return Spheres if Spheres.serves(self._equation) else Euler
 
     def kernels(self) -> Sequence[Kernel]:
-        return [self._walks.kernel, *[nearest_edges] * isinstance(self._equation.domain, Shape)]
+        domain = self._equation.domain
+        searches = [nearest_edges] * isinstance(domain, Shape) + [nearest_triangles] * self._equation.reflects
+        return [self._scheme.kernel, *(surfaces.KERNELS if isinstance(domain, surfaces.Solid) else searches)]
 
     def prepare(self) -> float:
-        equation, widths = self._equation, np.ptp(self._equation.domain.bounds, axis=0)
-        distances = equation.domain.distance(np.nan_to_num(self._probes, nan=1e300)) / widths.max()
-        for number in np.flatnonzero(distances < -1e-8):
-            raise InputError(
-                f"probes[{number}]", f"{self._probes[number].tolist()} is outside the domain; move or remove it"
-            )
-        a, drift, c = equation.survey(self._probes)
-        diffusion, speeds = np.quantile(np.diagonal(a), 0.9, axis=0), np.quantile(np.abs(drift), 0.9, axis=1)
-        self._lifetime = min(1 / (8 * diffusion / widths**2).sum(), equation.end or math.inf)
-        # With strong drift, the layer at an outflow wall has the width a / |b|.
-        step = 1 / max(_STEPS / self._lifetime, *(speeds**2 / diffusion), 2 * np.quantile(np.abs(c), 0.9))
-        # A walk that stopped at once on the coarse levels would make their corrections vanish, and hide the bias.
-        steps = np.minimum(step, (distances * widths.max() / (2 * SHIFT)) ** 2 / (2 * diffusion.max()))
-        self._steps = np.where(distances > _ON_BOUNDARY, steps, 1e6 * step)
-        if equation.end is not None:
-            self._steps = equation.end / np.ceil(equation.end / self._steps)
-        self._on_boundary = distances <= _ON_BOUNDARY
-        self._reach, self._distances = np.full(len(widths), np.inf), distances * widths.max()
-        if equation.end is not None:
-            self._reach = (
-                _FARTHEST * np.sqrt(2 * np.diagonal(a).max(axis=0) * equation.end)
-                + np.abs(drift).max(axis=1) * equation.end
-            )
-        return 0
+        survey = Survey.of(self._equation, self._probes)
+        self._scheme.prepare(survey)
+        none = Control(Monomials(survey.window), self._operator, self._probes.shape[1], np.zeros(0))
+        walked = np.flatnonzero(~survey.settled)
+        self._piloted, self._control, self._usual = walked[:: len(walked) // _PILOT_PROBES + 1], none, np.zeros(2)
+        self._walk_steps = 1.0
+        if len(walked):
+            with np.errstate(all="ignore"):
+                self._pilot(none, WIDTH)
+                self._walk_steps = max(self._scheme.taken / WIDTH / len(self._piloted), 1)
+                count = int(max(min(_PILOTED, _PILOT_STEPS / self._walk_steps) / len(self._piloted), WIDTH))
+                self._control = self.choose_control(none, count)
+                means = np.nan_to_num(self._pilot(self._control, count).mean(axis=1), posinf=0, neginf=0)
+            self._usual = np.array([means.min(), means.max()])
+        self.pilot = int(np.clip(_PILOT_STEPS / self._walk_steps, 2 * WIDTH, self.pilot))
+        self.signature = (*self._scheme.signature, len(self._control.coefficients))
+        return self._scheme.taken
 
-    def _clock(self, number: int) -> Floats:
-        """The readings, which count the steps of level 0 if they are of several sizes, and the times at those."""
-        if not self._clocked:
-            return np.tile([0.0, self._equation.end or 0], (2, 1))
-        return np.array([np.cumsum([0, *steps_between(self._knots, self._steps[number])]), self._knots])
+    def choose_control(self, none: Control, count: int) -> Control:
+        """By `count` walks from each of a few probes."""
+        if not self._operator.usable:
+            return none
+        fits = fitted(self._equation, self._scheme.survey, none)
+        return best(none, fits, lambda control: self._pilot(control, count), self._scheme.free_terms)
+
+    def _pilot(self, control: Control, count: int) -> Floats:
+        noise = Noise(0, SETUP_STREAM + _COUNTED_LEVELS + 1, 0, count)
+        return np.array([self._at_probe(number, 0, noise, False, control)[0] for number in self._piloted])
 
     def extremes(self, quantities: int) -> Extremes:
-        """From bounds on the data as far as the walks can go. A source that they seldom meet is small, so one that
-        does meet it stays for a step or two."""
-        equation, inside = self._equation, ~self._on_boundary
-        low, high = (np.clip(self._probes + each, *equation.domain.bounds) for each in (-self._reach, self._reach))
-        walls, steps = self._distances < np.linalg.norm(self._reach), self._steps
-        data, source = equation.bounds(low, high, walls, (0, equation.end or 0))
-        with np.errstate(invalid="ignore"):
-            gains = steps * np.ptp(source, axis=0)
-            if self._clocked and len(self._knots) * len(steps) < _MOST_BOXES:  # a pulse lasts only for short steps
-                lengths = np.diff(self._knots)[:, None]
-                spans = self._knots[:-1, None] + 1e-3 * lengths, self._knots[1:, None] - 1e-3 * lengths
-                gains = (np.minimum(steps, lengths) * np.ptp(equation.bounds(low, high, walls, spans)[1], axis=0)).max(
-                    axis=0
-                )
-            sizes = np.ptp(data, axis=0) + 2 * gains
-            ranges = np.ptp(data, axis=0) + _FARTHEST * self._lifetime * np.abs(source).max(axis=0)
-            if equation.c.constant != 0:
-                ranges += np.abs(data).max(axis=0)
-        known = np.where(np.isfinite(sizes) & inside, sizes, 0)
-        return Extremes(
-            np.ones(1), known[None], np.where(inside, np.nan_to_num(ranges, nan=np.inf, posinf=np.inf), 0), None
-        )
+        return extremes(self._scheme, self._control, self._usual)
 
     def cost(self, level: int, coupled: bool) -> float:
-        counted = min(level, _COUNTED_LEVELS)
+        growth = self._scheme.growth
+        counted = min(level, _COUNTED_LEVELS if self._walk_steps * _COUNTED < _PILOT_STEPS else 1)
         if (counted, coupled) not in self._costs:
-            before = self._taken
-            self.sample(counted, Noise(0, SETUP_STREAM + counted, 0, _COUNTED_SAMPLES), coupled)
-            self._costs[counted, coupled] = max(round((self._taken - before) / _COUNTED_SAMPLES), 1)
-        return self._costs[counted, coupled] * self.refinement ** (level - counted)
+            before = self._scheme.taken
+            count = int(np.clip(_PILOT_STEPS / self._walk_steps / growth**counted / len(self._probes), WIDTH, _COUNTED))
+            self.sample(counted, Noise(0, SETUP_STREAM + counted, 0, count), coupled)
+            self._costs[counted, coupled] = max(round((self._scheme.taken - before) / count), 1)
+        return self._costs[counted, coupled] * growth ** (level - counted)
 
     def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
-        values = np.array([self._at_probe(number, level, noise, coupled) for number in range(len(self._probes))])
+        numbers = range(len(self._probes))
+        values = np.array([self._at_probe(number, level, noise, coupled, self._control) for number in numbers])
         return values[:, 0], values[:, 1] if coupled else None
 
-    def _at_probe(self, number: int, level: int, noise: Noise, coupled: bool) -> Floats:
+    def _at_probe(self, number: int, level: int, noise: Noise, coupled: bool, control: Control) -> Floats:
         """(paths, count)."""
-        clock, first = self._clock(number), 1.0 if self._clocked else self._steps[number]
-        step, stream = first / self.refinement**level, noise.stream + number * _PROBE_STREAMS
-        walks = np.zeros((noise.count, 1 + coupled, POSITION + self._probes.shape[1]))
-        walks[..., TIME], walks[..., WEIGHT], walks[..., POSITION:] = clock[0, -1], 1, self._probes[number]
-        walks[..., STOPPED] = self._on_boundary[number]
-
-        def run(walks: Floats, stream: int, firsts: Floats, count: int, step: float, split: int) -> None:
-            states = random.states(noise.seed, np.full(len(firsts), stream), firsts, np.full(len(firsts), count))
-            self._walks.run(
-                walks, states, step, split, max(_TRAPPED * self._lifetime, clock[0, -1]) / step + 100, clock
-            )
-            self._taken += walks[..., STEPS].sum()
-            walks[..., STEPS] = 0
-
-        run(walks, stream, np.array([noise.first]), noise.count, step, self.refinement if coupled else 1)
-        values, endings = np.empty((1 + coupled, noise.count)), math.ceil(math.sqrt(self.refinement**level))
-        for path, own_step in enumerate([step, step * self.refinement][: len(values)]):
-            done = walks[:, path, STOPPED] > 0
-            values[path, done] = self._scores(walks[done, path], own_step, clock)
-            survivors = np.repeat(walks[~done, path : path + 1], endings, axis=0)
-            run(
-                survivors,
-                stream + _ENDING_STREAMS,
-                (noise.first + np.flatnonzero(~done)) * endings,
-                endings,
-                own_step,
-                1,
-            )
-            values[path, ~done] = self._scores(survivors[:, 0], own_step, clock).reshape(-1, endings).mean(axis=1)
-        return values
-
-    def _scores(self, walks: Floats, step: float, clock: Floats) -> Floats:
-        """A walk that is stopped by the boundary just as its time runs out takes the initial data, if it is inside."""
-        equation, points, times = self._equation, walks[:, POSITION:], np.maximum(walks[:, TIME], 0)
-        early = (times > step / 2) | (equation.end is None)
-        early[~early] = equation.domain.distance(points[~early]) <= 0
-        if self._clocked:  # it left during the step before
-            times = np.interp(times + step / 2, *clock)
-        data = np.empty(len(walks))
-        data[early] = equation.boundary_values(points[early], times[early])
-        data[~early] = equation.evaluate(equation.initial, points[~early], 0.0)
-        return walks[:, INTEGRAL] + walks[:, WEIGHT] * data
+        survey, end = self._scheme.survey, self._equation.end or 0.0
+        if survey.settled[number]:
+            value = self._equation.boundary_values(self._probes[[number]], np.array([end]), np.zeros(1, dtype=int))[0]
+            return np.full((1 + coupled, noise.count), value[0])
+        return control(survey.starts[[number]], end) + self._scheme.sample(number, level, noise, coupled, control)
 
     def report(self, estimate: Floats, errors: Floats, coarsest: int) -> Report:
         equation, details = self._equation, dict[str, Any](probes=self._probes.tolist())
+        details |= {"walks": self._scheme.name, "control_terms": len(self._control.coefficients)}
         if equation.exact is not None:
             details["true_error"] = float(
                 np.abs(equation.evaluate(equation.exact, self._probes, equation.end or 0.0) - estimate).max()
