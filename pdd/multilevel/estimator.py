@@ -12,7 +12,7 @@ from pdd.multilevel.errors import ErrorModel
 from pdd.multilevel.levels import Level, Role
 from pdd.multilevel.rare_events import SEARCH_STEPS, RareEvents
 from pdd.multilevel.settings import MOST_LEVELS, MultilevelMethod
-from pdd.multilevel.single_level import SingleLevel
+from pdd.multilevel.single_level import IndependentLevel, SingleLevel
 from pdd.multilevel.statistics import LevelStatistics
 from pdd.progress import Progress
 from solvers.arrays import Floats
@@ -82,7 +82,9 @@ class Estimator(ABC):
         if self._deepest > finest:
             raise InputError("method.levels", f"this model has at most {finest + 1} levels")
         self._tolerances(np.ones(statistics.quantities))  # refuses a list of the wrong length
-        self._single = method.estimator == "mc"
+        planned = self._fixed or method.richardson or method.constants
+        self._independent = statistics.sampler.independent and not planned
+        self._single = method.estimator == "mc" or self._independent
         starts = (level for level in statistics.records if not level.coupled)
         self._first = max(starts, key=lambda level: level.steps, default=statistics.level(0)).number
         if self._fixed:
@@ -164,7 +166,8 @@ class Estimator(ABC):
         """Sample the first levels that are stable. Returns whether any had to be."""
         statistics, lowest, sampler = self._statistics, self._statistics.lowest, self._statistics.sampler
         self._first = max(self._first, lowest)
-        numbers = [] if self._fixed and self._single else range(lowest + 1, self._fixed or lowest + FIRST_LEVELS)
+        count = FIRST_LEVELS - self._independent  # theory then gives the rate
+        numbers = [] if self._fixed and self._single else range(lowest + 1, self._fixed or lowest + count)
         levels = [statistics.level(self._first, Role.ALONE), *map(statistics.level, numbers)]
         if all(level.draws for level in levels):
             return False
@@ -209,7 +212,7 @@ class Estimator(ABC):
         is another one. If no correction pays, the estimate is of a single level."""
         statistics, method = self._statistics, self._method
         last = len(statistics.levels) - 1
-        if self._fixed or method.estimator == "mc" or method.constants:
+        if self._fixed or method.estimator == "mc" or method.constants or self._independent:
             return False
         if not stage.rare.settled(int((stage.errors / stage.scale).argmax())):
             return False
@@ -232,7 +235,7 @@ class Estimator(ABC):
 
     def _single_level(self, model: ErrorModel, tolerances: Floats) -> SingleLevel:
         if not self._fixed:
-            return SingleLevel.cheapest(self._statistics, model, tolerances, MOST_BIAS)
+            return (IndependentLevel if self._independent else SingleLevel).cheapest(self._statistics, model, tolerances, MOST_BIAS)
         samples = float(model.allocation(self._first, self._first, tolerances**2)[0])
         return SingleLevel(self._first, samples, samples * model.values[self._first].cost)
 
@@ -246,7 +249,8 @@ class Estimator(ABC):
         chosen = self._single_level(model, reach)
         if not self._fixed:
             corrections = chosen.corrections(statistics, model, reach, self._fewest(model.sampled + 1))
-            if corrections and sum(each.steps for each in statistics.levels[1:]) < self._budget / 8:
+            share = 1 / 2 if self._independent else 1 / 8
+            if corrections and sum(each.steps for each in statistics.levels[1:]) < share * self._budget:
                 return self._draw(corrections)
             if chosen.number == self._first and self._at_the_limit(stage):
                 return None

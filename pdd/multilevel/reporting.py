@@ -106,6 +106,8 @@ def _reason(statistics: LevelStatistics, found: Estimate) -> str | None:
     """Why the estimate does not start on level 0."""
     if not (first := found.levels[0].number):
         return None
+    if statistics.sampler.independent and len(found.levels) == 1:
+        return f"the levels' samples are independent, so level {first} gives the estimate, and coarser ones its bias"
     if _uncoupled(statistics, found):
         return (
             f"fine and coarse samples do not stay together, as in chaos, so this is plain Monte Carlo on a single "

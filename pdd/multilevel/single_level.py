@@ -16,6 +16,8 @@ from solvers.arrays import Floats
 
 _PRECISION = 0.2  # of a correction's mean, or of the tolerance if that is larger
 _SHARE = 0.4  # of the cost of the estimate, for each correction; less if that is far above them, and so still in doubt
+_INDEPENDENT_BIAS = 0.6  # of the tolerance
+_REACH = 2  # levels beyond its corrections on which an estimate of independent levels may stand
 _MEASURED = 4  # the finest corrections, which are sampled further
 
 
@@ -66,3 +68,48 @@ class SingleLevel:
         if resolving * following.cost <= _SHARE * self.steps:
             return {statistics.level(model.sampled + 1): max(resolving, fewest)}
         return {}
+
+
+@dataclass(frozen=True)
+class IndependentLevel(SingleLevel):
+    """For a sampler whose fine and coarse samples part by design, and whose least order is known.
+
+    A correction then costs as much as the estimate, and its noise counts as bias. So one coarse correction is
+    sampled, until it has the `precision` at which both together cost least. A finer one is added only if it proves
+    large. `precision` is in samples, and infinite for that.
+    """
+
+    precision: float = math.inf
+
+    @classmethod
+    def cheapest(
+        cls, statistics: LevelStatistics, model: ErrorModel, tolerances: Floats, most_bias: float
+    ) -> "IndependentLevel":
+        sampled, finest = model.sampled, max(model.values)
+        term, drawn = model.corrections[sampled], statistics.level(sampled).samples
+        firm, last = model.sizes[sampled][1], min(sampled + _REACH, finest)
+        best, least = cls(last, 0, 0), math.inf
+        for number in range(sampled, last + 1):
+            allowed = _INDEPENDENT_BIAS * tolerances * (1 - model.decay) / model.decay ** (number - sampled + 1)
+            met, bias = (model.bias(number) <= most_bias * tolerances).all(), model.bias(number)
+            if not met and (firm > 0.9 * allowed).any() and sampled < finest:
+                continue
+            # The square of the bound is about that of the true mean, and twice that of the noise.
+            room = np.maximum(allowed**2 - firm**2, 0.1 * allowed**2)
+            needed = max((2 * term.variance / room + np.sqrt(2 * term.lump / room)).max(), 1.5 * drawn)
+            precision = drawn if met or (firm > allowed).any() else needed
+            left = tolerances**2 - (bias if met else _INDEPENDENT_BIAS * tolerances) ** 2
+            samples, own = float(model.allocation(number, number, left)[0]), statistics.find(number, Role.ALONE)
+            cost = model.values[number].cost
+            further = max(samples - (own.samples if own else 0), 0) * cost + (precision - drawn) * term.cost
+            if further < least:
+                best, least = cls(number, samples, samples * cost, precision), further
+        return best
+
+    def corrections(
+        self, statistics: LevelStatistics, model: ErrorModel, tolerances: Floats, fewest: float
+    ) -> dict[Level, float]:
+        level = statistics.level(model.sampled)
+        if self.precision == math.inf:
+            return {statistics.level(model.sampled + 1): max(fewest, level.samples)}
+        return {level: min(self.precision, 4 * level.samples)} if self.precision > level.samples else {}

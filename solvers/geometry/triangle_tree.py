@@ -19,7 +19,7 @@ Vector: TypeAlias = tuple[Any, Any, Any]  # of numbers or of lanes
 # in each. Those of a leaf: three corners, and the unit normal.
 _LOW, _HIGH, _DIAGONAL, _CHILD, _MEMBER, _NODE = (WIDTH * row for row in (0, 3, 6, 7, 8, 9))
 _CORNER, _NORMAL, _LEAF = 3 * WIDTH, 9 * WIDTH, 12 * WIDTH
-_STACK = 4 * WIDTH  # what comes before it in the room holds lanes, to be read one at a time
+_STACK = WIDTH  # what comes before it in the room holds lanes, to be read one at a time
 ROOM = _STACK + 2 * 8 * WIDTH
 MISSED = 2.0  # the share of a segment that is given for no hit
 
@@ -106,25 +106,40 @@ def _onto_plane(x: Vector, corner: Vector, normal: Vector) -> Vector:
 
 
 @inline
-def _nearest_in_leaf(leaves: Floats, at: int, x: Vector, room: Floats) -> Any:
-    """The squared distances of its triangles. These and the nearest points are left in the room."""
+def _least(values: Any, chosen: Any, best: float, room: Floats) -> tuple[float, int]:
+    """The least of the `chosen` values and its lane, if it is below the `best`; else that, and -1."""
+    found, winner = lanes.bits(chosen & (values < best)), -1
+    store(room, 0, values)
+    while found:
+        lane, found = lanes.lowest_bit(found), found & (found - 1)
+        if room[lane] < best:
+            best, winner = room[lane], lane
+    return best, winner
+
+
+@inline
+def _nearest_in_leaf(leaves: Floats, at: int, x: Vector, best: float, room: Floats) -> tuple[float, int, int]:
+    """As `_least`, of the squared distances; and which side of that triangle is nearest, or -1 for its face.
+
+    No triangle is nearer than its plane, so the sides seldom need be measured."""
     normal, start = _lanes(leaves, at + _NORMAL), _lanes(leaves, at + 2 * _CORNER)
-    foot, least = start, lanes.spread(math.inf)
-    inside = least > 0
+    height = _dot(_minus(x, start), normal)
+    squares = height * height
+    over = squares < best
+    if not lanes.bits(over):
+        return best, -1, -1
     for corner in range(3):
         end = _lanes(leaves, at + corner * _CORNER)
-        edge, offset = _minus(end, start), _minus(x, start)
-        point = _plus(start, minimum(maximum(_dot(offset, edge) / _dot(edge, edge), 0.0), 1.0), edge)
-        square = _dot(_minus(x, point), _minus(x, point))
-        nearer = square < least
-        foot = where(nearer, point[0], foot[0]), where(nearer, point[1], foot[1]), where(nearer, point[2], foot[2])
-        least, inside, start = minimum(square, least), inside & (_side(edge, offset, normal) > 0), end
-    height, point = _dot(_minus(x, start), normal), _onto_plane(x, start, normal)
-    least = where(inside, height * height, least)
-    store(room, 0, least)
-    for axis in range(3):
-        store(room, (axis + 1) * WIDTH, where(inside, point[axis], foot[axis]))
-    return least
+        over, start = over & (_side(_minus(end, start), _minus(x, start), normal) > 0), end
+    (best, winner), nearest = _least(squares, over, best, room), -1
+    for corner in range(3 if lanes.bits(squares < (1 - 1e-12) * best) else 0):
+        end = _lanes(leaves, at + corner * _CORNER)
+        edge, offset = _minus(end, start), _minus(start, x)
+        offset = _plus(offset, minimum(maximum(0 - _dot(offset, edge) / _dot(edge, edge), 0.0), 1.0), edge)
+        (best, lane), start = _least(_dot(offset, offset), squares < best, best, room), end
+        if lane >= 0:
+            winner, nearest = lane, corner
+    return best, winner, nearest
 
 
 @subroutine
@@ -137,7 +152,7 @@ def nearest_triangle(
     lower bound, of at least half the true one, and the point is some point of the surface in that box. So a search
     from deep inside costs no more for a fine surface than for a coarse one.
     """
-    best, slot, foot, top = math.inf, 0, x, _STACK + 2
+    best, slot, side, top = math.inf, 0, -1, _STACK + 2
     room[_STACK], room[_STACK + 1] = len(nodes) - 1, 0.0
     while top > _STACK:
         top -= 2
@@ -145,12 +160,9 @@ def nearest_triangle(
         if room[top + 1] >= best:
             continue
         if node < 0:
-            found = lanes.bits(_nearest_in_leaf(leaves, (-1 - node) * _LEAF, x, room) < best)
-            while found:
-                lane, found = lanes.lowest_bit(found), found & (found - 1)
-                if room[lane] < best:
-                    best, slot = room[lane], (-1 - node) * WIDTH + lane
-                    foot = room[WIDTH + lane], room[2 * WIDTH + lane], room[3 * WIDTH + lane]
+            best, lane, own = _nearest_in_leaf(leaves, (-1 - node) * _LEAF, x, best, room)
+            if lane >= 0:
+                slot, side = (-1 - node) * WIDTH + lane, own
             continue
         squares, first = lanes.spread(0.0), top
         for axis in range(3):
@@ -174,6 +186,12 @@ def nearest_triangle(
         slot = -1 - slot
         a, b, c = _slot(leaves, slot, 0), _slot(leaves, slot, _CORNER), _slot(leaves, slot, 2 * _CORNER)
         foot = _plus(_plus(a, 1 / 3, _minus(b, a)), 1 / 3, _minus(c, a))
+    elif side < 0:
+        foot = _onto_plane(x, _slot(leaves, slot, 0), _slot(leaves, slot, _NORMAL))
+    else:
+        start = _slot(leaves, slot, (side + 2) % 3 * _CORNER)
+        edge = _minus(_slot(leaves, slot, side * _CORNER), start)
+        foot = _plus(start, min(max(_dot(_minus(x, start), edge) / (_dot(edge, edge) + 1e-300), 0.0), 1.0), edge)
     return math.sqrt(best), slot, foot
 
 

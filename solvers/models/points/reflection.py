@@ -22,7 +22,7 @@ from solvers.kernels.lanes import WIDTH, load, load_many, spread, store
 from solvers.models.points import state as rows
 from solvers.models.points.polynomials import VALUES, evaluate_polynomials
 from solvers.models.points.problem import PointEquation
-from solvers.models.points.state import LABEL, NOW, PIECE, SHARE, SPARE, Rows, counted, update
+from solvers.models.points.state import BOUNCED, LABEL, NOW, PIECE, SHARE, SPARE, Rows, counted, update
 from solvers.models.points.walls import Walls
 
 _MOST_BOUNCES = 10_000  # of one step, which may graze a curved wall; the rest of it is then dropped
@@ -121,9 +121,11 @@ def _subroutines(bounce: Any, nearest: Any, cast: Any, size: int, identity: Any)
             store(state, source + k * WIDTH, x + load(state, distance + SHARE) * own)
             update(state, _POSITION + k * WIDTH, going & (clear > 0), x + own)
         store(state, distance, clear)
+        store(state, distance + BOUNCED, spread(0.0))
         left = lanes.bits(going & (clear <= 0) & (square < math.inf))
-        update(state, _INTEGRAL, going & (lanes.minimum(square, math.inf) == math.inf), spread(math.nan))
-        update(state, _STOPPED, going & (lanes.minimum(square, math.inf) == math.inf), spread(1.0))
+        failed = going & (lanes.minimum(square, math.inf) == math.inf)  # as a coefficient was not finite
+        update(state, _INTEGRAL, failed, spread(math.nan))
+        update(state, _STOPPED, failed, spread(1.0))
         for _ in range(_MOST_BOUNCES):
             store(state, distance + SPARE, spread(0.0))
             while left:
@@ -139,6 +141,7 @@ def _subroutines(bounce: Any, nearest: Any, cast: Any, size: int, identity: Any)
             stops, reflects = met & (found[0] != 0), met & (found[0] == 0)
             update(state, _STOPPED, stops, spread(rows.HIT))
             update(state, _ENDING, stops, found[1])
+            update(state, distance + BOUNCED, reflects, spread(1.0))
             update(state, _WEIGHT, reflects, weight * found[2])
             update(state, _INTEGRAL, reflects, load(state, _INTEGRAL) + found[3])
             for k in range(size):

@@ -31,13 +31,13 @@ from solvers.models.points.reflection import Tracer
 from solvers.models.points.scheme import LONGEST, PROBE_STREAMS, Scheme, states
 from solvers.models.points.sources import Peaks
 from solvers.models.points.state import (
+    BOUNCED,
     CUTOFF,
     ENDING,
     INTEGRAL,
     LABEL,
     POSITION,
     SHARE,
-    SPARE,
     STEPS,
     STOPPED,
     WEIGHT,
@@ -57,6 +57,8 @@ _SHELL = 1e-5  # of the domain's thickness, on level 0
 _GRADING = 0.5  # on level 0, a step at a wall is this share of the length over which u may change there
 _JUNCTION = 1e-3  # of the thickness: that length at the edge of a Dirichlet part
 _SERIES, _LONGEST_DECAY = 10, 2.0  # the terms of F, and the largest l r, at which they are good to rounding
+_STALE = 0.4  # of that length: how far a walk may move before it is looked up again
+_KNOWN = 4 * WIDTH
 _SETTINGS = ("shell", "grading", "longest", "slack", "threshold")  # what the formulas take besides a walk's state
 
 
@@ -68,7 +70,9 @@ def _diffusion(equation: PointEquation) -> tuple[float, Floats]:
 
 
 class Spheres(Scheme):
-    name, weak_order, least_order, least, free_terms = "spheres", 2.0, 1.0, 0.25, 100.0
+    """The bias is of second order in the step at a wall, or of order 4/3 at a right-angled re-entrant edge."""
+
+    name, weak_order, least_order, least, free_terms = "spheres", 2.0, 4 / 3, 0.25, 100.0
 
     @staticmethod
     def serves(equation: PointEquation) -> bool:
@@ -163,7 +167,7 @@ def _growth(equation: PointEquation, square: Expression) -> Expression:
 
 
 def _step(equation: PointEquation) -> list[Expression]:
-    """Whether a walk stops, the condition at the nearest point, the radius, whether its ball is free of walls, the
+    """Whether the nearest wall stops a walk, its condition, the radius, whether the ball is free of walls, the
     share of the step at which f is taken, and the step. `scale` is the length that the features allow."""
     (largest, shape), size, distance = _diffusion(equation), len(equation.variables), variable("distance")
     radius = free = apply("max", distance - 2 * variable("slack"), number(0))
@@ -178,9 +182,8 @@ def _step(equation: PointEquation) -> list[Expression]:
     stretch = radius / apply("sqrt", sum((each * each for each in normals), number(1e-300)))
     step = [sum((float(entry) * each for entry, each in zip(row, normals, strict=True)), number(0)) for row in shape]
     share = apply("sqrt", variable("u0")) * apply("^", variable("u1"), number(1 / size))
-    stops = equation.stops * apply("<", distance, variable("shell"))
     which = equation.which if equation.reflects else number(0)
-    return [stops, which, radius, apply("<=", radius, free), share, *(stretch * each for each in step)]
+    return [equation.stops, which, radius, apply("<=", radius, free), share, *(stretch * each for each in step)]
 
 
 def _score(equation: PointEquation) -> list[Expression]:
@@ -246,13 +249,32 @@ def _draw_peaks(table: Floats, size: int, generator: Any, drawn: Floats) -> Any:
     return generator
 
 
+@inline
+def _scales(features: Any, size: int, state: Floats, near: Any, fresh: Any, known: Floats, room: Floats) -> Any:
+    """The lengths over which u may change, for the `near` lanes. `known` keeps the last, and where they were found."""
+    moved = spread(0.0)
+    for k in range(size):
+        gap = load(state, (POSITION + k) * WIDTH) - load(known, (1 + k) * WIDTH)
+        moved = moved + gap * gap
+    update(known, 0, fresh, spread(0.0))
+    stale = lanes.bits(near & (lanes.sqrt(moved) >= _STALE * load(known, 0)))
+    while stale:
+        lane, stale = lanes.lowest_bit(stale), stale & (stale - 1)
+        for k in range(size):
+            known[(1 + k) * WIDTH + lane] = state[(POSITION + k) * WIDTH + lane]
+        x = known[WIDTH + lane], known[2 * WIDTH + lane], known[3 * WIDTH + lane]
+        distance, slot, _ = nearest_triangle(features[0], features[1], x, 0.0, room)
+        known[lane] = distance + features[2][slot]
+    return where(near, load(known, 0), 0.0)
+
+
 @cache
 def _kernel(
     choose: Any, score: Any, look: Any, travel: Any, constant_counts: tuple[int, ...], size: int, identity: Any
 ) -> Kernel:
     layout, row_room = Rows(size), (size + 2) * WIDTH
     distance, wall, step, state_room = layout.distance, layout.wall, layout.step, layout.end
-    source, position, second, third = step + size * WIDTH, POSITION * WIDTH, min(1, size - 1), min(2, size - 1)
+    source, position = step + size * WIDTH, POSITION * WIDTH
 
     def run_spheres(
         step_constants: Any,
@@ -279,22 +301,20 @@ def _kernel(
         slots[:] = -1
         shell, _, longest, _, _ = settings
         fixed = spread(shell), spread(settings[1]), spread(longest), spread(settings[3]), spread(settings[4])
-        started, ended = 0, 2**WIDTH - 1
+        started, ended, held, known = 0, 2**WIDTH - 1, spread(0.0), lanes.scratch(_KNOWN, np.float64)
         while not lanes.bits(load(state, STEPS * WIDTH) > limit):
             if ended:
                 started = exchange(walks, states, state, words, slots, ended, started)
                 if not lanes.bits(load(slots, 0) >= 0):
                     return True
             going = load(state, STOPPED * WIDTH) == 0
-            look(geometry, state, lanes.bits(going), shell, room)
-            store(state, distance + SPARE, spread(math.inf))
-            near = lanes.bits(going & (load(state, distance) < longest)) if len(features[2]) else 0
-            while near:
-                lane, near = lanes.lowest_bit(near), near & (near - 1)
-                at = position + lane
-                x = state[at], state[at + second * WIDTH] * (size > 1), state[at + third * WIDTH] * (size > 2)
-                gap, slot, _ = nearest_triangle(features[0], features[1], x, 0.0, room)
-                state[distance + SPARE + lane] = gap + features[2][slot]
+            fresh = load(state, STEPS * WIDTH) == 0
+            # A walk that has just bounced is within a step of that wall, and needs no search.
+            look(geometry, state, lanes.bits(going & (fresh | (load(state, distance + BOUNCED) == 0))), shell, room)
+            scale = spread(math.inf)
+            if len(features[2]):
+                near = going & (load(state, distance) < longest) & (fresh | (held == 0))
+                scale = _scales(features, size, state, near, fresh, known, room)
 
             generator = random.load_state(words, 0, WIDTH)
             for k in range(0, size, 2):
@@ -307,11 +327,12 @@ def _kernel(
                 generator = _draw_peaks(peaks, size, generator, drawn)
             random.store_state(words, 0, WIDTH, generator)
 
-            own = load(state, distance), load(state, distance + LABEL), load(state, distance + SPARE), u0, u1
+            own = load(state, distance), load(state, distance + LABEL), scale, u0, u1
             chosen = choose(step_constants, fixed + own + load_many(state, wall, size) + load_many(normals, 0, size))
-            update(state, STOPPED * WIDTH, going & (chosen[0] != 0), spread(1.0))
+            held = chosen[0]
+            update(state, STOPPED * WIDTH, going & (held != 0) & (load(state, distance) < shell), spread(1.0))
             update(state, ENDING * WIDTH, going, chosen[1])
-            going, here = going & (chosen[0] == 0), load_many(state, position, size)
+            going, here = load(state, STOPPED * WIDTH) == 0, load_many(state, position, size)
             store(state, distance + SHARE, chosen[4])
             for k in range(size):
                 store(state, step + k * WIDTH, chosen[5 + k])

@@ -28,25 +28,25 @@ class Rows:
     @property
     def distance(self) -> int:
         """A lower bound on that to the boundary. The label of the nearest piece, the PDE's time, the share of the step
-        at which f is taken, the nearest piece itself, and a spare row follow."""
+        at which f is taken, the nearest piece itself, whether the last step bounced, and a spare row follow."""
         return self._after(1, 0)
 
     @property
     def wall(self) -> int:
         """A point of the boundary, and then the outward normal there."""
-        return self._after(1, 6)
+        return self._after(1, 7)
 
     @property
     def step(self) -> int:
         """What is left of the step, and then the point on it at which f is taken."""
-        return self._after(3, 6)
+        return self._after(3, 7)
 
     @property
     def end(self) -> int:
-        return self._after(5, 6)
+        return self._after(5, 7)
 
 
-LABEL, NOW, SHARE, PIECE, SPARE = (WIDTH * row for row in range(1, 6))  # from `Rows.distance`
+LABEL, NOW, SHARE, PIECE, BOUNCED, SPARE = (WIDTH * row for row in range(1, 7))  # from `Rows.distance`
 
 
 @inline

@@ -69,7 +69,7 @@ def _cast_in_box(geometry: Any, size: int, state: Floats, x: int, step: int, wal
     if least <= 1:
         for k in range(size):
             state[wall + k * WIDTH] = state[x + k * WIDTH] + least * state[step + k * WIDTH]
-            state[wall + (size + k) * WIDTH] = math.copysign(float(k == axis), state[step + k * WIDTH])
+            state[wall + (size + k) * WIDTH] = math.copysign(1.0 * (k == axis), state[step + k * WIDTH])
         state[wall + axis * WIDTH] = corners[int(state[step + axis * WIDTH] > 0), axis]
     return least, 0
 
@@ -114,9 +114,11 @@ def _nearest_on_shape(
 
 @inline
 def _cast_in_shape(geometry: Any, size: int, state: Floats, x: int, step: int, wall: int, room: Any) -> Found:
-    edge, share, state[wall], state[wall + WIDTH], state[wall + 2 * WIDTH], state[wall + 3 * WIDTH] = first_edge(
+    edge, share, px, py, nx, ny = first_edge(
         geometry[0], geometry[1], state[x], state[x + WIDTH], state[step], state[step + WIDTH], geometry[3]
     )
+    if share <= 1:
+        state[wall], state[wall + WIDTH], state[wall + 2 * WIDTH], state[wall + 3 * WIDTH] = px, py, nx, ny
     return share, edge
 
 
