@@ -235,7 +235,9 @@ class Estimator(ABC):
 
     def _single_level(self, model: ErrorModel, tolerances: Floats) -> SingleLevel:
         if not self._fixed:
-            return (IndependentLevel if self._independent else SingleLevel).cheapest(self._statistics, model, tolerances, MOST_BIAS)
+            return (IndependentLevel if self._independent else SingleLevel).cheapest(
+                self._statistics, model, tolerances, MOST_BIAS
+            )
         samples = float(model.allocation(self._first, self._first, tolerances**2)[0])
         return SingleLevel(self._first, samples, samples * model.values[self._first].cost)
 

@@ -20,11 +20,12 @@ from numba import f8, i8, types, u4
 from solvers.arrays import Floats, Integers
 from solvers.expressions.codegen import lane_code
 from solvers.expressions.expression import Expression, apply, number, substitute, variable
-from solvers.geometry.triangle_tree import ROOM, TriangleTree, nearest_triangle
+from solvers.geometry.triangle_tree import ROOM, nearest_triangle
 from solvers.kernels import lanes, random
 from solvers.kernels.jit import Kernel, inline, rename
 from solvers.kernels.lanes import WIDTH, load, load_many, spread, store, where
 from solvers.models.points.control import Control, Operator
+from solvers.models.points.features import cell_lengths, feature_tables
 from solvers.models.points.polynomials import TERMS, VALUES, evaluate_polynomials
 from solvers.models.points.problem import PointEquation
 from solvers.models.points.reflection import Tracer
@@ -55,7 +56,7 @@ _MOST_DIMENSIONS = 8  # the steps of a walk grow with the dimension, and those o
 _MOST_ANISOTROPY = 100  # and with the ratio of a's eigenvalues
 _SHELL = 1e-5  # of the domain's thickness, on level 0
 _GRADING = 0.5  # on level 0, a step at a wall is this share of the length over which u may change there
-_JUNCTION = 1e-3  # of the thickness: that length at the edge of a Dirichlet part
+_CELLS_ACROSS = 16  # a small patch, whose edge is cut finely
 _SERIES, _LONGEST_DECAY = 10, 2.0  # the terms of F, and the largest l r, at which they are good to rounding
 _STALE = 0.4  # of that length: how far a walk may move before it is looked up again
 _KNOWN = 4 * WIDTH
@@ -70,7 +71,7 @@ def _diffusion(equation: PointEquation) -> tuple[float, Floats]:
 
 
 class Spheres(Scheme):
-    """The bias is of second order in the step at a wall, or of order 4/3 at a right-angled re-entrant edge."""
+    """The bias is of second order in the step at a wall, but for small terms from edges, of order 4/3 at a right angle."""
 
     name, weak_order, least_order, least, free_terms = "spheres", 2.0, 4 / 3, 0.25, 100.0
 
@@ -108,29 +109,12 @@ class Spheres(Scheme):
         self._peaks = Peaks.of(self.equation, survey.points)
         size = len(self.equation.variables)
         self._peak_table = self._peaks.table if len(self._peaks.low) else np.empty((0, 2 + 2 * size))
-        self._features = np.empty((0, 0)), np.empty((0, 0)), np.empty(0)
-        if survey.cells is not None and self.equation.reflects:
-            self._find_features()
-
-    def _find_features(self) -> None:
-        """What steps at a wall must shorten toward, each with the length over which u changes at it: the Dirichlet
-        parts, sharp changes in the conditions, small patches, and the source's peaks."""
-        cells, peaks, thickness = self.survey.cells, self._peaks, self.survey.thickness
-        assert cells is not None
-        lengths = np.where(cells.patches < thickness / 4, cells.patches / 2, np.inf)
-        lengths = np.minimum(lengths, np.where(self.equation.fixed[cells.numbers], _JUNCTION * thickness, np.inf))
-        lengths = np.where(cells.changing, np.minimum(lengths, cells.sizes), lengths)
-        self._lengths, corners, lengths = lengths, cells.triangles(lengths < np.inf), lengths[lengths < np.inf]
-        if len(peaks.low):
-            centres = np.pad((peaks.low + peaks.high) / 2, ((0, 0), (0, 3 - peaks.low.shape[1])))
-            corners = np.concatenate([corners, np.repeat(centres[:, None], 3, axis=1)])
-            lengths = np.append(lengths, np.maximum((peaks.high - peaks.low).max(axis=1), peaks.width))
-        if len(corners):
-            tree = TriangleTree.of(corners)
-            self._features = tree.leaves, tree.nodes, lengths[tree.order]
+        self._features = feature_tables(self.equation, survey.cells, self._peaks, survey.thickness)
 
     def wall_steps(self) -> Floats:
-        return np.minimum(self.wall_step(), 16 * self._lengths)
+        assert self.survey.cells is not None
+        lengths = cell_lengths(self.equation, self.survey.cells, self.survey.thickness)
+        return np.minimum(self.wall_step(), _CELLS_ACROSS * lengths)
 
     def source_gains(self, low: Floats, high: Floats) -> Floats:
         peaks, size, a = self._peaks, len(self.equation.variables), _diffusion(self.equation)[0]
