@@ -61,7 +61,7 @@ def obj(text: str) -> Faces:
         elif word == "f" and len(rest) > 2:
             numbers = [int(each.partition("/")[0]) for each in rest]
             tags = (tag for own in names.values() for tag in own)
-            runs[len(numbers), *tags].append([each - 1 if each >= 0 else len(points) + each for each in numbers])
+            runs[len(numbers), tuple(tags)].append([each - 1 if each >= 0 else len(points) + each for each in numbers])
         elif word in ("g", "o", "usemtl"):
             names[word] = rest if word == "g" else [" ".join(rest)]
-    return np.array(points).reshape(-1, 3), [(np.array(faces), list(key[1:])) for key, faces in runs.items()]
+    return np.array(points).reshape(-1, 3), [(np.array(faces), list(key[1])) for key, faces in runs.items()]

@@ -12,7 +12,9 @@ def names() -> list[str]:
 
 
 def path(name: str) -> Path:
-    if name in (each.name for each in _FOLDER.iterdir() if each.suffix in (".py", ".csv")):  # that a case refers to
+    if name in (
+        each.name for each in _FOLDER.iterdir() if each.suffix in (".py", ".csv", ".obj")
+    ):  # that a case refers to
         return _FOLDER / name
     if name not in names():
         hint = suggest(name, names(), f"there are: {', '.join(names())}")

@@ -5,7 +5,7 @@ of the cost, and extrapolated from there.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -89,6 +89,9 @@ class IndependentLevel(SingleLevel):
         term, drawn = model.corrections[sampled], statistics.level(sampled).samples
         firm, last = model.sizes[sampled][1], min(sampled + _REACH, finest)
         best, least = cls(last, 0, 0), math.inf
+        # What one level may have missed, so may the others.
+        lump = np.max([each.lump for each in model.values.values()], axis=0)
+        alike = replace(model, values={k: replace(each, lump=lump) for k, each in model.values.items()})
         for number in range(sampled, last + 1):
             allowed = _INDEPENDENT_BIAS * tolerances * (1 - model.decay) / model.decay ** (number - sampled + 1)
             met, bias = (model.bias(number) <= most_bias * tolerances).all(), model.bias(number)
@@ -99,7 +102,7 @@ class IndependentLevel(SingleLevel):
             needed = max((2 * term.variance / room + np.sqrt(2 * term.lump / room)).max(), 1.5 * drawn)
             precision = drawn if met or (firm > allowed).any() else needed
             left = tolerances**2 - (bias if met else _INDEPENDENT_BIAS * tolerances) ** 2
-            samples, own = float(model.allocation(number, number, left)[0]), statistics.find(number, Role.ALONE)
+            samples, own = float(alike.allocation(number, number, left)[0]), statistics.find(number, Role.ALONE)
             cost = model.values[number].cost
             further = max(samples - (own.samples if own else 0), 0) * cost + (precision - drawn) * term.cost
             if further < least:

@@ -10,10 +10,11 @@ import numpy as np
 from solvers.arrays import Floats, Integers, Mask
 from solvers.errors import InputError
 from solvers.geometry.triangle_tree import TriangleTree, crossings, nearest_triangles
-from solvers.geometry.watertight import KEY, SEAM, closed, place, sides
+from solvers.geometry.watertight import KEY, SEAM, closed, place, row_numbers, sides
 
 KERNELS = (nearest_triangles, crossings)
 _RAYS = np.array([[0.4173, 0.7219, 0.5521], [-0.6791, 0.3137, 0.6637], [0.2713, -0.5843, -0.7649]])  # along no facet
+_MOST_DRAWN, _SKETCH_CELLS = 5000, 32
 _OVERLAP = 1e-4  # of the size: how deeply triangles may cut into each other, as the facets of curved faces do
 _MOST_CHECKED, _MOST_SIDED = 20_000, 1000  # triangles that are tested for cutting another, and for lying against one
 
@@ -79,6 +80,16 @@ class Solid:
         found, segments = np.empty((len(starts), 2)), np.hstack(np.broadcast_arrays(starts, steps))
         crossings(*self.tree[:2], np.ascontiguousarray(segments, dtype=float), self.slack, depth, found)
         return found.T
+
+    def sketch(self) -> Floats:
+        """The corners of few enough triangles for a figure. On a fine surface, those in a cell of a grid are merged."""
+        if len(self.triangles) <= _MOST_DRAWN:
+            return self.corners
+        cells = row_numbers(np.floor((self.points - self.bounds[0]) * (_SKETCH_CELLS / self._size)))[1]
+        centres = np.column_stack([np.bincount(cells, each) for each in self.points.T]) / np.bincount(cells)[:, None]
+        merged = np.sort(cells[self.triangles])
+        merged = merged[(merged[:, 0] < merged[:, 1]) & (merged[:, 1] < merged[:, 2])]
+        return centres[merged[row_numbers(merged)[0]]]
 
     def refuse_overlaps(self) -> None:
         """Bodies that cut or touch each other would leave walls within the solid. The largest triangles are tested,

@@ -12,7 +12,7 @@ import numpy as np
 from solvers.arrays import Floats, Integers
 from solvers.kernels import lanes
 from solvers.kernels.jit import inline, kernel, subroutine
-from solvers.kernels.lanes import WIDTH, load, maximum, minimum, store, where
+from solvers.kernels.lanes import WIDTH, load, maximum, minimum, store
 
 Vector: TypeAlias = tuple[Any, Any, Any]  # of numbers or of lanes
 # The rows of a node: its children's boxes, their squared diagonals, their numbers (a leaf k as -1 - k), and a leaf

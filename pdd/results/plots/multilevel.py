@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from pdd.results.data import ResultData
 from pdd.results.plots.axes import logarithmic
@@ -22,6 +23,8 @@ def figures(data: ResultData) -> dict[str, Figure]:
     summary, drawn = data.summary, {"levels": _levels(data.summary)}
     if summary.estimate and summary.details["method"]["estimator"] != "diagnosis":
         drawn["estimates"] = _estimates(summary)
+    if "surface" in data.arrays and "estimates" in drawn:
+        drawn["solution"] = _part(data)
     if "paths" in data.arrays:
         drawn["paths"] = _paths(data)
     if "examples" in data.arrays:
@@ -75,11 +78,37 @@ def _estimate(axes: Axes, name: str, value: float, error: float, tolerance: floa
     axes.axvspan(value - 2 * tolerance, value + 2 * tolerance, color="0.9")
     axes.errorbar([value], [0], xerr=[2 * known], fmt="o", capsize=5)
     reach = max(3 * max(known, tolerance), 1e-12 * abs(value)) or 1
-    digits = min(max(math.ceil(math.log10(abs(value) / known)) + 2, 2), 15) if known and value else 6
+    digits = _digits(value, known)
     axes.set_title(f"{name} = {value:.{digits}g}, error {error:.1e}", parse_math=False, fontsize="medium", loc="left")
     axes.set(xlim=(value - reach, value + reach), yticks=[])
     axes.ticklabel_format(axis="x", useOffset=False)
     axes.xaxis.set_major_locator(MaxNLocator(5))
+
+
+def _part(data: ResultData) -> Figure:
+    """A solid, seen through, with the values at its probes."""
+    corners, values, details = data.arrays["surface"], np.array(data.summary.estimate), data.summary.details
+    figure, probes = Figure(figsize=(8, 5.6), layout="constrained"), np.array(details["probes"])
+    axes: Any = figure.add_subplot(projection="3d", computed_zorder=False, xlabel="x", ylabel="y", zlabel="z")
+    low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
+    axes.add_collection3d(Poly3DCollection(corners, facecolors=(0.5, 0.6, 0.7, 0.12), edgecolors="0.6", linewidths=0.2))
+    dots = axes.scatter(*probes.T, c=values, s=70, cmap="plasma", edgecolors="black", depthshade=False, zorder=3)
+    for probe, value in zip(probes, values, strict=True) if len(values) <= 2 * _MOST_ROWS else ():
+        axes.text(*probe, f"   {value:.{_digits(value, data.summary.error) - 1}g}", va="center", zorder=4)
+    axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), zlim=(low[2], high[2]))
+    axes.set_box_aspect(high - low, zoom=0.95)
+    axes.view_init(elev=45, azim=-70)
+    for axis, width in zip((axes.xaxis, axes.yaxis, axes.zaxis), high - low, strict=True):
+        axis.set_major_locator(MaxNLocator(max(round(5 * width / (high - low).max()), 2)))
+    figure.colorbar(dots, shrink=0.7, label="u")
+    figure.suptitle(f"u at the probes, with errors of up to {data.summary.error:.1e} in root mean square")
+    return figure
+
+
+def _digits(value: float, error: float) -> int:
+    """Those of a value that are worth showing."""
+    known = error and value and math.isfinite(error)
+    return min(max(math.ceil(math.log10(abs(value) / error)) + 2, 2), 15) if known else 6
 
 
 def _paths(data: ResultData) -> Figure:

@@ -78,7 +78,7 @@ def fitted(equation: PointEquation, survey: Survey, none: Control) -> list[Contr
     """Least-squares fits of a low degree and of the highest. Each residual is scaled to its effect on u."""
     basis, generator = none.basis, np.random.default_rng(0)
     points = survey.points[-_COLLOCATED:]
-    times, identity = generator.uniform(*survey.window[:, -1], len(points)), np.eye(len(basis))
+    times, identity = generator.uniform(survey.window[0, -1], survey.window[1, -1], len(points)), np.eye(len(basis))
 
     def values(formula: Expression, at: Floats, labels: Floats | int = 0) -> Floats:
         return equation.evaluate(formula, at, times, labels)

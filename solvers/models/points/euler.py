@@ -10,10 +10,12 @@ import math
 import numpy as np
 
 from solvers.arrays import Floats
+from solvers.expressions.intervals import Interval
 from solvers.kernels.lanes import WIDTH
 from solvers.models.points.control import Control, Operator
 from solvers.models.points.euler_kernel import euler_kernel, is_traced
 from solvers.models.points.problem import PointEquation
+from solvers.models.points.reflection import FELT
 from solvers.models.points.scheme import ENDING_STREAMS, LONGEST, PROBE_STREAMS, Scheme, states
 from solvers.models.points.state import HIT, POSITION, STEPS, STOPPED, TIME
 from solvers.models.points.survey import Survey
@@ -55,6 +57,14 @@ class Euler(Scheme):
         if equation.end is not None:
             self._steps = equation.end / np.ceil(equation.end / self._steps)
         self._deviation = math.sqrt(2 * np.linalg.eigvalsh(survey.a.T).max())
+        # A step of the time h reaches this times sqrt(h) of the depths a / k, at most, at a Robin wall.
+        low, high = equation.domain.bounds[:, None]
+        largest = (
+            equation.enclose(each.coefficient, low, high, (0, equation.end or 0)).max()
+            for each in equation.conditions
+            if each.coefficient
+        )
+        self._stiffness = float(max(largest, default=0) * math.sqrt(2 / np.linalg.eigvalsh(survey.a.T).min()))
 
     def _patch(self) -> float:
         if (cells := self.survey.cells) is None:
@@ -68,7 +78,8 @@ class Euler(Scheme):
         return self._deviation * math.sqrt(self._steps[~self.survey.settled].max(initial=0))
 
     def source_gains(self, low: Floats, high: Floats) -> Floats:
-        equation, steps, spans = self.equation, self._steps, (0, self.equation.end or 0)
+        equation, steps = self.equation, self._steps
+        spans: Interval = 0, equation.end or 0
         if self._clocked and len(self._knots) * len(steps) < _MOST_BOXES:  # a pulse lasts only for short steps
             lengths = np.diff(self._knots)[:, None]
             steps = np.minimum(steps, lengths)
@@ -87,8 +98,10 @@ class Euler(Scheme):
         walks = self.started(number, noise, 1 + coupled)
         walks[..., TIME] = clock[0, -1]
         # A wall that is further than a coarse step's deviation stops no walk, so its distance need not be exact.
-        exact_within = self._deviation * math.sqrt(self._steps[number] / self.refinement ** (level - coupled))
-        tables = self.walls.geometry, control.inside, control.on_walls, clock, self.least, exact_within
+        root = math.sqrt(self._steps[number] / self.refinement ** (level - coupled))
+        stiff = self._stiffness * root * 1.5 * FELT > 1
+        exact_within = self._deviation * root * (FELT if stiff else 1)
+        tables = self.walls.geometry, control.inside, control.on_walls, clock, self.least, exact_within, stiff
 
         def run(walks: Floats, stream: int, firsts: Floats | int, count: int, step: float, split: int) -> None:
             most = max(_TRAPPED * self.survey.lifetime, clock[0, -1]) / step + 100

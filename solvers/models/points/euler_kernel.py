@@ -21,7 +21,7 @@ from solvers.kernels.lanes import WIDTH, load, load_many, spread, store, where
 from solvers.models.points.control import Operator
 from solvers.models.points.polynomials import TERMS, VALUES, evaluate_polynomials
 from solvers.models.points.problem import PointEquation
-from solvers.models.points.reflection import Tracer
+from solvers.models.points.reflection import Tracer, absorbed_ahead
 from solvers.models.points.state import (
     CUTOFF,
     ENDING,
@@ -48,6 +48,16 @@ def is_traced(equation: PointEquation) -> bool:
     return equation.reflects or not isinstance(equation.domain, Box | Ball)
 
 
+def _direction(offsets: list[Expression]) -> tuple[Expression, list[Expression]]:
+    """A vector's length, and its unit vector."""
+    length = apply("sqrt", sum((each * each for each in offsets), number(1e-300)))
+    return length, [each * (number(1) / length) for each in offsets]
+
+
+def _toward_foot(equation: PointEquation) -> list[Expression]:
+    return _direction([variable(f"foot{k}") - variable(name) for k, name in enumerate(equation.variables)])[1]
+
+
 def _margins(equation: PointEquation) -> list[Expression]:
     """How far a walk is from each wall that would stop it, less Gobet and Menozzi's shift."""
     positions, domain, zero = [variable(name) for name in equation.variables], equation.domain, number(0)
@@ -59,16 +69,12 @@ def _margins(equation: PointEquation) -> list[Expression]:
         )
         return gap - SHIFT * apply("sqrt", sum((each * each for each in columns), zero) * variable("h"))
 
-    def direction(offsets: list[Expression]) -> tuple[Expression, dict[int, Expression]]:
-        length = apply("sqrt", sum((each * each for each in offsets), number(1e-300)))
-        return length, dict(enumerate(each * (number(1) / length) for each in offsets))
-
     if is_traced(equation):
-        normal = direction([variable(f"foot{k}") - x for k, x in enumerate(positions)])[1]
+        normal = dict(enumerate(_toward_foot(equation)))
         return [apply("where", _at_foot(equation, equation.stops), margin(variable("distance"), normal), number(1))]
     if isinstance(domain, Ball):
-        length, normal = direction([x - centre for x, centre in zip(positions, domain.center, strict=True)])
-        return [margin(number(domain.radius) - length, normal)]
+        length, outward = _direction([x - centre for x, centre in zip(positions, domain.center, strict=True)])
+        return [margin(number(domain.radius) - length, dict(enumerate(outward)))]
     gaps = (apply("min", x - low, number(high) - x) for x, low, high in zip(positions, *domain.bounds, strict=True))
     return [margin(gap, {i: number(1)}) for i, gap in enumerate(gaps)]
 
@@ -87,8 +93,14 @@ def _formulas(equation: PointEquation, operator: Operator, clocked: bool) -> lis
     ]
     formulas = [reduce(partial(apply, "min"), [*_margins(equation), weight - variable("cutoff")])]
     formulas += [_at_foot(equation, equation.which) if equation.reflects else number(0)]
-    formulas += [weight * apply("exp", equation.c * h)]
-    formulas += [variable("integral") + (operator.formula - equation.f) * variable("counted") * h, *steps]
+    share = score = number(0)
+    if any(each.coefficient and each.coefficient.constant != 0 for each in equation.conditions):
+        normal = [variable(f"n{k}") for k in range(len(steps))]
+        ahead = (_at_foot(equation, each) for each in absorbed_ahead(equation, normal, variable("distance"), h))
+        share, score = substitute_all([*ahead], {f"n{k}": each for k, each in enumerate(_toward_foot(equation))})
+    formulas += [weight * apply("exp", equation.c * h) * (number(1) - share)]
+    score += (operator.formula - equation.f) * h * (number(1) - share)
+    formulas += [variable("integral") + score * variable("counted"), *steps]
     if clocked:
         pace, root = variable("pace"), apply("sqrt", variable("pace"))
         noise = {f"w{j}": variable(f"w{j}") * root for j in range(len(steps))}
@@ -107,7 +119,8 @@ def euler_kernel(
     """
     size, tracer = len(equation.variables), Tracer.of(equation, walls) if is_traced(equation) else None
     names = [*_OWN, *equation.variables, *(f"w{j}" for j in range(size)), *operator.names]
-    code = lane_code(_formulas(equation, operator, clocked), [*names, *(f"foot{k}" for k in range(size))])
+    names += [*(f"foot{k}" for k in range(size)), "u", *(f"slope{k}" for k in range(size))]
+    code = lane_code(_formulas(equation, operator, clocked), names)
     constants = code.constants, tracer.constants if tracer else (0.0,)
     identity = code.source, size, len(operator.names), clocked, tracer and tracer.identity
     look, travel = (tracer.look, tracer.travel) if tracer else (_untraced, _untraced)
@@ -140,10 +153,10 @@ def _kernel(
     layout, traced, polynomials = Rows(size), look is not _untraced, counts[0]
     distance, wall, step, position = layout.distance, layout.wall, layout.step, POSITION * WIDTH
     path_room, changing, feet = layout.end if traced else wall + WIDTH, POSITION - CUTOFF + size, size if traced else 1
-    state_room, noise_room = 2 * path_room, (2 * size + 2) * WIDTH
+    state_room, noise_room, outputs = 2 * path_room, (2 * size + 2) * WIDTH, feet + 1
 
     def advance(constants: Any, tables: Any, h: float, state: Floats, noise: Floats, row: int, spare: Any) -> None:
-        geometry, inside, on_walls, clock, least, exact_within = tables
+        geometry, inside, on_walls, clock, least, exact_within, stiff = tables
         terms, room, paces, guesses = spare
         going = load(state, STOPPED * WIDTH) == 0
         if traced:
@@ -152,6 +165,9 @@ def _kernel(
             _read_clock(clock, h, state, distance + NOW, paces, guesses)
         else:
             store(state, distance + NOW, load(state, TIME * WIDTH))
+        if stiff and lanes.bits(going & (load(state, distance) <= exact_within)):
+            evaluate_polynomials(on_walls, size, state, wall, load(state, distance + NOW), terms)
+        at_wall = load_many(state, wall, feet) + load_many(terms, VALUES, outputs)
         if len(inside) > size + 1:
             evaluate_polynomials(inside, size, state, position, load(state, distance + NOW), terms)
         else:
@@ -166,9 +182,7 @@ def _kernel(
             load(state, distance),
             load(state, distance + LABEL),
         )
-        drawn = (
-            load_many(noise, row * WIDTH, size) + load_many(terms, VALUES, polynomials) + load_many(state, wall, feet)
-        )
+        drawn = load_many(noise, row * WIDTH, size) + load_many(terms, VALUES, polynomials) + at_wall
         after = formulas(constants[0], own + load_many(state, CUTOFF * WIDTH, changing) + drawn)
         update(state, ENDING * WIDTH, going, after[1])
         update(state, STOPPED * WIDTH, going, where(after[0] > 0, spread(0.0), 1))
@@ -228,5 +242,5 @@ def _kernel(
         return False
 
     constants = types.Tuple([types.UniTuple(f8, count) for count in counts[1:]])
-    tables = types.Tuple([GEOMETRY, *[f8[:, ::1]] * 3, f8, f8])
+    tables = types.Tuple([GEOMETRY, *[f8[:, ::1]] * 3, f8, f8, types.boolean])
     return Kernel(rename(run_stopped, identity), (constants, tables, f8, i8, i8, u4[:, ::1], f8[:, :, ::1]))

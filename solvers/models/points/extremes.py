@@ -46,12 +46,12 @@ def _wall_gain(scheme: Scheme, usual: Floats) -> float:
     equation, cells = scheme.equation, scheme.survey.cells
     if not equation.reflects:
         return 0
-    boxes = equation.domain.bounds[:, None] if cells is None else (cells.low, cells.high)
+    low, high = equation.domain.bounds[:, None] if cells is None else (cells.low, cells.high)
     formulas = (
         equation.by_condition(lambda each: 0 if each.coefficient is None else each.value - each.coefficient * float(u))  # noqa: B023
         for u in usual
     )
-    arguments = *boxes, (0, equation.end or 0), 0 if cells is None else cells.labels
+    arguments = low, high, (0, equation.end or 0), 0 if cells is None else cells.labels
     flux = np.abs([equation.enclose(each, *arguments) for each in formulas]).max(axis=(0, 1))
     k = equation.enclose(equation.by_condition(lambda each: each.coefficient or np.inf), *arguments)[0]
     depth = scheme.wall_steps() / scheme.survey.diffusion.min()

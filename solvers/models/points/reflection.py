@@ -26,6 +26,7 @@ from solvers.models.points.state import BOUNCED, LABEL, NOW, PIECE, SHARE, SPARE
 from solvers.models.points.walls import Walls
 
 _MOST_BOUNCES = 10_000  # of one step, which may graze a curved wall; the rest of it is then dropped
+FELT = 3.5  # deviations of an Euler step, beyond which it is taken never to go
 _STOPPED, _ENDING, _CUTOFF, _WEIGHT, _INTEGRAL, _POSITION = (
     WIDTH * row for row in (rows.STOPPED, rows.ENDING, rows.CUTOFF, rows.WEIGHT, rows.INTEGRAL, rows.POSITION)
 )
@@ -56,21 +57,44 @@ def _dot(first: list[Expression], second: list[Expression]) -> Expression:
     return sum((one * other for one, other in zip(first, second, strict=True)), number(0))
 
 
-def _bounce(equation: PointEquation) -> list[Expression]:
-    """Whether the walk stops, the condition, the weight's factor, the score, and the rest of the step. A walk that
-    stops keeps the part of it that runs along the wall. The data are less those of the control variate u."""
-    size = len(equation.variables)
-    normal, rest, slope = ([*map(variable, _names(stem, size))] for stem in ("n", "d", "slope"))
-    conormal, depth = [_dot(row, normal) for row in equation.a], _dot(normal, rest)
-    s = depth / _dot(normal, conormal)
+def _robin_data(equation: PointEquation, conormal: list[Expression]) -> tuple[Expression, Expression]:
+    """k, and v less that of the control variate, whose value and gradient are the variables u and slope0, ..."""
     k = equation.by_condition(lambda each: each.coefficient or 0)
     v = equation.by_condition(lambda each: each.value if each.coefficient else 0) - k * variable("u")
+    return k, v - _dot(conormal, [*map(variable, _names("slope", len(conormal)))])
+
+
+def absorbed_ahead(
+    equation: PointEquation, normal: list[Expression], distance: Expression, h: Expression
+) -> tuple[Expression, Expression]:
+    """The share of a walk that a Robin wall absorbs before an Euler step of the time h, and the score for that.
+
+    A step that would end more than b = (n . a n) / k beyond the wall should take a negative weight, and is absorbed
+    instead. This share makes up for it, so that a linear u keeps its mean, however large k is. It is m / (distance +
+    b + m), where m is the mean of the step's excess over distance + b.
+    """
+    conormal = [_dot(row, normal) for row in equation.a]
+    (k, v), across = _robin_data(equation, conormal), _dot(normal, conormal)
+    z = (distance + across / k) / apply("sqrt", 2 * across * h)
+    excess = apply("exp", -0.5 * z * z) * math.tau**-0.5 - 0.5 * z * (number(1) - apply("erf", z * 0.5**0.5))
+    share, felt = excess / (z + excess), apply("<", z, number(FELT)) * apply(">", k, number(0))
+    return apply("where", felt, share, number(0)), apply("where", felt, share * v / k, number(0))
+
+
+def _bounce(equation: PointEquation) -> list[Expression]:
+    """Whether the walk stops, the condition, the weight's factor, the score, and the rest of the step. A walk that
+    stops keeps the part of it that runs along the wall."""
+    size = len(equation.variables)
+    normal, rest = ([*map(variable, _names(stem, size))] for stem in "nd")
+    conormal, depth = [_dot(row, normal) for row in equation.a], _dot(normal, rest)
+    s = depth / _dot(normal, conormal)
+    k, v = _robin_data(equation, conormal)
     share = 2 * s / apply("max", 1 + s * k, 2 * s * k)  # a step that is too long for a large k is absorbed whole
     turned = [
         own - apply("where", equation.stops, depth * straight, 2 * s * oblique)
         for own, straight, oblique in zip(rest, normal, conormal, strict=True)
     ]
-    score = variable("weight") * share * (v - _dot(conormal, slope))
+    score = variable("weight") * share * v
     return [equation.stops, equation.which, number(1) - share * k, score, *turned]
 
 

@@ -26,7 +26,6 @@ from solvers.models.points.state import POSITION
 from solvers.models.points.survey import Survey
 from solvers.models.sampler import SETUP_STREAM, Extremes, LevelSampler, Noise, Report
 
-_COUNTED_LEVELS = 4  # whose cost is found by sampling
 _COUNTED, _PILOTED = 256, 1024  # the most walks that find a cost, and that try a control variate
 _PILOT_STEPS = 1e5  # that either takes, if its walks are long
 _PILOT_PROBES = 8
@@ -82,7 +81,7 @@ class PointsSampler(LevelSampler):
         return best(none, fits, lambda control: self._pilot(control, count), self._scheme.free_terms)
 
     def _pilot(self, control: Control, count: int) -> Floats:
-        noise = Noise(0, SETUP_STREAM + _COUNTED_LEVELS + 1, 0, count)
+        noise = Noise(0, SETUP_STREAM + self._scheme.counted_levels + 1, 0, count)
         return np.array([self._at_probe(number, 0, noise, False, control)[0] for number in self._piloted])
 
     def extremes(self, quantities: int) -> Extremes:
@@ -90,7 +89,7 @@ class PointsSampler(LevelSampler):
 
     def cost(self, level: int, coupled: bool) -> float:
         growth = self._scheme.growth
-        counted = min(level, _COUNTED_LEVELS if self._walk_steps * _COUNTED < _PILOT_STEPS else 1)
+        counted = min(level, self._scheme.counted_levels if self._walk_steps * _COUNTED < _PILOT_STEPS else 1)
         if (counted, coupled) not in self._costs:
             before = self._scheme.taken
             count = int(np.clip(_PILOT_STEPS / self._walk_steps / growth**counted / len(self._probes), WIDTH, _COUNTED))
@@ -122,7 +121,8 @@ class PointsSampler(LevelSampler):
             f"u({', '.join(f'{each:.12g}' for each in probe[:4])}{', ...' * (len(probe) > 4)})"
             for probe in self._probes
         ]
-        return Report(names, details)
+        solid = equation.domain if isinstance(equation.domain, surfaces.Solid) else None
+        return Report(names, details, {"surface": solid.sketch()} if solid else {})
 
     def advice(self) -> str:
         return "Guard the coefficients with where(...)"

@@ -38,6 +38,7 @@ class Scheme(ABC):
     free_terms: float
     signature: tuple[float, ...]
     independent = False
+    counted_levels = 4  # whose cost is found by sampling
 
     def __init__(self, equation: PointEquation, operator: Operator, probes: Floats, refinement: int) -> None:
         self.equation, self.refinement, self.walls, self.taken = equation, refinement, Walls.of(equation.domain), 0.0

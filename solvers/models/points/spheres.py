@@ -71,9 +71,9 @@ def _diffusion(equation: PointEquation) -> tuple[float, Floats]:
 
 
 class Spheres(Scheme):
-    """The bias is of second order in the step at a wall, but for small terms from edges, of order 4/3 at a right angle."""
+    """The bias is of second order in the step at a wall, but for small terms of order 4/3 from re-entrant edges."""
 
-    name, weak_order, least_order, least, free_terms = "spheres", 2.0, 4 / 3, 0.25, 100.0
+    name, weak_order, least_order, least, free_terms, counted_levels = "spheres", 2.0, 4 / 3, 0.25, 100.0, 1
 
     @staticmethod
     def serves(equation: PointEquation) -> bool:
@@ -89,7 +89,7 @@ class Spheres(Scheme):
 
     def __init__(self, equation: PointEquation, operator: Operator, probes: Floats, refinement: int) -> None:
         super().__init__(equation, operator, probes, refinement)
-        self.independent, self.growth = equation.reflects, refinement if equation.reflects else 1.05
+        self.independent, self.growth = equation.reflects, refinement**1.15 if equation.reflects else 1.05
         self.finest, self.signature = max(int(math.log(2**12, refinement)), 2), (2,)
         size, self._tracer = len(equation.variables), Tracer.of(equation, self.walls)
         position, directions = [f"here{k}" for k in range(size)], [f"e{k}" for k in range(size)]
@@ -100,7 +100,12 @@ class Spheres(Scheme):
             lane_code(_score(equation), [*after, *(f"peak{k}" for k in range(size))]),
         )
         self._constants = (*(each.constants for each in codes), self._tracer.constants)
-        identity = *(each.source for each in codes), self._tracer.identity
+        identity = (
+            equation.reflects,
+            equation.f.constant is None,
+            *(each.source for each in codes),
+            self._tracer.identity,
+        )
         functions = *(each.function for each in codes), self._tracer.look, self._tracer.travel
         self.kernel = _kernel(*functions, tuple(map(len, self._constants)), size, identity)
 
@@ -256,6 +261,7 @@ def _scales(features: Any, size: int, state: Floats, near: Any, fresh: Any, know
 def _kernel(
     choose: Any, score: Any, look: Any, travel: Any, constant_counts: tuple[int, ...], size: int, identity: Any
 ) -> Kernel:
+    reflects, varies = identity[:2]  # what is not needed is not compiled
     layout, row_room = Rows(size), (size + 2) * WIDTH
     distance, wall, step, state_room = layout.distance, layout.wall, layout.step, layout.end
     source, position = step + size * WIDTH, POSITION * WIDTH
@@ -296,7 +302,7 @@ def _kernel(
             # A walk that has just bounced is within a step of that wall, and needs no search.
             look(geometry, state, lanes.bits(going & (fresh | (load(state, distance + BOUNCED) == 0))), shell, room)
             scale = spread(math.inf)
-            if len(features[2]):
+            if reflects and len(features[2]):
                 near = going & (load(state, distance) < longest) & (fresh | (held == 0))
                 scale = _scales(features, size, state, near, fresh, known, room)
 
@@ -307,7 +313,7 @@ def _kernel(
                 store(normals, (k + 1) * WIDTH, lanes.convert(other, np.float64))
             u0, generator = _uniform(generator)
             u1, generator = _uniform(generator)
-            if len(peaks):
+            if varies and len(peaks):
                 generator = _draw_peaks(peaks, size, generator, drawn)
             random.store_state(words, 0, WIDTH, generator)
 
@@ -321,7 +327,12 @@ def _kernel(
             for k in range(size):
                 store(state, step + k * WIDTH, chosen[5 + k])
             weight = counted(load(state, WEIGHT * WIDTH), load(state, CUTOFF * WIDTH), least)
-            travel(wall_constants, geometry, on_walls, least, state, terms, room)
+            if reflects:
+                travel(wall_constants, geometry, on_walls, least, state, terms, room)
+            else:
+                for k in range(size):
+                    store(state, source + k * WIDTH, here[k] + chosen[4] * chosen[5 + k])
+                    update(state, position + k * WIDTH, going, here[k] + chosen[5 + k])
 
             evaluate_polynomials(inside, size, state, source, spread(0.0), terms)
             more = chosen[2], chosen[3], chosen[4], u0, load(terms, VALUES), load(drawn, 0), load(drawn, WIDTH)

@@ -69,7 +69,7 @@ class Survey:
         fixed = equation.fixed[equation.condition_at(feet, end, labels)]
         near = distances <= _ON_BOUNDARY * (thickness if equation.reflects else widths.max())
         starts, clearances = probes.copy(), np.where(fixed, distances, np.inf)
-        for k in np.flatnonzero(near & ~fixed):
+        for k in np.flatnonzero(near & ~fixed).tolist():
             starts[k] = _just_inside(domain, feet[k], _ON_BOUNDARY * thickness, k)
         if cells is not None and not fixed.all():
             clearances = np.where(fixed, clearances, cells.clearances(equation, starts))
@@ -108,7 +108,7 @@ def _distances(domain: Domain | Solid, probes: Floats) -> Floats:
 
 def _sample(domain: Domain | Solid, window: Floats, generator: np.random.Generator) -> tuple[Floats, Floats]:
     """Points inside, and their distances from the boundary. If few of the window's are, more are sought beside it."""
-    points, size = generator.uniform(*window, (_SAMPLES, window.shape[1])), np.ptp(window, axis=0).max()
+    points, size = generator.uniform(window[0], window[1], (_SAMPLES, window.shape[1])), np.ptp(window, axis=0).max()
     if isinstance(domain, Ball) and (window == domain.bounds).all():  # a box holds next to none of a ball in 50-D
         edge = domain.project(points) - domain.center
         points = domain.center + edge * generator.random((_SAMPLES, 1)) ** (1 / min(window.shape[1], 3))
