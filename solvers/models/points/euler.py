@@ -71,7 +71,7 @@ class Euler(Scheme):
             return math.inf
         absorbs = self.equation.by_condition(lambda each: 1 if each.coefficient is None else each.coefficient, 0)
         k = self.equation.evaluate(absorbs, cells.centres, (self.equation.end or 0) / 2, cells.labels)
-        strong = self.equation.fixed[cells.numbers] | (k * cells.patches > self.survey.diffusion.max())
+        strong = self.equation.fixed[cells.numbers] | (k > self.survey.diffusion.max() / cells.patches)
         return float(cells.patches[strong].min(initial=math.inf))
 
     def wall_steps(self) -> float:

@@ -169,7 +169,8 @@ class PointEquation:
                 conditions.append(WallCondition(applies, read(entry.value, "dirichlet")))
             else:
                 conditions.append(WallCondition(applies, read(entry.value, "neumann"), number(0)))
-        return conditions + ([WallCondition(number(1), self.exact)] if self.exact else [])
+        covered = any(each.applies.constant for each in conditions)
+        return conditions + ([WallCondition(number(1), self.exact)] if self.exact and not covered else [])
 
     def _tagged(self, tag: Any, outline: Any, key: str) -> Expression:
         if tag is None:

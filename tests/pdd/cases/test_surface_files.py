@@ -64,8 +64,9 @@ def test_the_boundary_of_a_volume_mesh_keeps_its_tags(tmp_path):
 
 
 def test_a_field_on_a_surface_is_pointed_to_points(tmp_path):
-    case = {"kind": "elliptic", "tolerance": 0.1, "domain": {"mesh": str(write(tmp_path / "a.stl"))}}
+    write(tmp_path / "a.stl")
+    (case := tmp_path / "a.toml").write_text('kind = "elliptic"\ntolerance = 0.1\n[domain]\nmesh = "a.stl"')
     with pytest.raises(pdd.InputError, match='kind = "points"'):
-        pdd.solve(case | {"boundary": [{"dirichlet": 0}]})
+        pdd.solve(case)
     with pytest.raises(pdd.InputError, match='kind = "points"'):
         pdd.solve(pdd.Elliptic(BLOCK, boundary=pdd.Dirichlet(0)), 0.1)

@@ -73,7 +73,7 @@ def test_the_wall_between_two_bodies_with_the_same_triangles_goes():
         (pdd.Surface(CUBE.points, CUBE.triangles[1:]), r"gap along the side from \(0, 0, 0\) to \(1, 1, 0\)"),
         (together(CUBE, moved(CUBE, 0.4)), "passes through itself"),
         (together(CUBE, moved(CUBE, [0.5, 0, 0])), "passes through itself|against each other"),
-        (together(CUBE, moved(CUBE, [0.2, 0.2, 1], 0.1)), "against each other"),
+        (together(CUBE, moved(CUBE, [0.6, 0.1, 1], 0.1)), "against each other"),
         (pdd.Surface(CUBE.points, CUBE.triangles + 1), "numbered from 0"),
         (pdd.Surface(CUBE.points[:, :2], CUBE.triangles), "three coordinates"),
         (moved(CUBE, np.nan), "not finite"),

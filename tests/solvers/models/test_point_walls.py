@@ -92,6 +92,6 @@ def test_the_control_variate_saves_work_and_takes_nothing_from_the_exact_solutio
         pdd.solve(pdd.Points(BALL, f=0, boundary=pdd.Dirichlet(data), exact=exact), 1e-4, probes=probes)
         for exact in (data, "7*x")
     )
-    assert told.estimate == untold.estimate
+    np.testing.assert_array_equal(told.estimate, untold.estimate)
     assert told.summary["true_error"] < 3e-4
     assert told.summary["steps"] < 1e7  # and 1e9 without it
