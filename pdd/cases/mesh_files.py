@@ -110,7 +110,7 @@ def _read(path: Path, data: bytes) -> tuple[Any, Groups]:
             raise InputError(KEY, f"{path.name} {reason}") from None
         detail = f" ({type(error).__name__}: {error})" * (not isinstance(error, SystemExit))
         raise InputError(
-            KEY, f"{path.name} is broken, or not a mesh{detail}. Export it again, as Gmsh 2.2 or 4.1"
+            KEY, f"{path.name} is broken, or not a mesh{detail}. Export it again, as Gmsh 2.2 or 4.1, or STL"
         ) from None
 
 
