@@ -1,5 +1,6 @@
 """Point values: what spheres and the control variate gain, the cost of a fine surface, and everyday problems."""
 
+import itertools
 import math
 import time
 from functools import partial
@@ -48,13 +49,20 @@ def ball() -> str:
 
 
 def surfaces() -> str:
-    spheres, rows = [sphere(1000), sphere(100_000)], []
-    for data in (SMOOTH, JUMP):
-        times = best_times([partial(_laplace, each, data) for each in spheres], 3)
-        exact = math.exp(PROBE[0]) * math.cos(PROBE[1]) + PROBE[2] if data == SMOOTH else _upper_half(np.array(PROBE))
-        error = _laplace(spheres[1], data).estimate[0] - exact
+    spheres, rows, seeds = [sphere(1000), sphere(100_000)], [], 4
+    _laplace(spheres[0], SMOOTH)  # compiles
+    for data, exact in (
+        (SMOOTH, math.exp(PROBE[0]) * math.cos(PROBE[1]) + PROBE[2]),
+        (JUMP, _upper_half(np.array(PROBE))),
+    ):
+        times, errors = np.zeros(2), np.zeros((2, seeds))
+        for seed, k in itertools.product(range(seeds), range(2)):
+            start = time.perf_counter()
+            errors[k, seed] = _laplace(spheres[k], data, seed).estimate[0] - exact
+            times[k] += (time.perf_counter() - start) / seeds
+        error = np.sqrt(np.mean(errors[1] ** 2))
         rows.append([f"`{data}`", *(f"{each:.2f}" for each in times), f"{times[1] / times[0]:.1f}", f"{error:.1e}"])
-    return table(["Seconds for u =", "1,000 triangles", "100,000", "Ratio", "Error on 100,000"], rows)
+    return table(["Seconds for u =", "1,000 triangles", "100,000", "Ratio", "RMS error on 100,000"], rows)
 
 
 def _upper_half(x: np.ndarray) -> float:

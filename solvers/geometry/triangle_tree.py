@@ -144,9 +144,9 @@ def _nearest_in_leaf(leaves: Floats, at: int, x: Vector, best: float, room: Floa
 
 @subroutine
 def nearest_triangle(
-    leaves: Floats, nodes: Floats, x: Vector, exact_within: float, room: Floats
+    leaves: Floats, nodes: Floats, x: Vector, guess: int, exact_within: float, room: Floats
 ) -> tuple[float, int, Vector]:
-    """The distance, the slot of the triangle, and the point on it.
+    """The distance, the slot of the triangle, and the point on it. A `guess` at the slot, unless -1, is tried first.
 
     A box that is further than `exact_within`, and than its own diagonal, is not opened. The distance is then only a
     lower bound, of at least half the true one, and the point is some point of the surface in that box. So a search
@@ -154,6 +154,8 @@ def nearest_triangle(
     """
     best, slot, side, top = math.inf, 0, -1, _STACK + 2
     room[_STACK], room[_STACK + 1] = len(nodes) - 1, 0.0
+    if guess >= 0:
+        room[top], room[top + 1], top = -1 - guess // WIDTH, 0.0, top + 2
     while top > _STACK:
         top -= 2
         node = int(room[top])
@@ -258,7 +260,7 @@ def nearest_triangles(leaves: Floats, nodes: Floats, points: Floats, exact_withi
     room = lanes.scratch(ROOM, np.float64)
     for k in range(len(points)):
         x = points[k, 0], points[k, 1], points[k, 2]
-        found[k, 0], found[k, 1], foot = nearest_triangle(leaves, nodes, x, exact_within, room)
+        found[k, 0], found[k, 1], foot = nearest_triangle(leaves, nodes, x, -1, exact_within, room)
         found[k, 2], found[k, 3], found[k, 4] = foot
 
 

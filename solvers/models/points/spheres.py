@@ -252,7 +252,7 @@ def _scales(features: Any, size: int, state: Floats, near: Any, fresh: Any, know
         for k in range(size):
             known[(1 + k) * WIDTH + lane] = state[(POSITION + k) * WIDTH + lane]
         x = known[WIDTH + lane], known[2 * WIDTH + lane], known[3 * WIDTH + lane]
-        distance, slot, _ = nearest_triangle(features[0], features[1], x, 0.0, room)
+        distance, slot, _ = nearest_triangle(features[0], features[1], x, -1, 0.0, room)
         known[lane] = distance + features[2][slot]
     return where(near, load(known, 0), 0.0)
 

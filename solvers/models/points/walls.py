@@ -129,9 +129,9 @@ def _vector(state: Floats, at: int) -> Vector:
 
 @inline
 def _nearest_on_solid(
-    geometry: Any, size: int, state: Floats, x: int, wall: int, _: int, exact_within: float, room: Any
+    geometry: Any, size: int, state: Floats, x: int, wall: int, guess: int, exact_within: float, room: Any
 ) -> Found:
-    distance, slot, foot = nearest_triangle(geometry[0], geometry[1], _vector(state, x), exact_within, room)
+    distance, slot, foot = nearest_triangle(geometry[0], geometry[1], _vector(state, x), guess, exact_within, room)
     state[wall], state[wall + WIDTH], state[wall + 2 * WIDTH] = foot
     return distance, slot
 
