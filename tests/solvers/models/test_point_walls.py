@@ -86,12 +86,12 @@ def test_a_small_patch_is_not_missed(wall):
     assert_within(problem, [(0, 0, 0)], 0.15, [1], "spheres")
 
 
-def test_the_control_variate_saves_work_and_takes_nothing_from_the_exact_solution():
+def test_the_control_variate_removes_the_variance_and_takes_nothing_from_the_exact_solution():
     data, probes = "exp(x)*cos(y) + z", [(0.3, 0.2, 0.1)]
     told, untold = (
-        pdd.solve(pdd.Points(BALL, f=0, boundary=pdd.Dirichlet(data), exact=exact), 1e-4, probes=probes)
+        pdd.solve(pdd.Points(BALL, f=0, boundary=pdd.Dirichlet(data), exact=exact), 1e-3, probes=probes)
         for exact in (data, "7*x")
     )
     np.testing.assert_array_equal(told.estimate, untold.estimate)
-    assert told.summary["true_error"] < 3e-4
-    assert told.summary["steps"] < 1e7  # and 1e9 without it
+    assert told.summary["true_error"] < 1e-5
+    assert told.summary["levels"][0]["variance"] < 1e-6  # that of the data is about 1
