@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 import pdd
+from benchmarks.closed_surfaces import prism, sphere, together
 from benchmarks.report import best_times, table
-from benchmarks.solids import prism, sphere, together
 from solvers.models.points.euler import Euler
 from solvers.models.points.sampler import PointsSampler
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks.solids import prism
+from benchmarks.closed_surfaces import prism
 from solvers.geometry.surfaces import Solid
 
 BLOCK = prism([(0, 0), (0.7, 0), (0.7, 0.3), (0, 0.3)], 0.1)

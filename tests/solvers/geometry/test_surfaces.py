@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks.solids import prism, sphere, together
+from benchmarks.closed_surfaces import prism, sphere, together
 from pdd.sampling.codecache import compile_kernels
 from solvers.geometry.surfaces import KERNELS, Solid
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import pdd
+from benchmarks.closed_surfaces import prism, sphere, together
 from benchmarks.points import BALL, BRACKET, slab
-from benchmarks.solids import prism, sphere, together
 from pdd.sampling.codecache import compile_kernels
 from solvers.models.points.sampler import PointsSampler
 from solvers.models.sampler import Noise
