@@ -48,8 +48,9 @@ def result_data(
         },
         "dropped": sum(level.dropped for level in levels),
         "warnings": [
-            *diagnostics.warnings(levels, table, rates, not method, bool(certain)),
+            *diagnostics.warnings(levels, table, rates, not method and not sampler.independent, bool(certain)),
             *found.warnings,
+            *report.warnings,
             *([reason] if reason and _uncoupled(statistics, found) else []),
         ],
         **({"measured_cost": statistics.measured} if statistics.measured else {}),
