@@ -14,6 +14,7 @@ from pdd.sampling.codecache import DiskStore, cache_folder
 
 UNSHARE = ["unshare", "--net", "--mount", *["--map-root-user"] * bool(os.geteuid())]
 PATH = {**os.environ, "PATH": f"{os.environ['PATH']}:/usr/sbin:/sbin"}
+PATH.pop("PDD_CACHE_DIR", None)  # mpirun would hand it to every host, in place of their own
 TILES = ["tiles", "--set", "parameters.K=32", "--set", "domain.subdomains=1024"]
 
 

@@ -45,7 +45,7 @@ from pdd.decomposition.flux.operator import OperatorWorker
         ("probes=[[0, 0], [1.01, 0]]", "probes[1]", "outside"),
         ("probes=[0, 0]", "probes", "list of points"),
         ("domain.box=[[0, 0], [0, 1]]", "domain.box", "below"),
-        ("domain.box=[[0, 0, 0], [1, 1, 1]]", "domain", "two dimensions"),
+        ("domain.box=[[0, 0, 0, 0], [1, 1, 1, 1]]", "domain", "two or three dimensions"),
         ("domain.ball={center = [0, 0], radius = 1}", "domain", "exactly one"),
         ("domain.subdomains=[0, 2]", "domain.subdomains", "whole number"),
         ("domain.subdomains=[60000, 60000]", "domain.subdomains", "limit"),
