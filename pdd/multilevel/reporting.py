@@ -50,7 +50,6 @@ def result_data(
         "warnings": [
             *diagnostics.warnings(levels, table, rates, not method and not sampler.independent, bool(certain)),
             *found.warnings,
-            *report.warnings,
             *([reason] if reason and _uncoupled(statistics, found) else []),
         ],
         **({"measured_cost": statistics.measured} if statistics.measured else {}),

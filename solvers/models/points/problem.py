@@ -84,7 +84,6 @@ class PointEquation:
         self._names = resolve_names(
             problem.parameters, own | dict(zip("xyz", map(variable, self.variables), strict=False))
         )
-        self.warnings: set[str] = set()
         self.keys: dict[str, Expression] = {}
         if problem.a is not None and problem.k is not None:
             raise InputError("equation.k", "give either a or k, not both")

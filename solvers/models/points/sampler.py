@@ -122,7 +122,7 @@ class PointsSampler(LevelSampler):
             for probe in self._probes
         ]
         solid = equation.domain if isinstance(equation.domain, surfaces.Solid) else None
-        return Report(names, details, {"surface": solid.sketch()} if solid else {}, sorted(equation.warnings))
+        return Report(names, details, {"surface": solid.sketch()} if solid else {})
 
     def advice(self) -> str:
         return "Guard the coefficients with where(...)"

@@ -175,10 +175,7 @@ def _check_walls(
         if number not in numbers and each.applies.constant is None and "t" not in each.applies.variables:
             spans = " to ".join(str([float(f"{x:.9g}") for x in corner]) for corner in equation.domain.bounds)
             reason = f"applies nowhere on the boundary, which spans {spans}; mend its `where`, or put it earlier"
-            # With Dirichlet data alone on a simple shape, such a condition has always been allowed.
-            if not equation.fixed.all() or isinstance(equation.domain, Solid):
-                raise InputError(f"boundary[{number}]", reason)
-            equation.warnings.add(f"boundary[{number}] {reason}")
+            raise InputError(f"boundary[{number}]", reason)
     if equation.end is None and not (equation.fixed[numbers].any() or k.any() or c.any()):
         raise InputError(
             "boundary",

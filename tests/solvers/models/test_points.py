@@ -35,13 +35,6 @@ def test_an_interval_and_a_polygon_with_a_hole():
     assert_within(pdd.Points(outline, holes=[pdd.Ball((0.5, 1.4), 0.2)], exact="x^2*y"), [(0.6, 0.6)], 3e-3)
 
 
-def test_a_dirichlet_condition_that_applies_nowhere_gets_a_warning():
-    walls = [pdd.Dirichlet(0, "x > 2"), pdd.Dirichlet("1 + x")]
-    result = pdd.solve(pdd.Points(pdd.Ball((0, 0), 1), boundary=walls), 0.01, probes=[(0.5, 0)])
-    assert result.estimate[0] == pytest.approx(1.5, abs=0.03)
-    assert "boundary[0] applies nowhere" in result.summary["warnings"][0]
-
-
 @pytest.mark.parametrize(
     ("keys", "probe", "message"),
     [
