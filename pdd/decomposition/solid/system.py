@@ -7,7 +7,7 @@ import numpy as np
 from pdd.decomposition.flux.rounds import LocalSystem
 from pdd.decomposition.solid.coarse import DirectCoarse, WalkCoarse
 from pdd.sampling.ownership import Halo
-from solvers.arrays import Floats, Integers
+from solvers.arrays import Floats, Integers, Mask
 from solvers.fem.hexahedra.lines import to_front, transformed
 from solvers.fem.hexahedra.marking import Mesh
 from solvers.interfaces.faces import BoxSubdomain, NodeLattice, exposed_nodes
@@ -40,6 +40,11 @@ class SolidSystem(LocalSystem):
         sizes = [each.sizes() for each in subdomains.values()]
         super().__init__(halo, nodes, free, subdomains, sizes, np.concatenate(shared))
 
+    def counts_exposed(self) -> list[Mask]:
+        """For each own subdomain, whether it counts each of its exposed nodes."""
+        counts = np.split(self.counts, np.cumsum([len(each) for each in self.subdomains.values()]))
+        return [own[: len(each.exposed)] for own, each in zip(counts, self.subdomains.values(), strict=False)]
+
     def summed(self, parts: Sequence[Floats]) -> Floats:
         """From values at the exposed nodes of each own subdomain, their sums at all the exposed nodes."""
         padded = [
@@ -69,8 +74,7 @@ class SolidCorrector:
         self._functions = [
             list(zip(*map(coarse.functions, each.form.lines), strict=True)) for each in subdomains.values()
         ]
-        counts = np.split(system.counts, np.cumsum([len(each) for each in subdomains.values()]))
-        self._counts = [own[: len(each.exposed)] for own, each in zip(counts, subdomains.values(), strict=False)]
+        self._counts = system.counts_exposed()
         self._solves = list(map(self._overlap, subdomains))
         self._planes = [self._planes_of(number, each) for number, each in zip(subdomains, self._solves, strict=True)]
         self._weights = [each.model.a.trace() for each in subdomains.values()]

@@ -177,9 +177,8 @@ class SolidWorker:
     def report_nodes(self) -> int:
         """Keep the free nodes of the interfaces that this rank counts, and u there. Returns their number."""
         system, points, values = self.system, [np.empty((0, 3))], [np.empty(0)]
-        counts = np.split(system.counts, np.cumsum([len(each) for each in system.subdomains.values()]))
-        for (number, each), counted in zip(system.subdomains.items(), counts, strict=False):
-            indices = np.unravel_index(each.exposed[counted[: len(each.exposed)]], each.form.shape)
+        for (number, each), counted in zip(system.subdomains.items(), system.counts_exposed(), strict=True):
+            indices = np.unravel_index(each.exposed[counted], each.form.shape)
             points.append(np.column_stack([line.nodes[k] for line, k in zip(each.form.lines, indices, strict=True)]))
             values.append(self.solutions[number].values[indices] + self.setup.offset)
         self._share = Share(
