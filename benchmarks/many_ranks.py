@@ -11,7 +11,9 @@ import numpy as np
 import pdd
 from benchmarks.report import best_times, launcher, measure, table
 from pdd.decomposition.settings import EllipticMethod, Setup
+from pdd.multilevel.statistics import batch_cost
 from solvers.fem.dissection import Front, FrontalFactors
+from solvers.models.sde.sampler import SDESampler
 
 _SPIKE = "equation.exact=sin(2*x + 1)*cos(1.5*y) + exp(-((x - 5.3)^2 + (y - 4.6)^2)/0.02)"
 _MESSAGE = 50e-6  # seconds, from the start of a send to the end of its receipt
@@ -86,6 +88,16 @@ def weak() -> str:
         "A rank's mean",
     ]
     return table(header, rows)
+
+
+def feeding() -> str:
+    text, _ = measure([*launcher(3), sys.executable, "-m", "benchmarks.feeding"])
+    run, rows = json.loads(text.splitlines()[-1]), []
+    each, pace = run["seconds"]["serial"] / run["batches"], 2 * run["seconds"]["solve"] / run["steps"]
+    for hours in (0.1, 1, 10):
+        seconds = pace * batch_cost(SDESampler, hours * 3600 / pace)
+        rows.append([hours, f"{seconds:.2f}", f"{1e3 * each:.2f}", f"{seconds / each:,.0f}"])
+    return table(["Core-hours of a request", "A batch, s", "Rank 0's ms for it", "Ranks that it can feed"], rows)
 
 
 @cache
