@@ -16,8 +16,10 @@ from solvers.kernels.lanes import WIDTH, load, maximum, minimum, store
 
 Vector: TypeAlias = tuple[Any, Any, Any]  # of numbers or of lanes
 # The rows of a node: its children's boxes, their squared diagonals, their numbers (a leaf k as -1 - k), and a leaf
-# in each. Those of a leaf: three corners, and the unit normal.
-_LOW, _HIGH, _DIAGONAL, _CHILD, _MEMBER, _NODE = (WIDTH * row for row in (0, 3, 6, 7, 8, 9))
+# in each; then a box that no triangle of another node enters, and its parent's number.
+# Those of a leaf: three corners, and the unit normal.
+_LOW, _HIGH, _DIAGONAL, _CHILD, _MEMBER, _PRIVATE, _NODE = (WIDTH * row for row in (0, 3, 6, 7, 8, 9, 10))
+_PARENT = _PRIVATE + 6
 _CORNER, _NORMAL, _LEAF = 3 * WIDTH, 9 * WIDTH, 12 * WIDTH
 _STACK = WIDTH  # what comes before it in the room holds lanes, to be read one at a time
 ROOM = _STACK + 2 * 8 * WIDTH
@@ -37,21 +39,37 @@ class TriangleTree(NamedTuple):
         halvings = max(math.ceil(math.log2(len(corners) / WIDTH)), 0)
         order = np.arange(WIDTH << halvings) * len(corners) // (WIDTH << halvings)
         centres = np.ascontiguousarray((corners[:, 0] + corners[:, 1] + corners[:, 2] - 3 * corners[0, 0]).T)
+        cuts = []
         for halving in range(halvings):
             groups = order.reshape(1 << halving, -1)
             axes = np.ptp(centres[:, groups[:, :: max(groups.shape[1] // 32, 1)]], axis=2).argmax(axis=0)
             halves = np.argpartition(centres[axes[:, None], groups], groups.shape[1] // 2, axis=1)
             order = np.take_along_axis(groups, halves, axis=1).ravel()
+            cuts.append(axes)
         a, b, c = corners[order].reshape(-1, WIDTH, 3, 3).transpose(2, 0, 3, 1)
         normals = np.cross(b - a, c - a, axis=1)
         normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
         low, high = np.minimum(np.minimum(a, b), c).min(axis=2), np.maximum(np.maximum(a, b), c).max(axis=2)
         leaves = np.ascontiguousarray(np.concatenate([a, b, c, normals], axis=1).reshape(len(a), -1))
-        return cls(leaves, _nodes(low - slack, high + slack), order)
+        return cls(leaves, _nodes(low - slack, high + slack, cuts), order)
 
 
-def _nodes(low: Floats, high: Floats) -> Floats:
+def _private_boxes(low: Floats, high: Floats, cuts: list[Integers]) -> dict[int, Floats]:
+    """For each number of equal runs of the leaves: (runs, 6), a box for each that those of the other runs do not enter.
+    The leaves have the boxes from `low` to `high`, and each halving of the runs was across the axes in `cuts`."""
+    boxes = {1: np.repeat([[-np.inf, np.inf]], 3, axis=1)}
+    for axes in cuts:
+        runs, halves = np.arange(len(axes)), np.repeat(boxes[len(axes)][:, None], 2, axis=1)
+        starts, ends = (each.reshape(len(axes), 2, -1, 3) for each in (low, high))
+        halves[runs, 0, 3 + axes] = np.minimum(halves[runs, 0, 3 + axes], starts[runs, 1, :, axes].min(axis=1))
+        halves[runs, 1, axes] = np.maximum(halves[runs, 1, axes], ends[runs, 0, :, axes].max(axis=1))
+        boxes[2 * len(axes)] = halves.reshape(-1, 6)
+    return boxes
+
+
+def _nodes(low: Floats, high: Floats, cuts: list[Integers]) -> Floats:
     """Over leaves with these boxes. The root comes last."""
+    private = _private_boxes(low, high, cuts)
     members, tiers = np.arange(len(low)), list[Floats]()
     children = -1 - members
     while not tiers or len(low) > 1:
@@ -61,7 +79,9 @@ def _nodes(low: Floats, high: Floats) -> Floats:
         tier[:, :width] = rows.reshape(len(tier), width, -1)
         low, high = low.reshape(-1, width, 3).min(axis=1), high.reshape(-1, width, 3).max(axis=1)
         children, members = sum(map(len, tiers)) + np.arange(len(tier)), members[width // 2 :: width]
-        tiers.append(tier.transpose(0, 2, 1).reshape(len(tier), -1))
+        own = np.zeros((len(tier), WIDTH))
+        own[:, :6], own[:, 6] = private[len(tier)], children[-1] + 1 + np.arange(len(tier)) // WIDTH
+        tiers.append(np.hstack([tier.transpose(0, 2, 1).reshape(len(tier), -1), own]))
     return np.ascontiguousarray(np.concatenate(tiers))
 
 
@@ -142,11 +162,25 @@ def _nearest_in_leaf(leaves: Floats, at: int, x: Vector, best: float, room: Floa
     return best, winner, nearest
 
 
+@inline
+def _lowest_around(nodes: Floats, node: int, x: Vector, radius: float) -> int:
+    """The lowest node, from this one up, that holds every triangle within the `radius` of x."""
+    while node < len(nodes) - 1:
+        room = math.inf
+        for axis in range(3):
+            room = min(room, x[axis] - nodes[node, _PRIVATE + axis], nodes[node, _PRIVATE + 3 + axis] - x[axis])
+        if radius < room:
+            break
+        node = int(nodes[node, _PARENT])
+    return node
+
+
 @subroutine
 def nearest_triangle(
     leaves: Floats, nodes: Floats, x: Vector, guess: int, exact_within: float, room: Floats
 ) -> tuple[float, int, Vector]:
-    """The distance, the slot of the triangle, and the point on it. A `guess` at the slot, unless -1, is tried first.
+    """The distance, the slot of the triangle, and the point on it. A `guess` at the slot, unless -1, is tried first,
+    and the search then starts no higher in the tree than it must.
 
     A box that is further than `exact_within`, and than its own diagonal, is not opened. The distance is then only a
     lower bound, of at least half the true one, and the point is some point of the surface in that box. So a search
@@ -154,8 +188,9 @@ def nearest_triangle(
     """
     best, slot, side, top = math.inf, 0, -1, _STACK + 2
     room[_STACK], room[_STACK + 1] = len(nodes) - 1, 0.0
+    tried = -1 - guess // WIDTH  # or 0, which is no leaf
     if guess >= 0:
-        room[top], room[top + 1], top = -1 - guess // WIDTH, 0.0, top + 2
+        room[top], room[top + 1], top = tried, 0.0, top + 2
     while top > _STACK:
         top -= 2
         node = int(room[top])
@@ -165,6 +200,8 @@ def nearest_triangle(
             best, lane, own = _nearest_in_leaf(leaves, (-1 - node) * _LEAF, x, best, room)
             if lane >= 0:
                 slot, side = (-1 - node) * WIDTH + lane, own
+            if node == tried:
+                room[_STACK] = _lowest_around(nodes, guess // WIDTH**2, x, math.sqrt(best))
             continue
         squares, first = lanes.spread(0.0), top
         for axis in range(3):
@@ -176,6 +213,8 @@ def nearest_triangle(
         while found:
             lane, found = lanes.lowest_bit(found), found & (found - 1)
             square = room[lane]
+            if nodes[node, _CHILD + lane] == tried and guess >= 0:
+                continue
             if square <= max(nodes[node, _DIAGONAL + lane], exact_within * exact_within):
                 room[top], room[top + 1] = nodes[node, _CHILD + lane], square
                 if top > first and room[top - 1] < square:  # the nearest stays on top
@@ -256,12 +295,12 @@ def meeting(leaves: Floats, slot: int, x: Vector, step: Vector, share: float) ->
 
 @kernel("void(f8[:, ::1], f8[:, ::1], f8[:, ::1], f8, f8[:, ::1])")
 def nearest_triangles(leaves: Floats, nodes: Floats, points: Floats, exact_within: float, found: Floats) -> None:
-    """Fills a row of `found` with what `nearest_triangle` returns for each point."""
-    room = lanes.scratch(ROOM, np.float64)
+    """Fills a row of `found` with what `nearest_triangle` returns for each point. The last one's is the guess."""
+    room, slot = lanes.scratch(ROOM, np.float64), -1
     for k in range(len(points)):
         x = points[k, 0], points[k, 1], points[k, 2]
-        found[k, 0], found[k, 1], foot = nearest_triangle(leaves, nodes, x, -1, exact_within, room)
-        found[k, 2], found[k, 3], found[k, 4] = foot
+        found[k, 0], slot, foot = nearest_triangle(leaves, nodes, x, slot, exact_within, room)
+        found[k, 1], (found[k, 2], found[k, 3], found[k, 4]) = slot, foot
 
 
 @kernel("void(f8[:, ::1], f8[:, ::1], f8[:, ::1], f8, f8, f8[:, ::1])")

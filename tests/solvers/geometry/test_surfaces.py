@@ -45,6 +45,14 @@ def test_a_quick_distance_is_a_lower_bound_within_a_factor_of_two():
     assert (quick >= exact / 2).all()
 
 
+def test_a_search_from_the_last_triangle_finds_what_one_from_the_root_does():
+    rough, random = sphere(20_000), np.random.default_rng(2)
+    solid = Solid(pdd.Surface(rough.points * random.uniform(0.98, 1, (len(rough.points), 1)), rough.triangles))
+    path = np.array([1, 0, 0]) + np.cumsum(random.normal(0, 0.01, (3000, 3)), axis=0)
+    path *= random.uniform(0.97, 1.01, (len(path), 1)) / np.linalg.norm(path, axis=1, keepdims=True)
+    np.testing.assert_allclose(solid.nearest(path)[0], [solid.nearest(each[None])[0][0] for each in path], atol=1e-14)
+
+
 def test_cavities_islands_and_separate_shells():
     solid = checked(together(sphere(200), sphere(200, 0.6), sphere(200, 0.3), moved(CUBE, 2)))
     points = np.array([[0.8, 0, 0], [0.45, 0, 0], [0, 0, 0], [2.5, 2.5, 2.5], [1.5, 1.5, 1.5]])
