@@ -188,6 +188,12 @@ def nearest_triangle(
     """
     best, slot, side, top = math.inf, 0, -1, _STACK + 2
     room[_STACK], room[_STACK + 1] = len(nodes) - 1, 0.0
+    if guess >= 0:  # a far leaf is not worth opening
+        offset, diagonal = (
+            _minus(x, _slot(leaves, guess, 0)),
+            nodes[guess // WIDTH**2, _DIAGONAL + guess // WIDTH % WIDTH],
+        )
+        guess = guess if _dot(offset, offset) <= 4 * max(diagonal, exact_within * exact_within) else -1
     tried = -1 - guess // WIDTH  # or 0, which is no leaf
     if guess >= 0:
         room[top], room[top + 1], top = tried, 0.0, top + 2
