@@ -49,7 +49,7 @@ def ball() -> str:
 
 
 def surfaces() -> str:
-    spheres, rows, seeds = [sphere(1000), sphere(100_000)], [], 4
+    spheres, rows, seeds = [sphere(1000), sphere(100_000)], [], 16
     _laplace(spheres[0], SMOOTH)  # compiles
     for data, exact in (
         (SMOOTH, math.exp(PROBE[0]) * math.cos(PROBE[1]) + PROBE[2]),
