@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from pdd.cases.meshes import read_mesh as read_mesh
     from pdd.cases.surface_files import read_surface as read_surface
     from pdd.forecast.problem import Forecast as Forecast
+    from pdd.multilevel.remote import RemoteModel as RemoteModel
     from pdd.results.result import Result as Result
     from pdd.results.result import load as load
     from solvers.errors import InputError as InputError
@@ -33,6 +34,11 @@ if TYPE_CHECKING:
     from solvers.problems.elliptic import Output as Output
     from solvers.problems.elliptic import Robin as Robin
     from solvers.problems.elliptic import Source as Source
+    from solvers.problems.random.equation import RandomElliptic as RandomElliptic
+    from solvers.problems.random.inputs import GaussianField as GaussianField
+    from solvers.problems.random.inputs import LogNormal as LogNormal
+    from solvers.problems.random.inputs import Normal as Normal
+    from solvers.problems.random.inputs import Uniform as Uniform
 
 # Imported on first use, so that `pdd --help` does not wait for numba and scipy.
 _HOMES = {
@@ -48,9 +54,12 @@ _HOMES = {
     "solvers.geometry.surfaces": ("Surface",),
     "solvers.errors": ("InputError", "SampleError"),
     "solvers.geometry.domains": ("Ball", "Box"),
+    "pdd.multilevel.remote": ("RemoteModel",),
     "solvers.models.custom": ("Model",),
     "solvers.models.random_poisson.sampler": ("RandomPoisson",),
     "solvers.models.sde.problem": ("SDE",),
+    "solvers.problems.random.equation": ("RandomElliptic",),
+    "solvers.problems.random.inputs": ("GaussianField", "LogNormal", "Normal", "Uniform"),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

@@ -19,13 +19,18 @@ from pdd.sampling.world import is_leader
 from solvers.errors import InputError
 
 if TYPE_CHECKING:
-    from pdd import SDE, Dispersion, Elliptic, Forecast, Model, Points, RandomPoisson
+    from pdd import SDE, Dispersion, Elliptic, Forecast, Model, Points, RandomElliptic, RandomPoisson, RemoteModel
 
-Source: TypeAlias = "Elliptic | Points | SDE | Model | RandomPoisson | Dispersion | Forecast | str | os.PathLike[str]"
+Source: TypeAlias = (
+    "Elliptic | RandomElliptic | Points | SDE | Model | RemoteModel | RandomPoisson | Dispersion | Forecast | str"
+    " | os.PathLike[str]"
+)
 Tolerances: TypeAlias = float | Sequence[float] | None
 _LARGEST_RECORDED = 10**5
 _TOP_KEYS = {name: name for name in ("tolerance", "relative_tolerance", "seed", "probes")} | {
-    "subdomains": "domain.subdomains"
+    "subdomains": "domain.subdomains",
+    "statistic": "quantity.statistic",
+    "level": "quantity.level",
 }
 
 
@@ -46,8 +51,10 @@ def solve(
     same as a fraction of each; with both, the looser holds. `continue_from` is an earlier result of the same problem
     and options, whose samples are kept and added to.
 
-    `options` are `seed`, `probes`, `subdomains` and the keys of a case's [method] table. `overrides` sets any other
-    key of a case, as in {"equation.c": -1}. `comm` is an mpi4py communicator; the default is all ranks.
+    `options` are `seed`, `probes`, `subdomains` and the keys of a case's [method] table; and for a multilevel problem
+    `statistic`, which is "mean", "variance", "quantile" or "cvar", and the `level` of the last two, such as 0.95.
+    `overrides` sets any other key of a case, as in {"equation.c": -1}.
+    `comm` is an mpi4py communicator; the default is all ranks.
     Bad input raises InputError. A tolerance that cannot be met does not: see `Result.converged`.
     """
     context = _context(comm, verbose)

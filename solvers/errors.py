@@ -20,6 +20,10 @@ class SampleError(RuntimeError):
     """A model failed to give a sample. The message names the level and the sample."""
 
 
+class ServerError(SampleError):
+    """The server of a model is out of reach, or does not keep to its word. The samples so far are still good."""
+
+
 def suggest(word: str, known: Iterable[str], otherwise: str, form: str = "'{}'") -> str:
     """Advice on a name that is not known: the one that was probably meant, if there is one."""
     close = difflib.get_close_matches(word.lower(), list(known), n=1)

@@ -5,6 +5,7 @@ from typing import Any
 from pydantic import Field
 
 from pdd.cases.multilevel import MultilevelCase
+from pdd.cases.random_inputs import StatisticTable
 from pdd.cases.reading import Case
 from pdd.cases.schema import Formula, Formulas, Stated, Table, TopTable, numbers, validate
 from solvers.models.dispersion.layer import Dispersion
@@ -27,7 +28,7 @@ class LayerTable(Table):
     reference_height: Formula | None = None
 
 
-class QuantityTable(Table):
+class QuantityTable(StatisticTable):
     type: str = "position"
     interval: list[Formula] | None = None
     bins: int | None = None
@@ -45,8 +46,8 @@ def dispersion_problem(model: LayerTable, quantity: QuantityTable, case: TopTabl
     keys = numbers(
         model, "model", names, text=("deviation", "decorrelation_time", "scheme", "steps", "adaptive", "type", *words)
     )
-    keys |= numbers(quantity, "quantity", names, text=("type", "bins", "smoothing"))
-    keys.pop("type", None)
+    keys |= numbers(quantity, "quantity", names, text=("type", "bins", "smoothing", "statistic"))
+    keys = {name: each for name, each in keys.items() if name not in ("type", "statistic", "level")}
     return Dispersion(**keys, quantity=quantity.type, parameters=case.parameters)
 
 

@@ -126,11 +126,28 @@ class EquationCase(TopTable):
         }
 
 
-class EllipticCase(EquationCase):
+class FieldCase(EquationCase):
     domain: FieldDomainTable
     material: list[MaterialTable] = Field(default_factory=list)
     source: list[SourceTable] = Field(default_factory=list)
     output: list[OutputTable] = Field(default_factory=list)
+
+    def problem(self, folder: Path, fixed_sources: bool = True) -> Elliptic:
+        """Unless the sources are fixed, their strengths stay formulas."""
+        names, text = self.constant_names(), () if fixed_sources else ("strength",)
+        return Elliptic(
+            **self.keys(folder),
+            materials=[_material(each, f"material[{k}]", names) for k, each in enumerate(self.material)],
+            sources=[Source(**numbers(each, f"source[{k}]", names, text)) for k, each in enumerate(self.source)],
+            outputs=[
+                Output(**numbers(each, f"output[{k}]", names, _OUTPUT_TEXT)) for k, each in enumerate(self.output)
+            ],
+            periodic=self.domain.periodic,
+            axisymmetric=self.domain.axisymmetric,
+        )
+
+
+class EllipticCase(FieldCase):
     method: MethodTable = Field(default_factory=MethodTable)
 
 
@@ -138,15 +155,7 @@ def elliptic(source: Case) -> Stated:
     if "time" in source.table:
         raise InputError("time", UNSUPPORTED["t"])
     case = validate(EllipticCase, source.table)
-    names = case.constant_names()
-    problem = Elliptic(
-        **case.keys(source.folder),
-        materials=[_material(each, f"material[{k}]", names) for k, each in enumerate(case.material)],
-        sources=[Source(**numbers(each, f"source[{k}]", names)) for k, each in enumerate(case.source)],
-        outputs=[Output(**numbers(each, f"output[{k}]", names, _OUTPUT_TEXT)) for k, each in enumerate(case.output)],
-        periodic=case.domain.periodic,
-        axisymmetric=case.domain.axisymmetric,
-    )
+    names, problem = case.constant_names(), case.problem(source.folder)
     method = numbers(case.method, "method", names, text=("control", "walks", "nodes_per_interface", "approximation"))
     places = {"probes": constants(case.probes, "probes", names), "subdomains": case.domain.subdomains}
     return Stated(problem, case.common() | places | method)

@@ -67,6 +67,10 @@ class DispersionForecastCase(ForecastCase):
 def forecast(source: Case) -> Stated:
     table = source.table.get("model")
     case: ForecastCase
+    quantity = source.table.get("quantity")
+    for name in ("statistic", "level"):
+        if isinstance(quantity, dict) and name in quantity:
+            raise InputError(f"quantity.{name}", "plays no part in a forecast; ask for forecast.quantiles")
     if isinstance(table, dict) and "type" in table:
         if table["type"] != "dispersion":
             raise InputError("model.type", 'must be "dispersion"; for an SDE, leave it out')

@@ -20,6 +20,7 @@ _READERS = {
     "sde": "pdd.cases.multilevel:sde",
     "model": "pdd.cases.multilevel:model",
     "random-poisson": "pdd.cases.multilevel:random_poisson",
+    "random-elliptic": "pdd.cases.random_elliptic:random_elliptic",
     "points": "pdd.cases.points:points",
     "dispersion": "pdd.cases.dispersion:dispersion",
     "forecast": "pdd.cases.forecast:forecast",
@@ -29,7 +30,9 @@ _TIME_DEPENDENT = ("parabolic", "heat", "transient", "unsteady", "hyperbolic", "
 _SAMPLERS = {
     "SDE": ("sde", "solvers.models.sde.sampler:SDESampler"),
     "Model": ("model", "solvers.models.custom:CustomSampler"),
+    "RemoteModel": ("model", "pdd.multilevel.remote:RemoteSampler"),
     "RandomPoisson": ("random-poisson", "solvers.models.random_poisson.sampler:RandomPoissonSampler"),
+    "RandomElliptic": ("random-elliptic", "solvers.models.random_elliptic.sampler:RandomEllipticSampler"),
     "Points": ("points", "solvers.models.points.sampler:PointsSampler"),
     "Dispersion": ("dispersion", "solvers.models.dispersion.sampler:DispersionSampler"),
 }
@@ -47,6 +50,9 @@ def job_of_case(case: Case) -> Job:
         if str(kind).lower() in _TIME_DEPENDENT:
             advice = _find("solvers.problems.fields:UNSUPPORTED")["t"]
         raise InputError("kind", f"{'is missing' if kind is None else f'{kind!r} is not known'}; {advice}")
+    for table in ("random", "quantity") if kind == "elliptic" else ():
+        if table in case.table:
+            raise InputError(table, 'needs kind = "random-elliptic", which takes the same tables')
     stated = _find(_READERS[kind])(case)
     return job_of_problem(stated.problem, stated.options)
 
@@ -68,8 +74,13 @@ def job_of_problem(problem: Any, options: dict[str, Any]) -> Job:
         raise InputError("problem", f"expected a problem such as pdd.Elliptic, or the name of a case; got {problem!r}")
     kind, sampler = _SAMPLERS[name][0], _find(_SAMPLERS[name][1])
     wanted = inspect.signature(sampler).parameters
-    goal = Tolerance(tolerance, options.pop("relative_tolerance", None))
-    offered = {"tolerance": goal, "probes": options.pop("probes", ()) if "probes" in wanted else None}
+    probes = options.pop("probes", ()) if "probes" in wanted else None
+    own = problem._own_tolerances(probes) if name == "RandomElliptic" else {}
+    goal = Tolerance(tolerance, options.pop("relative_tolerance", None), own)
+    offered = {"tolerance": goal, "probes": probes}
+    statistic = _find("solvers.models.statistics.sampler:Statistic")(
+        options.pop("statistic", "mean"), options.pop("level", None)
+    )
     method = _method(_find("pdd.multilevel.settings:MultilevelMethod"), options)
     offered |= {
         "refinement": method.refinement,
@@ -77,7 +88,7 @@ def job_of_problem(problem: Any, options: dict[str, Any]) -> Job:
         "fixed_levels": method.counts_levels,
     }
     make_sampler = partial(sampler, problem, **{key: value for key, value in offered.items() if key in wanted})
-    job = _find("pdd.multilevel.solve:MultilevelJob")(kind, make_sampler, goal, seed, method)
+    job = _find("pdd.multilevel.solve:MultilevelJob")(kind, make_sampler, goal, seed, method, statistic)
     return job
 
 
@@ -95,6 +106,6 @@ def _forecast_job(problem: Any, tolerance: Any, seed: Any, options: dict[str, An
 def _method(kind: Callable[..., Options], options: dict[str, Any]) -> Options:
     known = list(inspect.signature(kind).parameters)
     for name in options.keys() - known:
-        advice = suggest(name, [*known, "seed", "probes", "subdomains"], f"there are: {', '.join(known)}")
+        advice = suggest(name, [*known, "seed", "probes", "subdomains", "statistic"], f"there are: {', '.join(known)}")
         raise InputError(name, f"is no option for this kind of problem; {advice}")
     return kind(**options)

@@ -8,10 +8,12 @@ from typing import Any
 
 from pydantic import Field
 
+from pdd.cases.random_inputs import InputTable, StatisticTable, random_inputs
 from pdd.cases.reading import Case
 from pdd.cases.schema import Formula, Formulas, Stated, Table, TopTable, constants, numbers, validate
+from pdd.multilevel.remote import RemoteModel
 from solvers.errors import InputError
-from solvers.expressions.expression import Expression
+from solvers.expressions.expression import Expression, variable
 from solvers.expressions.names import resolve_without
 from solvers.models.custom import Model
 from solvers.models.random_poisson.sampler import RandomPoisson
@@ -38,7 +40,20 @@ class MultilevelCase(TopTable):
 
     def stated(self, problem: Any, **more: Any) -> Stated:
         relative = constants(self.relative_tolerance, "relative_tolerance", self.constant_names())
+        quantity = getattr(self, "quantity", None)
+        more |= quantity.wanted(self.constant_names()) if quantity else {}
         return Stated(problem, self.common() | {"relative_tolerance": relative} | self.method.given() | more)
+
+
+class RandomKeys(TopTable):
+    random: dict[str, InputTable] = Field(default_factory=dict)
+
+    def constant_names(self) -> dict[str, Expression]:
+        """With the inputs as variables, so that a key which must be a number says so."""
+        return {name: variable(name) for name in self.random} | super().constant_names()
+
+    def inputs(self) -> dict[str, Any]:
+        return random_inputs(self.random, self.constant_names())
 
 
 class SDETable(Table):
@@ -53,11 +68,11 @@ class SDETable(Table):
     steps: int | None = None
 
 
-class ExpressionTable(Table):
+class ExpressionTable(StatisticTable):
     expression: Formulas
 
 
-class SDEKeys(TopTable):
+class SDEKeys(RandomKeys):
     """Those that an `sde` and its forecast share. Parameters may be vectors."""
 
     parameters: dict[str, Formulas] = Field(default_factory=dict)
@@ -65,12 +80,14 @@ class SDEKeys(TopTable):
     quantity: ExpressionTable
 
     def constant_names(self) -> dict[str, Expression]:
-        return resolve_without(["t", *self.model.state, *self.model.path], self.parameters, {})
+        return resolve_without(["t", *self.model.state, *self.model.path, *self.random], self.parameters, {})
 
     def problem(self) -> SDE:
         model, names = self.model, self.constant_names()
         known = {key: constants(getattr(model, key), f"model.{key}", names) for key in ("time", "correlation")}
-        return SDE(**dict(model) | known, quantity=self.quantity.expression, parameters=self.parameters)
+        return SDE(
+            **dict(model) | known, quantity=self.quantity.expression, parameters=self.parameters, random=self.inputs()
+        )
 
 
 class SDECase(MultilevelCase, SDEKeys):
@@ -82,18 +99,32 @@ def sde(source: Case) -> Stated:
     return case.stated(case.problem())
 
 
-class SamplerTable(Table):
-    sampler: str
+class ModelTable(Table):
+    sampler: str | None = None
+    dimension: Formulas = None
+    url: str | None = None
+    name: str | None = None
+    config: dict[str, Any] | None = None
+    timeout: float | None = None
     cost: Formulas = None
 
 
-class ModelCase(MultilevelCase):
-    model: SamplerTable
+class ModelCase(MultilevelCase, RandomKeys):
+    model: ModelTable
+    quantity: StatisticTable = Field(default_factory=StatisticTable)
 
 
 def model(source: Case) -> Stated:
     case = validate(ModelCase, source.table)
-    return case.stated(Model(_import(case.model.sampler, source.folder), cost=case.model.cost))
+    keys = case.model.given()
+    if ("sampler" in keys) == ("url" in keys):
+        raise InputError("model", 'give either sampler = "file.py:function", or the url of a UM-Bridge server')
+    own, other = ("url", ("dimension",)) if "url" in keys else ("sampler", ("name", "config", "timeout"))
+    for name in (name for name in other if name in keys):
+        raise InputError(f"model.{name}", f"plays no part beside model.{own}; remove it")
+    if "url" in keys:
+        return case.stated(RemoteModel(**keys, random=case.inputs()))
+    return case.stated(Model(**keys | {"sampler": _import(keys["sampler"], source.folder)}, random=case.inputs()))
 
 
 def _import(reference: str, folder: Path) -> Callable[..., Any]:
@@ -131,6 +162,7 @@ class RandomPoissonTable(Table):
 class RandomPoissonCase(MultilevelCase):
     probes: list[Formulas] = Field(default_factory=list)
     model: RandomPoissonTable = Field(default_factory=RandomPoissonTable)
+    quantity: StatisticTable = Field(default_factory=StatisticTable)
 
 
 def random_poisson(source: Case) -> Stated:

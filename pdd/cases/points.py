@@ -3,10 +3,13 @@
 from pathlib import Path
 from typing import Any
 
+from pydantic import Field
+
 from pdd.cases.elliptic import EquationCase
 from pdd.cases.mesh_files import read_blocks
 from pdd.cases.meshes import outline_of
 from pdd.cases.multilevel import MultilevelCase
+from pdd.cases.random_inputs import StatisticTable
 from pdd.cases.reading import Case
 from pdd.cases.schema import Formula, Stated, Table, constants, validate
 from pdd.cases.surface_files import is_solid, surface_of
@@ -21,6 +24,7 @@ class TimeTable(Table):
 
 class PointsCase(MultilevelCase, EquationCase):
     time: TimeTable | None = None
+    quantity: StatisticTable = Field(default_factory=StatisticTable)
 
     def meshed(self, path: Path) -> tuple[Any, list[Polygon]]:
         mesh = read_blocks(path)

@@ -60,13 +60,18 @@ def closing_lines(summary: Summary, folder: Path) -> Iterator[str]:
         yield f"{name} = {_digits(value, error)}{own}"
     if len(summary.estimate) > _MOST_SHOWN:
         yield f"... and {len(summary.estimate) - _MOST_SHOWN:,} more in summary.json"
-    for name, output in details.get("outputs", {}).items():
+    for name, output in details.get("outputs", {}).items() if "levels" not in details else ():
         yield f"{name} = {_digits(output['value'], output['error'])}, with an estimated error of {output['error']:.1e}"
     if "measured_cost" in details:
         yield f"to repeat these bits, set model.cost = {details['measured_cost']}"
     scope = "nodal " * details["method"].get("nodal", False) + "RMS " * ("levels" in details)
     true = f" (true {details['true_error']:.1e})" if "true_error" in details else ""
-    outputs_missed = not summary.converged and "outputs" in details and summary.error <= (summary.tolerance or 0)
+    outputs_missed = (
+        not summary.converged
+        and "outputs" in details
+        and "levels" not in details
+        and summary.error <= (summary.tolerance or 0)
+    )
     verdict = (
         ""
         if summary.tolerance is None

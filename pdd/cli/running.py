@@ -20,7 +20,7 @@ from pdd.results.summary import Summary
 from pdd.sampling.journal import Journal, JournalEntry
 from pdd.sampling.launch import on_leader
 from pdd.sampling.world import is_leader
-from solvers.errors import InputError, SampleError
+from solvers.errors import InputError, SampleError, ServerError
 
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 _DIVERGED = (
@@ -92,9 +92,9 @@ def carry_out(work: Callable[..., Summary], record: dict[str, Any], options: Opt
         on_leader(open_folder)
         try:
             return work(context, save)
-        except SampleError:
+        except SampleError as error:
             with suppress(OSError):
-                if context.journal and context.journal.worth_keeping:
+                if context.journal and (context.journal.worth_keeping or isinstance(error, ServerError)):
                     context.journal.save()
             raise
 

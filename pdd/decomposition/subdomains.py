@@ -13,7 +13,7 @@ from pdd.sampling.ownership import Halo, Ownership
 from solvers.arrays import Floats, Integers
 from solvers.features.tracing import Untraceable
 from solvers.fem.functions import FEFunction
-from solvers.fem.refinement import grade, most_elements, part_stretched
+from solvers.fem.refinement import grade_by_size, most_elements, part_stretched
 from solvers.geometry.boxes import grid_boxes, grid_lines
 from solvers.geometry.meshes import SubdomainMesh
 from solvers.interfaces.skeleton import Skeleton
@@ -56,12 +56,12 @@ class SubdomainWorker:
                 except Untraceable as error:
                     unresolved.append((number, setup.layout.too_fine(field, *error.args)))
         for number, (sampled, *certain) in spots.items():
-            mesh = _graded(
+            mesh = grade_by_size(
                 part_stretched(setup.mesher.mesh(number)), found := np.concatenate([sampled[:0], *certain]), limit
             )
             if len(found) and len(mesh) >= limit:
                 unresolved.append((number, setup.layout.too_fine(None, found[found[:, 2].argmin(), :2])))
-            self.meshes[number] = _graded(mesh, sampled, limit)
+            self.meshes[number] = grade_by_size(mesh, sampled, limit)
         self.spots = np.concatenate([np.empty((0, 3)), *(each for found in spots.values() for each in found)])
         return [
             each for _, each in sorted(unresolved, key=lambda each: (setup.partition.tree.positions[each[0]], each[1]))
@@ -123,12 +123,6 @@ class SubdomainWorker:
                 largest_error(values, exact, self.setup.exclusions.distance(points) > self.setup.exclusions.radius),
             )
         return worst
-
-
-def _graded(mesh: SubdomainMesh, spots: Floats, limit: int) -> SubdomainMesh:
-    for size in np.unique(spots[:, 2])[::-1]:  # apart, as grading looks only at the nearest point
-        mesh = grade(mesh, spots[spots[:, 2] == size, :2], size, limit)
-    return mesh
 
 
 def largest_error(values: Floats, exact: Floats, counted: Any = True) -> float:

@@ -22,11 +22,11 @@ def _inconsistency(below: Level, level: Level) -> float:
     return float(np.where(varied, np.abs(gap) / allowed, 0).max() / math.sqrt(1 + math.log(len(gap)) / 4.5))
 
 
-def level_table(levels: Sequence[Level], quantity: int) -> list[dict[str, Any]]:
+def level_table(levels: Sequence[Level], quantity: int, skipped: int) -> list[dict[str, Any]]:
     """The moments are those of one quantity; `cost` is that of one sample."""
     return [
         {
-            "level": level.number,
+            "level": skipped + level.number,
             "samples": level.samples,
             "mean": float(level.mean[quantity]),
             "variance": float(level.spread.variance[quantity]),

@@ -99,6 +99,21 @@ class Estimator(ABC):
         self._improve(float(bool(self._tolerance)))
         return self._estimate()
 
+    def toward(self, tolerance: Tolerance, levels: int = 0) -> Estimate:
+        """An estimate on the way, on at least so many `levels`. Its bias is not checked on finer ones."""
+        self._tolerance, statistics = tolerance, self._statistics
+        if levels:
+            while self._pilot():
+                pass
+            self._draw({statistics.level(k): self._fewest(k) for k in range(len(statistics.levels), levels)})
+        self._improve(1, confirmed=False)
+        return self._estimate()
+
+    def finish(self, tolerance: Tolerance) -> Estimate:
+        """`run`, to another tolerance."""
+        self._tolerance = tolerance
+        return self.run()
+
     @abstractmethod
     def _refine(self, stage: Stage) -> None:
         """Draw the samples of one stage on several levels."""
@@ -294,7 +309,8 @@ class Estimator(ABC):
         elif rough := [each for each in stage.levels if each.squared_error[worst] > (stage.bias[worst] / 8) ** 2]:
             self._draw({each: 2 * each.samples for each in rough})  # the best estimate that these levels can give
         else:
-            self._cause = f"the bias is still too large on level {self._deepest}, the finest allowed"
+            finest = self._statistics.sampler.skipped + self._deepest
+            self._cause = f"the bias is still too large on level {finest}, the finest allowed"
         return True
 
     def _blind(self, stage: Stage) -> bool:
@@ -326,7 +342,7 @@ class Estimator(ABC):
             return True
         check = BiasCheck(statistics, stage.model, last)
         number = check.surprising_level(stage.scale, self._budget - statistics.steps)
-        self._warnings += [check.warning] if check.warning else []
+        self._warnings += [check.warning] if check.warning and check.warning not in self._warnings else []
         if number is not None:
             self._progress.line(f"level {number} differs from the coarser ones by more than they foretold")
             self._draw({statistics.level(k): self._fewest(k) for k in range(stage.model.sampled + 1, number + 1)})

@@ -22,6 +22,7 @@ class Role(IntEnum):
     ALONE = 1  # P_l, with no coarse path
     TIMING = 2
     CHECK = 3  # a few corrections beyond the estimate's levels
+    PILOT = 4  # a first look at a distribution
 
 
 @dataclass(frozen=True)
@@ -72,13 +73,17 @@ def _until_next_draw(read: Callable[["Level"], Value]) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """The moments are (replicates, quantities). A draw is a sample from each replicate; `cost` is that of a sample."""
+    """The moments are (replicates, quantities). A draw is a sample from each replicate; `cost` is that of a sample.
+
+    `sums` are those that the sampler keeps beside its quantities.
+    """
 
     number: int
     role: Role
     cost: float
     differences: Moments
     fine: Moments
+    sums: Floats
     totals: Floats = field(default_factory=lambda: np.zeros(3))
     memory: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
 

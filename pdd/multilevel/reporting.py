@@ -31,7 +31,10 @@ def result_data(
     converged = tolerances is None or bool((found.errors <= tolerances).all())
     tabled = 0 if report.names else worst
     rates, rate_errors = _rates(statistics, tabled)
-    table, certain = diagnostics.level_table(levels, tabled), np.isfinite(statistics.extremes.ranges).all()
+    table, certain = (
+        diagnostics.level_table(levels, tabled, sampler.skipped),
+        np.isfinite(statistics.extremes.ranges).all(),
+    )
     reason = _reason(statistics, found) if method and method.estimator != "mc" else None
     details = {
         "names": list(report.names),
@@ -50,6 +53,7 @@ def result_data(
         "warnings": [
             *diagnostics.warnings(levels, table, rates, not method and not sampler.independent, bool(certain)),
             *found.warnings,
+            *report.warnings,
             *([reason] if reason and _uncoupled(statistics, found) else []),
         ],
         **({"measured_cost": statistics.measured} if statistics.measured else {}),
@@ -60,6 +64,7 @@ def result_data(
         "level_variances": np.array([level.spread.variance for level in levels]),
     }
     if method:
+        arrays |= sampler.arrays_from_sums([level.sums for level in levels])
         arrays |= statistics.to_arrays() | _examples(method, statistics, found)
     cause = found.cause or "the given samples are too few; raise method.samples"
     if found.at_fault is not None:
@@ -104,7 +109,7 @@ def _uncoupled(statistics: LevelStatistics, found: Estimate) -> bool:
 
 def _reason(statistics: LevelStatistics, found: Estimate) -> str | None:
     """Why the estimate does not start on level 0."""
-    if not (first := found.levels[0].number):
+    if not (first := statistics.sampler.skipped + found.levels[0].number):
         return None
     if statistics.sampler.independent and len(found.levels) == 1:
         return f"the levels' samples are independent, so level {first} gives the estimate, and coarser ones its bias"
@@ -113,7 +118,7 @@ def _reason(statistics: LevelStatistics, found: Estimate) -> str | None:
             f"fine and coarse samples do not stay together, as in chaos, so this is plain Monte Carlo on a single "
             f"level, {first}, whose bias is extrapolated from coarser ones"
         )
-    fault = "are unstable" if first == statistics.lowest else "would cost more than they save"
+    fault = "are unstable" if 0 < found.levels[0].number == statistics.lowest else "would cost more than they save"
     return f"the levels below {first} {fault}, and are left out"
 
 

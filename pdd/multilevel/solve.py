@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, repeat
 from typing import Any, TypeVar
 
 import numpy as np
 
 from pdd.jobs import Context, Stopwatch
+from pdd.multilevel.distribution.driver import StatisticDriver
+from pdd.multilevel.estimator import Estimator
 from pdd.multilevel.levels import Role
 from pdd.multilevel.migration import restore_loops
 from pdd.multilevel.mlmc import Multilevel
@@ -17,15 +21,22 @@ from pdd.multilevel.statistics import LevelStatistics
 from pdd.multilevel.worker import LevelWorker
 from pdd.progress import counted
 from pdd.results.data import ResultData
+from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.launch import launch
 from pdd.sampling.mail import Mailbox
 from pdd.sampling.pool import WorkerPool
 from solvers import checks
 from solvers.errors import InputError
 from solvers.models.sampler import LevelSampler
+from solvers.models.statistics.sampler import Statistic
 from solvers.models.tolerance import Tolerance
 
 Value = TypeVar("Value")
+Pool = WorkerPool[LevelWorker]
+_NEEDS_POINTS = (
+    '"mlqmc" needs a sampler that takes points: give model.dimension, and write it as sampler(level, points), for an '
+    "array (count, dimension) in the unit cube"
+)
 _DIAGNOSIS_LEVELS, _DIAGNOSIS_SAMPLES = (5, 9), (200, 200_000)  # the fewest and the most
 _DIAGNOSIS_COST = 400  # times that of level 0, beyond which it takes no more levels than the fewest
 _DIAGNOSIS_BATCHES = 20  # of the largest size, on each level, within those limits
@@ -37,48 +48,78 @@ class MultilevelJob:
     """`make_sampler` is called on every rank."""
 
     kind: str
-    make_sampler: Callable[[], LevelSampler]
+    make_sampler: partial[LevelSampler]
     tolerance: Tolerance
     seed: Any
     method: MultilevelMethod
+    statistic: Statistic
 
     def __post_init__(self) -> None:
         checks.seed(self.seed)
+        if self.statistic.name != "mean" and self.method.richardson:
+            raise InputError("method.richardson", 'serves only statistic = "mean"; remove it')
 
     def _require_a_goal(self) -> None:
         if self.method.budget is None and self.method.samples is None and not self.tolerance:
             raise InputError("tolerance", "is missing; give a positive number, or a relative_tolerance")
 
     def _launch(
-        self,
-        context: Context,
-        method: MultilevelMethod,
-        goal: str,
-        drive: Callable[[LevelStatistics, Stopwatch], Value],
+        self, context: Context, method: MultilevelMethod, goal: str, drive: Callable[[Pool, Stopwatch], Value]
     ) -> Value:
         def make_worker(mailbox: Mailbox) -> LevelWorker:
-            return LevelWorker(self.make_sampler(), method.drop_failed, mailbox)
+            with mailbox.clock.stopped():
+                compile_kernels(getattr(self.make_sampler.func, "set_up_kernels", ()))
+            sampler = self.make_sampler()
+            if self.statistic.name != "mean":
+                sampler.take_true_samples()
+            return LevelWorker(sampler, method.drop_failed, mailbox)
 
-        def start(pool: WorkerPool[LevelWorker]) -> Value:
-            watch, quasi = Stopwatch(context, pool), method.estimator == "mlqmc"
-            if self.method.estimator == "mlqmc" and not pool.own(lambda worker: worker.sampler.quasi):
+        def start(pool: Pool) -> Value:
+            watch, sampler = Stopwatch(context, pool), pool.own(lambda worker: worker.sampler)
+            if self.method.estimator == "mlqmc" and not sampler.quasi:
                 reason = f'a problem of kind "{self.kind}" cannot take Sobol\' points; use "mlmc"'
-                raise InputError("method.estimator", reason)
-            pool.own(lambda worker: None)  # bad input is refused before anything is said
+                raise InputError("method.estimator", _NEEDS_POINTS if self.kind == "model" else reason)
             context.progress.line(f"{self.kind} problem on {counted(pool.size, 'rank')}{f', {goal}' * bool(goal)}")
             with watch.compiling():
-                pool.each(LevelWorker.compile, quasi)
-            return drive(LevelStatistics(pool, method, self.seed, REPLICATES * quasi, context.progress), watch)
+                pool.each(LevelWorker.compile, method.estimator == "mlqmc")
+            return drive(pool, watch)
 
         return launch(make_worker, start, context.comm, context.journal)
 
+    def _levels(self, pool: Pool, method: MultilevelMethod, context: Context) -> LevelStatistics:
+        return LevelStatistics(pool, method, self.seed, REPLICATES * (method.estimator == "mlqmc"), context.progress)
+
+    def _begin(
+        self, pool: Pool, method: MultilevelMethod, context: Context, tolerance: Tolerance
+    ) -> tuple[LevelStatistics, Estimator]:
+        """With the samples of an earlier run, if there are any."""
+        statistics = self._levels(pool, method, context)
+        if context.earlier:
+            _continue(statistics, context)
+        return statistics, (Quasi if method.estimator == "mlqmc" else Multilevel)(
+            statistics, method, tolerance, context.progress
+        )
+
+    def _driver(self, pool: Pool, method: MultilevelMethod, context: Context) -> StatisticDriver:
+        contexts = chain([context], repeat(replace(context, earlier={})))
+
+        def begin() -> tuple[LevelStatistics, Estimator]:
+            return self._begin(pool, method, next(contexts), Tolerance())
+
+        driver = StatisticDriver(pool, self.statistic, method, self.tolerance, self.seed, begin)
+        driver.start(context.earlier)
+        return driver
+
     def solve(self, context: Context, finish: Callable[[ResultData], Value]) -> Value:
-        def drive(statistics: LevelStatistics, watch: Stopwatch) -> Value:
-            if context.earlier:
-                _continue(statistics, context)
-            estimator = Quasi if self.method.estimator == "mlqmc" else Multilevel
-            found = estimator(statistics, self.method, self.tolerance, context.progress).run()
-            return finish(result_data(self.kind, self.seed, self.method, statistics, found, watch))
+        def drive(pool: Pool, watch: Stopwatch) -> Value:
+            if self.statistic.name == "mean":
+                statistics, estimator = self._begin(pool, self.method, context, self.tolerance)
+                found, arrays = estimator.run(), {}
+            else:
+                found = (driver := self._driver(pool, self.method, context)).run()
+                statistics, arrays = driver.statistics, driver.arrays()
+            data = result_data(self.kind, self.seed, self.method, statistics, found, watch)
+            return finish(replace(data, arrays=data.arrays | arrays))
 
         self._require_a_goal()
         return self._launch(context, self.method, str(self.tolerance), drive)
@@ -89,7 +130,8 @@ class MultilevelJob:
         """The convergence test: many samples on every level."""
         settings = MultilevelMethod(refinement=self.method.refinement, drop_failed=self.method.drop_failed, levels=3)
 
-        def drive(statistics: LevelStatistics, watch: Stopwatch) -> Value:
+        def drive(pool: Pool, watch: Stopwatch) -> Value:
+            statistics = self._levels(pool, settings, context)
             method = replace(settings, levels=None, samples=_diagnosis(statistics, levels, samples))
             found = Multilevel(statistics, method, Tolerance(), context.progress).run()
             return finish(result_data(self.kind, self.seed, None, statistics, found, watch))
@@ -100,11 +142,15 @@ class MultilevelJob:
         """That of Sobol' points is the plan of plain ones, which bounds their cost."""
         method = replace(self.method, estimator=self.method.estimator.replace("mlqmc", "mlmc"))
 
-        def drive(statistics: LevelStatistics, _: Stopwatch) -> dict[str, Any]:
-            numbers, counts, costs = Multilevel(statistics, method, self.tolerance, context.progress).plan()
+        def drive(pool: Pool, _: Stopwatch) -> dict[str, Any]:
+            if self.statistic.name == "mean":
+                goal, statistics = self.tolerance, self._levels(pool, method, context)
+            else:
+                goal, statistics = (driver := self._driver(pool, method, context)).plan_goal(), driver.statistics
+            numbers, counts, costs = Multilevel(statistics, method, goal, context.progress).plan()
             steps = float(np.ceil(counts) @ costs)
             rows = [
-                {"level": k, "samples": int(np.ceil(n)), "cost": float(c)}
+                {"level": statistics.sampler.skipped + k, "samples": int(np.ceil(n)), "cost": float(c)}
                 for k, n, c in zip(numbers, counts, costs, strict=True)
             ]
             plan = {

@@ -97,7 +97,8 @@ class LevelStatistics:
     def expect(self, steps: float) -> None:
         """Show progress toward this many steps in all, and say how long they will take, once that can be told."""
         self._expected, seconds = steps, self.seconds(steps)
-        if max(self.seconds(self.steps), self._first.seconds) > _TIMED and seconds > _SURPRISE * self._announced:
+        timed = sum(level.seconds for level in self.records)
+        if max(timed, self._first.seconds) > _TIMED and seconds > _SURPRISE * self._announced:
             self._announced = seconds
             advice = "a larger tolerance, or fewer samples, would be quicker"
             announce(self._progress, {"steps": steps, "seconds": seconds}, self._pool.size, advice)
@@ -132,7 +133,9 @@ class LevelStatistics:
             self._finest_used = max(self._finest_used, number * (role != Role.CHECK))
             shape = (1 if role == Role.CHECK else max(self._replicates, 1), self.quantities)
             moments = Moments.empty(*shape), Moments.empty(*shape)
-            self._records[role, number] = Level(number, role, self.cost(number, role), *moments)
+            self._records[role, number] = Level(
+                number, role, self.cost(number, role), *moments, np.zeros(self.sampler.summed)
+            )
         return self._records[role, number]
 
     def terms(self, first: int, last: int) -> list[Level]:
@@ -148,6 +151,7 @@ class LevelStatistics:
             "ledger_totals": np.array([level.totals for level in kept]),
             "ledger_measured": np.array(self.measured),
             "ledger_signature": np.array(self.sampler.signature, dtype=float),
+            **({"ledger_sums": np.array([level.sums for level in kept])} if self.sampler.summed else {}),
         }
 
     def restore(self, arrays: Mapping[str, Floats]) -> bool:
@@ -156,8 +160,9 @@ class LevelStatistics:
             return False
         self.measured = arrays["ledger_measured"].tolist()
         rows = zip(*(arrays[f"ledger_{name}"] for name in ("levels", "moments", "totals")), strict=True)
-        for (number, role), moments, totals in rows:
+        for k, ((number, role), moments, totals) in enumerate(rows):
             level = self.level(int(number), Role(role))
+            level.sums[:] = arrays["ledger_sums"][k] if self.sampler.summed else 0
             level.differences.table[:], level.fine.table[:], level.totals[:] = moments[0], moments[1], totals
         return True
 
@@ -178,7 +183,7 @@ class LevelStatistics:
             for level, first, last in reversed(wanted):  # the dearest first, so that the ranks finish together
                 size, quasi = budget / level.cost, level.replicates > 1
                 chunk = min(size, self.sampler.batch_cost[1] / level.cost, self.sampler.batch_samples)
-                if quasi:
+                if quasi or (self.sampler.quasi and self.sampler.black_box):
                     chunk = min(chunk, _QUASI_VALUES / self.sampler.coordinates(level.number))
                 chunk = max(int(max(chunk, self.sampler.lanes) / level.replicates), 1)
                 size = chunk * max(int(size / level.replicates / chunk), 1)
@@ -189,6 +194,7 @@ class LevelStatistics:
 
         state = [each for level, _, _ in wanted for each in (level.differences.table, level.fine.table, level.totals)]
         state.append(np.array([(level.number, level.role) for level, _, _ in wanted], dtype=float))  # for migrations
+        state += [level.sums for level, _, _ in wanted if self.sampler.summed]
         request = [[level.number, int(level.role), first, last] for level, first, last in wanted]
         self._pool.fold(state, [*request, self.sampler.signature, budget], LevelWorker.sample, tasks(), self._merge)
         for level in (level for level, _, _ in wanted if not self._may_fail(level)):
@@ -204,6 +210,7 @@ class LevelStatistics:
         if tally.dropped < task.noise.count:
             tally.require(self.quantities, task.level)
             level.differences.absorb(tally.differences)
+            level.sums[:] += tally.sums
             if level.coupled:
                 level.fine.absorb(tally.fine)
             else:

@@ -12,9 +12,10 @@ from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.mail import Mailbox
 from pdd.sampling.moments import KERNELS, Moments
 from solvers.arrays import Floats
-from solvers.errors import InputError, SampleError
+from solvers.errors import InputError, SampleError, ServerError
 from solvers.kernels import random, sobol
 from solvers.models.sampler import LevelSampler, Noise
+from solvers.models.statistics.sampler import Centres, InfluenceSampler, Statistic
 
 _TIMING_SECONDS = 0.02
 
@@ -43,6 +44,7 @@ class LevelTally:
     fine: Moments
     dropped: int
     seconds: float
+    sums: Floats | float = 0.0
 
     @property
     def quantities(self) -> int:
@@ -56,7 +58,8 @@ class LevelTally:
 
 class LevelWorker:
     def __init__(self, sampler: LevelSampler, drop_failed: bool, mailbox: Mailbox) -> None:
-        self.sampler, self._drop_failed, self._mailbox = sampler, drop_failed, mailbox
+        self.sampler = self._model = sampler
+        self._drop_failed, self._mailbox = drop_failed, mailbox
 
     def compile(self, quasi: bool) -> None:
         kernels = [*self.sampler.kernels(), *KERNELS, random.fill_states, *[sobol.scrambled_points] * quasi]
@@ -66,6 +69,17 @@ class LevelWorker:
 
     def prepare(self) -> float:
         return self.sampler.prepare()
+
+    def expand(self, statistic: Statistic, centres: Centres, spent: float) -> None:
+        """From now on, sample the influence function of this statistic."""
+        self.sampler = InfluenceSampler(self._model, statistic, centres, spent)
+
+    def values(self, task: LevelTask) -> Floats:
+        """The model's own samples: (1 or 2, quantities, count), for the fine and any coarse ones."""
+        with np.errstate(all="ignore"):
+            return np.array(
+                [each for each in self._model.sample(task.level, task.noise, task.coupled) if each is not None]
+            )
 
     def sample(self, task: LevelTask) -> LevelTally:
         noise, chunk = task.noise, task.chunk or task.noise.count
@@ -81,16 +95,17 @@ class LevelWorker:
             if each.fine is not each.differences:
                 kept[0].fine.absorb(each.fine)
         dropped, seconds = sum(each.dropped for each in tallies), sum(each.seconds for each in tallies)
-        return LevelTally(kept[0].differences, kept[0].fine, dropped, seconds)
+        return LevelTally(kept[0].differences, kept[0].fine, dropped, seconds, sum(each.sums for each in kept))
 
     def _sample_at_once(self, task: LevelTask, noise: Noise) -> LevelTally:
         begun = time.perf_counter()
         try:
             with np.errstate(all="ignore"):
-                fine, coarse = self.sampler.sample(task.level, noise, task.coupled)
+                fine, coarse, sums = self.sampler.sample_with_sums(task.level, noise, task.coupled)
                 differences = fine if coarse is None else fine - coarse
-        except (SampleError, InputError):
-            if task.role != Role.CHECK:  # which may ask for a level that the user's model does not have
+        except (SampleError, InputError) as error:
+            # A check may ask for a level that the user's model does not have.
+            if task.role != Role.CHECK or isinstance(error, ServerError):
                 raise
             return LevelTally(Moments.empty(1, 1), Moments.empty(1, 1), noise.count, time.perf_counter() - begun)
         counts, dropped = np.full(max(noise.replicates, 1), noise.count), 0
@@ -109,7 +124,7 @@ class LevelWorker:
             fine, dropped, counts = fine[:, good], int((~good).sum()), np.array([good.sum()])
             moments = Moments.of(differences[:, good], counts)
         of_fine = moments if coarse is None else Moments.of(fine, counts)
-        return LevelTally(moments, of_fine, dropped, time.perf_counter() - begun)
+        return LevelTally(moments, of_fine, dropped, time.perf_counter() - begun, sums)
 
     def examples(self, level: int, count: int) -> Floats | None:
         """None if they fail: a picture is not worth an error."""

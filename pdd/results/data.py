@@ -29,6 +29,9 @@ class ResultData:
         """The fields, if there are any."""
         if self.solution is not None:
             return self.solution.surfaces()
+        if "deviation" in self.arrays:
+            fields = {name: self.arrays[name] for name in ("mean", "deviation")}
+            return iter([Cells(self.arrays["points"], self.arrays["triangles"], fields)])
         if "variance" not in self.arrays:
             return None
         fields = {name: self.arrays[name] for name in ("mean", "variance")}

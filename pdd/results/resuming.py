@@ -24,6 +24,7 @@ _PLOTS = (
     "paths",
     "histogram",
     "fields",
+    "distribution",
     "trajectories",
     "profile",
     "pit",
@@ -34,6 +35,8 @@ _PLOTS = (
 )
 _OUTPUTS = (_RESULT, "summary.json", "solution.vtu", "solution.pvtu", *(f"{name}.png" for name in _PLOTS))
 _TOLERANCES = ("tolerance", "relative_tolerance")
+# A server may come back at another address, and a slow one needs a longer time-out. Neither changes a sample.
+_FREE_KEYS = (".model.url", ".model.timeout", ".problem.url", ".problem.timeout")
 _WAYS_OUT = "choose another folder with -o, or replace its contents with --overwrite"
 
 
@@ -120,7 +123,7 @@ def _differences(first: Any, second: Any, key: str = "") -> list[str]:
             for name in sorted(first | second)
             for each in _differences(first.get(name), second.get(name), f"{key}.{name}")
         ]
-    return [] if first == second else [key.lstrip(".")]
+    return [] if first == second or key in _FREE_KEYS else [key.lstrip(".")]
 
 
 def _require_same(folder: Path, stored: dict[str, Any], case: dict[str, Any], what: str) -> None:

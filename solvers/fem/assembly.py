@@ -7,7 +7,7 @@ from solvers.fem.element import LagrangeTriangle
 from solvers.fem.functions import FEFunction
 from solvers.fem.maps import ElementMaps, determinants
 from solvers.fem.stretching import rule_at, stretched_form
-from solvers.problems.equation import Equation
+from solvers.problems.equation import Coefficients, Equation
 
 _EDGE_STARTS, _EDGE_VECTORS = np.array([[0.0, 0], [1, 0], [0, 0]]), np.array([[1.0, 0], [-1, 1], [0, 1]])
 _CACHED_NUMBERS = 2**16  # in the work array of a product, so that it stays in the processor's cache
@@ -20,10 +20,15 @@ def weak_form(equation: Equation, maps: ElementMaps, reference: Floats) -> Float
     """
     data = equation.coefficients(maps.points(reference[: 1 if equation.constant_coefficients else None]), weak=True)
     jacobians = maps.jacobians(reference)
+    return pairing(data, jacobians, jacobians.shape[1] if equation.constant_coefficients else len(reference))
+
+
+def pairing(data: Coefficients, jacobians: Floats, points: int) -> Floats:
+    """The `weak_form` for these coefficients, which it is linear in, at so many `points` of each element."""
     (xs, ys), (xt, yt), determinant = *jacobians.transpose(2, 3, 0, 1), determinants(jacobians)
     measure = np.abs(determinant)
     gradients = [(yt / determinant, -xt / determinant), (-ys / determinant, xs / determinant)]  # of s and of t
-    form = np.zeros((len(maps), measure.shape[1] if equation.constant_coefficients else len(reference), 3, 3))
+    form = np.zeros((len(jacobians), points, 3, 3))
     for k, (ux, uy) in enumerate(gradients):
         for row, (vx, vy) in enumerate(gradients):
             form[..., row, k] = (data.a11 * ux * vx + data.a12 * (ux * vy + uy * vx) + data.a22 * uy * vy) * measure
@@ -59,6 +64,14 @@ def element_matrices(form: Floats, element: LagrangeTriangle, jets: Floats | Non
         weighted = (form[start : start + step] @ jets).reshape(-1, 3 * len(jets), size)
         np.matmul(jets.reshape(-1, size).T, weighted, out=matrices[start : start + step])
     return matrices
+
+
+def coefficient_matrices(form: Floats, element: LagrangeTriangle) -> Floats:
+    """Each point's term in the `element_matrices`: (elements, test * trial, points). For the `form` of a unit
+    coefficient, this times that coefficient's values gives the matrices."""
+    jets, weights = element.jets, element.quadrature[1]
+    pairs = np.einsum("qai,qbj,q->qabij", jets, jets, weights).reshape(len(jets), 9, -1)
+    return (form.reshape(len(form), -1, 9).transpose(1, 0, 2) @ pairs).transpose(1, 2, 0).copy()
 
 
 def element_loads(source: Floats, maps: ElementMaps, element: LagrangeTriangle) -> Floats:

@@ -103,6 +103,13 @@ def triangles_at(corners: Floats, points: Floats) -> Integers:
     return np.where((areas * whole >= -_BESIDE * whole**2).all(axis=1), nearest, -1)
 
 
+def grade_by_size(mesh: SubdomainMesh, spots: Floats, limit: int) -> SubdomainMesh:
+    """`grade` toward rows of x, y and a size. Each size goes apart, as grading looks only at the nearest point."""
+    for size in np.unique(spots[:, 2])[::-1]:
+        mesh = grade(mesh, spots[spots[:, 2] == size, :2], size, limit)
+    return mesh
+
+
 def grade(mesh: SubdomainMesh, points: Floats, sizes: Floats | float, limit: int) -> SubdomainMesh:
     """Refine until the triangles at each of (n, 2) `points` are no wider than its size, or number `limit`."""
     sizes = np.broadcast_to(sizes, len(points))

@@ -31,10 +31,11 @@ _STEP, _LONG_STEP = 1e-6, 1e-5
 
 @dataclass(frozen=True)
 class Waves:
-    """The typical `wavenumber` of the solution, and the `accuracy` wanted as a share of its amplitude."""
+    """The typical `wavenumber` of the solution, and the `accuracy` wanted as a share of its `amplitude`."""
 
     wavenumber: float
     accuracy: float
+    amplitude: float
 
     @classmethod
     def of(cls, equation: Equation, tolerance: float) -> "Waves":
@@ -50,7 +51,7 @@ class Waves:
         size = found.get(id(equation.f), (0, np.nan_to_num(abs(equation.f.constant or 0), posinf=0)))[1]
         source = float(equation.source_in_local_units(np.array(size)))
         amplitude = max(source / (wavenumber**2 + (math.pi / extent.min()) ** 2), equation.boundary_range, tolerance)
-        return cls(wavenumber, max(tolerance / amplitude, 1e-13))
+        return cls(wavenumber, max(tolerance / amplitude, 1e-13), amplitude)
 
     def square(self, order: int) -> float:
         """The side of the squares, of two triangles each, that resolve the waves."""

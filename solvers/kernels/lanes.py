@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 16  # one AVX-512 register of single-precision numbers
+QUAD = 4  # numbers that `load_quad` repeats across the lanes
 RECORD = 8  # numbers in a row of a table that `load_records` reads
 
 Lanes: TypeAlias = Any
@@ -241,6 +242,29 @@ def load(typing: Any, array: Any, offset: Any) -> Any:
 def store(typing: Any, array: Any, offset: Any, x: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[2], _address(context, builder, array, values[0], values[1], values[2].type), align=1)
+
+    return (types.void(array, types.intp, x), emit) if x.dtype == array.dtype else None
+
+
+@intrinsic
+def load_quad(typing: Any, array: Any, offset: Any) -> Any:
+    """QUAD neighbours, repeated to fill the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = ir.VectorType(context.get_value_type(array.dtype), QUAD)
+        quad = builder.load(_address(context, builder, array, values[0], values[1], vector), align=1)
+        return _shuffle(builder, quad, quad, [lane % QUAD for lane in range(WIDTH)])
+
+    return LanesType(array.dtype)(array, types.intp), emit
+
+
+@intrinsic
+def store_quad(typing: Any, array: Any, offset: Any, x: Any) -> Any:
+    """The first QUAD lanes. LLVM drops whatever work only the others needed."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        quad = _shuffle(builder, values[2], values[2], list(range(QUAD)))
+        builder.store(quad, _address(context, builder, array, values[0], values[1], quad.type), align=1)
 
     return (types.void(array, types.intp, x), emit) if x.dtype == array.dtype else None
 

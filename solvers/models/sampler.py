@@ -3,8 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from solvers.kernels.jit import Kernel
 SETUP_STREAM = 2**62
 _QUASI_DIMENSIONS = 512  # later coordinates gain nothing from Sobol' points, and are plain random
 _BESIDE_SOBOL = 2**61  # added to a stream whose own numbers scramble the points
+_STEADY = 25  # the most that sizes grow with each amplification, on average, in a tail that is merely long
 MOST_DRAWN = 4  # quantities, or variables, in a picture
 
 
@@ -59,6 +60,14 @@ class Noise:
         return np.concatenate([ndtri(points).reshape(quasi, -1), plain])
 
 
+class Sample(NamedTuple):
+    """What `LevelSampler.sample` gives, and the `sums` over those samples that a sampler has added up beside them."""
+
+    fine: Floats
+    coarse: Floats | None
+    sums: Floats
+
+
 @dataclass(frozen=True)
 class Report:
     """The names of the quantities in the `estimate`, and what else the summary and result.h5 should hold."""
@@ -66,6 +75,7 @@ class Report:
     names: Sequence[str]
     details: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, Floats] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -86,6 +96,14 @@ class Extremes:
     def within(cls, ranges: Floats, jumps: Floats | None = None) -> "Extremes":
         """For quantities of which nothing else is known."""
         return cls(np.ones(1), np.where(np.isfinite(ranges), ranges, 0)[None], ranges, jumps)
+
+    def tempered(self) -> "Extremes":
+        """For rows from the second on that come from ever more amplified noise. Each has the chance of the one before,
+        in case its size sets in all at once. Sizes that grow steadily, as a lognormal's do, keep their own."""
+        sizes = self.sizes.copy()
+        steady = (self.sizes[2:] <= self.sizes[1:2] * _STEADY ** np.arange(1.0, len(sizes) - 1)[:, None]).all(axis=0)
+        sizes[2:, steady] = np.minimum(self.sizes[2:], self.sizes[1:-1])[:, steady]
+        return replace(self, sizes=sizes)
 
 
 class LevelSampler(ABC):
@@ -111,6 +129,9 @@ class LevelSampler(ABC):
     black_box: bool = False  # whether a unit of its cost may be a microsecond or an hour
     guessed_cost: bool = False  # whether `cost` is only a default
     measured: bool = False  # whether to time the levels, in place of asking `cost`
+    skipped: int = 0  # the number of its level 0, among the levels that the user knows
+    summed: int = 0  # how many sums it keeps beside the quantities; no tolerance applies to them
+    set_up_kernels: Sequence[Kernel] = ()  # those that making the sampler calls
 
     @abstractmethod
     def cost(self, level: int, coupled: bool) -> float:
@@ -122,6 +143,18 @@ class LevelSampler(ABC):
 
         The coarse values of a level must have the mean of the fine values of the level below.
         """
+
+    def sample_with_sums(self, level: int, noise: Noise, coupled: bool) -> Sample:
+        return Sample(*self.sample(level, noise, coupled), np.empty(0))
+
+    def arrays_from_sums(self, sums: Sequence[Floats]) -> dict[str, Floats]:
+        """For the result, from the sums of each level that the estimate uses."""
+        return {}
+
+    def take_true_samples(self) -> None:
+        """From now on each value must have its quantity's whole distribution, and not just its mean. This is called
+        before anything else is. Raises InputError if the quantities have no distribution worth asking for."""
+        return
 
     def kernels(self) -> Sequence[Kernel]:
         return ()

@@ -1,6 +1,7 @@
 """The error that a user allows each expectation."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,14 @@ from solvers.errors import InputError
 
 @dataclass(frozen=True)
 class Tolerance:
-    """Each part is None, one number, or a list with one for each quantity. The looser part holds."""
+    """Each part is None, one number, or a list with one for each quantity. The looser part holds.
+
+    Some quantities, by their numbers, may have their `own` in place of both.
+    """
 
     absolute: Any = None
     relative: Any = None
+    own: Mapping[int, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for key, given in self._parts.items():
@@ -30,7 +35,7 @@ class Tolerance:
         return {key: each for key, each in parts.items() if each is not None}
 
     def __bool__(self) -> bool:
-        return bool(self._parts)
+        return bool(self._parts or self.own)
 
     def __str__(self) -> str:
         shown = {key: [f"{each:g}" for each in np.atleast_1d(given)] for key, given in self._parts.items()}
@@ -52,4 +57,7 @@ class Tolerance:
                 )
             values = np.append(np.resize(values, count), np.full(len(sizes) - count, values.max()))
             allowed = np.maximum(allowed, values if key == "tolerance" else values * sizes)
+        if not self._parts and 0 < len(self.own) < count:
+            raise InputError("tolerance", "is missing; give one for the probes and the outputs that have none")
+        allowed[list(self.own)] = list(self.own.values())
         return allowed

@@ -73,10 +73,13 @@ class Material:
 
 @dataclass(frozen=True)
 class Source:
-    """Adds `strength` times a delta function `at` a point to f. A heater or an injecting well has a negative one."""
+    """Adds `strength` times a delta function `at` a point to f. A heater or an injecting well has a negative one.
+
+    In a `RandomElliptic`, the strength may be an expression in the random inputs.
+    """
 
     at: Sequence[float]
-    strength: float
+    strength: float | str
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """The problem as the solvers see it: checked, in local coordinates, and scaled to order one."""
 
+import copy
 import math
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -44,29 +46,16 @@ class Equation:
     """The equation for u - `offset` on the local `domain`. Methods take local points, (..., 2).
 
     Taking out the typical boundary value keeps a large constant in u from swamping the arithmetic. `convex` is
-    the domain as a box or a disc, if it is one and has only Dirichlet data.
+    the domain as a box or a disc, if it is one and has only Dirichlet data. Data may use the names of `inputs`.
     """
 
-    def __init__(self, problem: Elliptic) -> None:
+    def __init__(self, problem: Elliptic, inputs: Mapping[str, Expression] | None = None) -> None:
         drawn = problem.region()
         self.frame, self.region = checked_frame(drawn.bounds), drawn.opened()
         for name, data in problem.parameters.items() if isinstance(problem.parameters, Mapping) else ():
-            refuse_unsupported(data, f"parameters.{name}", problem.parameters)
-        self._names, field = resolve_names(problem.parameters, COORDINATES), self.field
+            refuse_unsupported(data, f"parameters.{name}", [*problem.parameters, *(inputs or ())])
         self.axisymmetric, self.periodic = _symmetries(problem, drawn.bounds)
-
-        self.materials = materials = Materials(problem.materials, problem.domain, field)
-        self.divergence_form, self.diffusion_key, self.a = materials.with_diffusion(problem)
-        self.b = materials.drift(as_components(problem.b, "equation.b", field, 2))
-        self.c = materials.scalar("c", field(problem.c, "equation.c"))
-        self.exact = None if problem.exact is None else field(problem.exact, "equation.exact")
-        derived = problem.f is None and self.exact is not None
-        source = self._manufactured_source() if derived else field(0 if problem.f is None else problem.f, "equation.f")
-        self.f = materials.scalar("f", source)
-        local, conditions = (
-            drawn.rescaled(self.frame.origin, self.frame.scale),
-            read_conditions(problem.boundary, self.exact, field),
-        )
+        local, conditions = drawn.rescaled(self.frame.origin, self.frame.scale), self._read_data(problem, inputs or {})
         for each in conditions:
             refuse_inner_tag(problem.domain, each.tag, f"{each.key}.tag")
         self.boundary = Boundary(self._natural_sides(), conditions, local, self.values, self.frame)
@@ -89,6 +78,26 @@ class Equation:
         self.sources = self._point_sources(problem.sources)
         self.outputs = read_outputs(problem.outputs, problem.domain, self.boundary, self._names, SOLUTION)
         self.notes = problem.domain.notes if isinstance(problem.domain, MeshOutline) else ()
+
+    def _read_data(self, problem: Elliptic, inputs: Mapping[str, Expression]) -> list[Entry]:
+        """The coefficients and the source. Returns the boundary conditions."""
+        self._names, field = resolve_names(problem.parameters, {**COORDINATES, **inputs}), self.field
+        self.materials = materials = Materials(problem.materials, problem.domain, field)
+        self.divergence_form, self.diffusion_key, self.a = materials.with_diffusion(problem)
+        self.b = materials.drift(as_components(problem.b, "equation.b", field, 2))
+        self.c = materials.scalar("c", field(problem.c, "equation.c"))
+        self.exact = None if problem.exact is None else field(problem.exact, "equation.exact")
+        derived = problem.f is None and self.exact is not None
+        source = self._manufactured_source() if derived else field(0 if problem.f is None else problem.f, "equation.f")
+        self.f = materials.scalar("f", source)
+        return read_conditions(problem.boundary, self.exact, field)
+
+    def restated(self, problem: Elliptic, inputs: Mapping[str, Expression]) -> tuple["Equation", list[Entry]]:
+        """The same `problem` in the same local units, with other `inputs`; and its boundary conditions."""
+        other = copy.copy(self)
+        for name in (name for name, each in vars(Equation).items() if isinstance(each, cached_property)):
+            vars(other).pop(name, None)
+        return other, other._read_data(problem, inputs)
 
     def _natural_sides(self) -> list[Entry]:
         """Periodic sides and the axis are no walls, and take no condition from the user."""
@@ -124,8 +133,13 @@ class Equation:
         return self._unit * self._circumference
 
     @property
+    def wall_unit(self) -> float:
+        """The data of a Robin condition, times this, are local."""
+        return self.frame.scale / self._unit
+
+    @property
     def volume_unit(self) -> float:
-        """The same for an integral with the `weight`."""
+        """A local integral with the `weight`, times this, is in the user's units."""
         return self.frame.scale**2 * self._circumference
 
     @property
@@ -212,6 +226,11 @@ class Equation:
 
         return [*self._combine(at, weak=False), self._source(at)]
 
+    def weak_formulas(self) -> list[Expression]:
+        """The weak `coefficients` and the `source`, without the `weight`, as expressions in the user's x and y."""
+        at = operator.attrgetter("expression")
+        return [*self._combine(at, weak=True), self._source(at)]
+
     def _drift(self, at: Callable[[Field], Any], weak: bool) -> list[Any]:
         if weak == self.divergence_form:
             return [at(each) for each in self.b]
@@ -244,7 +263,7 @@ class Equation:
     def robin(self, points: Floats, numbers: Integers) -> tuple[Floats, Floats]:
         """The coefficient and the value on a part that reflects."""
         coefficient = self.boundary.coefficients(points, numbers)
-        factor = self.frame.scale / self._unit * self.weight(points)
+        factor = self.wall_unit * self.weight(points)
         return factor * coefficient, factor * (self.boundary.values(points, numbers) - coefficient * self.offset)
 
     def _manufactured_source(self) -> Field:

@@ -76,6 +76,11 @@ class DispersionSampler(LevelSampler):
     def kernels(self) -> Sequence[Kernel]:
         return [self._layer.kernel]
 
+    def take_true_samples(self) -> None:
+        if len(self._edges):
+            reason = 'is of the particles\' heights, so it takes type = "position"; a share in a box is one number'
+            raise InputError("quantity.statistic", reason)
+
     def prepare(self) -> float:
         if self._order is None and not self._problem.adaptive:
             return 0

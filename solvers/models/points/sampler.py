@@ -54,6 +54,13 @@ class PointsSampler(LevelSampler):
         searches = [nearest_edges] * isinstance(domain, Shape) + [nearest_triangles] * self._equation.reflects
         return [self._scheme.kernel, *(surfaces.KERNELS if isinstance(domain, surfaces.Solid) else searches)]
 
+    def take_true_samples(self) -> None:
+        raise InputError(
+            "quantity.statistic",
+            "u at a point is one number, and the walks' spread is only that of the method. For the distribution of an "
+            'exit time use kind = "sde" with a first_time; for uncertain data, kind = "random-elliptic"',
+        )
+
     def prepare(self) -> float:
         survey = Survey.of(self._equation, self._probes)
         self._scheme.prepare(survey)

@@ -4,15 +4,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from solvers import checks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
-from solvers.models.random_poisson.darcy import DarcyLevel
+from solvers.kernels.jit import Kernel
 from solvers.models.sampler import Extremes, LevelSampler, Noise, Report
+
+if TYPE_CHECKING:
+    from solvers.models.random_poisson.elements import SeriesOnMesh
 
 _CENTRE_LEVEL = 2
 _BATCH_VALUES = 2**19
@@ -71,12 +74,25 @@ class RandomPoissonSampler(LevelSampler):
         inner = np.stack(np.meshgrid(self._lines[1:-1], self._lines[1:-1], indexing="ij"), axis=-1).reshape(-1, 2)
         self._points = np.concatenate([np.clip(self._probes, 0, math.pi), inner])
         self.reported = len(self._probes)
-        self._levels: dict[int, DarcyLevel] = {}
+        self._levels: dict[int, SeriesOnMesh] = {}
         self.finest = max(int(math.log(128 if self._fem else 2048, refinement)), 2)
         self.batch_samples = max(_BATCH_VALUES // len(self._points), 16)
         self.batch_cost = (1e3, 3e5)
         size = refinement**_CENTRE_LEVEL
         self._centre = self._spectral(self._source(np.zeros((size, size, 1))))[len(self._probes) :]
+
+    def kernels(self) -> Sequence[Kernel]:
+        if not self._fem:
+            return ()
+        from solvers.models.random_poisson.elements import KERNELS
+
+        return KERNELS
+
+    def take_true_samples(self) -> None:
+        """Of the probes alone."""
+        if not len(self._probes):
+            raise InputError("quantity.statistic", "is of u at the probes, and there are none; add one")
+        self.reported = None
 
     def cost(self, level: int, coupled: bool) -> float:
         """Modes; or unknowns, to the power 1.5 if each sample needs its own factorisation."""
@@ -102,11 +118,17 @@ class RandomPoissonSampler(LevelSampler):
     def _quantities(self, normals: Sequence[Floats]) -> Floats:
         size, problem, source = len(normals[0]), self._problem, self._source(normals[0])
         if self._fem:
-            level = self._levels[size] = self._levels.get(size) or DarcyLevel(size, self._points)
+            from solvers.models.random_poisson.elements import SeriesOnMesh  # the finite elements are slow to import
+
+            level = self._levels[size] = self._levels.get(size) or SeriesOnMesh(
+                size, self._points, bool(problem.log_a_k)
+            )
             weights = problem.log_a_k * _squares(size)[..., None] ** (-problem.log_a_alpha / 4)
             values = level.solve(source, weights * normals[1] if problem.log_a_k else None)
         else:
             values = self._spectral(source)
+        if self.reported is None:
+            return values[: len(self._probes)]
         return np.concatenate([values, (values[len(self._probes) :] - self._centre) ** 2])
 
     def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
@@ -123,8 +145,10 @@ class RandomPoissonSampler(LevelSampler):
 
     def report(self, estimate: Floats, errors: Floats, coarsest: int) -> Report:
         count, side = len(self._probes), len(self._lines) - 2
+        names = [f"E[u({x:g}, {y:g})]" for x, y in self._probes]
+        if self.reported is None:
+            return Report(names, {"probes": self._probes.tolist()})
         mean, square = estimate[count:].reshape(2, side, side)
         variance = np.maximum(square - (mean - self._centre.reshape(side, side)) ** 2, 0)
         arrays = {"x": self._lines, "y": self._lines, "mean": np.pad(mean, 1), "variance": np.pad(variance, 1)}
-        names = [f"E[u({x:g}, {y:g})]" for x, y in self._probes]
         return Report(names, {"probes": self._probes.tolist()}, arrays)

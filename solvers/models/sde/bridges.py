@@ -50,15 +50,11 @@ class Step:
 
 
 class Tracker(Protocol):
-    """Carries some variables along a path. `starts` are their first values."""
+    """Carries some variables along a path. `starts` are their first values, in the names of the random inputs."""
 
-    starts: dict[str, float]
+    starts: dict[str, Expression]
 
     def advance(self, step: Step, values: Mapping[str, Expression]) -> dict[str, Expression]: ...
-
-
-def _initially(system: System, expression: Expression) -> float:
-    return float(expression.evaluate({"t": np.zeros(()), **dict(zip(system.variables, system.start, strict=True))}))
 
 
 class _Bridge:
@@ -95,7 +91,7 @@ class Minimum:
 
     def __init__(self, system: System, name: str, followed: Expression, variate: int) -> None:
         self._name, self._bridge, self._variate = name, _Bridge(system, followed), variate
-        self.starts = {name: _initially(system, followed)}
+        self.starts = {name: system.initially(followed)}
 
     def advance(self, step: Step, values: Mapping[str, Expression]) -> dict[str, Expression]:
         parts = zip(self._bridge.parts(step), step.exponentials, strict=True)
@@ -107,7 +103,7 @@ class Integral:
     """By the trapezoidal rule in the state, and the midpoint rule in the time."""
 
     def __init__(self, name: str, integrand: Expression) -> None:
-        self._name, self._integrand, self.starts = name, integrand, {name: 0.0}
+        self._name, self._integrand, self.starts = name, integrand, {name: _ZERO}
 
     def advance(self, step: Step, values: Mapping[str, Expression]) -> dict[str, Expression]:
         first, last = (substitute(self._integrand, step.at(0.5, each)) for each in (step.before, step.after))
@@ -124,7 +120,7 @@ class Passage:
     def __init__(self, system: System, name: str, condition: Expression, key: str, variate: int | None = None) -> None:
         self.survival, self._condition, self._variate = variable(name), condition, variate
         self._name, self._bridge = name, _Bridge(system, _margin(condition, key))
-        self.starts = {name: 1 - _initially(system, condition)}
+        self.starts = {name: _ONE - system.initially(condition)}
         self.payoffs: dict[str, Expression] = {}
 
     def mean(self, payoff: Expression) -> Expression:
@@ -133,7 +129,10 @@ class Passage:
         name = next((key for key, each in self.payoffs.items() if each.program == payoff.program), None)
         if name is None:
             name = f"{self._name}:{len(self.payoffs)}"
-            self.payoffs[name], self.starts[name] = payoff, 0.0 if self.starts[self._name] else at_once
+            self.payoffs[name], self.starts[name] = (
+                payoff,
+                apply("where", self.starts[self._name], _ZERO, number(at_once)),
+            )
         beyond = self.survival * (late if math.isnan(never) else never)  # as for (t < 1) * t
         return variable(name) + apply("where", self.survival, beyond, _ZERO)
 

@@ -13,14 +13,15 @@ _ZERO = number(0)
 
 @dataclass(frozen=True)
 class Routine:
-    """The `updates` take variables from their `starts` through one coarse step, of `split` fine ones.
+    """The `updates` take variables from their `starts` through one coarse step, of `split` fine ones. The starts
+    are in the names of the random inputs.
 
     They are expressions in those variables, the coarse step's first time `t` and its `end`, the fine step `h`, and the
     names in `noise`: for each fine step the increments of the motions, and then of `spare` independent ones.
     The `outputs` are in the variables and t: those of the fine path, and then any of the coarse one.
     """
 
-    starts: dict[str, float]
+    starts: dict[str, Expression]
     updates: dict[str, Expression]
     outputs: list[Expression]
     noise: list[list[str]]
@@ -43,7 +44,7 @@ class Coupling:
         """A `split` of 1 has no coarse path. If `checked`, a path that is not finite gives no finite output."""
         spare, state = (
             2 * self._observables.variates,
-            dict(zip(self._system.variables, self._system.start, strict=True)),
+            dict(zip(self._system.variables, self._system.firsts, strict=True)),
         )
         noise = [[f"w{k}.{j}" for j in range(self._system.motions + spare)] for k in range(split)]
         increments = [list(map(variable, each)) for each in noise]
@@ -61,7 +62,7 @@ class Coupling:
                 coarse.append(self._observe("coarse", self._close(f"close{mark}"), checked))
         outputs = [sum(each, _ZERO) / len(orders) for paths in (fine, coarse) for each in zip(*paths, strict=True)]
         updates = _needed(updates, outputs) if self._tracked else updates
-        starts = {name: float((state | self._tracked)[name.partition(".")[2]]) for name in updates}
+        starts = {name: (state | self._tracked)[name.partition(".")[2]] for name in updates}
         return Routine(starts, updates, outputs, noise, spare)
 
     def _state(self, path: str) -> dict[str, Expression]:
@@ -106,7 +107,8 @@ class Coupling:
 
     def _observe(self, path: str, close: Mapping[str, Mapping[str, Expression]], checked: bool) -> list[Expression]:
         """Two path quantities that both followed the fine noise would be dependent within a step, as those of the
-        level below are not. So the value with none `close` is corrected by the change from each alone."""
+        level below are not. So the value with none `close` is corrected by the change from each alone. That
+        keeps only its mean, so a true sample has just one of them close."""
         state = self._state(path)
         own, outputs = state | {name: variable(f"{path}.{name}") for name in self._tracked}, []
         # A comparison would hide a path that has blown up; zero times infinity shows it.
@@ -115,6 +117,7 @@ class Coupling:
             self._observables.expressions, substitute_all(self._observables.expressions, own), strict=True
         ):
             changed = [substitute(each, {**own, **group}) for group in close.values() if each.variables & group.keys()]
+            changed = changed if self._observables.conditioned else changed[:1]
             outputs.append(sum((value - plain for value in changed[1:]), changed[0] if changed else plain) + broken)
         return outputs
 

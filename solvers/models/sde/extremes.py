@@ -54,6 +54,7 @@ def _noisy(system: System) -> set[str]:
     sources = dict(zip(system.variables, system.drift, strict=True))
     sources |= {each.variable: each.expression for each in system.path}
     noisy = {name for name, row in zip(system.variables, system.diffusion, strict=True) if row}
+    noisy |= {name for name, first in zip(system.variables, system.firsts, strict=True) if first.variables}
     while reached := {name for name, each in sources.items() if name not in noisy and each.variables & noisy}:
         noisy |= reached
     return noisy

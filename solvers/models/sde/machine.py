@@ -1,7 +1,8 @@
 """Running a routine through a sequence of times: on the interpreter, or in NumPy if it calls a Python function."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import pairwise
 from typing import Any
@@ -35,13 +36,14 @@ class Randomness:
     """`states` are those of a generator for each path, and are moved on. Every increment is multiplied by `gain`.
 
     With `sums`, standard normals (runs, sources, paths), the unit increments of each run of `length` fine steps add
-    up to the next of them, times the root of that length.
+    up to the next of them, times the root of that length. `inputs` are each path's random parameters, by name.
     """
 
     states: Integers
     sums: Floats | None = None
     length: int = 1
     gain: float = 1.0
+    inputs: Mapping[str, Floats] = field(default_factory=dict)
 
 
 class Machine:
@@ -50,7 +52,8 @@ class Machine:
 
     def __init__(self, routine: Routine, factor: Floats, operations: frozenset[str] = frozenset()) -> None:
         self.operations = operations
-        self._routine, self.starts = routine, np.array(list(routine.starts.values()), dtype=float)
+        self._routine, self._starts = routine, Program(list(routine.starts.values()))
+        self.starts = np.array([each.constant for each in routine.starts.values()], dtype=float)  # NaN if random
         self._factor: Floats = np.zeros((len(factor) + routine.spare, factor.shape[1] + routine.spare))
         self._factor[: len(factor), : factor.shape[1]] = factor
         self._factor[len(factor) :, factor.shape[1] :] = np.eye(routine.spare)
@@ -82,6 +85,11 @@ class Machine:
         self.operations |= assembler.operations
         self.kernel = _kernel(interpreter(self.operations))
 
+    def positions(self, inputs: Mapping[str, Floats], count: int) -> Floats:
+        """Where so many paths start, (variables, count padded to WIDTH), if they have these random inputs."""
+        rows = [np.broadcast_to(each, count) for each in self._starts(inputs)]
+        return np.pad(np.reshape(rows, (-1, count)), ((0, 0), (0, -count % WIDTH)), mode="edge")
+
     def run(self, legs: Legs, count: int, randomness: Randomness, positions: Floats | None = None) -> Floats:
         """The outputs of `count` paths at each observed time: (times, outputs, count).
 
@@ -92,6 +100,8 @@ class Machine:
         if randomness.sums is not None:
             sums = np.zeros((randomness.sums.size // count, padded))
             sums[:, :count] = randomness.sums.reshape(-1, count)
+        if positions is None and randomness.inputs:
+            positions = self.positions(randomness.inputs, count)
         if self.kernel is None:
             self._run_in_numpy(legs, randomness, sums, positions, values)
         else:

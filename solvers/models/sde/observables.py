@@ -20,7 +20,7 @@ class Observables:
     """
 
     def __init__(self, system: System, expressions: Sequence[Expression], conditioned: bool) -> None:
-        self._system = system
+        self._system, self.conditioned = system, conditioned
         self._trackers: dict[str, tuple[PathQuantity, Tracker]] = {}
         self.variates = 0
         self.expressions = list(expressions)

@@ -9,10 +9,11 @@ import numpy as np
 
 from solvers import checks
 from solvers.errors import InputError
-from solvers.expressions.expression import Expression, substitute, substitute_all, variable, vector
+from solvers.expressions.expression import Expression, number, substitute, substitute_all, variable, vector
 from solvers.expressions.names import as_expression, as_vector, check_name, resolve_names, resolve_without
 from solvers.models.sde.correlation import correlation_factor
 from solvers.models.sde.functions import called
+from solvers.problems.random.inputs import Parameter, RandomInputs
 
 Term: TypeAlias = float | str | Callable[..., Any]
 
@@ -40,6 +41,8 @@ class SDE:
             "first_time" at which a condition holds, which is infinite if it never does.
         scheme: "milstein" or "euler".
         steps: Those of level 0; by default they are chosen by their cost. Steps also end wherever a term switches.
+        random: Uncertain parameters, by name, which each path draws once. Any expression may use them, those of the
+            first `state` too. A function takes them after the state.
 
     Example:
         SDE({"S": 100}, drift={"S": "0.05*S"}, diffusion={"S": "0.2*S"},
@@ -58,6 +61,7 @@ class SDE:
     scheme: str = "milstein"
     steps: int | None = None
     parameters: Mapping[str, float | str | Sequence[float | str]] = field(default_factory=dict)
+    random: Mapping[str, Parameter] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -74,21 +78,22 @@ class System:
     """Expressions are in t and the `variables` x0, x1, ...; the `quantities` also in those of the `path`.
 
     Row i of `diffusion` holds the terms b_ij that are not zero, by j. The motions W_j are `factor` times independent
-    ones.
+    ones. Each of the random `inputs` is a last variable that never moves. `firsts` are the first values, as expressions
+    in the inputs' names, and `start` holds them for the inputs' medians.
     """
 
     def __init__(self, problem: SDE) -> None:
         self.times = checks.times("model.time", problem.time)
         self.milstein = checks.choice("model.scheme", problem.scheme, ("milstein", "euler")) == "milstein"
         self.stratonovich = checks.choice("model.calculus", problem.calculus, ("ito", "stratonovich")) != "ito"
-        self._state = self._read_state(problem)
+        self._state, random = self._read_state(problem)
         for key, given in (("drift", problem.drift), ("diffusion", problem.diffusion)):
             if not isinstance(given, Mapping):
                 reason = f"give the terms by the state's names, as in {{'X': '-X'}}; got {given!r}"
                 raise InputError(f"model.{key}", reason)
             for name in (name for name in given if name not in self._state):
                 raise InputError(f"model.{key}.{name}", f"is not in the state, which has {', '.join(self._state)}")
-        self._arguments = {"t": variable("t"), **self._state}
+        self._arguments = {"t": variable("t"), **self._state, **random}
         self.path: list[PathQuantity] = []
         self._path = self._read_path(problem)
         self._names = resolve_names(problem.parameters, self._arguments | self._path, vectors=True)
@@ -98,14 +103,18 @@ class System:
         self.diffusion = list(self._read_diffusion(problem))
         self.motions = 1 + max((max(row, default=0) for row in self.diffusion), default=0)
         self.diffusion = [{j: each for j, each in row.items() if each.constant != 0} for row in self.diffusion]
+        self.drift += [number(0)] * len(random)
+        self.diffusion += [{} for _ in random]
         self.factor = correlation_factor(problem.correlation, self.motions)
         self._read_quantities(problem.quantity)
         self._replace_clocks()
 
     def _replace_clocks(self) -> None:
         """A variable that only grows at a constant rate is the time by another name, and steps land on its switches."""
-        rows = zip(self.variables, self.start, self.drift, self.diffusion, strict=True)
-        clocks = {name: variable("t") * a + float(first) for name, first, a, b in rows if a.constant and not b}
+        rows = zip(self.variables, self.firsts, self.drift, self.diffusion, strict=True)
+        clocks = {
+            name: variable("t") * a + first for name, first, a, b in rows if a.constant and not (b or first.variables)
+        }
         if clocks:
             self.drift = substitute_all(self.drift, clocks)
             self.diffusion = [
@@ -117,26 +126,39 @@ class System:
     def coefficients(self) -> list[Expression]:
         return [*self.drift, *(each for row in self.diffusion for each in row.values())]
 
-    def _read_state(self, problem: SDE) -> dict[str, Expression]:
+    def _read_state(self, problem: SDE) -> tuple[dict[str, Expression], dict[str, Expression]]:
+        """The variables of the state, and those of the inputs, by the user's names."""
         if not isinstance(problem.state, Mapping) or not problem.state:
             raise InputError("model.state", "give each variable its first value, as in state = {X = 1}")
         if not isinstance(problem.path, Mapping):
             raise InputError(
                 "model.path", f"give them by name, as in {{'low': {{'minimum': 'S'}}}}; got {problem.path!r}"
             )
-        constants = resolve_without(["t", *problem.state, *problem.path], problem.parameters, {})
-        state, starts, numbers = {}, list[float](), count()
+        self.inputs = RandomInputs(problem.random, ["t", *problem.state, *problem.path])
+        drawn = {name: variable(name) for name in self.inputs.parameters}
+        known = resolve_without(["t", *problem.state, *problem.path], problem.parameters, drawn)
+        medians = {name: number(float(each)) for name, each in self.inputs.values(np.zeros(len(drawn))).items()}
+        state, numbers = {}, count()
         self.names: list[str] = []
+        self.firsts: list[Expression] = []
         for name, given in problem.state.items():
             check_name(key := f"model.state.{name}", name, ["t"])
-            first = as_vector(given, key, constants)
-            starts += [checks.finite(key, each.constant) for each in first.elements]
+            first = as_vector(given, key, known)
+            for each in substitute_all(first.elements, medians):
+                checks.finite(key, each.constant)
             state[name] = _shaped(first, [variable(f"x{next(numbers)}") for _ in first.elements])
             self.names += _labels(name, first)
-        if len(starts) > MOST_VARIABLES:
-            raise InputError("model.state", f"has {len(starts):,} variables; the limit is {MOST_VARIABLES:,}")
-        self.variables, self.start = [f"x{k}" for k in range(len(starts))], np.array(starts)
-        return state
+            self.firsts += first.elements
+        self.firsts += drawn.values()
+        if len(self.firsts) > MOST_VARIABLES:
+            raise InputError("model.state", f"has {len(self.firsts):,} variables; the limit is {MOST_VARIABLES:,}")
+        self.variables = [f"x{k}" for k in range(len(self.firsts))]
+        self.start = np.array([each.constant for each in substitute_all(self.firsts, medians)])
+        return state, {name: variable(f"x{next(numbers)}") for name in drawn}
+
+    def initially(self, expression: Expression) -> Expression:
+        """At time 0, in the inputs' names."""
+        return substitute(expression, {"t": number(0), **dict(zip(self.variables, self.firsts, strict=True))})
 
     def _read_path(self, problem: SDE) -> dict[str, Expression]:
         names = resolve_without(problem.path, problem.parameters, self._arguments)

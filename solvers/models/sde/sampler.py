@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -46,6 +47,11 @@ class SDESampler(LevelSampler):
         self._observables = Observables(self.system, self.system.quantities, conditioned=True)
         self._use(schemes.step(self.system))
 
+    def take_true_samples(self) -> None:
+        """Not means over the bridges, nor over an antithetic pair."""
+        self._observables = Observables(self.system, self.system.quantities, conditioned=False)
+        self._use(schemes.step(self.system))
+
     def _use(self, scheme: Sequence[Expression]) -> None:
         self._coupling = Coupling(self.system, scheme, self._observables)
         self._machines: dict[int, Machine] = {}
@@ -74,7 +80,10 @@ class SDESampler(LevelSampler):
             longest = self._survey.coarsest_step(self._knots, longest)
             self.unstable_levels = math.ceil(math.log(_UNSTABLE, self.refinement))
         self._steps, self._observed = steps_between(self._knots, longest), np.isin(self._knots[1:], system.times)
-        self.steps, self._antithetic = int(self._steps.sum()), system.milstein and not commutes
+        self.steps, self._antithetic = (
+            int(self._steps.sum()),
+            system.milstein and not commutes and self._observables.conditioned,
+        )
         self.finest = max(int(math.log(_MOST_STEPS / self.steps, self.refinement)), 2)
         self.pilot = int(np.clip(_PILOT_STEPS / self.steps, 2 * WIDTH, LevelSampler.pilot))
         self.signature = self.steps, self._corrected or any("t" in each.variables for each in system.coefficients)
@@ -89,15 +98,23 @@ class SDESampler(LevelSampler):
         return math.ceil(self.cost(level, False) / max(_QUASI_COORDINATES // self._machine(1).sources, 1))
 
     def coordinates(self, level: int) -> float:
-        return math.ceil(self.cost(level, False) / self._run_length(level)) * self._machine(1).sources
+        runs = math.ceil(self.cost(level, False) / self._run_length(level))
+        return len(self.system.inputs.parameters) + runs * self._machine(1).sources
 
     def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
-        machine, randomness = self._machine(self.refinement if coupled else 1), Randomness(noise.states())
+        machine, inputs = self._machine(self.refinement if coupled else 1), self.system.inputs
+        drawn = len(inputs.parameters)
+        normals = (
+            noise.normals(int(self.coordinates(level)) if noise.replicates else drawn)
+            if noise.replicates or drawn
+            else np.empty(0)
+        )
+        randomness = Randomness(noise.states(), inputs=inputs.values(normals[:drawn]))
         if noise.replicates:
-            normals = noise.normals(int(self.coordinates(level))).reshape(-1, machine.sources, noise.size)
+            normals = normals[drawn:].reshape(-1, machine.sources, noise.size)
             counts, length = np.cumsum([0, *self._legs(level).steps]), self._run_length(level)
             ends = np.interp(length * np.arange(len(normals) + 1), counts, self._knots)
-            randomness = Randomness(randomness.states, sobol.bridge(normals, np.diff(ends)), length)
+            randomness = replace(randomness, sums=sobol.bridge(normals, np.diff(ends)), length=length)
         values = machine.run(self._legs(level - coupled), noise.size, randomness)
         values = values.reshape(self.times, 1 + coupled, -1, noise.size)
         return values[:, 0].reshape(-1, noise.size), values[:, 1].reshape(-1, noise.size) if coupled else None
@@ -107,7 +124,8 @@ class SDESampler(LevelSampler):
 
     def extremes(self, quantities: int) -> Extremes:
         legs = Legs(self._knots, self._steps * max(2, 16 // self.steps), self._observed)
-        return extremes(self.system, self._survey, self._survey.unamplified(legs), self._observables.expressions)
+        found = extremes(self.system, self._survey, self._survey.unamplified(legs), self._observables.expressions)
+        return found.tempered() if self.system.inputs.parameters or not self._observables.conditioned else found
 
     def examples(self, level: int, count: int) -> Floats:
         paths = self._survey.paths(self._legs(level), count)
@@ -120,7 +138,7 @@ class SDESampler(LevelSampler):
         observed = np.arange(len(times) - 1)[::-1] % math.ceil(len(times) / 4 / _DRAWN_POINTS) == 0
         paths = self._survey.paths(Legs(times, steps_between(times, times[-1] / steps), observed), _DRAWN_PATHS)
         names = system.names[:MOST_DRAWN]
-        first = np.tile(system.start[: len(names), None], _DRAWN_PATHS)
+        first = self._survey.starts(_DRAWN_PATHS)[: len(names), :_DRAWN_PATHS]
         return Report(
             [f"E[{label}]{when}" for when in several for label in system.labels],
             {
@@ -153,8 +171,9 @@ class SDESampler(LevelSampler):
         return given or min(self._survey.stable_step(horizon)[0] / _FORECAST_MARGIN, horizon)
 
     def start(self, noise: Noise, coupled: bool) -> Carried:
-        shape = 1 + coupled, 1, noise.count + -noise.count % WIDTH
-        return Carried(noise.states(), np.tile(self.system.start[:, None], shape), noise.count)
+        inputs = self.system.inputs
+        first = self._survey.machine.positions(inputs.values(noise.normals(len(inputs.parameters))), noise.count)
+        return Carried(noise.states(), np.tile(first[: len(self.system.variables)], (1 + coupled, 1, 1)), noise.count)
 
     def advance(self, carried: Carried, times: Floats, steps: Integers, split: int) -> Floats:
         """Each part of an interval in which the coefficients switch takes the steps of the whole."""

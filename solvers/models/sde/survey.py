@@ -35,8 +35,16 @@ class Survey:
 
     def paths(self, legs: Legs, count: int, gain: float = 1.0, machine: Machine | None = None) -> Floats:
         """The state, and then the path quantities, at the observed times: (times, variables, count)."""
-        states = Noise(0, SETUP_STREAM + round(100 * gain), 0, count).states()
-        return (machine or self.machine).run(legs, count, Randomness(states, gain=gain))
+        noise, inputs = self._drawn(count, gain)
+        return (machine or self.machine).run(legs, count, Randomness(noise.states(), gain=gain, inputs=inputs))
+
+    def _drawn(self, count: int, gain: float) -> tuple[Noise, dict[str, Floats]]:
+        noise, inputs = Noise(0, SETUP_STREAM + round(100 * gain), 0, count), self._system.inputs
+        return noise, inputs.values(gain * noise.normals(len(inputs.parameters)))
+
+    def starts(self, count: int) -> Floats:
+        """Of those `paths`."""
+        return self.machine.positions(self._drawn(count, 1)[1], count)
 
     def quantities(self, times: Floats, paths: Floats) -> Floats:
         """(times * quantities, count), from what `paths` gives at these times."""

@@ -148,7 +148,7 @@ def test_failed_samples_stop_the_run_unless_dropping_is_chosen():
     ("problem", "options", "message"),
     [
         (pdd.Model(lambda level, count, rng: rng.random(count)), {}, "two real arrays"),
-        (SMOOTH, {"estimator": "mlqmc"}, "Sobol"),
+        (SMOOTH, {"estimator": "mlqmc"}, "give model.dimension"),
         (SMOOTH, {"estimater": "mc"}, "did you mean 'estimator'"),
         (SMOOTH, {"budget": 3}, "smallest pilot"),
         ("rod", {"overrides": {"model.sampler": "rod.py:smaple"}}, "it defines: integral, sample"),

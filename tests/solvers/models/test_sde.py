@@ -105,11 +105,13 @@ def test_finite_elements_converge_to_the_spectral_solution():
 
 @pytest.mark.parametrize(("modes", "bound"), [(2, 0.02), (8, 5e-4)])
 def test_darcy_flow_matches_the_elliptic_solver(modes, bound):
-    from solvers.models.random_poisson.darcy import DarcyLevel
+    from solvers.models.random_poisson.elements import SeriesOnMesh
 
     source, log_a = np.zeros((2, modes, modes, 1))
     source[0, 1], log_a[1, 0] = 1, 0.4
     square = pdd.Box((0, 0), (np.pi, np.pi))
     problem = pdd.Elliptic(square, k="exp(0.4*cos(2*x)*cos(y))", f="sin(x)*sin(2*y)", boundary=pdd.Dirichlet(0))
     expected = pdd.solve(problem, 1e-5, probes=[(1, 0.7)]).estimate[0]
-    assert DarcyLevel(modes, np.array([[1, 0.7]])).solve(source, log_a)[0, 0] == pytest.approx(expected, abs=bound)
+    assert SeriesOnMesh(modes, np.array([[1, 0.7]]), True).solve(source, log_a)[0, 0] == pytest.approx(
+        expected, abs=bound
+    )

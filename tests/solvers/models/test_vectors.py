@@ -125,7 +125,7 @@ def test_the_interpreter_agrees_with_numpy():
     calls += ["a^b", "a^-1.75", "a*b - h", "h - a*b", "a*b + b*b", "(a >= b) + 2*(a != b) or a <= 0", "h*3", "b", "2"]
     updates = {"a": parse("b", names, ""), "b": parse("a*b + a*0", names, "")}  # each needs the other's old value
     outputs = [parse(each, names, "") for each in calls]
-    machine = Machine(Routine({"a": 0, "b": 0}, updates, outputs, [["w"]], 0), np.eye(1))
+    machine = Machine(Routine(dict.fromkeys("ab", parse("0", {}, "")), updates, outputs, [["w"]], 0), np.eye(1))
     start = np.random.default_rng(0).uniform(0.1, 0.9, (2, 160))
     positions, legs = start.copy(), Legs(np.array([0, 0.5]), np.array([1]), np.array([True]))
     (found,) = machine.run(legs, 160, Randomness(Noise(0, 0, 0, 160).states()), positions)

@@ -1,0 +1,1 @@
+"""Quadratic elements for many samples of one equation on one mesh."""

@@ -1,0 +1,1 @@
+"""Elliptic problems with uncertain inputs, on a finer mesh at each level."""

@@ -1,0 +1,1 @@
+"""Uncertain inputs, and equations that have them."""
