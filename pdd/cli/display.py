@@ -14,6 +14,12 @@ from pdd.results.summary import Summary
 _MOST_SHOWN = 20
 _LAUNCHERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "prterun", "orterun")
 
+_INFLUENCES = {
+    "variance": "the squared distance from the mean",
+    "quantile": "the chance of no more than the quantile",
+    "cvar": "the excess over the quantile",
+}
+
 
 def _shows_on_terminal(stream: TextIO) -> bool:
     """A launcher puts a pipe or a terminal of its own in between, so where we can, we ask what it writes to."""
@@ -41,6 +47,8 @@ def closing_lines(summary: Summary, folder: Path) -> Iterator[str]:
         return
     if "levels" in details:
         every = details["method"]["estimator"] == "diagnosis"
+        if "statistic" in details:
+            yield f"the levels are those of {_INFLUENCES[details['statistic']]}"
         yield from table_lines([row if every else dict(list(row.items())[:5]) for row in details["levels"]])
         errors = details["rate_errors"]
         if rates := [

@@ -29,7 +29,9 @@ class Term:
 
     def squared_error(self, level: Level) -> Floats:
         if level.replicates > 1:
-            return np.maximum(level.squared_error, self.lump / level.samples**2)
+            # Replicates that have met only a few events agree by chance, and not by their evenness.
+            plain = self.variance / level.samples * (level.spread.events < _RELIABLE)
+            return np.max([level.squared_error, plain, self.lump / level.samples**2], axis=0)
         return self.variance / level.samples + self.lump / level.samples**2
 
 

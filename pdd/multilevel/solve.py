@@ -19,7 +19,7 @@ from pdd.multilevel.reporting import result_data
 from pdd.multilevel.settings import MultilevelMethod
 from pdd.multilevel.statistics import LevelStatistics
 from pdd.multilevel.worker import LevelWorker
-from pdd.progress import counted
+from pdd.progress import Progress, counted
 from pdd.results.data import ResultData
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.launch import launch
@@ -89,31 +89,29 @@ class MultilevelJob:
     def _levels(self, pool: Pool, method: MultilevelMethod, context: Context) -> LevelStatistics:
         return LevelStatistics(pool, method, self.seed, REPLICATES * (method.estimator == "mlqmc"), context.progress)
 
-    def _begin(
-        self, pool: Pool, method: MultilevelMethod, context: Context, tolerance: Tolerance
-    ) -> tuple[LevelStatistics, Estimator]:
-        """With the samples of an earlier run, if there are any."""
+    def _begin(self, pool: Pool, method: MultilevelMethod, context: Context) -> tuple[LevelStatistics, Estimator]:
+        """With the samples of an earlier run, if there are any. For a statistic, its driver sets the estimator's
+        tolerances and reports the errors."""
         statistics = self._levels(pool, method, context)
         if context.earlier:
             _continue(statistics, context)
-        return statistics, (Quasi if method.estimator == "mlqmc" else Multilevel)(
-            statistics, method, tolerance, context.progress
-        )
+        goal = (self.tolerance, context.progress) if self.statistic.name == "mean" else (Tolerance(), Progress())
+        return statistics, (Quasi if method.estimator == "mlqmc" else Multilevel)(statistics, method, *goal)
 
     def _driver(self, pool: Pool, method: MultilevelMethod, context: Context) -> StatisticDriver:
         contexts = chain([context], repeat(replace(context, earlier={})))
 
         def begin() -> tuple[LevelStatistics, Estimator]:
-            return self._begin(pool, method, next(contexts), Tolerance())
+            return self._begin(pool, method, next(contexts))
 
-        driver = StatisticDriver(pool, self.statistic, method, self.tolerance, self.seed, begin)
+        driver = StatisticDriver(pool, self.statistic, method, self.tolerance, self.seed, begin, context.progress)
         driver.start(context.earlier)
         return driver
 
     def solve(self, context: Context, finish: Callable[[ResultData], Value]) -> Value:
         def drive(pool: Pool, watch: Stopwatch) -> Value:
             if self.statistic.name == "mean":
-                statistics, estimator = self._begin(pool, self.method, context, self.tolerance)
+                statistics, estimator = self._begin(pool, self.method, context)
                 found, arrays = estimator.run(), {}
             else:
                 found = (driver := self._driver(pool, self.method, context)).run()

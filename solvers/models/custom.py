@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NoReturn, TypeAlias
 
@@ -137,16 +136,14 @@ def _require_arguments(function: Any, names: tuple[str, ...]) -> None:
     wanted = f"must be a function ({', '.join(names)})"
     if not callable(function):
         raise InputError("model.sampler", f"{wanted}; got {function!r}")
-    with suppress(ValueError):  # some compiled functions have no signature
-        try:
-            inspect.signature(function, follow_wrapped=False).bind(*names)
-        except TypeError:
-            other = (
-                "a dimension or random parameters are given"
-                if len(names) == 2
-                else "for (level, points), give model.dimension"
-            )
-            raise InputError("model.sampler", f"{wanted}{', as ' if len(names) == 2 else '; '}{other}") from None
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*names)
+    except ValueError:  # some compiled functions have no signature
+        return
+    except TypeError:
+        reason = ", as a dimension or random parameters are given"
+        advice = reason if len(names) == 2 else "; for (level, points), give model.dimension"
+        raise InputError("model.sampler", wanted + advice) from None
 
 
 def _joined(singles: list[Floats | BaseException], coupled: bool) -> Floats:

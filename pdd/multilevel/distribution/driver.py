@@ -12,6 +12,7 @@ from pdd.multilevel.rare_events import SEARCH_STEPS
 from pdd.multilevel.settings import MultilevelMethod
 from pdd.multilevel.statistics import LevelStatistics
 from pdd.multilevel.worker import LevelWorker
+from pdd.progress import Progress
 from pdd.sampling.pool import WorkerPool
 from solvers.arrays import Floats, Mask
 from solvers.models.sampler import LevelSampler
@@ -23,6 +24,7 @@ from solvers.models.tolerance import Tolerance
 _TIGHTEN = 4  # the error falls by at most this from one stage to the next
 _MOST_CENTRINGS, _MOST_STAGES = 16, 60
 _STALLS, _STUCK = 3, 0.8  # stages in a row in which a quantile's error does not fall below this share of the last
+_IN_THE_TAIL = 1e6  # samples, after which a gap or a zero is believed
 _SHORT = 0.95  # of the aim, after a last stage that fell short
 _REACH = 8  # tolerances, at least: a companion that is cut off must still show too large a bias
 _ROUGHNESS = 0.3  # of the tolerance: what smoothing may do to any level's F
@@ -47,9 +49,10 @@ class StatisticDriver:
         tolerance: Tolerance,
         seed: int,
         begin: Begin,
+        progress: Progress,
     ) -> None:
         self._pool, self._statistic, self._method, self._tolerance = pool, statistic, method, tolerance
-        self._seed, self._begin = seed, begin
+        self._seed, self._begin, self._progress = seed, begin, progress
         self._smoothing: Floats | float = 1.0  # the share of the usual width that each quantity has proved to allow
         self._spent: float = pool.each(LevelWorker.prepare)[0]
         self._base: LevelSampler = pool.own(lambda worker: worker.sampler)
@@ -167,6 +170,10 @@ class StatisticDriver:
                 return self._final(found)
             if hopeless := self._hopeless(readings, missed, stalls):
                 return self._final(replace(found, at_fault=hopeless[0], cause=hopeless[1]))
+            self._progress.line(
+                f"error {wholes[(wholes / tolerances).argmax()]:.1e} "
+                f"with {len(found.levels)} levels and {self.statistics.steps:.1e} steps"
+            )
             aims = np.maximum(tolerances, np.nan_to_num(errors, posinf=0) / _TIGHTEN)
             aims *= _SHORT ** (confirmed * missed * (1 + stalls))
             last, goal = bool((aims <= tolerances).all()), self._goal(readings, aims)
@@ -178,7 +185,9 @@ class StatisticDriver:
 
     def _hopeless(self, readings: list[Reading], missed: Mask, stalls: Floats) -> tuple[int, str] | None:
         """A quantity that no number of samples would bring within its tolerance, and why."""
-        if self.statistics.steps < SEARCH_STEPS / (10 if self._base.black_box else 1) or self._method.budget:
+        searched = self.statistics.steps >= SEARCH_STEPS / (10 if self._base.black_box else 1)
+        searched |= max(level.samples for level in self.statistics.records) * self._statistic.tail >= _IN_THE_TAIL
+        if not searched or self._method.budget:
             return None
         for k in np.flatnonzero(missed).tolist():
             if self._tolerance.absolute is None and abs(readings[k].value) < 3 * readings[k].error:

@@ -11,9 +11,9 @@ from matplotlib.tri import Triangulation
 
 from pdd.results.data import ResultData
 
-_MOST_DRAWN, _LEVELS = 4, 14
+_MOST_DRAWN, _LEVELS = 4, 20
 _LONGEST_ASPECT = 6  # a thinner domain is stretched to be seen
-_CLIPPED = 0.002  # the share of the nodes, at each end, that a source's peak may take beyond the colours
+_CLIPPED = 1e-4  # the share of the area, at each end, that a source's peak may take beyond the colours
 
 
 def figures(data: ResultData) -> dict[str, Figure]:
@@ -52,9 +52,11 @@ def _fields(data: ResultData) -> Figure:
     ratio = float(np.clip(height / width, 1 / _LONGEST_ASPECT, 1.5))
     size = (8.5, 1.6 + 13 * ratio) if stacked else (10.5, 1.1 + 3.7 * ratio)
     figure = Figure(figsize=size, layout="constrained")
+    sides = points[mesh.triangles[:, 1:]] - points[mesh.triangles[:, :1]]
+    areas = np.bincount(mesh.triangles.ravel(), np.repeat(np.abs(np.linalg.det(sides)), 3), len(points))
     panels: Any = figure.subplots(*((2, 1) if stacked else (1, 2)))
     for axes, name, colours in zip(panels, ("mean", "deviation"), ("viridis", "magma"), strict=True):
-        low, high = np.quantile(arrays[name], [_CLIPPED, 1 - _CLIPPED])
+        low, high = np.quantile(arrays[name], [_CLIPPED, 1 - _CLIPPED], weights=areas, method="inverted_cdf")
         margin = 0 if high - low > 1e-9 * abs(high) else 1e-9 * abs(high) or 1
         levels = MaxNLocator(_LEVELS, steps=(1, 2, 2.5, 5, 10)).tick_values(low - margin, high + margin)
         inset = 1e-6 * (levels[1] - levels[0])

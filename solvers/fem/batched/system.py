@@ -170,7 +170,7 @@ class System:
         given = np.zeros((1 + len(self.given), draws.samples))
         if not self._floats:
             given[1:] = self._require_finite(self._wall_values(draws)[0], "boundary", self._wall_values.sites)
-        beside, own_loads = matrices[self._beside].reshape(len(self._beside), 6, 6, -1), loads[self._beside]
+        beside, own_loads = matrices[self._beside].reshape(-1, 6, 6, matrices.shape[-1]), loads[self._beside]
         loads[self._beside] -= _times(beside, given[self._lifted])
         if self._shared:
             unknowns, negative = self._shared.solve(loads), np.zeros(draws.samples)

@@ -28,6 +28,10 @@ _MOST_FIRST = MOST_ELEMENTS // 4 ** (_FEWEST_LEVELS - 1)
 _LENGTHS, _RADIANS, _WIDTHS = 2.5, 2.5, 2.0
 _ACROSS, _MOST_STRIPS = 4, 64  # the fewest squares along the domain; and the most that its thinness alone asks for
 _HIDDEN, _FIT_ORDER, _FIT_ACCURACY = 1e-5, 8, 1e-4  # of u's size, for a narrow feature; and how layers are followed
+# Fields are only as fine as the squares. Where features take most of the elements, finer squares cost little, so they
+# are halved while they would take at most this share of the elements.
+_EVEN = 1.0
+_BESIDE = 2.0  # the elements at a singular point, in distances to the nearest probe
 _SINGULAR, _STRONGEST, _SMALLEST = 0.9, 0.4, 2.0**-26  # powers that are graded toward; and the least element
 
 
@@ -44,21 +48,27 @@ class Meshes:
         self.exclusions, self.floats = Exclusions(equation, tolerance, probes), layout.floats
         self.divisions = _divisions(random, waves)
         self.amplifies = layout.amplifies(probes) or random.is_random(random.operator[5])
-        self._meshes = [self._first(layout, waves)]
         points, powers = layout.singularities
         self._points = np.vstack([self.exclusions.points, points[powers < _SINGULAR]])
         self._powers = np.append(np.ones(len(self.exclusions.points)), powers[powers < _SINGULAR].clip(_STRONGEST))
+        self._meshes = [self._first(layout, waves, probes)]
+        while random.inputs.fields and 8 * self.divisions.prod() <= _EVEN * len(self._meshes[0]) < _MOST_FIRST / 4:
+            self.divisions = 2 * self.divisions
+            self._meshes = [self._first(layout, waves, probes)]
         self._reaches, first = np.zeros(len(self._points)), self._meshes[0]
         touched = triangles_at(first.corners, self._points)
         np.maximum.at(self._reaches, touched[touched >= 0], first.diameters[touched >= 0])
 
-    def _first(self, layout: Layout, waves: Waves) -> SubdomainMesh:
+    def _first(self, layout: Layout, waves: Waves, probes: Floats) -> SubdomainMesh:
         equation = self._equation
         partition = Partition(equation.domain, (1, 1), equation.periodic)
         curves, seeds, data_seeds = layout.refined(_resolution(partition.cell_size / self.divisions))
         mesh = Mesher(partition, self.divisions, curves, np.vstack([seeds, data_seeds])).mesh(0)
         survey = SurveyGrid.of(equation, partition, self.divisions, waves.wavenumber)
         spots = [survey_subdomain(equation, partition.cells[0], survey, layout.tolerance)]
+        if len(probes) and len(self._points):  # a probe beside a well must be told apart from it on every level
+            distances = nearest_points(probes, self._points)[0]
+            spots.append(np.c_[self._points, _BESIDE * distances][distances > _SMALLEST])
         for field, finder in layout.spot_finders:
             try:
                 spots.append(finder.spots(grid_boxes(partition.cells, self.divisions)[0]))

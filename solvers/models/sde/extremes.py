@@ -36,10 +36,11 @@ def extremes(system: System, survey: Survey, legs: Legs, sampled: Sequence[Expre
     for lower, gain in pairwise(_GAINS):
         if not np.isfinite((paths := survey.paths(legs, count, gain))[:, : len(system.variables)]).all():
             break  # the scheme's doing, and not the model's
+        if system.inputs.parameters:  # apart from the noise: both at once would be far rarer than the chance says
+            paths = np.concatenate([paths, survey.with_rare_parameters(legs, count, gain)], axis=2)
         with np.errstate(all="ignore"):
-            sizes.append(
-                finite_sizes(survey.quantities(system.times, paths) - usual[:, None], values.shape).max(axis=1)
-            )
+            distances = survey.quantities(system.times, paths) - usual[:, None]
+        sizes.append(finite_sizes(distances, distances.shape).max(axis=1))
         chances.append(2 * NormalDist().cdf(-reach * lower))
     anywhere = dict.fromkeys(survey.names, (-np.inf, np.inf)) | {"t": (0.0, system.times[-1])}
     spans = (bounds(each, anywhere) if each.variables & noisy else (0, 0) for each in system.quantities)

@@ -71,6 +71,7 @@ class SDESampler(LevelSampler):
             np.append(0, system.times), self._survey.resolving_times(self._observables.payoffs, 0, end)
         )
         longest, commutes = self._survey.stable_step(end)
+        rare = self._survey.step_for_rare_parameters(end, longest)
         longest = max(longest, end * self.refinement**2 / _MOST_STEPS) if self._given is None else end / self._given
         if self._given is None and not self._fixed_levels:
             if system.milstein and end > _MANY_STEPS * longest and self._survey.changes(self._knots, longest) > _APART:
@@ -79,6 +80,8 @@ class SDESampler(LevelSampler):
                 self._corrected, self.weak_order, longest = True, 2.0, 8 * longest
             longest = self._survey.coarsest_step(self._knots, longest)
             self.unstable_levels = math.ceil(math.log(_UNSTABLE, self.refinement))
+        if self._given is None:
+            longest = min(longest, max(rare, end * self.refinement**2 / _MOST_STEPS))
         self._steps, self._observed = steps_between(self._knots, longest), np.isin(self._knots[1:], system.times)
         self.steps, self._antithetic = (
             int(self._steps.sum()),

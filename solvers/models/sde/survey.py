@@ -18,6 +18,7 @@ from solvers.models.sde.problem import System
 from solvers.models.time_grid import resolving_times, steps_between
 
 _STIFFNESS = 0.5  # the step times the fastest rate, for a step that is safely stable
+_JUST_STABLE, _RAREST = 2.0, 5.2  # the same at Euler's limit; and the standard deviations of one draw in 1e7
 _TRIAL_PATHS, _MOST_TRIAL_STEPS = 64, 2048
 _TRIAL_VALUES = 2**21  # that are kept of the trial paths, or of the Jacobians along them
 _AMPLIFIED, _MOST_SURVEYED = 1.5, 2**15  # the ratio of two spreads; and the steps up to which that is looked for
@@ -33,18 +34,33 @@ class Survey:
         followed = Observables(system, list(map(variable, self.names)), conditioned=False)
         self.machine = Machine(Coupling(system, scheme, followed).routine(1, checked=False), system.factor, operations)
 
-    def paths(self, legs: Legs, count: int, gain: float = 1.0, machine: Machine | None = None) -> Floats:
-        """The state, and then the path quantities, at the observed times: (times, variables, count)."""
-        noise, inputs = self._drawn(count, gain)
+    def paths(
+        self, legs: Legs, count: int, gain: float = 1.0, machine: Machine | None = None, parameter_gain: float = 1.0
+    ) -> Floats:
+        """The state, and then the path quantities, at the observed times: (times, variables, count).
+
+        The Brownian increments are multiplied by `gain`, and the normals of the parameters by `parameter_gain`.
+        """
+        noise, inputs = self._drawn(count, gain, parameter_gain)
         return (machine or self.machine).run(legs, count, Randomness(noise.states(), gain=gain, inputs=inputs))
 
-    def _drawn(self, count: int, gain: float) -> tuple[Noise, dict[str, Floats]]:
-        noise, inputs = Noise(0, SETUP_STREAM + round(100 * gain), 0, count), self._system.inputs
-        return noise, inputs.values(gain * noise.normals(len(inputs.parameters)))
+    def _drawn(self, count: int, gain: float, parameter_gain: float) -> tuple[Noise, dict[str, Floats]]:
+        noise, inputs = Noise(0, SETUP_STREAM + round(100 * gain * parameter_gain), 0, count), self._system.inputs
+        return noise, inputs.values(parameter_gain * noise.normals(len(inputs.parameters)))
 
     def starts(self, count: int) -> Floats:
         """Of those `paths`."""
-        return self.machine.positions(self._drawn(count, 1)[1], count)
+        return self.machine.positions(self._drawn(count, 1, 1)[1], count)
+
+    def with_rare_parameters(self, legs: Legs, count: int, gain: float) -> Floats:
+        """Those of the `paths` with this parameter gain that the steps resolve. A large rate or volatility makes the
+        scheme blow up, where the model does not."""
+        fine, coarse = np.split(self.paths(legs, count, machine=self._pair, parameter_gain=gain), 2, axis=1)
+        paths = self.paths(legs, count, parameter_gain=gain)
+        with np.errstate(all="ignore"):
+            usual = np.median(np.abs(np.nan_to_num(fine)), axis=2, keepdims=True)
+            resolved = np.abs(fine - coarse) <= usual + np.minimum(np.abs(fine), np.abs(coarse))
+        return paths[..., resolved.all(axis=(0, 1))]
 
     def quantities(self, times: Floats, paths: Floats) -> Floats:
         """(times * quantities, count), from what `paths` gives at these times."""
@@ -74,6 +90,21 @@ class Survey:
             if found <= 2 * rate or steps == _MOST_TRIAL_STEPS:
                 return _STIFFNESS / max(rate, min(found, 4 * rate)), self._commutes(values)
             rate = min(found, max(4 * rate, 1 / horizon))
+
+    def step_for_rare_parameters(self, horizon: float, usual: float) -> float:
+        """The longest step that is just stable for the rarest parameters that a run may draw, along paths that take
+        the `usual` step. One sample that blows up would spoil the mean of its level."""
+        inputs, count = self._system.inputs, len(self._system.inputs.parameters)
+        if not count:
+            return math.inf
+        steps = max(math.ceil(min(horizon / usual, _MOST_TRIAL_STEPS)), 7)
+        values = self._trial(min(horizon, steps * usual), steps)
+        directions = np.hstack([np.eye(count), -np.eye(count), Noise(0, SETUP_STREAM, 0, 2 * count).normals(count)])
+        normals = (_RAREST * directions / np.linalg.norm(directions, axis=0))[
+            :, np.arange(len(values["t"])) % (4 * count)
+        ]
+        values |= dict(zip(self._system.variables[-count:], inputs.values(normals).values(), strict=True))
+        return max(_JUST_STABLE / max(self._rate(values), 1e-300), usual / _MOST_TRIAL_STEPS)
 
     def _trial(self, end: float, steps: int) -> dict[str, Floats]:
         size, times = len(self._system.variables), np.linspace(0, end, steps + 1)

@@ -1,0 +1,1 @@
+"""Problems whose answers are known. The tests check them, and the benchmarks measure them."""
