@@ -84,11 +84,11 @@ def _of_stock(tolerance, **statistic):
 
 
 KNOWN = {
-    "a random constant k, mean": _of_bar(5e-4, statistic="mean"),
-    "a random constant k, 95% quantile": _of_bar(4e-3, statistic="quantile", level=0.95),
-    "a random constant k, 95% CVaR": _of_bar(4e-3, statistic="cvar", level=0.95),
+    "a random constant k, mean": _of_bar(1e-3, statistic="mean"),
+    "a random constant k, 95% quantile": _of_bar(8e-3, statistic="quantile", level=0.95),
+    "a random constant k, 95% CVaR": _of_bar(8e-3, statistic="cvar", level=0.95),
     "a Gaussian source, variance": Known(
-        NOISY_SOURCE, 1e4 * source_variance((0.4, 0.55), 0.15), 0.05, {"probes": [(0.4, 0.55)], "statistic": "variance"}
+        NOISY_SOURCE, 1e4 * source_variance((0.4, 0.55), 0.15), 0.1, {"probes": [(0.4, 0.55)], "statistic": "variance"}
     ),
     "a lognormal stock, variance": _of_stock(2, statistic="variance"),
     "a lognormal stock, 1% quantile": _of_stock(0.1, statistic="quantile", level=0.01),

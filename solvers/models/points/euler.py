@@ -30,17 +30,19 @@ _ROULETTE = 0.1  # the weight from which a walk that only Robin walls would end 
 
 
 class Euler(Scheme):
-    """Each probe has a coarsest step of its own."""
+    """Each probe has a coarsest step of its own. Unless scores may be `averaged`, there is no splitting or roulette."""
 
     name, weak_order, least_order = "euler", 1.0, 0.0
 
-    def __init__(self, equation: PointEquation, operator: Operator, probes: Floats, refinement: int) -> None:
+    def __init__(
+        self, equation: PointEquation, operator: Operator, probes: Floats, refinement: int, averaged: bool = True
+    ) -> None:
         super().__init__(equation, operator, probes, refinement)
         self._knots = equation.resolving_times(np.array([probes[0], equation.domain.bounds.mean(axis=0)]))
         self._clocked, self._traced = len(self._knots) > 2, is_traced(equation)
         self.signature, self.growth = (1, len(self._knots)), refinement
         self.finest = max(int(math.log(2**20, refinement)), 2)
-        self.least = _ROULETTE * (equation.reflects and equation.end is None)
+        self._averaged, self.least = averaged, _ROULETTE * (averaged and equation.reflects and equation.end is None)
         self.free_terms = 10.0 * len(equation.variables) * (1 + 2 * self._traced) / len(operator.names) ** 0.5
         self.kernel, self._constants = euler_kernel(equation, operator, self.walls, self._clocked)
 
@@ -116,7 +118,8 @@ class Euler(Scheme):
             walks[..., STEPS] = 0
 
         run(walks, stream, noise.first, noise.count, step, self.refinement if coupled else 1)
-        values, endings = np.empty((1 + coupled, noise.count)), math.ceil(math.sqrt(self.refinement**level))
+        values = np.empty((1 + coupled, noise.count))
+        endings = math.ceil(math.sqrt(self.refinement**level)) if self._averaged else 1
         for path, own_step in enumerate([step, step * self.refinement][: len(values)]):
             done = walks[:, path, STOPPED] > 0
             values[path, done] = self._scores(walks[done, path], own_step, clock, control)

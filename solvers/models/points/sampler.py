@@ -40,11 +40,14 @@ class PointsSampler(LevelSampler):
         if not 0 < len(self._probes) <= 10**5:
             raise InputError("probes", "give the points at which u is wanted, as probes = [[0, 0]]")
         self._operator = Operator(self._equation)
-        self._scheme = scheme = self.kind_of_walk()(self._equation, self._operator, self._probes, refinement)
-        self.weak_order, self.least_order = scheme.weak_order, scheme.least_order
-        self.finest, self.independent = scheme.finest, scheme.independent
+        self._whole = False
+        self._use(self.kind_of_walk()(self._equation, self._operator, self._probes, refinement))
         self.batch_samples = max(2**17 // (len(self._equation.variables) + POSITION + len(self._probes)), 4 * WIDTH)
         self._costs: dict[tuple[int, bool], float] = {}
+
+    def _use(self, scheme: Scheme) -> None:
+        self._scheme, self.weak_order, self.least_order = scheme, scheme.weak_order, scheme.least_order
+        self.finest, self.independent = scheme.finest, scheme.independent
 
     def kind_of_walk(self) -> type[Scheme]:
         return Spheres if Spheres.serves(self._equation) else Euler
@@ -55,11 +58,16 @@ class PointsSampler(LevelSampler):
         return [self._scheme.kernel, *(surfaces.KERNELS if isinstance(domain, surfaces.Solid) else searches)]
 
     def take_true_samples(self) -> None:
-        raise InputError(
-            "quantity.statistic",
-            "u at a point is one number, and the walks' spread is only that of the method. For the distribution of an "
-            'exit time use kind = "sde" with a first_time; for uncertain data, kind = "random-elliptic"',
-        )
+        """The quantity is then the score of one path of the diffusion, such as its exit time. Only plain Euler walks
+        have its distribution."""
+        if any(each.coefficient and each.coefficient.constant != 0 for each in self._equation.conditions):
+            raise InputError(
+                "quantity.statistic",
+                "is of a path's score, which a Robin wall leaves undefined; use Dirichlet and Neumann walls, or for "
+                'uncertain data kind = "random-elliptic"',
+            )
+        self._whole = True
+        self._use(Euler(self._equation, self._operator, self._probes, self.refinement, averaged=False))
 
     def prepare(self) -> float:
         survey = Survey.of(self._equation, self._probes)
@@ -82,7 +90,7 @@ class PointsSampler(LevelSampler):
 
     def choose_control(self, none: Control, count: int) -> Control:
         """By `count` walks from each of a few probes."""
-        if not self._operator.usable:
+        if self._whole or not self._operator.usable:
             return none
         fits = fitted(self._equation, self._scheme.survey, none)
         return best(none, fits, lambda control: self._pilot(control, count), self._scheme.free_terms)
@@ -120,12 +128,13 @@ class PointsSampler(LevelSampler):
     def report(self, estimate: Floats, errors: Floats, coarsest: int) -> Report:
         equation, details = self._equation, dict[str, Any](probes=self._probes.tolist())
         details |= {"walks": self._scheme.name, "control_terms": len(self._control.coefficients)}
-        if equation.exact is not None:
+        if equation.exact is not None and not self._whole:
             details["true_error"] = float(
                 np.abs(equation.evaluate(equation.exact, self._probes, equation.end or 0.0) - estimate).max()
             )
+        symbol = "score from " if self._whole else "u"
         names = [
-            f"u({', '.join(f'{each:.12g}' for each in probe[:4])}{', ...' * (len(probe) > 4)})"
+            f"{symbol}({', '.join(f'{each:.12g}' for each in probe[:4])}{', ...' * (len(probe) > 4)})"
             for probe in self._probes
         ]
         solid = equation.domain if isinstance(equation.domain, surfaces.Solid) else None

@@ -44,6 +44,9 @@ HARD = {
         brownian("h", time=4, path={"h": {"first_time": "W > 1"}}), NORMAL.inv_cdf(0.85) ** -2, 0.04, quantile(0.3)
     ),
     "far from zero": Known(brownian("1e7 + W/100"), 1e-4, 1e-6, VARIANCE),
+    "an exit time": Known(
+        pdd.Points(pdd.Ball((0, 0), 1), f=-1, boundary=pdd.Dirichlet(0)), 1 / 32, 2e-3, VARIANCE | {"probes": [(0, 0)]}
+    ),
     "dispersion": Known(pdd.Dispersion(release_height="uniform", release_velocity="random"), 0.8, 0.01, quantile(0.8)),
     "a user's model": Known(pdd.Model(growth, dimension=1), math.exp(0.9), 0.03, quantile(0.9)),
 }

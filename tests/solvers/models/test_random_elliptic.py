@@ -111,7 +111,7 @@ def test_a_sample_is_the_solution_for_its_inputs(name):
 @pytest.mark.parametrize("estimator", ["mlmc", "mlqmc"])
 @pytest.mark.parametrize("name", [name for name in KNOWN if "stock" not in name])
 def test_the_error_is_within_the_tolerance(name, estimator):
-    assert KNOWN[name].rms(20, looser=5, estimator=estimator) < 1.3
+    assert KNOWN[name].rms(20, looser=4, estimator=estimator) < 1.3
 
 
 def test_an_interface_that_moves():
