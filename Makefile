@@ -8,14 +8,17 @@ ON_RANKS := -m mpi4py -m pytest -q -x --with-mpi -m mpi -p no:cacheprovider test
 unexport PYTHONDONTWRITEBYTECODE
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo test test-openmpi lint benchmarks clean
+.PHONY: demo test test-slow test-openmpi lint docs benchmarks clean
 
 demo: $(READY)
 	$(BIN)/mpirun -n 2 $(BIN)/pdd run plume -o out --overwrite
 
 test: $(READY)
-	$(BIN)/python -m pytest -q -n 2 -m "not mpi"
+	$(BIN)/python -m pytest -q -n 2 -m "not mpi and not slow"
 	$(BIN)/mpirun -n 3 $(BIN)/python $(ON_RANKS)
+
+test-slow: $(READY)
+	$(BIN)/python -m pytest -q -n 2 -m slow
 
 # The same MPI tests under Open MPI, and those of its fault tolerance. Open MPI refuses to run as root.
 test-openmpi:
@@ -28,7 +31,12 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/shellcheck -x .ci/run .ci/package jobs/*.sbatch jobs/*.sh tests/hosts/*.sh
+
+docs: $(READY)
+	$(BIN)/python docs/tools/reference.py
+	$(BIN)/mkdocs build
 
 # Where the rivals have no wheels, their rows are left out.
 benchmarks: $(READY)
@@ -36,9 +44,9 @@ benchmarks: $(READY)
 	$(BIN)/python -m benchmarks
 
 clean:
-	rm -rf $(VENV) out
+	rm -rf $(VENV) out site
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[mpich,test,lint]"
+	$(BIN)/python -m pip install --quiet --editable ".[mpich,test,lint,docs]"
 	touch $@

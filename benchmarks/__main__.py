@@ -4,25 +4,21 @@ A page asks for a table with `<!-- begin module.function -->` and `<!-- end -->`
 """
 
 import importlib
-import re
 import sys
+import time
 
-from benchmarks.report import DOCS
+from benchmarks import report
 
 
 def main() -> None:
-    pages = {
-        name: page
-        for page in sorted(DOCS.glob("*.md"))
-        for name in re.findall(r"<!-- begin (\S+) -->", page.read_text())
-    }
+    pages = report.pages()
     wanted = [name for name in pages if not sys.argv[1:] or {name, name.split(".")[0]} & set(sys.argv[1:])]
     if not wanted:
         sys.exit(f"no such benchmark; there are: {', '.join(pages)}")
     for name in wanted:
-        module, function = name.split(".")
+        (module, function), begun = name.split("."), time.perf_counter()
         text = getattr(importlib.import_module(f"benchmarks.{module}"), function)()
-        print(f"{name}\n{text}", flush=True)
+        print(f"{name}, in {time.perf_counter() - begun:.0f} s\n{text}", flush=True)
         before, _, rest = pages[name].read_text().partition(f"<!-- begin {name} -->")
         pages[name].write_text(f"{before}<!-- begin {name} -->\n{text}{rest[rest.index('<!-- end -->') :]}")
 

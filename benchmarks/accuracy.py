@@ -7,9 +7,18 @@ from typing import Any
 import numpy as np
 
 import pdd
-from benchmarks.everyday import EVERYDAY
-from benchmarks.problems import DISC, HARD, VARIABLE, WALLED, Manufactured, check_points, random_problem, torsion
 from benchmarks.report import run_case, table
+from tests.references.everyday import EVERYDAY
+from tests.references.manufactured import (
+    DISC,
+    HARD,
+    VARIABLE,
+    WALLED,
+    Manufactured,
+    check_points,
+    random_problem,
+    torsion,
+)
 
 SEEDS = range(5)
 TOLERANCES = (1e-3, 1e-6)

@@ -14,7 +14,7 @@ import skfem
 import sympy
 from skfem.helpers import dot, grad
 
-from benchmarks.problems import VARIABLE, Manufactured, X, Y, tiles
+from tests.references.manufactured import VARIABLE, Manufactured, X, Y, tiles
 
 _ELEMENTS = {2: skfem.ElementTriP2, 3: skfem.ElementTriP3, 4: skfem.ElementTriP4}
 _CHECKS = np.array([(i, j) for i in range(9) for j in range(9 - i)]).T / 8

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 import pdd
-from benchmarks.report import best_times, launcher, measure, table
+from benchmarks.report import best_times, measure, table
 from pdd.decomposition.settings import EllipticMethod, Setup
 from pdd.multilevel.statistics import batch_cost
 from solvers.fem.dissection import Front, FrontalFactors
 from solvers.models.sde.sampler import SDESampler
+from tests.processes import launcher
 
 _SPIKE = "equation.exact=sin(2*x + 1)*cos(1.5*y) + exp(-((x - 5.3)^2 + (y - 4.6)^2)/0.02)"
 _MESSAGE = 50e-6  # seconds, from the start of a send to the end of its receipt

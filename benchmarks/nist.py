@@ -12,12 +12,12 @@ import numpy as np
 import sympy
 
 import pdd
-from benchmarks.everyday import several_difficulties
-from benchmarks.parts import SQUARE, Part, checkerboard
-from benchmarks.problems import Manufactured, X, Y
 from benchmarks.report import table
-from benchmarks.tensor_fem import tensor_solve
 from solvers.arrays import Floats
+from tests.references.everyday import several_difficulties
+from tests.references.manufactured import Manufactured, X, Y
+from tests.references.parts import SQUARE, Part, checkerboard
+from tests.references.tensor_fem import tensor_solve
 
 _CENTRED = pdd.Box((-1, -1), (1, 1))
 # The battery's regions as boxes, each with its k along x and along y, and its heat. The first that holds applies.

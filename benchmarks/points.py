@@ -8,24 +8,15 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
-from scipy.optimize import brentq
 
 import pdd
-from benchmarks.closed_surfaces import prism, sphere, together
 from benchmarks.report import best_times, table
-from solvers.models.points.euler import Euler
 from solvers.models.points.sampler import PointsSampler
+from solvers.models.points.walks.euler import Euler
+from tests.references.closed_surfaces import prism, sphere, together
+from tests.references.points import BALL, BRACKET, PROBE, slab
 
-BALL, PROBE = pdd.Ball((0, 0, 0), 1), (0.3, 0.2, 0.1)
-BRACKET = [(0.5, 0.5), (0.5, 1), (0, 1), (0, 0), (1, 0), (1, 0.5)]
 SMOOTH, JUMP = "exp(x)*cos(y) + z", "z > 0"
-
-
-def slab(biot: float, x: float, t: float) -> float:
-    """u in -1 < x < 1, from u = 1, with u_t = u_xx and u_n + biot u = 0."""
-    turns = [(k * math.pi, (k + 0.5) * math.pi) for k in range(40)]
-    m = np.array([brentq(lambda m: m * math.sin(m) - biot * math.cos(m), *each) for each in turns])
-    return float((4 * np.sin(m) / (2 * m + np.sin(2 * m)) * np.cos(m * x) * np.exp(-m * m * t)).sum())
 
 
 def _laplace(domain: Any, data: str, seed: int = 0) -> pdd.Result:

@@ -3,9 +3,9 @@
 import numpy as np
 
 import pdd
-from benchmarks import tensor_fem
-from benchmarks.parts import NARROW_KINDS, narrow, random_part
 from benchmarks.report import DOCS, table
+from tests.references import tensor_fem
+from tests.references.parts import NARROW_KINDS, narrow, random_part
 
 _KINDS = ("layered wall", "circular inclusion", "chequered plate", "coaxial capacitor", "well")
 

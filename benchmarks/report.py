@@ -2,7 +2,7 @@
 
 import json
 import os
-import shutil
+import re
 import subprocess
 import sys
 import tempfile
@@ -11,7 +11,22 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from tests.processes import launcher
+
 DOCS = Path(__file__).parent.parent / "docs"
+
+
+def pages() -> dict[str, Path]:
+    """Each benchmark's name, and the page that asks for it. The README is last, as it quotes the others."""
+    every = [*sorted(DOCS.glob("*.md")), DOCS.parent / "README.md"]
+    return {name: page for page in every for name in re.findall(r"<!-- begin (\S+) -->", page.read_text())}
+
+
+def written(name: str) -> list[dict[str, str]]:
+    """The rows of the table that a benchmark last wrote, by their headings."""
+    block = pages()[name].read_text().partition(f"<!-- begin {name} -->")[2].partition("<!-- end -->")[0]
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in block.splitlines() if line.startswith("|")]
+    return [dict(zip(rows[0], row, strict=True)) for row in rows[2:]]
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
@@ -28,11 +43,6 @@ def best_times(functions: Sequence[Callable[[], object]], repeats: int) -> list[
             function()
             times[number] = min(times[number], time.perf_counter() - start)
     return times
-
-
-def launcher(ranks: int) -> list[str]:
-    beside = shutil.which("mpirun", path=os.path.dirname(sys.executable))
-    return [beside or "mpirun", "-n", str(ranks)] if ranks > 1 else []
 
 
 # A child starts with its parent's memory on its account, so a small process stands in between.

@@ -145,21 +145,19 @@ def ranks() -> str:
 
 
 def start_up() -> str:
-    def python(code: str, **variables: str) -> None:
+    def python(*words: str, **variables: str) -> None:
         environment = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
-        subprocess.run(
-            [sys.executable, "-c", code + "; import os; os._exit(0)"], check=True, env=environment | variables
-        )
+        subprocess.run([sys.executable, *words], check=True, env=environment | variables)
 
-    ours = (
-        "import os, sys, tempfile, pdd.cli.main, pdd.progress;"
-        "pdd.progress.Lines.line = lambda _, text: text.startswith('round') and os._exit(0);"
-        "sys.argv = ['pdd', 'run', 'torsion', '-o', tempfile.mkdtemp()]; pdd.cli.main.main()"
-    )
-    warm, imports = best_times([lambda: python(ours), lambda: python("import numba, scipy.sparse.linalg, skfem")], 6)
     with tempfile.TemporaryDirectory() as folder:
-        (cold,) = best_times([lambda: python(ours, PDD_CACHE_DIR=folder)], 1)
-    row = [f"{imports:.2f}", f"{warm:.2f}", f"{warm / imports:.2f}", f"{cold - warm:.1f}"]
-    return table(
-        ["Importing numba, scipy and scikit-fem", "Our start-up, warm", "Ratio", "Compiling, on a cold cache"], [row]
-    )
+        run = partial(python, "-m", "pdd", "run", "torsion", "-q", "--overwrite", "-o", f"{folder}/out")
+        imports = partial(python, "-c", "import numba, scipy.sparse.linalg, skfem, matplotlib.figure")
+        times = best_times([run, partial(run, "--no-plots"), imports], 6)
+        times += best_times([partial(run, PDD_CACHE_DIR=f"{folder}/cache")], 1)
+    header = [
+        "Whole command",
+        "With `--no-plots`",
+        "Importing numba, scipy, scikit-fem and matplotlib",
+        "On an empty compile cache",
+    ]
+    return table(header, [[f"{each:.2f}" for each in times]])

@@ -11,7 +11,7 @@ import numpy as np
 import sympy
 
 import pdd
-from benchmarks.report import DOCS, measure, run_case, table
+from benchmarks.report import measure, run_case, table
 
 _X = sympy.symbols("x y z")
 _RUNS = 20  # of each family
@@ -62,11 +62,6 @@ def _manufactured(family: str, seed: int) -> pdd.Elliptic:
         ]
     matrix = [[_text(each) for each in row] for row in k.tolist()]
     return pdd.Elliptic(pdd.Box((0, 0, 0), sides), k=matrix, exact=_text(u), **keys)
-
-
-def picture() -> str:
-    pdd.solve("iron-bar").plot()["solution"].savefig(DOCS / "figures" / "iron-bar.png", dpi=85)
-    return "![Three slices through an iron bar in insulation](figures/iron-bar.png)\n"
 
 
 def accuracy() -> str:

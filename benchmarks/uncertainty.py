@@ -9,7 +9,7 @@ from skfem.helpers import dot, grad
 from threadpoolctl import threadpool_limits
 
 import pdd
-from benchmarks.report import DOCS, best_times, run_case, table
+from benchmarks.report import best_times, run_case, table
 from solvers.models.random_elliptic.sampler import RandomEllipticSampler
 from solvers.models.sampler import Noise
 from tests.references.uncertain import KNOWN, darcy
@@ -126,7 +126,6 @@ def fields() -> str:
 
 def aquifer() -> str:
     summary = run_case("aquifer")
-    figures = pdd.solve("aquifer").plot()
-    figures["fields"].savefig(DOCS / "figures" / "aquifer.png", dpi=100)
-    text = f"On one core `pdd run aquifer` takes {summary['seconds']['total']:.0f} s and {summary['megabytes']:.0f} MB."
-    return f"![The mean and the deviation of the head in the example aquifer](figures/aquifer.png)\n\n{text}\n"
+    return (
+        f"On one core `pdd run aquifer` takes {summary['seconds']['total']:.0f} s and {summary['megabytes']:.0f} MB.\n"
+    )

@@ -1,44 +1,23 @@
 """Steps a second of the vector kernels, against scalar numba loops of the same schemes."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 import pdd
-from benchmarks.problems import DISC, VARIABLE, Manufactured
 from benchmarks.report import best_times, table
 from benchmarks.scalar_euler import scalar_euler
-from benchmarks.scalar_particles import scalar_particles
-from benchmarks.scalar_walker import scalar_walk_patch
-from solvers.arrays import Floats
-from solvers.geometry.partition import Partition, Patch
-from solvers.interfaces.skeleton import Skeleton
 from solvers.kernels import random
 from solvers.models.dispersion.sampler import DispersionSampler
 from solvers.models.sampler import Noise
 from solvers.problems.equation import Equation
 from solvers.walks.euler import euler_walk
 from solvers.walks.patch_walker import walk_patch
-from solvers.walks.patches import WALK_NODES, PatchWalker, starts_of
 from solvers.walks.sde_coefficients import sde_coefficients
-
-
-def patch_task(known: Manufactured, walks: int) -> tuple[Any, ...]:
-    """The arguments of `walk_patch`, but for the tallies, for the nodes on the second interface of four strips."""
-    equation = Equation(known.problem)
-    partition = Partition(equation.domain, (4, 1))
-    skeleton = Skeleton.whole(partition, WALK_NODES)
-    tables, nodes = (
-        PatchWalker(equation, partition, 0, 0).tables(Patch((1, 0), (3, 1)), skeleton),
-        skeleton.panel_nodes[1, 1:-1],
-    )
-    starts, gaps = starts_of(skeleton, equation)
-    return *tables.arguments, starts[nodes], gaps[nodes], 1, walks, 10**12
-
-
-def tallies_for(task: tuple[Any, ...]) -> Floats:
-    return np.zeros((len(task[4]), *task[3][1].shape))
+from tests.references.manufactured import DISC, VARIABLE
+from tests.references.scalar_particles import scalar_particles
+from tests.references.scalar_walker import scalar_walk_patch
+from tests.references.walkers import patch_task, tallies_for
 
 
 def speed_row(name: str, steps: int, vector: float, scalar: float) -> list[str]:

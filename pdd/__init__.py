@@ -1,4 +1,14 @@
-"""Stochastic solvers under MPI: state a problem and a tolerance, and get an answer within it, or be told why not."""
+"""Stochastic solvers under MPI: state a problem and a tolerance, and get an answer within it, or be told why not.
+
+Make a problem, and give it to `solve`, which returns a `Result`. See `help()` on any of these names.
+
+    Elliptic                        a PDE, solved for the whole field
+    Points                          a PDE, solved at a few points, in any dimension
+    RandomElliptic                  a PDE with uncertain inputs
+    SDE, Dispersion, RandomPoisson  expectations and other statistics
+    Model, RemoteModel              the same for a model of your own
+    Forecast, verify                ensemble forecasts, and their scores
+"""
 
 import importlib
 import importlib.util
@@ -10,8 +20,8 @@ if TYPE_CHECKING:
     from pdd.api import plan as plan
     from pdd.api import solve as solve
     from pdd.api import verify as verify
-    from pdd.cases.meshes import read_mesh as read_mesh
-    from pdd.cases.surface_files import read_surface as read_surface
+    from pdd.cases.meshes.plane import read_mesh as read_mesh
+    from pdd.cases.meshes.surface_files import read_surface as read_surface
     from pdd.forecast.problem import Forecast as Forecast
     from pdd.multilevel.remote import RemoteModel as RemoteModel
     from pdd.results.result import Result as Result
@@ -21,10 +31,9 @@ if TYPE_CHECKING:
     from solvers.geometry.domains import Ball as Ball
     from solvers.geometry.domains import Box as Box
     from solvers.geometry.outlines import Polygon as Polygon
-    from solvers.geometry.surfaces import Surface as Surface
+    from solvers.geometry.surfaces.solid import Surface as Surface
     from solvers.models.custom import Model as Model
     from solvers.models.dispersion.layer import Dispersion as Dispersion
-    from solvers.models.points.problem import Points as Points
     from solvers.models.random_poisson.sampler import RandomPoisson as RandomPoisson
     from solvers.models.sde.problem import SDE as SDE
     from solvers.problems.elliptic import Dirichlet as Dirichlet
@@ -34,6 +43,7 @@ if TYPE_CHECKING:
     from solvers.problems.elliptic import Output as Output
     from solvers.problems.elliptic import Robin as Robin
     from solvers.problems.elliptic import Source as Source
+    from solvers.problems.points import Points as Points
     from solvers.problems.random.equation import RandomElliptic as RandomElliptic
     from solvers.problems.random.inputs import GaussianField as GaussianField
     from solvers.problems.random.inputs import LogNormal as LogNormal
@@ -41,17 +51,17 @@ if TYPE_CHECKING:
     from solvers.problems.random.inputs import Uniform as Uniform
 
 # Imported on first use, so that `pdd --help` does not wait for numba and scipy.
-_HOMES = {
+_MODULES = {
     "pdd.api": ("diagnose", "plan", "solve", "verify"),
     "pdd.forecast.problem": ("Forecast",),
-    "solvers.models.points.problem": ("Points",),
+    "solvers.problems.points": ("Points",),
     "solvers.models.dispersion.layer": ("Dispersion",),
     "pdd.results.result": ("Result", "load"),
     "solvers.problems.elliptic": ("Dirichlet", "Elliptic", "Material", "Neumann", "Output", "Robin", "Source"),
     "solvers.geometry.outlines": ("Polygon",),
-    "pdd.cases.meshes": ("read_mesh",),
-    "pdd.cases.surface_files": ("read_surface",),
-    "solvers.geometry.surfaces": ("Surface",),
+    "pdd.cases.meshes.plane": ("read_mesh",),
+    "pdd.cases.meshes.surface_files": ("read_surface",),
+    "solvers.geometry.surfaces.solid": ("Surface",),
     "solvers.errors": ("InputError", "SampleError"),
     "solvers.geometry.domains": ("Ball", "Box"),
     "pdd.multilevel.remote": ("RemoteModel",),
@@ -61,7 +71,7 @@ _HOMES = {
     "solvers.problems.random.equation": ("RandomElliptic",),
     "solvers.problems.random.inputs": ("GaussianField", "LogNormal", "Normal", "Uniform"),
 }
-__all__ = sorted(name for names in _HOMES.values() for name in names)
+__all__ = sorted(name for names in _MODULES.values() for name in names)
 
 
 def _require_own_solvers() -> None:
@@ -77,7 +87,7 @@ _require_own_solvers()
 
 
 def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
+    for module, names in _MODULES.items():
         if name in names:
             if reason := importlib.import_module("pdd.system").unsupported():
                 raise ImportError(reason)

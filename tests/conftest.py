@@ -4,9 +4,9 @@ import sys
 import pytest
 from hypothesis import settings
 
-from benchmarks.report import launcher
 from pdd.decomposition.solve import KERNELS
 from pdd.sampling.codecache import compile_kernels
+from tests.processes import launcher
 
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
@@ -19,9 +19,11 @@ def compiled():
 
 @pytest.fixture
 def command(tmp_path):
-    """Runs `pdd` as a user would, in an empty folder."""
+    """Runs `pdd` as a user would, in an empty folder. Pictures take half of a short run, so they are asked for."""
 
-    def run(*words, ranks=1, program=("-m", "pdd"), **options):
+    def run(*words, ranks=1, plots=False, program=("-m", "pdd"), **options):
+        if not plots and words[:1] in (("run",), ("diagnose",), ("verify",)):
+            words = (*words, "--no-plots")
         line = [*launcher(ranks), sys.executable, *program, *map(str, words)]
         return subprocess.run(line, cwd=tmp_path, capture_output=True, text=True, timeout=200, **options)
 

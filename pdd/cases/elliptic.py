@@ -6,7 +6,7 @@ from typing import Any
 
 from pydantic import Field
 
-from pdd.cases.meshes import read_mesh
+from pdd.cases.meshes.plane import read_mesh
 from pdd.cases.reading import Case
 from pdd.cases.schema import Formula, Formulas, Stated, Table, TopTable, constants, numbers, validate
 from solvers.errors import InputError
@@ -86,7 +86,7 @@ class BoundaryTable(Table):
     robin: RobinTable | None = None
 
 
-class MethodTable(Table):
+class EllipticMethodTable(Table):
     control: str | None = None
     walks: str | None = None
     nodes_per_interface: int | None = None
@@ -148,7 +148,7 @@ class FieldCase(EquationCase):
 
 
 class EllipticCase(FieldCase):
-    method: MethodTable = Field(default_factory=MethodTable)
+    method: EllipticMethodTable = Field(default_factory=EllipticMethodTable)
 
 
 def elliptic(source: Case) -> Stated:

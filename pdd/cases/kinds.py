@@ -2,7 +2,9 @@
 
 import importlib
 import inspect
+import sys
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,34 +15,73 @@ from pdd.jobs import Job
 from solvers.errors import InputError, suggest
 from solvers.models.tolerance import Tolerance
 
-Options = TypeVar("Options")
-# Modules are imported as they are needed: a run should not wait for the libraries of other kinds.
-_READERS = {
-    "elliptic": "pdd.cases.elliptic:elliptic",
-    "sde": "pdd.cases.multilevel:sde",
-    "model": "pdd.cases.multilevel:model",
-    "random-poisson": "pdd.cases.multilevel:random_poisson",
-    "random-elliptic": "pdd.cases.random_elliptic:random_elliptic",
-    "points": "pdd.cases.points:points",
-    "dispersion": "pdd.cases.dispersion:dispersion",
-    "forecast": "pdd.cases.forecast:forecast",
-}
+Method = TypeVar("Method")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """The class of its `problem`, the `reader` of its case, and any level `sampler`, each as "module:name".
+
+    They are imported as they are needed: a run should not wait for the libraries of other kinds. A sampler takes the
+    problem, and whichever of the options that `_multilevel_job` offers it names.
+    """
+
+    name: str
+    problem: str
+    reader: str
+    sampler: str = ""
+
+    def holds(self, problem: Any) -> bool:
+        return self.problem.partition(":")[0] in sys.modules and isinstance(problem, _find(self.problem))
+
+
+_KINDS = (
+    Kind("elliptic", "solvers.problems.elliptic:Elliptic", "pdd.cases.elliptic:elliptic"),
+    Kind("sde", "solvers.models.sde.problem:SDE", "pdd.cases.multilevel:sde", "solvers.models.sde.sampler:SDESampler"),
+    Kind("model", "solvers.models.custom:Model", "pdd.cases.multilevel:model", "solvers.models.custom:CustomSampler"),
+    Kind(
+        "model",
+        "pdd.multilevel.remote:RemoteModel",
+        "pdd.cases.multilevel:model",
+        "pdd.multilevel.remote:RemoteSampler",
+    ),
+    Kind(
+        "random-poisson",
+        "solvers.models.random_poisson.sampler:RandomPoisson",
+        "pdd.cases.multilevel:random_poisson",
+        "solvers.models.random_poisson.sampler:RandomPoissonSampler",
+    ),
+    Kind(
+        "random-elliptic",
+        "solvers.problems.random.equation:RandomElliptic",
+        "pdd.cases.random_elliptic:random_elliptic",
+        "solvers.models.random_elliptic.sampler:RandomEllipticSampler",
+    ),
+    Kind(
+        "points",
+        "solvers.problems.points:Points",
+        "pdd.cases.points:points",
+        "solvers.models.points.sampler:PointsSampler",
+    ),
+    Kind(
+        "dispersion",
+        "solvers.models.dispersion.layer:Dispersion",
+        "pdd.cases.dispersion:dispersion",
+        "solvers.models.dispersion.sampler:DispersionSampler",
+    ),
+    Kind("forecast", "pdd.forecast.problem:Forecast", "pdd.cases.forecast:forecast"),
+)
+_READERS = {each.name: each.reader for each in _KINDS}
 _TIME_DEPENDENT = ("parabolic", "heat", "transient", "unsteady", "hyperbolic", "wave")
-# For each class of problem: its kind, and its sampler, which takes the problem and whichever options it names.
-_SAMPLERS = {
-    "SDE": ("sde", "solvers.models.sde.sampler:SDESampler"),
-    "Model": ("model", "solvers.models.custom:CustomSampler"),
-    "RemoteModel": ("model", "pdd.multilevel.remote:RemoteSampler"),
-    "RandomPoisson": ("random-poisson", "solvers.models.random_poisson.sampler:RandomPoissonSampler"),
-    "RandomElliptic": ("random-elliptic", "solvers.models.random_elliptic.sampler:RandomEllipticSampler"),
-    "Points": ("points", "solvers.models.points.sampler:PointsSampler"),
-    "Dispersion": ("dispersion", "solvers.models.dispersion.sampler:DispersionSampler"),
-}
 
 
 def _find(reference: str) -> Any:
     module, name = reference.split(":")
     return getattr(importlib.import_module(module), name)
+
+
+def _kind_of(problem: Any) -> Kind | None:
+    return next((each for each in _KINDS if each.holds(problem)), None)
 
 
 def job_of_case(case: Case) -> Job:
@@ -58,52 +99,64 @@ def job_of_case(case: Case) -> Job:
 
 
 def job_of_problem(problem: Any, options: dict[str, Any]) -> Job:
-    options, name = dict(options), type(problem).__name__
-    tolerance, seed = options.pop("tolerance", None), options.pop("seed", 0)
-    if name == "Elliptic":
-        probes, subdomains = options.pop("probes", ()), options.pop("subdomains", None)
-        method = _method(_find("pdd.decomposition.settings:EllipticMethod"), options)
-        solid = np.shape(getattr(problem.domain, "bounds", ())) == (2, 3)
-        job: Job = _find("pdd.decomposition." + ("solid.job:SolidJob" if solid else "solve:EllipticJob"))(
-            problem, tolerance, seed, probes, subdomains, method
-        )
-        return job
-    if name == "Forecast":
-        return _forecast_job(problem, tolerance, seed, options)
-    if name not in _SAMPLERS:
+    if (kind := _kind_of(problem)) is None:
         raise InputError("problem", f"expected a problem such as pdd.Elliptic, or the name of a case; got {problem!r}")
-    kind, sampler = _SAMPLERS[name][0], _find(_SAMPLERS[name][1])
-    wanted = inspect.signature(sampler).parameters
+    options = dict(options)
+    tolerance, seed = options.pop("tolerance", None), options.pop("seed", 0)
+    if kind.sampler:
+        return _multilevel_job(kind, problem, tolerance, seed, options)
+    return (_elliptic_job if kind.name == "elliptic" else _forecast_job)(problem, tolerance, seed, options)
+
+
+def _elliptic_job(problem: Any, tolerance: Any, seed: Any, options: dict[str, Any]) -> Job:
+    from pdd.decomposition.settings import EllipticMethod
+
+    probes, subdomains = options.pop("probes", ()), options.pop("subdomains", None)
+    arguments = problem, tolerance, seed, probes, subdomains, _method(EllipticMethod, options)
+    if np.shape(getattr(problem.domain, "bounds", ())) == (2, 3):
+        from pdd.decomposition.solid.job import SolidJob
+
+        return SolidJob(*arguments)
+    from pdd.decomposition.solve import EllipticJob
+
+    return EllipticJob(*arguments)
+
+
+def _multilevel_job(kind: Kind, problem: Any, tolerance: Any, seed: Any, options: dict[str, Any]) -> Job:
+    from pdd.multilevel.settings import MultilevelMethod
+    from pdd.multilevel.solve import MultilevelJob
+    from solvers.models.statistics.sampler import Statistic
+
+    wanted = inspect.signature(sampler := _find(kind.sampler)).parameters
     probes = options.pop("probes", ()) if "probes" in wanted else None
-    own = problem._own_tolerances(probes) if name == "RandomElliptic" else {}
+    own = problem._own_tolerances(probes) if kind.name == "random-elliptic" else {}
     goal = Tolerance(tolerance, options.pop("relative_tolerance", None), own)
-    offered = {"tolerance": goal, "probes": probes}
-    statistic = _find("solvers.models.statistics.sampler:Statistic")(
-        options.pop("statistic", "mean"), options.pop("level", None)
-    )
-    method = _method(_find("pdd.multilevel.settings:MultilevelMethod"), options)
-    offered |= {
+    statistic = Statistic(options.pop("statistic", "mean"), options.pop("level", None))
+    method = _method(MultilevelMethod, options)
+    offered = {
+        "tolerance": goal,
+        "probes": probes,
         "refinement": method.refinement,
         "drop_failed": method.drop_failed,
         "fixed_levels": method.counts_levels,
     }
     make_sampler = partial(sampler, problem, **{key: value for key, value in offered.items() if key in wanted})
-    job = _find("pdd.multilevel.solve:MultilevelJob")(kind, make_sampler, goal, seed, method, statistic)
-    return job
+    return MultilevelJob(kind.name, make_sampler, goal, seed, method, statistic)
 
 
 def _forecast_job(problem: Any, tolerance: Any, seed: Any, options: dict[str, Any]) -> Job:
+    from pdd.forecast.solve import ForecastJob
+
     if tolerance is not None or options:
         raise InputError(
             next(iter(options), "tolerance"), "plays no part in a forecast, whose samples or budget set its size"
         )
-    if (name := type(problem.model).__name__) not in ("SDE", "Dispersion"):
+    if (kind := _kind_of(problem.model)) is None or kind.name not in ("sde", "dispersion"):
         raise InputError("model", f"a forecast needs a pdd.SDE or a pdd.Dispersion; got {problem.model!r}")
-    job: Job = _find("pdd.forecast.solve:ForecastJob")(problem, partial(_find(_SAMPLERS[name][1]), problem.model), seed)
-    return job
+    return ForecastJob(problem, partial(_find(kind.sampler), problem.model), seed)
 
 
-def _method(kind: Callable[..., Options], options: dict[str, Any]) -> Options:
+def _method(kind: Callable[..., Method], options: dict[str, Any]) -> Method:
     known = list(inspect.signature(kind).parameters)
     for name in options.keys() - known:
         advice = suggest(name, [*known, "seed", "probes", "subdomains", "statistic"], f"there are: {', '.join(known)}")

@@ -20,7 +20,7 @@ from solvers.models.random_poisson.sampler import RandomPoisson
 from solvers.models.sde.problem import SDE
 
 
-class MethodTable(Table):
+class MultilevelMethodTable(Table):
     estimator: str | None = None
     allocation: str | None = None
     constants: dict[str, float] | None = None
@@ -36,7 +36,7 @@ class MethodTable(Table):
 class MultilevelCase(TopTable):
     tolerance: Formulas = None
     relative_tolerance: Formulas = None
-    method: MethodTable = Field(default_factory=MethodTable)
+    method: MultilevelMethodTable = Field(default_factory=MultilevelMethodTable)
 
     def stated(self, problem: Any, **more: Any) -> Stated:
         relative = constants(self.relative_tolerance, "relative_tolerance", self.constant_names())

@@ -6,15 +6,15 @@ from typing import Any
 from pydantic import Field
 
 from pdd.cases.elliptic import EquationCase
-from pdd.cases.mesh_files import read_blocks
-from pdd.cases.meshes import outline_of
+from pdd.cases.meshes.mesh_files import read_blocks
+from pdd.cases.meshes.plane import outline_of
+from pdd.cases.meshes.surface_files import is_solid, surface_of
 from pdd.cases.multilevel import MultilevelCase
 from pdd.cases.random_inputs import StatisticTable
 from pdd.cases.reading import Case
 from pdd.cases.schema import Formula, Stated, Table, constants, validate
-from pdd.cases.surface_files import is_solid, surface_of
 from solvers.geometry.outlines import Polygon
-from solvers.models.points.problem import Points
+from solvers.problems.points import Points
 
 
 class TimeTable(Table):

@@ -16,7 +16,7 @@ _LAUNCHERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "prterun", "orterun")
 
 _INFLUENCES = {
     "variance": "the squared distance from the mean",
-    "quantile": "the chance of no more than the quantile",
+    "quantile": "the chance that the quantity is at most the quantile",
     "cvar": "the excess over the quantile",
 }
 
@@ -48,7 +48,7 @@ def closing_lines(summary: Summary, folder: Path) -> Iterator[str]:
     if "levels" in details:
         every = details["method"]["estimator"] == "diagnosis"
         if "statistic" in details:
-            yield f"the levels are those of {_INFLUENCES[details['statistic']]}"
+            yield f"the table is of {_INFLUENCES[details['statistic']]}"
         yield from table_lines([row if every else dict(list(row.items())[:5]) for row in details["levels"]])
         errors = details["rate_errors"]
         if rates := [

@@ -17,7 +17,7 @@ from pdd.progress import counted
 from pdd.sampling.codecache import DiskStore, cache_folder
 from pdd.sampling.launch import launch
 from pdd.sampling.pool import WorkerPool
-from pdd.sampling.world import launched_size, library
+from pdd.sampling.ranks.world import launched_size, library
 
 _VECTORS = (
     ("avx512f", "AVX-512, 16"),

@@ -16,8 +16,8 @@ import typer
 
 from pdd import examples as bundled
 from pdd.sampling import signals
-from pdd.sampling.transport import leave_if_broken
-from pdd.sampling.world import is_leader
+from pdd.sampling.ranks.transport import leave_if_broken
+from pdd.sampling.ranks.world import is_leader
 from pdd.system import unsupported
 from solvers.errors import InputError, SampleError
 
@@ -49,6 +49,7 @@ Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print errors and war
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace what DIR holds, unless this same command left it unfinished.")
 ]
+NoPlots = Annotated[bool, typer.Option("--no-plots", help="Write no pictures; `pdd plot DIR` draws them later.")]
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Override a key, as in --set equation.c=-1.")
 ]
@@ -76,13 +77,14 @@ def run(
     checkpoint_every: Annotated[
         str, typer.Option(metavar="TIME", help="At the latest; also after each round.")
     ] = "60s",
+    no_plots: NoPlots = False,
 ) -> None:
     """Solve a case and write its results. The same command resumes a run that was stopped or killed.
 
     Exit status: 0 within the tolerance, 2 bad input, 3 short of the tolerance, 75 stopped, 1 anything else.
     """
     read, job = _read(case, overrides)
-    limits = {"max_time": max_time, "checkpoint_every": checkpoint_every}
+    limits = {"max_time": max_time, "checkpoint_every": checkpoint_every, "plots": not no_plots}
     _carry_out(job.solve, read.record, output or Path(f"{read.name}-out"), quiet=quiet, overwrite=overwrite, **limits)
 
 
@@ -117,12 +119,13 @@ def diagnose(
     levels: Annotated[int | None, typer.Option(metavar="N", help="How many levels to sample.")] = None,
     samples: Annotated[int | None, typer.Option(metavar="N", help="Samples on each level.")] = None,
     overwrite: Overwrite = False,
+    no_plots: NoPlots = False,
 ) -> None:
     """Test a multilevel case's convergence: the levels' means, variances and costs, and their rates."""
     read, job = _read(case, overrides)
     work = partial(job.diagnose, levels=levels, samples=samples)
     record = read.record | {"command": "diagnose"}
-    _carry_out(work, record, output or Path(f"{read.name}-diagnosis"), overwrite=overwrite)
+    _carry_out(work, record, output or Path(f"{read.name}-diagnosis"), overwrite=overwrite, plots=not no_plots)
 
 
 @app.command()
@@ -140,6 +143,7 @@ def verify(
     ] = None,
     quiet: Quiet = False,
     overwrite: Overwrite = False,
+    no_plots: NoPlots = False,
 ) -> None:
     """Score a forecast from elsewhere against observations."""
     from pdd.cases.forecast import verification
@@ -147,7 +151,14 @@ def verify(
     from pdd.sampling.launch import on_leader
 
     job, record = on_leader(lambda: verification(forecast, observations, dict(map(parse_override, overrides or []))))
-    _carry_out(job.solve, record, output or Path(f"{forecast.stem}-scores"), quiet=quiet, overwrite=overwrite)
+    _carry_out(
+        job.solve,
+        record,
+        output or Path(f"{forecast.stem}-scores"),
+        quiet=quiet,
+        overwrite=overwrite,
+        plots=not no_plots,
+    )
 
 
 @app.command()
@@ -200,6 +211,7 @@ def main() -> None:
         _run_command()
     except SystemExit as ending:
         leave_if_broken(int(ending.code or 0))
+        gc.freeze()  # or the interpreter's last collection would visit all that the imports made
         raise
 
 

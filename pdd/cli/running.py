@@ -12,14 +12,14 @@ from typing import Any
 from pdd.cli.display import progress_display
 from pdd.jobs import Context
 from pdd.progress import Progress
-from pdd.results import checkpoint, resuming
 from pdd.results.data import ResultData
-from pdd.results.folder import claimed
+from pdd.results.files import checkpoint, resuming
+from pdd.results.files.folder import claimed
 from pdd.results.result import Result
 from pdd.results.summary import Summary
 from pdd.sampling.journal import Journal, JournalEntry
 from pdd.sampling.launch import on_leader
-from pdd.sampling.world import is_leader
+from pdd.sampling.ranks.world import is_leader
 from solvers.errors import InputError, SampleError, ServerError
 
 _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
@@ -37,6 +37,7 @@ class Options:
     started: float
     quiet: bool = False
     overwrite: bool = False
+    plots: bool = True
     max_time: str | None = None
     checkpoint_every: str | None = None
 
@@ -84,7 +85,9 @@ def carry_out(work: Callable[..., Summary], record: dict[str, Any], options: Opt
         def save(data: ResultData) -> Summary:
             _keep_samples(context.journal, progress)
             make_room()
-            Result(data, record).save(folder)
+            if not options.plots:  # those of an earlier run would not show this result
+                resuming.remove_plots(folder)
+            Result(data, record).save(folder, plots=options.plots)
             resuming.clear(folder)
             checkpoint.remove_unused_parts(folder)
             return data.summary

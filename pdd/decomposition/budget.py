@@ -10,8 +10,8 @@ import numpy as np
 
 from pdd.decomposition.settings import Setup
 from solvers.arrays import Floats
-from solvers.fem.marking import ErrorReport
-from solvers.fem.refinement import most_elements
+from solvers.fem.adaptivity.marking import ErrorReport
+from solvers.fem.adaptivity.refinement import most_elements
 
 _EPSILON = 2.0**-52
 _BASIS_ROUNDING = {8: 400, 10: 400, 12: 2000, 14: 9000}  # by order: over twice the units of roundoff that we have seen

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from pdd.decomposition.subdomains import SubdomainWorker
-from pdd.results import parts
 from pdd.results.data import ResultData
-from pdd.results.pieces import Lent, Pieces, Share
-from pdd.sampling.lending import can_lend
+from pdd.results.files import parts
+from pdd.results.pieces import Lent, LocalSolutions, Share
 from pdd.sampling.ownership import Ownership
 from pdd.sampling.pool import WorkerPool, added, joined
-from pdd.sampling.world import world
+from pdd.sampling.ranks.lending import can_lend
+from pdd.sampling.ranks.world import world
 from solvers.arrays import Floats, Integers
 
 _MANY_SUBDOMAINS, _MANY_UNKNOWNS = 1024, 2 * 10**6  # from which a run is large
@@ -25,7 +25,7 @@ _PREVIEW_POINTS = 250_000
 _kept: list[Share] = []  # from the end of a job until `lent` takes it
 
 
-class DistributedSolution(Pieces):
+class DistributedSolution(LocalSolutions):
     """The `setup` and the workers are those of two dimensions or of three."""
 
     def __init__(self, setup: Any, pool: WorkerPool[Any]) -> None:

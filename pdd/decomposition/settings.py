@@ -15,8 +15,8 @@ from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
 from solvers.features.layers import Resolution
 from solvers.fem.stretching import ALWAYS, DEGREE, STRONG
-from solvers.geometry.arrangement import GUIDE
-from solvers.geometry.meshing import Mesher
+from solvers.geometry.meshing.arrangement import GUIDE
+from solvers.geometry.meshing.mesher import Mesher
 from solvers.geometry.partition import Partition, grid_for
 from solvers.interfaces.sizing import Waves, default_grid, first_mesh
 from solvers.problems.elliptic import Elliptic

@@ -21,14 +21,14 @@ from pdd.results.summary import Summary
 from pdd.sampling import moments
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.launch import launch
-from pdd.sampling.mail import Mailbox
 from pdd.sampling.pool import WorkerPool
+from pdd.sampling.ranks.mail import Mailbox
 from solvers.arrays import Floats
 from solvers.errors import InputError
 from solvers.fem.element import sum_modes, tabulate_modes
 from solvers.fem.maps import invert_maps
-from solvers.geometry.arrangement import SEAM
 from solvers.geometry.edges import nearest_edges
+from solvers.geometry.meshing.arrangement import SEAM
 from solvers.kernels import products
 from solvers.kernels.jit import Kernel
 from solvers.kernels.random import fill_states

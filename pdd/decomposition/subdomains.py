@@ -8,14 +8,14 @@ import numpy as np
 
 from pdd.decomposition.settings import Setup
 from pdd.results.pieces import Share
-from pdd.sampling.mail import Mailbox
 from pdd.sampling.ownership import Halo, Ownership
+from pdd.sampling.ranks.mail import Mailbox
 from solvers.arrays import Floats, Integers
 from solvers.features.tracing import Untraceable
+from solvers.fem.adaptivity.refinement import grade_by_size, most_elements, part_stretched
 from solvers.fem.functions import FEFunction
-from solvers.fem.refinement import grade_by_size, most_elements, part_stretched
 from solvers.geometry.boxes import grid_boxes, grid_lines
-from solvers.geometry.meshes import SubdomainMesh
+from solvers.geometry.meshing.meshes import SubdomainMesh
 from solvers.interfaces.skeleton import Skeleton
 from solvers.interfaces.subdomain import Subdomain
 from solvers.problems import survey

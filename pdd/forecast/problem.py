@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pdd.forecast.inputs.observations import Series, read_series
+from pdd.forecast.inputs.observations import TimeSeries, read_series
 from solvers import checks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
@@ -20,11 +20,22 @@ _USUAL_LEVELS, _USUAL_FINEST_SAMPLES = 5, 8
 
 @dataclass(frozen=True)
 class Forecast:
-    """An ensemble forecast of the `model`'s quantity, from time 0, scored against `observations`.
+    """A multilevel ensemble forecast from time 0, scored against observations. It takes no tolerance.
 
-    `model` is an SDE or a Dispersion. `observations` are a file, a pair (times, values), or a dictionary with the keys
-    of a case's [observations] table. The hierarchy has `samples` on each level, or `levels` with a `budget` of steps
-    for each. The ensemble has `members`; its `quantiles`, and its chances of exceeding `thresholds`, are reported.
+    Args:
+        model: An `SDE` or a `Dispersion`, with one quantity.
+        observations: A file, a pair (times, values), or a dictionary with the keys of a case's [observations] table.
+        coarsest_step: The time step of level 0; by default it follows from the model.
+        samples: The count on each level.
+        levels: In place of `samples`: the number of levels.
+        budget: And the steps that each may take.
+        members: The size of the ensemble that is drawn from the levels.
+        bins: Of the PIT histogram.
+        quantiles: Levels, such as 0.9, whose quantiles are stored for every time.
+        thresholds: Values whose chances of being exceeded are stored for every time.
+
+    Example:
+        pdd.Forecast(pdd.SDE({"X": 0}, drift={"X": "-X"}, diffusion={"X": 0.5}, quantity="X"), ([1, 2], [0.3, -0.1]))
     """
 
     model: Any
@@ -44,7 +55,7 @@ class Forecast:
 class Design:
     """`times` start from 0, and level 0 takes `steps` between them. `samples` are those of each level."""
 
-    observed: Series
+    observed: TimeSeries
     times: Floats
     steps: Integers
     samples: list[int]

@@ -24,16 +24,18 @@ _KEPT = "The samples so far are kept, and the same command goes on from them"
 
 @dataclass(frozen=True)
 class RemoteModel:
-    """The model of this `name` on the UM-Bridge server at `url`. It needs the extra: pip install "iterpdd[umbridge]".
+    """A multilevel model on a UM-Bridge server. It needs the extra: pip install "iterpdd[umbridge]".
 
     Args:
+        url: The server's address.
+        name: Of its model.
         random: Its inputs, in order. They are cut into vectors of the sizes that the server states.
         config: Sent with every call, with the "level" added. Each sample is evaluated on its level and the one below.
         cost: That of one such pair, as for `Model`.
         timeout: The seconds to wait for one evaluation. The default is 60, or 50 times the longest so far.
 
     Example:
-        RemoteModel("http://localhost:4242", "forward", random={"load": Normal(1, 0.1)})
+        pdd.RemoteModel("http://localhost:4242", "forward", random={"load": pdd.Normal(1, 0.1)})
     """
 
     url: str

@@ -4,8 +4,8 @@ import numpy as np
 
 from pdd.jobs import Stopwatch
 from pdd.multilevel import diagnostics
-from pdd.multilevel.estimator import Estimate
-from pdd.multilevel.rates import cost_rate, mean_rate, variance_rate
+from pdd.multilevel.errors.rates import cost_rate, mean_rate, variance_rate
+from pdd.multilevel.estimators.base import Estimate
 from pdd.multilevel.settings import MultilevelMethod
 from pdd.multilevel.statistics import LevelStatistics
 from pdd.results.data import ResultData

@@ -10,11 +10,11 @@ import numpy as np
 
 from pdd.jobs import Context, Stopwatch
 from pdd.multilevel.distribution.driver import StatisticDriver
-from pdd.multilevel.estimator import Estimator
+from pdd.multilevel.estimators.base import Estimator
+from pdd.multilevel.estimators.mlmc import Multilevel
+from pdd.multilevel.estimators.mlqmc import REPLICATES, Quasi
 from pdd.multilevel.levels import Role
 from pdd.multilevel.migration import restore_loops
-from pdd.multilevel.mlmc import Multilevel
-from pdd.multilevel.mlqmc import REPLICATES, Quasi
 from pdd.multilevel.reporting import result_data
 from pdd.multilevel.settings import MultilevelMethod
 from pdd.multilevel.statistics import LevelStatistics
@@ -23,8 +23,8 @@ from pdd.progress import Progress, counted
 from pdd.results.data import ResultData
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.launch import launch
-from pdd.sampling.mail import Mailbox
 from pdd.sampling.pool import WorkerPool
+from pdd.sampling.ranks.mail import Mailbox
 from solvers import checks
 from solvers.errors import InputError
 from solvers.models.sampler import LevelSampler

@@ -9,8 +9,8 @@ import numpy as np
 
 from pdd.multilevel.levels import Role
 from pdd.sampling.codecache import compile_kernels
-from pdd.sampling.mail import Mailbox
 from pdd.sampling.moments import KERNELS, Moments
+from pdd.sampling.ranks.mail import Mailbox
 from solvers.arrays import Floats
 from solvers.errors import InputError, SampleError, ServerError
 from solvers.kernels import random, sobol

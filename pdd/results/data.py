@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+from pdd.results.files.vtu import Cells, on_grid
 from pdd.results.summary import Summary
-from pdd.results.vtu import Cells, on_grid
 from solvers.arrays import Floats
 
 if TYPE_CHECKING:

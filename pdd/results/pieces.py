@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pdd.sampling.lending import Loan
+from pdd.sampling.ranks.lending import Loan
 from solvers.arrays import Floats, Integers
 
-Piece: TypeAlias = Any  # an FEFunction, or in three dimensions a BoxFunction
+LocalSolution: TypeAlias = Any  # an FEFunction, or in three dimensions a BoxFunction
 _AT_ONCE = 256  # pieces that are fetched
 _POINTS_AT_ONCE = 50_000  # each takes some hundred bytes while it is evaluated
 
@@ -20,7 +20,7 @@ _POINTS_AT_ONCE = 50_000  # each takes some hundred bytes while it is evaluated
 class Share:
     """One rank's `pieces`, by number, and its rows of the `arrays` that are as large as the problem."""
 
-    pieces: dict[int, Piece]
+    pieces: dict[int, LocalSolution]
     arrays: dict[str, Floats] = field(default_factory=dict)
 
     def answer(self, question: list[int] | str) -> Any:
@@ -28,7 +28,7 @@ class Share:
         return getattr(self, question) if isinstance(question, str) else [self.pieces[k] for k in question]
 
 
-class Pieces(ABC):
+class LocalSolutions(ABC):
     """Each is in one of the shares: that of its entry in `holders`."""
 
     holders: Integers
@@ -41,14 +41,14 @@ class Pieces(ABC):
     def shares(self) -> list[int]:
         return list(np.unique(self.holders).tolist())
 
-    def fetch(self, numbers: Sequence[int]) -> list[Piece]:
+    def fetch(self, numbers: Sequence[int]) -> list[LocalSolution]:
         wanted = defaultdict[int, list[int]](list)
         for number in numbers:
             wanted[int(self.holders[number])].append(number)
         answers = dict(zip(wanted, map(iter, self.ask(dict(wanted))), strict=True))
         return [next(answers[int(self.holders[number])]) for number in numbers]
 
-    def __iter__(self) -> Iterator[Piece]:
+    def __iter__(self) -> Iterator[LocalSolution]:
         for start in range(0, len(self.holders), _AT_ONCE):
             yield from self.fetch(range(len(self.holders))[start : start + _AT_ONCE])
 
@@ -70,11 +70,11 @@ class Pieces(ABC):
 class FetchedPieces:
     """Keeps those of the `pieces` that have been needed."""
 
-    def __init__(self, pieces: Pieces) -> None:
-        self._pieces, self._fetched = pieces, dict[int, Piece]()
+    def __init__(self, pieces: LocalSolutions) -> None:
+        self._pieces, self._fetched = pieces, dict[int, LocalSolution]()
 
     def evaluate(
-        self, found: Integers, points: Floats, find: Callable[[Piece, Floats], Floats], shape: tuple[int, ...]
+        self, found: Integers, points: Floats, find: Callable[[LocalSolution, Floats], Floats], shape: tuple[int, ...]
     ) -> Floats:
         """What `find` gives at the points, which lie in the pieces with the numbers `found`."""
         known, order = np.empty((len(points), *shape)), np.argsort(found, kind="stable")
@@ -88,7 +88,7 @@ class FetchedPieces:
         return known
 
 
-class Gathered(Pieces):
+class Gathered(LocalSolutions):
     def __init__(self, share: Share) -> None:
         self._share, self.holders = share, np.zeros(len(share.pieces), dtype=int)
 
@@ -96,7 +96,7 @@ class Gathered(Pieces):
         return list(map(self._share.answer, questions.values()))
 
 
-class Lent(Pieces):
+class Lent(LocalSolutions):
     """On the ranks that solved for them. Make it on all of those together, each with its own `share`."""
 
     def __init__(self, comm: Any, holders: Integers, share: Share) -> None:

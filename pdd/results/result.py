@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pdd.results.data import ResultData
-from pdd.results.folder import replacing
+from pdd.results.files.folder import replacing
 from pdd.results.summary import Summary
 from solvers.arrays import Floats
 
@@ -43,6 +43,7 @@ class Result:
 
     @property
     def cause(self) -> str | None:
+        """Why the tolerance was not met, and what to try; None if it was."""
         return self._summary.cause
 
     @property
@@ -52,7 +53,7 @@ class Result:
 
     @property
     def estimate(self) -> Floats:
-        """The solution at each probe, or the expectation of each quantity."""
+        """The solution at each probe, or the mean or other statistic of each quantity."""
         return np.array(self._summary.estimate)
 
     @property
@@ -66,7 +67,7 @@ class Result:
         return self._data.all_arrays()
 
     def __call__(self, x: ArrayLike, y: ArrayLike, z: ArrayLike | None = None) -> Floats:
-        """The solution at points; NaN outside the domain."""
+        """The solution of an `Elliptic` problem at points; NaN outside the domain. The arrays broadcast together."""
         return self._solution(x, y, *([] if z is None else [z]))
 
     def gradient(self, x: ArrayLike, y: ArrayLike, z: ArrayLike | None = None) -> Floats:
@@ -101,14 +102,20 @@ class Result:
 
         return plots.figures(self._data)
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write summary.json, result.h5, the field and the plots. On ranks other than 0 this does nothing."""
+    def save(self, folder: str | os.PathLike[str], *, plots: bool = True) -> None:
+        """Write summary.json, result.h5, any field and the plots. On ranks other than 0 this does nothing.
+
+        Args:
+            folder: Where to; it is made if need be.
+            plots: Whether to draw the pictures too.
+        """
         if not self._writes:
             return
-        from pdd.results import saving
+        from pdd.results.files import saving
 
         saving.save(folder := Path(folder), self._data, self._case)
-        save_plots(self, folder)
+        if plots:
+            save_plots(self, folder)
 
 
 def save_plots(result: Result, folder: Path) -> list[Path]:
@@ -116,13 +123,17 @@ def save_plots(result: Result, folder: Path) -> list[Path]:
     for name, figure in result.plot().items():
         paths.append(folder / f"{name}.png")
         with replacing(paths[-1]) as draft:
-            figure.savefig(draft, format="png", dpi=130)
+            figure.savefig(draft, format="png", dpi=130, pil_kwargs={"compress_level": 3})
     return paths
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
-    """The result that `pdd run` or `Result.save` wrote to a folder."""
-    from pdd.results import hdf5
+    """The result that `pdd run` or `Result.save` wrote, in this release or an earlier one.
+
+    Args:
+        folder: Its folder, or the file result.h5.
+    """
+    from pdd.results.files import hdf5
 
     path = Path(folder)
     return Result(*hdf5.read(path if path.is_file() else path / hdf5.NAME))

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdd.results.pieces import FetchedPieces, Pieces
-from pdd.results.vtu import Cells
+from pdd.results.files.vtu import Cells
+from pdd.results.pieces import FetchedPieces, LocalSolutions
 from solvers.arrays import Floats
 from solvers.fem.hexahedra.functions import BoxFunction
 from solvers.geometry.cells import CellGrid
@@ -24,7 +24,7 @@ class SolidSolution:
 
     grid: CellGrid
     offset: float
-    pieces: Pieces
+    pieces: LocalSolutions
     large: bool = False
 
     @cached_property

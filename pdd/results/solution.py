@@ -7,8 +7,8 @@ from functools import cache, cached_property, partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdd.results.pieces import FetchedPieces, Pieces
-from pdd.results.vtu import Cells
+from pdd.results.files.vtu import Cells
+from pdd.results.pieces import FetchedPieces, LocalSolutions
 from pdd.sampling.codecache import compile_kernels
 from solvers.arrays import Floats, Integers
 from solvers.fem.element import sum_modes, tabulate_modes
@@ -30,7 +30,7 @@ class Solution:
     domain: Shape
     grid: tuple[int, int]
     offset: float
-    pieces: Pieces
+    pieces: LocalSolutions
     large: bool = False
 
     @cached_property

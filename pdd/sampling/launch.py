@@ -10,11 +10,11 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from pdd.sampling.journal import Journal
-from pdd.sampling.mail import Mailbox
 from pdd.sampling.pool import Value, Worker, WorkerPool
+from pdd.sampling.ranks.mail import Mailbox
+from pdd.sampling.ranks.transport import RankLost, Transport
+from pdd.sampling.ranks.world import world
 from pdd.sampling.server import RankServer, Reply
-from pdd.sampling.transport import RankLost, Transport
-from pdd.sampling.world import world
 
 
 @contextmanager

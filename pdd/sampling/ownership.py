@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pdd.sampling.mail import Mailbox
+from pdd.sampling.ranks.mail import Mailbox
 from solvers.arrays import Floats, Integers, Mask
 
 PartialSums = dict[tuple[int, int], Floats]  # by (level, number): the sum over the positions whose `>> level` is that

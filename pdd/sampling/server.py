@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from pdd.sampling import signals
-from pdd.sampling.mail import Abandoned, Mailbox
-from pdd.sampling.transport import Message, Transport
+from pdd.sampling.ranks.mail import Abandoned, Mailbox
+from pdd.sampling.ranks.transport import Message, Transport
 
 _NOT_MADE = object()
 

@@ -12,7 +12,7 @@ from solvers.arrays import Floats
 from solvers.expressions.expression import Expression
 from solvers.expressions.ridges import Ridge, ridges
 from solvers.expressions.switches import switches
-from solvers.features.paths import FINEST, Pieces, looks, roots, values_at
+from solvers.features.paths import FINEST, EdgeParts, looks, roots, values_at
 from solvers.features.seams import RidgeAxis
 from solvers.features.tracing import Untraceable
 from solvers.geometry.edges import Edges
@@ -50,7 +50,7 @@ def ridge_guides(
     Where it `resists`, as a diffusion does, its reciprocal must be fitted too. Raises Untraceable.
     """
     axis, shares = RidgeAxis.of(ridge, frame), []
-    for pieces, suspect in looks(profile, Pieces.of(axis.path, resolution.spacing / 2), frame, cusps=True):
+    for pieces, suspect in looks(profile, EdgeParts.of(axis.path, resolution.spacing / 2), frame, cusps=True):
         shares.append(pieces[~suspect].along(_SAMPLES).ravel())
     if suspect.any():
         raise Untraceable(pieces[suspect].ends[0, 0])

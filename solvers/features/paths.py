@@ -19,7 +19,7 @@ _CUSPS = ("sqrt", "log", "^")
 
 
 @dataclass(frozen=True)
-class Pieces:
+class EdgeParts:
     """Parts of some `edges`: the number of the edge, and the `shares` (n, 2) of its length at their two ends."""
 
     edges: Edges
@@ -27,7 +27,7 @@ class Pieces:
     shares: Floats
 
     @classmethod
-    def of(cls, edges: Edges, longest: float) -> "Pieces":
+    def of(cls, edges: Edges, longest: float) -> "EdgeParts":
         which, t = edges.sample(1 / longest)
         same = np.flatnonzero(np.diff(which) == 0)
         return cls(edges, which[same], np.column_stack([t[same], t[same + 1]]))
@@ -35,8 +35,8 @@ class Pieces:
     def __len__(self) -> int:
         return len(self.which)
 
-    def __getitem__(self, chosen: Mask) -> "Pieces":
-        return Pieces(self.edges, self.which[chosen], self.shares[chosen])
+    def __getitem__(self, chosen: Mask) -> "EdgeParts":
+        return EdgeParts(self.edges, self.which[chosen], self.shares[chosen])
 
     @property
     def lengths(self) -> Floats:
@@ -53,9 +53,9 @@ class Pieces:
     def ends(self) -> Floats:
         return self.edges.at(self.which[:, None], self.shares)
 
-    def split(self, parts: int) -> "Pieces":
+    def split(self, parts: int) -> "EdgeParts":
         cuts = self.along(np.linspace(0, 1, parts + 1))
-        return Pieces(self.edges, np.repeat(self.which, parts), np.c_[cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
+        return EdgeParts(self.edges, np.repeat(self.which, parts), np.c_[cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
 
 
 def values_at(expression: Expression, frame: Frame, points: Floats) -> Floats:
@@ -67,7 +67,7 @@ def roots(level: Expression, edges: Edges, frame: Frame) -> tuple[Integers, Floa
 
     Where it stays within rounding of zero, along a whole wall say, only its changes of sign are followed.
     """
-    pieces, shortest = Pieces.of(edges, np.inf), max(_ROOT_PIECE, 1e4 * frame.resolution)
+    pieces, shortest = EdgeParts.of(edges, np.inf), max(_ROOT_PIECE, 1e4 * frame.resolution)
     while True:
         low, high = bounds(level, frame.intervals(pieces.ends))
         pieces = pieces[np.broadcast_to((low <= 0) & (high >= 0) & (low < high), len(pieces))]
@@ -110,7 +110,9 @@ def suspects(
     return found, surely
 
 
-def looks(expression: Expression, pieces: Pieces, frame: Frame, cusps: bool = False) -> Iterator[tuple[Pieces, Mask]]:
+def looks(
+    expression: Expression, pieces: EdgeParts, frame: Frame, cusps: bool = False
+) -> Iterator[tuple[EdgeParts, Mask]]:
     """The `pieces` and which are suspects; then the quarters of those, and so on, while they are not too many."""
     while 0 < len(pieces) <= MOST_PIECES + len(pieces.edges):
         suspect = suspects(expression, frame, pieces.ends, cusps)[0] & (pieces.lengths > FINEST)

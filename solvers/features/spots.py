@@ -10,7 +10,7 @@ from solvers.expressions.expression import Expression
 from solvers.expressions.intervals import bounds
 from solvers.expressions.ridges import ridges
 from solvers.expressions.switches import NARROWING
-from solvers.features.paths import FINEST, MOST_PIECES, Pieces, looks, suspects, values_at
+from solvers.features.paths import FINEST, MOST_PIECES, EdgeParts, looks, suspects, values_at
 from solvers.features.tracing import Untraceable
 from solvers.geometry.boxes import grid_boxes, lines_across, tensor_points
 from solvers.geometry.edges import Edges
@@ -88,7 +88,7 @@ def _rough(lines: Floats, floors: Floats | float) -> Mask:
 def wall_seeds(expression: Expression, edges: Edges, frame: Frame, spacing: float, floor: float) -> Floats:
     """Seeds (n, 3) where data on some `edges` rise by more than `floor` within much less than the `spacing`."""
     rows = [np.empty((0, 3))]
-    for pieces, suspect in looks(expression, Pieces.of(edges, spacing), frame):
+    for pieces, suspect in looks(expression, EdgeParts.of(edges, spacing), frame):
         pieces = pieces[suspect]
         shown = _rough(values_at(expression, frame, pieces.at((1 + _POINTS) / 2))[:, None], floor)
         rows.append(np.c_[pieces.ends.mean(axis=1), pieces.lengths / 4][shown])

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from solvers.arrays import Floats, Integers
-from solvers.geometry.meshes import LOCAL_EDGES
+from solvers.geometry.meshing.meshes import LOCAL_EDGES
 from solvers.kernels.jit import inline, kernel
 
 _COMPLEX_STEP = 1e-30

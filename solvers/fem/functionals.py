@@ -10,12 +10,12 @@ from solvers.arrays import Floats, Integers, Mask
 from solvers.errors import InputError
 from solvers.expressions.calculus import differentiate
 from solvers.expressions.expression import Expression
+from solvers.fem.adaptivity.marking import ElementErrors
 from solvers.fem.assembly import WallEdges
 from solvers.fem.functions import FEFunction
 from solvers.fem.maps import determinants
-from solvers.fem.marking import ElementErrors
 from solvers.fem.substructure import Load, Substructure
-from solvers.geometry.meshes import LOCAL_EDGES
+from solvers.geometry.meshing.meshes import LOCAL_EDGES
 from solvers.problems.equation import Equation
 from solvers.problems.outputs import SOLUTION, Functional
 

@@ -8,7 +8,7 @@ import shapely
 
 from solvers.arrays import Floats, Integers
 from solvers.fem.element import LagrangeTriangle, element_with, fill_modes, interpolation
-from solvers.geometry.meshes import LOCAL_EDGES, SubdomainMesh
+from solvers.geometry.meshing.meshes import LOCAL_EDGES, SubdomainMesh
 from solvers.kernels.jit import kernel
 
 _NEWTON_STEPS = 30

@@ -12,7 +12,7 @@ from solvers.fem.dissection import Front, FrontalFactors, dissect
 from solvers.fem.element import LagrangeTriangle
 from solvers.fem.maps import ElementMaps
 from solvers.fem.stretching import warped
-from solvers.geometry.meshes import ON_BOUNDARY, SubdomainMesh
+from solvers.geometry.meshing.meshes import ON_BOUNDARY, SubdomainMesh
 from solvers.problems.equation import Equation
 
 _SMALL_MESH = 128  # elements; uncut subdomains all start from one such mesh, and share its order of elimination

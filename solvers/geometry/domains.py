@@ -25,7 +25,15 @@ def _point(key: str, values: Sequence[float]) -> tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Box:
-    """The points between the corners `lower` and `upper`."""
+    """A rectangle, or a box in any dimension, with its sides along the axes.
+
+    Args:
+        lower: The corner with the least coordinates.
+        upper: The opposite corner.
+
+    Example:
+        pdd.Box((0, 0), (2, 1))
+    """
 
     lower: Sequence[float]
     upper: Sequence[float]
@@ -64,7 +72,15 @@ class Box:
 
 @dataclass(frozen=True)
 class Ball:
-    """The points within `radius` of `center`; in the plane, a disc. The methods are those of Box."""
+    """A disc, or a ball in any dimension.
+
+    Args:
+        center: Its centre.
+        radius: Its radius.
+
+    Example:
+        pdd.Ball((0, 0), 1)
+    """
 
     center: Sequence[float]
     radius: float

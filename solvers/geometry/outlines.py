@@ -15,7 +15,7 @@ from solvers.geometry.domains import Ball, Box
 from solvers.geometry.edges import Edges
 from solvers.geometry.shapes import Shape
 from solvers.geometry.slits import open_slits
-from solvers.geometry.surfaces import Surface
+from solvers.geometry.surfaces.solid import Surface
 
 _CLEARANCE = 1e-7  # between loops, as a share of the domain
 MOST_EDGES = 100_000
@@ -26,9 +26,14 @@ FOR_POINTS = (
 
 @dataclass(frozen=True)
 class Polygon:
-    """`points` in either orientation; the first may be repeated at the end. `tags` name the edge from each point.
+    """A polygon in the plane. Where it runs along a line and back it makes a slit; as a hole it may be just two points.
 
-    Where it runs along a line and back, it makes a slit. As a hole it may be all slit, with as few as two points.
+    Args:
+        points: Its corners, in either orientation. The first may be repeated at the end.
+        tags: For boundary conditions: a name, or several, for the side that starts at each point.
+
+    Example:
+        pdd.Polygon([(0, 0), (1, 0), (0, 1)], tags=["base", "slope", "wall"])
     """
 
     points: Sequence[Sequence[float]]

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from solvers.arrays import Floats, Mask
-from solvers.fem.refinement import bisect
-from solvers.geometry.meshes import SubdomainMesh
-from solvers.geometry.meshing import Mesher
-from solvers.geometry.spans import halve, spans_holding
+from solvers.fem.adaptivity.refinement import bisect
+from solvers.geometry.meshing.mesher import Mesher
+from solvers.geometry.meshing.meshes import SubdomainMesh
+from solvers.geometry.meshing.spans import halve, spans_holding
 from solvers.interfaces.skeleton import Skeleton
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from solvers.arrays import Floats, Integers
-from solvers.fem.refinement import most_elements
+from solvers.fem.adaptivity.refinement import most_elements
 from solvers.geometry.partition import Partition
 from solvers.problems.equation import Equation
 from solvers.problems.layout import Layout

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, points_on_line
+from solvers.geometry.meshing.spans import halve
 from solvers.geometry.partition import Partition
-from solvers.geometry.spans import halve
 from solvers.interfaces.rbf import multiquadric
 from solvers.problems.equation import Equation
 from solvers.problems.exclusions import Exclusions

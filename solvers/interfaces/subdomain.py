@@ -5,16 +5,16 @@ from functools import cached_property
 import numpy as np
 
 from solvers.arrays import Floats, Integers
+from solvers.fem.adaptivity.estimates import CHECK_ORDERS, OrderDifference
+from solvers.fem.adaptivity.marking import ElementErrors, ErrorReport
+from solvers.fem.adaptivity.rough_data import QuadratureErrors
+from solvers.fem.adaptivity.slack import Slack
 from solvers.fem.element import LagrangeTriangle, lagrange
-from solvers.fem.estimates import CHECK_ORDERS, OrderDifference
 from solvers.fem.functionals import Solved, integrals
 from solvers.fem.functions import FEFunction
 from solvers.fem.maps import ElementMaps
-from solvers.fem.marking import ElementErrors, ErrorReport
-from solvers.fem.rough_data import QuadratureErrors
-from solvers.fem.slack import Slack
 from solvers.fem.substructure import Load, Substructure
-from solvers.geometry.meshes import SubdomainMesh
+from solvers.geometry.meshing.meshes import SubdomainMesh
 from solvers.interfaces.skeleton import Skeleton
 from solvers.problems.equation import Equation
 from solvers.problems.exclusions import Exclusions

@@ -24,15 +24,21 @@ _INSIDE = 2.0**-53
 
 @dataclass(frozen=True)
 class Model:
-    """`sampler(level, count, rng)` returns (fine, coarse), each (count,) or (count, quantities).
+    """Your own multilevel model, as a Python function that draws samples.
 
-    `rng` is a NumPy Generator, and coarse is ignored on level 0. `cost` is that of one sample, in any unit: a list
-    over the levels, an expression or a function of `level`, or "measured". The default is refinement^level.
+    Args:
+        sampler: `sampler(level, count, rng)` returns (fine, coarse), each (count,) or (count, quantities): the values
+            on that level, and on the one below from the same random inputs. Draw those from `rng`, a NumPy
+            Generator. On level 0, coarse is ignored.
+        cost: Of one sample, in any unit: a list over the levels, an expression or a function of `level`, or
+            "measured". The default is refinement^level.
+        dimension: With it, the call is `sampler(level, points)`, and the estimator "mlqmc" applies. The points are
+            (count, dimension), uniform in the open unit cube; put the coordinates that matter most first. It is a
+            number, a list over the levels, or an expression or a function of `level`.
+        random: In place of `dimension`: parameters by name, whose values are the columns of the points, in order.
 
-    With a `dimension`, it is called as `sampler(level, points)`, and may use the estimator "mlqmc". The `points` are
-    (count, dimension), uniform in the open unit cube; put the coordinates that matter most first. The dimension is a
-    number, a list over the levels, or an expression or a function of `level`. With `random` in its place, the
-    columns are the values of those parameters, in order.
+    Example:
+        pdd.Model(lambda level, points: (points[:, 0] + 0.5**level, points[:, 0] + 0.5 ** (level - 1)), dimension=1)
     """
 
     sampler: Callable[..., tuple[Any, Any]]

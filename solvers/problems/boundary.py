@@ -2,12 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from solvers import checks
 from solvers.arrays import Floats, Integers, Mask
 from solvers.errors import InputError
 from solvers.expressions.switches import MOST_STEPS, TooManySteps, changes_formula, switches
@@ -17,8 +14,8 @@ from solvers.geometry.boxes import nearest_points
 from solvers.geometry.edges import Edges
 from solvers.geometry.frame import Frame
 from solvers.geometry.shapes import Shape
-from solvers.problems.elliptic import Condition, Dirichlet, Robin
 from solvers.problems.fields import Field
+from solvers.problems.terms import Entry
 
 LOOKS = 2048  # along a unit length, for changes in what a Python function gives
 _BISECTIONS = 44
@@ -26,35 +23,6 @@ _TOUCHING = 1e-10  # a point this near to the boundary is on it
 _BESIDE = 2e-9  # how far to each side of a switch the data are compared
 _NARROWEST_PART = 1e-8
 SHORTEST_END = 1e-6  # "y < 1e-9" also catches the very ends of the next sides, which is not what is meant
-
-
-@dataclass(frozen=True)
-class Entry:
-    """A condition, which is Dirichlet's if it has no `coefficient`."""
-
-    key: str
-    where: Field | None
-    tag: str | None
-    value: Field
-    coefficient: Field | None
-    name: str | None = None
-
-
-def read_conditions(boundary: Any, exact: Field | None, field: Callable[[Any, str], Field]) -> list[Entry]:
-    entries = []
-    for key, given in checks.entries("boundary", boundary, Condition, 'a condition such as Dirichlet("0")'):
-        robin, name = isinstance(given, Robin), type(given).__name__.lower()
-        value = field(given.value, f"{key}.{name}" + ".value" * robin)
-        coefficient = (
-            None
-            if isinstance(given, Dirichlet)
-            else field(getattr(given, "coefficient", 0), f"{key}.{name}.coefficient")
-        )
-        where = None if given.where is None else field(given.where, f"{key}.where")
-        entries.append(Entry(key, where, None if given.tag is None else str(given.tag), value, coefficient, given.name))
-    if exact is not None:
-        entries.append(Entry(exact.key, None, None, exact, None))
-    return entries
 
 
 class Boundary:

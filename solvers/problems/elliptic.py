@@ -16,9 +16,16 @@ Matrix: TypeAlias = Data | Sequence[Sequence[Data]]
 
 @dataclass(frozen=True)
 class Dirichlet:
-    """u = `value` on the part of the boundary where `where` holds, or that has the `tag`; else on all the rest.
+    """The value of u on a part of the boundary.
 
-    An `Output` can ask for the flux through the part by its `name`.
+    Args:
+        value: u there.
+        where: A condition in the coordinates, such as "x < 1e-9", that chooses the part. Left out, it is all the rest.
+        tag: Or the tag of a mesh's sides, or of a `Polygon`'s.
+        name: By which an `Output` can ask for the flux through the part.
+
+    Example:
+        pdd.Dirichlet(20, where="y < 1e-9", name="inside")
     """
 
     value: Data
@@ -30,7 +37,18 @@ class Dirichlet:
 
 @dataclass(frozen=True)
 class Robin:
-    """n . (a grad u) + `coefficient` u = `value`, for the outward normal n. The part is chosen as for Dirichlet."""
+    """An exchange through a part of the boundary: n . (a grad u) + coefficient u = value, for the outward normal n.
+
+    Args:
+        coefficient: The transfer coefficient h, which may not be negative.
+        value: For cooling toward a temperature T, this is h T.
+        where: A condition in the coordinates, such as "x < 1e-9", that chooses the part. Left out, it is all the rest.
+        tag: Or the tag of a mesh's sides, or of a `Polygon`'s.
+        name: By which an `Output` can ask for the flux through the part.
+
+    Example:
+        pdd.Robin(25, 25 * 20)
+    """
 
     coefficient: Data
     value: Data
@@ -42,7 +60,17 @@ class Robin:
 
 @dataclass(frozen=True)
 class Neumann:
-    """The flux n . (a grad u) is `value`, for the outward normal n. The part is chosen as for Dirichlet."""
+    """The flux through a part of the boundary: n . (a grad u) = value, for the outward normal n.
+
+    Args:
+        value: That flux. Zero insulates, and a positive value heats.
+        where: A condition in the coordinates, such as "x < 1e-9", that chooses the part. Left out, it is all the rest.
+        tag: Or the tag of a mesh's sides, or of a `Polygon`'s.
+        name: By which an `Output` can ask for the flux through the part.
+
+    Example:
+        pdd.Neumann(0)
+    """
 
     value: Data
     where: Data | None = None
@@ -56,9 +84,19 @@ Condition: TypeAlias = Dirichlet | Robin | Neumann
 
 @dataclass(frozen=True)
 class Material:
-    """Coefficients that hold in a `shape`, or where the expression `where` holds, or in a mesh's cells with a `tag`.
+    """Coefficients that hold in a part of the domain. Those that are left out are the problem's own.
 
-    Those that are left out are the problem's own. For example `Material(Ball((0, 0), 0.3), k=50)`.
+    Args:
+        shape: The part, as a `Box`, a `Ball` or a `Polygon`.
+        where: Or as a condition in the coordinates.
+        tag: Or as a mesh's group of cells.
+        k: The diffusion there, in div(k grad u).
+        b: The drift there.
+        c: The coefficient of u there.
+        f: The right-hand side there.
+
+    Example:
+        pdd.Material(pdd.Ball((0, 0), 0.3), k=50)
     """
 
     shape: Outline | None = None
@@ -73,9 +111,15 @@ class Material:
 
 @dataclass(frozen=True)
 class Source:
-    """Adds `strength` times a delta function `at` a point to f. A heater or an injecting well has a negative one.
+    """A point source: it adds a multiple of a delta function to f.
 
-    In a `RandomElliptic`, the strength may be an expression in the random inputs.
+    Args:
+        at: The point.
+        strength: The multiple. That of a heater or an injecting well is negative. In a `RandomElliptic` it may be an
+            expression in the random inputs.
+
+    Example:
+        pdd.Source((0.2, 0.1), -1)
     """
 
     at: Sequence[float]
@@ -84,11 +128,17 @@ class Source:
 
 @dataclass(frozen=True)
 class Output:
-    """A number to find from the solution, with its own error estimate, which is within `tolerance` if one is given.
+    """A number to find from the solution, with an error estimate of its own: a flux, an integral or an average.
 
-    It is the `flux` n . (k grad u) out through the boundary part with that name or tag, or the `integral` or the
-    `average` over the domain of an expression in x, y, z, u, ux, uy and uz. For example
-    `Output("loss", flux="inside")`.
+    Args:
+        name: Its key in `Result.outputs`.
+        flux: The name or the tag of a boundary part, over which n . (k grad u) is integrated, for the outward n.
+        integral: Or an expression in the coordinates, u, ux, uy and uz, to integrate over the domain.
+        average: Or one to average over it.
+        tolerance: For its error. Left out, the error is still estimated.
+
+    Example:
+        pdd.Output("loss", flux="inside", tolerance=1e-3)
     """
 
     name: str
@@ -101,16 +151,30 @@ class Output:
 
 @dataclass(frozen=True)
 class Elliptic:
-    """sum a_ij u_ij + b . grad u + c u = f in `domain` less `holes`. With `k` for `a`, the first term is div(k grad u).
+    """The equation sum a_ij u_ij + b . grad u + c u = f, solved for the whole field in two or three dimensions.
 
-    Data are numbers, expressions in the coordinates and `parameters`, or functions of a NumPy array for each
-    coordinate. `a` and `k` are scalars or symmetric matrices. In three dimensions the domain, its holes and its
-    materials are boxes. Of the `boundary` conditions, the first that matches applies. `exact` is used to report the
-    true error, and to derive `f` and boundary data that are left out; no solver sees it.
+    Data are numbers, expressions in the coordinates and the `parameters`, or functions of a NumPy array for each
+    coordinate. With no Dirichlet or Robin part and c = 0, u is the solution whose mean is zero.
 
-    Of the `materials`, the first that holds at a point applies. `periodic` lists the axes, of "x", "y" and "z", along
-    which a box repeats. If `axisymmetric`, x is the radius and y the axis, and fluxes and integrals are over the
-    solid. With no Dirichlet or Robin part and c = 0, u is the solution whose mean is zero.
+    Args:
+        domain: A `Box`, a `Ball` or a `Polygon`. In three dimensions it is a box, as are its holes and materials.
+        holes: Shapes to cut out of it.
+        a: The diffusion: a scalar or a symmetric matrix, positive definite. The default is 1. It may not jump.
+        k: In place of `a`: the first term is then div(k grad u). It may jump.
+        b: The drift, with an entry for each coordinate.
+        c: The coefficient of u. A negative one absorbs.
+        f: The right-hand side. A negative one heats.
+        boundary: A `Dirichlet`, `Neumann` or `Robin` condition, or a list of them. The first that matches applies.
+        exact: A known solution. It gives the true error, and the data that are left out. No solver sees it.
+        parameters: Names for numbers or expressions.
+        materials: Each a `Material`. The first that holds at a point applies.
+        sources: Each a `Source`.
+        outputs: Each an `Output`.
+        periodic: The axes, of "x", "y" and "z", along which a box repeats.
+        axisymmetric: Whether x is a radius and y the axis. Fluxes and integrals are then over the solid.
+
+    Example:
+        pdd.solve(pdd.Elliptic(pdd.Ball((0, 0), 1), k="1 + x^2", f=-1, boundary=pdd.Dirichlet(0)), 1e-4)(0, 0)
     """
 
     domain: Outline

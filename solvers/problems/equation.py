@@ -13,17 +13,16 @@ import numpy as np
 from solvers import checks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
-from solvers.expressions.calculus import second_order
 from solvers.expressions.expression import Expression, substitute, variable
 from solvers.expressions.names import resolve_names
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.frame import Frame
 from solvers.geometry.outlines import MeshOutline, refuse_inner_tag
-from solvers.problems.boundary import Boundary, Entry, read_conditions
+from solvers.problems.boundary import Boundary
 from solvers.problems.elliptic import Elliptic, Source
-from solvers.problems.fields import COORDINATES, Field, FieldGroup, as_components, as_field, refuse_unsupported
-from solvers.problems.materials import Materials
+from solvers.problems.fields import COORDINATES, Field, FieldGroup, as_field, refuse_unsupported
 from solvers.problems.outputs import SOLUTION, read_outputs
+from solvers.problems.terms import Entry, Terms
 
 # Nearer to the rounding of its coordinates than this, a domain cannot be meshed.
 _COARSEST_RESOLUTION = 1e-6
@@ -81,16 +80,15 @@ class Equation:
 
     def _read_data(self, problem: Elliptic, inputs: Mapping[str, Expression]) -> list[Entry]:
         """The coefficients and the source. Returns the boundary conditions."""
-        self._names, field = resolve_names(problem.parameters, {**COORDINATES, **inputs}), self.field
-        self.materials = materials = Materials(problem.materials, problem.domain, field)
-        self.divergence_form, self.diffusion_key, self.a = materials.with_diffusion(problem)
-        self.b = materials.drift(as_components(problem.b, "equation.b", field, 2))
-        self.c = materials.scalar("c", field(problem.c, "equation.c"))
-        self.exact = None if problem.exact is None else field(problem.exact, "equation.exact")
-        derived = problem.f is None and self.exact is not None
-        source = self._manufactured_source() if derived else field(0 if problem.f is None else problem.f, "equation.f")
-        self.f = materials.scalar("f", source)
-        return read_conditions(problem.boundary, self.exact, field)
+        self._names = resolve_names(problem.parameters, {**COORDINATES, **inputs})
+        terms = Terms(problem, self.field, "xy")
+        self.materials, self.divergence_form, self.diffusion_key = (
+            terms.materials,
+            terms.divergence_form,
+            terms.diffusion_key,
+        )
+        self.a, self.b, self.c, self.f, self.exact = terms.a, terms.b, terms.c, terms.f, terms.exact
+        return terms.conditions
 
     def restated(self, problem: Elliptic, inputs: Mapping[str, Expression]) -> tuple["Equation", list[Entry]]:
         """The same `problem` in the same local units, with other `inputs`; and its boundary conditions."""
@@ -265,19 +263,6 @@ class Equation:
         coefficient = self.boundary.coefficients(points, numbers)
         factor = self.wall_unit * self.weight(points)
         return factor * coefficient, factor * (self.boundary.values(points, numbers) - coefficient * self.offset)
-
-    def _manufactured_source(self) -> Field:
-        assert self.exact
-        if any(each.functions for each in [self.exact, self.c, *self.b, *self.a[0], *self.a[1]]):
-            raise InputError(
-                "equation.f", "can be derived only if `exact` and the coefficients are expressions; give f"
-            )
-        a, u = [[entry.expression for entry in row] for row in self.a], self.exact.expression
-        drift = self._drift(lambda field: field.expression, weak=False)
-        if self.axisymmetric:
-            drift = [each + entry / variable("x") for each, entry in zip(drift, a[0], strict=True)]
-        total = second_order(u, a, drift, "xy")
-        return Field("equation.f (derived from equation.exact)", total + self.c.expression * u)
 
 
 def checked_frame(bounds: Floats) -> Frame:

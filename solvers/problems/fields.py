@@ -141,7 +141,7 @@ def refuse_unsupported(data: object, key: str, names: Collection[str]) -> None:
 
 def as_components(data: Any, key: str, field: Callable[[Any, str], Any], size: int, example: str = "") -> list[Any]:
     if not is_list(data) or len(data) != size:
-        count, example = {2: "two", 3: "three"}[size], example or str([1] + [0] * (size - 1))
+        count, example = {2: "two", 3: "three"}.get(size, size), example or f"{[1] + [0] * (size - 1)!s:.40}"
         raise InputError(key, f"expected {count} entries, such as {example}; got {data!r}")
     return [field(each, f"{key}[{k}]") for k, each in enumerate(data)]
 
@@ -150,7 +150,7 @@ def as_matrix(data: Any, key: str, field: Callable[[Any, str], Field], size: int
     if not is_list(data):
         diagonal, zero = field(data, key), field(0, key)
         return [[diagonal if i == j else zero for j in range(size)] for i in range(size)]
-    example = f"the matrix {np.diag([2] + [1] * (size - 1)).tolist()}"
+    example = f"the matrix {np.diag([2] + [1] * (size - 1)).tolist()!s:.60}"
 
     def listed(given: Any) -> list[Any]:
         return as_components(given, key, lambda entry, _: entry, size, example)

@@ -15,9 +15,9 @@ from solvers.features.layers import Resolution, outermost_ridges, ridge_guides
 from solvers.features.seams import TRACED, SeamFinder
 from solvers.features.spots import SpotFinder, wall_seeds
 from solvers.features.tracing import Untraceable
-from solvers.geometry.arrangement import GUIDE, SEAM, Arrangement, inside
 from solvers.geometry.boxes import lines_across, tensor_points
 from solvers.geometry.edges import ARCS, Edges
+from solvers.geometry.meshing.arrangement import GUIDE, SEAM, Arrangement, inside
 from solvers.problems.boundary_layers import layer_guides
 from solvers.problems.equation import Equation
 from solvers.problems.fields import Field

@@ -16,7 +16,7 @@ from solvers.geometry.cells import solid_box
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.edges import Edges
 from solvers.geometry.outlines import MeshOutline, Outline, loop_of
-from solvers.problems.elliptic import Elliptic, Material
+from solvers.problems.elliptic import Material
 from solvers.problems.fields import Field, as_components, as_matrix
 
 
@@ -57,11 +57,11 @@ def _within(box: Box) -> Expression:
 class Materials:
     """`regions` are the conditions under which each holds, and `polygons` those among them that have no formula."""
 
-    def __init__(self, given: Any, outline: Outline, field: Callable[[Any, str], Field]) -> None:
+    def __init__(self, given: Any, outline: Any, field: Callable[[Any, str], Field], size: int) -> None:
         entries = checks.entries("material", given, Material, "a material such as Material(Ball((0, 0), 1), k=50)")
         self._entries: list[tuple[str, Material]] = entries
         self._field, self.polygons = field, list[PolygonalRegion]()
-        self._size = outline.bounds.shape[1] if isinstance(outline, Box) else 2
+        self._size = size
         self.regions = [Field(key, self._region(key, each, outline)) for key, each in entries]
         self.conduct = any(each.k is not None for _, each in entries)
 
@@ -117,14 +117,14 @@ class Materials:
         own = self._read("b", lambda data, key: as_components(data, key, self._field, self._size))
         return [self._chosen(field, [each and each[j] for each in own]) for j, field in enumerate(default)]
 
-    def with_diffusion(self, problem: Elliptic) -> tuple[bool, str, list[list[Field]]]:
+    def with_diffusion(self, a: Any, k: Any) -> tuple[bool, str, list[list[Field]]]:
         """Whether the equation is in divergence form, the key of its diffusion, and that matrix."""
         conduct, axes = self.conduct, range(self._size)
-        if problem.a is not None and (problem.k is not None or conduct):
-            advice = "give either a or k, not both" if problem.k is not None else "materials give k, so give k here too"
-            raise InputError("equation.k" if problem.k is not None else "equation.a", advice)
-        key = "equation.k" if problem.k is not None or conduct else "equation.a"
-        given = next(each for each in (problem.k, problem.a, 1) if each is not None)
+        if a is not None and (k is not None or conduct):
+            advice = "give either a or k, not both" if k is not None else "materials give k, so give k here too"
+            raise InputError("equation.k" if k is not None else "equation.a", advice)
+        key = "equation.k" if k is not None or conduct else "equation.a"
+        given = next(each for each in (k, a, 1) if each is not None)
         default = as_matrix(given, key, self._field, self._size)
         own = self._read("k", lambda data, key: as_matrix(data, key, self._field, self._size))
         found = [[self._chosen(default[i][j], [each and each[i][j] for each in own]) for j in axes] for i in axes]

@@ -9,9 +9,9 @@ import itertools
 import numpy as np
 
 from solvers.arrays import Floats, Integers
-from solvers.geometry.arrangement import SEAM
 from solvers.geometry.crossings import merged
 from solvers.geometry.edges import Edges
+from solvers.geometry.meshing.arrangement import SEAM
 from solvers.problems.equation import Equation
 
 WEAK = 1.3  # the power that is given for any point with a higher one: the data may be singular where it is not

@@ -33,7 +33,7 @@ class TrappedWalks(Exception):
 
 
 @dataclass(frozen=True)
-class Control:
+class GradientControl:
     """The gradient of an approximate solution, as `bilinear_records` on a grid of this `layout`."""
 
     layout: tuple[float, float, float, float]
@@ -69,7 +69,7 @@ def euler_walk(
     start: Floats,
     step: float,
     states: Integers,
-    control: Control | None = None,
+    control: GradientControl | None = None,
     shift: float = SHIFT,
 ) -> EulerWalks:
     """One walk from `start` for each of the random `states`, until it leaves the domain or the `box`."""
@@ -77,7 +77,7 @@ def euler_walk(
     circle = (*domain.center, domain.radius) if isinstance(domain, Ball) else (0, 0, 0)
     ends, steps = np.empty((5, count)), np.empty(count, dtype=np.int64)
     setting = tuple(map(float, (*box.T.ravel(), *circle, *start, step, shift)))
-    gradient = control or Control((1.0, 1.0, 1.0, 1.0), np.zeros((0, lanes.RECORD), np.float32))
+    gradient = control or GradientControl((1.0, 1.0, 1.0, 1.0), np.zeros((0, lanes.RECORD), np.float32))
     limit = int(min(_LONGEST_MEAN_TIME / step * (count / _WALKS + 10), 2**62))
     tables = (coefficients.constants, coefficients.table, gradient.layout, gradient.records)
     if not euler_kernel(coefficients, control is not None)(*tables, setting, states, limit, _WALKS, ends, steps):

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks.report import launcher
-from benchmarks.resilience import bits
 from pdd.sampling.codecache import DiskStore, cache_folder
+from tests.processes import bits, launcher
+
+pytestmark = pytest.mark.slow
 
 UNSHARE = ["unshare", "--net", "--mount", *["--map-root-user"] * bool(os.geteuid())]
 PATH = {**os.environ, "PATH": f"{os.environ['PATH']}:/usr/sbin:/sbin"}
@@ -24,9 +25,10 @@ def on_hosts(tmp_path):
     if not shutil.which("unshare") or subprocess.run([*UNSHARE, "sh", "-c", trial], env=PATH).returncode:
         pytest.skip("network namespaces are not allowed here, or iproute2 is missing")
 
-    def run(*words):
+    def run(*words, warm=(1, 2, 3)):
+        """The `warm` hosts get a copy of the compile cache."""
         store = DiskStore(cache_folder())
-        for host in (1, 2):  # the third compiles for itself
+        for host in warm:
             shutil.copytree(store.folder, tmp_path / f"cache-host{host}" / store.folder.name, dirs_exist_ok=True)
         line = [*UNSHARE, Path(__file__).with_name("three_hosts.sh"), launcher(3)[0], sys.executable, "-m", "pdd"]
         done = subprocess.run([*line, *words], cwd=tmp_path, env=PATH, capture_output=True, text=True, timeout=250)
@@ -42,13 +44,13 @@ def test_the_hosts_are_three(on_hosts):
 
 
 @pytest.mark.parametrize(
-    ("words", "least"),
-    [(TILES, 10**6), (["european", "--set", "tolerance=2e-3"], 10**4)],
+    ("words", "least", "warm"),
+    [(TILES, 10**6, (1, 2, 3)), (["european", "--set", "tolerance=2e-3"], 10**4, (1, 2))],
     ids=["elliptic", "multilevel"],
 )
-def test_three_hosts_give_the_bits_of_one_process(words, least, on_hosts, command, tmp_path):
+def test_three_hosts_give_the_bits_of_one_process(words, least, warm, on_hosts, command, tmp_path):
     assert command("run", *words, "-o", "alone").returncode == 0
-    sent = int(on_hosts("run", *words, "-o", "private/out").rpartition(" ")[2])
+    sent = int(on_hosts("run", *words, "-o", "private/out", warm=warm).rpartition(" ")[2])
     assert sent > least
     assert bits(tmp_path / "private" / "out") == bits(tmp_path / "alone")
     assert any((tmp_path / "cache-host3").glob("*/*"))

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks.problems import DISC
 from pdd.sampling.launch import launch
+from tests.references.manufactured import DISC
 
 pytestmark = [pytest.mark.mpi(min_size=3), pytest.mark.timeout(120, method="thread")]
 

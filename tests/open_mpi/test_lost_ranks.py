@@ -4,8 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks.report import launcher
-from benchmarks.resilience import JOBS, bits, descendants, start, wait_for_progress
+from tests.processes import JOBS, bits, descendants, launcher, start, wait_for_progress
 
 FLAGS = ["--oversubscribe", "--with-ft", "ulfm", "--mca", "pml", "ob1", "--mca", "btl", "self,sm"]
 

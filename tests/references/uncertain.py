@@ -10,6 +10,7 @@ from scipy.special import ndtr
 
 import pdd
 from pdd import Box, Dirichlet, Elliptic, GaussianField, LogNormal, Neumann, Output, RandomElliptic
+from tests.accuracy import assert_accurate
 
 SQUARE = Box((0, 0), (1, 1))
 LEFT_TO_RIGHT = [Dirichlet(1, where="x < 1e-9", name="inlet"), Dirichlet(0, where="x > 1 - 1e-9"), Neumann(0)]
@@ -23,9 +24,12 @@ class Known:
     tolerance: float
     options: dict = field(default_factory=dict)
 
-    def rms(self, seeds, looser=1, **options):
+    def check(self, looser=1, **options):
+        assert_accurate(self.problem, looser * self.tolerance, self.exact, **self.options | options)
+
+    def rms(self, seeds, **options):
         """The root-mean-square error, in tolerances."""
-        tolerance = looser * self.tolerance
+        tolerance = self.tolerance
         results = [pdd.solve(self.problem, tolerance, seed=seed, **self.options | options) for seed in range(seeds)]
         assert all(result.converged for result in results)
         return math.sqrt(np.mean([(result.estimate[0] - self.exact) ** 2 for result in results])) / tolerance

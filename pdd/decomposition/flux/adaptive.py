@@ -10,14 +10,14 @@ from pdd.decomposition.budget import Budget, Outcome, merged
 from pdd.decomposition.distributed import DistributedSolution
 from pdd.decomposition.flux import checkpoints
 from pdd.decomposition.flux.driver import MeshDriver
-from pdd.decomposition.flux.estimates import AdaptiveWorker, Estimate, MeshSolver
+from pdd.decomposition.flux.estimates import AdaptiveWorker, MeshEstimate, MeshSolver
 from pdd.decomposition.flux.operator import InterfaceOperator, OperatorWorker
 from pdd.decomposition.flux.outputs import output_warnings
 from pdd.decomposition.settings import stretches
 from pdd.progress import Progress
 from pdd.sampling.ownership import balanced
 from pdd.sampling.pool import added, joined
-from solvers.fem.marking import ErrorReport, Marking
+from solvers.fem.adaptivity.marking import ErrorReport, Marking
 from solvers.interfaces.skeleton import Skeleton
 
 _MOST_MESHES = 80
@@ -28,7 +28,7 @@ _PATIENCE = 4  # meshes, within which the error of an output must halve
 _NEAR_EIGENVALUE = 100  # the amplification from which the user is told
 
 
-class AdaptiveSolver(MeshDriver[Estimate]):
+class AdaptiveSolver(MeshDriver[MeshEstimate]):
     def __init__(self, solution: DistributedSolution, progress: Progress) -> None:
         super().__init__(solution, progress)
         self._operator = InterfaceOperator(self._pool, self._setup)
@@ -67,7 +67,7 @@ class AdaptiveSolver(MeshDriver[Estimate]):
             details | counted_nodes,
         )
 
-    def _cause(self, estimate: Estimate) -> str | None:
+    def _cause(self, estimate: MeshEstimate) -> str | None:
         cause = self._failure or estimate.budget.explain(self._setup, estimate.report)
         if self._history.unresolved:
             return self._history.unresolved[0]
@@ -83,13 +83,13 @@ class AdaptiveSolver(MeshDriver[Estimate]):
         return cause
 
     @staticmethod
-    def _resonance(estimate: Estimate) -> str:
+    def _resonance(estimate: MeshEstimate) -> str:
         return (
             f"c is near an eigenvalue, within about {1 / estimate.amplification:.0e} of its own size, so the solution "
             "is very sensitive to the data"
         )
 
-    def _estimates(self) -> Iterator[Estimate]:
+    def _estimates(self) -> Iterator[MeshEstimate]:
         self._start()
         while True:
             self._balance()
@@ -142,12 +142,12 @@ class AdaptiveSolver(MeshDriver[Estimate]):
     def _checkpoint(self) -> None:
         checkpoints.save(self._solution, self._checkpoint_key(), self._history)
 
-    def _unsolved(self) -> Estimate:
+    def _unsolved(self) -> MeshEstimate:
         report = self._pool.reduce(merged, _keep_best)
         assert report is not None
-        return Estimate(Budget(math.inf, 0, 0, 0, 0), report)
+        return MeshEstimate(Budget(math.inf, 0, 0, 0, 0), report)
 
-    def _solve(self, by_walks: bool) -> Estimate:
+    def _solve(self, by_walks: bool) -> MeshEstimate:
         steps = self._operator.use_walks() if by_walks else self._operator.use_direct()
         rounds = self._history.rounds
         tolerance = self._solver.nodal_tolerance(rounds[-1]["error"] if rounds else 0)
@@ -158,7 +158,7 @@ class AdaptiveSolver(MeshDriver[Estimate]):
                 self._progress.line(f"round  1: nodal error {each.error:.1e}, {self._steps():.1e} steps")
         return self._solver.estimate(tolerance, rounds[-1]["error"])
 
-    def _for_outputs(self, estimate: Estimate, marking: Marking | None) -> Marking | None:
+    def _for_outputs(self, estimate: MeshEstimate, marking: Marking | None) -> Marking | None:
         """The `marking`, with the elements that keep outputs from their tolerances."""
         missed, excesses = (
             [each.excess > 1 and each.error > 3 * each.floor for each in estimate.outputs],
@@ -179,7 +179,7 @@ class AdaptiveSolver(MeshDriver[Estimate]):
         ]
         return marking.for_outputs(self._pool.reduce(max, AdaptiveWorker.weigh_outputs, np.nan_to_num(weights)))
 
-    def _marking(self, estimate: Estimate) -> Marking | None:
+    def _marking(self, estimate: MeshEstimate) -> Marking | None:
         """Which elements to refine next, or None if the solve is at its end."""
         budget, report = estimate.budget, estimate.report
         stuck = budget.interpolation + report.stuck + budget.quadrature * (report.stuck_mass > 10 * report.mass)

@@ -12,8 +12,8 @@ import numpy as np
 from pdd.decomposition.distributed import DistributedSolution
 from pdd.decomposition.flux.driver import History
 from pdd.decomposition.flux.meshing import MeshWorker, SubdomainState
-from pdd.results import parts
-from pdd.results.folder import replacing
+from pdd.results.files import parts
+from pdd.results.files.folder import replacing
 from pdd.sampling.journal import JournalEntry
 from solvers.arrays import Floats
 from solvers.errors import InputError

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pdd.decomposition.flux.exit_system import ExitSystem
 from pdd.decomposition.flux.rounds import LocalSystem
-from pdd.decomposition.flux.tree_solve import Block, Cuts, TreeSolve
+from pdd.decomposition.flux.tree_solve import Cuts, MatrixBlock, TreeSolve
 from solvers.arrays import Floats
 from solvers.geometry.partition import Partition
 from solvers.interfaces.skeleton import Skeleton
@@ -83,7 +83,11 @@ class DirectCorrector:
                 row[system.nodes[number]] = partition.tree.positions[number]
         reach[:, ~system.free] = -1
         blocks = [
-            [Block(keys[nodes := system.nodes[number]], reach[:, nodes], matrix, partition.cells[number].mean(axis=0))]
+            [
+                MatrixBlock(
+                    keys[nodes := system.nodes[number]], reach[:, nodes], matrix, partition.cells[number].mean(axis=0)
+                )
+            ]
             for number, matrix in system.schur.items()
         ]
         self._solve = TreeSolve(halo, partition.tree, blocks, Cuts(leaf=16, dissected=True, halvings=1))

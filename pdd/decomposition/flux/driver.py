@@ -99,10 +99,8 @@ class MeshDriver(ABC, Generic[Estimate]):
         """The last round on a mesh gets the whole error, where the others have only that of the nodes."""
         rounds, tolerance, sizes = self._history.rounds, self._setup.tolerance, self._solution.sizes()
         rounds[-1]["error"] = error
-        self._progress.line(
-            f"mesh {self._history.meshes:2}: error {error:.1e} after {counted(len(rounds), 'round')}, "
-            f"{self._steps():.1e} steps, {sizes['unknowns']:,} unknowns"
-        )
+        walks = f" after {counted(len(rounds), 'round')}, {steps:.1e} steps" if (steps := self._steps()) else ""
+        self._progress.line(f"mesh {self._history.meshes:2}: error {error:.1e}{walks}, {sizes['unknowns']:,} unknowns")
         first = max(each["error"] for each in rounds)
         done = math.log(first / error) / math.log(first / tolerance) if tolerance < error < first < math.inf else 0
         self._progress.advance(1 if error <= tolerance else done, f"error {error:.1e}")

@@ -19,8 +19,8 @@ from pdd.sampling.ownership import PartialSums, merged_sums, partial_sums, total
 from pdd.sampling.pool import WorkerPool, largest
 from solvers.arrays import Floats
 from solvers.errors import InputError
-from solvers.fem.marking import ErrorReport, Marking
-from solvers.fem.refinement import part_stretched
+from solvers.fem.adaptivity.marking import ErrorReport, Marking
+from solvers.fem.adaptivity.refinement import part_stretched
 from solvers.interfaces.subdomain import Subdomain
 
 _NODAL_SHARE = 1e-3  # of the tolerance, or of the error that is expected: rounds are cheap, so they go far below it
@@ -103,7 +103,7 @@ class AdaptiveWorker(OperatorWorker):
 
 
 @dataclass(frozen=True)
-class Estimate:
+class MeshEstimate:
     """Where c is positive, `amplification` is its size over its distance from the nearest eigenvalue."""
 
     budget: Budget
@@ -111,7 +111,7 @@ class Estimate:
     outputs: list[OutputEstimate] = field(default_factory=list)
     amplification: float = 0.0
 
-    def unbounded(self) -> "Estimate":
+    def unbounded(self) -> "MeshEstimate":
         """For data with a feature that the mesh does not resolve."""
         outputs = [dataclasses.replace(each, error=math.inf) for each in self.outputs]
         return dataclasses.replace(self, budget=dataclasses.replace(self.budget, quadrature=math.inf), outputs=outputs)
@@ -145,7 +145,7 @@ class MeshSolver:
     def _sum(self, method: Callable[[Subdomain], Floats]) -> Floats:
         return total(self._pool.reduce(merged_sums, AdaptiveWorker.sums, method))
 
-    def estimate(self, tolerance: float, nodes: float) -> Estimate:
+    def estimate(self, tolerance: float, nodes: float) -> MeshEstimate:
         """Once rounds to this `tolerance` have left this error at the `nodes`."""
         setup, pool = self._setup, self._pool
         pool.run(AdaptiveWorker.take_problem)
@@ -171,9 +171,9 @@ class MeshSolver:
         rounding += resonance[1] + rounding_of_data(setup, report)
         budget = Budget(nodes, interpolation, report.error, quadrature, rounding)
         if not setup.equation.outputs:
-            return Estimate(budget, report, [], amplification)
+            return MeshEstimate(budget, report, [], amplification)
         sums = total(pool.reduce(merged_sums, AdaptiveWorker.output_sums))
-        return Estimate(budget, report, estimate_outputs(setup, sums, budget, report, masses[1]), amplification)
+        return MeshEstimate(budget, report, estimate_outputs(setup, sums, budget, report, masses[1]), amplification)
 
     def _size(self) -> float:
         return float(self._pool.reduce(largest, AdaptiveWorker.take, _largest_value))

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 from scipy import sparse
 
-from pdd.decomposition.flux.tree_solve import Block, Cuts, TreeSolve
+from pdd.decomposition.flux.tree_solve import Cuts, MatrixBlock, TreeSolve
 from pdd.sampling.ownership import Halo
 from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry.partition import Partition, Patch
@@ -41,9 +41,13 @@ class ExitSystem:
             places = np.minimum(coarse.keys[by_key].searchsorted(keys), len(by_key) - 1)
             return np.where(coarse.keys[by_key[places]] == keys, by_key[places], len(by_key)) if len(keys) else places
 
-        homes = partition.patch_corners(coarse.points)
-        keys = homes @ [1, 1j] if lumped else coarse.keys
-        reach = _reach(partition, homes, None if lumped else coarse.points) if confined else [[0], [len(partition) - 1]]
+        patch_corners = partition.patch_corners(coarse.points)
+        keys = patch_corners @ [1, 1j] if lumped else coarse.keys
+        reach = (
+            _reach(partition, patch_corners, None if lumped else coarse.points)
+            if confined
+            else [[0], [len(partition) - 1]]
+        )
         reach = np.where(free, reach, -1)
         starts, exits = (_joined([getattr(each, name) for each in found]) for name in ("keys", "exit_keys"))
         counts, widths = (np.array([each.exits.shape[k] for each in found], dtype=int) for k in (0, 1))
@@ -51,14 +55,14 @@ class ExitSystem:
             np.split(numbers(each), np.cumsum(sizes)[:-1]) for each, sizes in ((starts, counts), (exits, widths))
         )
         hosts = partition.tree.positions[[partition.members(patch)[0] for patch in walks]] - halo.first
-        blocks, first = list[list[Block]]([] for _ in halo.own), 0
+        blocks, first = list[list[MatrixBlock]]([] for _ in halo.own), 0
         rows, columns, values = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
         for host, each, ours, theirs in zip(hosts.tolist(), found, own, rim, strict=False):
             law, theirs = each.exits[:, free[theirs]], theirs[free[theirs]]
             nodes = np.concatenate([ours[:1] if lumped else ours, theirs])
             unknowns = len(nodes) - len(theirs)
             matrix = np.hstack([np.eye(unknowns), -law.mean(axis=0, keepdims=True) if lumped else -law])
-            blocks[host].append(Block(keys[nodes], reach[:, nodes], matrix, coarse.points[ours[0]]))
+            blocks[host].append(MatrixBlock(keys[nodes], reach[:, nodes], matrix, coarse.points[ours[0]]))
             rows.append(np.full(len(ours), first) if lumped else first + np.arange(len(ours)))
             columns.append(np.tile(first + np.arange(unknowns, len(nodes)), len(ours)))
             values.append(law.ravel())
@@ -90,11 +94,11 @@ def _joined(keys: list[Floats]) -> Floats:
     return np.concatenate([np.empty(0, complex), *keys])
 
 
-def _reach(partition: Partition, homes: Integers, points: Floats | None) -> Integers:
-    """(2, n): the first and the last position of a host, among the patches that touch those with the corners `homes`
+def _reach(partition: Partition, patch_corners: Integers, points: Floats | None) -> Integers:
+    """(2, n): the first and the last position of a host, among the patches that touch those with these corners
     (n, 2), and that hold these `points` if any are given."""
     shape = np.array(partition.shape)
-    corners = np.clip(homes[:, None] + np.argwhere(np.ones((3, 3))) - 1, 0, np.maximum(shape - 2, 0))
+    corners = np.clip(patch_corners[:, None] + np.argwhere(np.ones((3, 3))) - 1, 0, np.maximum(shape - 2, 0))
     hosts = np.full(corners.shape[:2], -1)
     for step in ((1, 1), (0, 1), (1, 0), (0, 0)):  # the first member comes last
         member = partition.numbers[tuple(np.moveaxis(np.minimum(corners + step, shape - 1), -1, 0))]

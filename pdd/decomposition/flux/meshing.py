@@ -12,10 +12,10 @@ import numpy as np
 
 from pdd.decomposition.settings import Setup
 from pdd.decomposition.subdomains import SubdomainWorker
-from pdd.sampling.mail import Mailbox
+from pdd.sampling.ranks.mail import Mailbox
 from solvers.arrays import Floats, Integers
-from solvers.geometry.meshes import SubdomainMesh
-from solvers.geometry.spans import common_refinement
+from solvers.geometry.meshing.meshes import SubdomainMesh
+from solvers.geometry.meshing.spans import common_refinement
 from solvers.interfaces.matching import first_edges, follow_edges, follow_mesh
 from solvers.interfaces.skeleton import Skeleton
 

@@ -11,8 +11,8 @@ from pdd.decomposition.flux.exit_system import ExitSystem
 from pdd.decomposition.flux.meshing import MeshWorker
 from pdd.decomposition.flux.rounds import LocalSystem, Products, Round, RoundLoop, unit_for
 from pdd.decomposition.settings import Setup
-from pdd.sampling.mail import Mailbox
 from pdd.sampling.pool import WorkerPool
+from pdd.sampling.ranks.mail import Mailbox
 from solvers.arrays import Floats
 from solvers.geometry.partition import Patch
 from solvers.interfaces.subdomain import Subdomain

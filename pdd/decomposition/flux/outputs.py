@@ -10,8 +10,8 @@ from pdd.decomposition.budget import Budget
 from pdd.decomposition.settings import Setup
 from pdd.sampling.ownership import PartialSums, partial_sums
 from solvers.arrays import Floats
+from solvers.fem.adaptivity.marking import ErrorReport
 from solvers.fem.functionals import Contribution, contribution, integrals
-from solvers.fem.marking import ErrorReport
 from solvers.interfaces.subdomain import Subdomain
 from solvers.problems.outputs import Functional
 

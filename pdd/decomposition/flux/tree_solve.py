@@ -30,7 +30,7 @@ class Cuts:
 
 
 @dataclass(frozen=True)
-class Block:
+class MatrixBlock:
     """A dense part of the matrix. Its columns are the unknowns with these `keys`, and its rows the first of those.
 
     `reach` (2, keys) holds the first and the last position of any subdomain whose blocks have the unknown, or -1 for
@@ -50,7 +50,7 @@ class _Node:
     def __init__(self, start: int, end: int, sources: list[tuple[int, tuple[int, int]]], parent: int | None) -> None:
         self.start, self.end, self.sources, self.parent = start, end, sources, parent
 
-    def factor(self, shares: list[list[Block]], dissected: bool) -> list[Block]:
+    def factor(self, shares: list[list[MatrixBlock]], dissected: bool) -> list[MatrixBlock]:
         """Eliminates the unknowns that no other subdomain has. Returns what remains."""
         blocks = [each for share in shares for each in share]
         self._shares = list(
@@ -74,7 +74,7 @@ class _Node:
         fronts = dissect([numbers[a:b] for a, b in pairwise(ends)], centres, kept, *[math.inf] * (not dissected))
         self.factors = FrontalFactors(fronts, [each.matrix for each in blocks])
         remaining, self.factors.schur = self.factors.schur, np.empty(0)
-        return [Block(keys[kept], reach[:, kept], remaining, centres[0])]
+        return [MatrixBlock(keys[kept], reach[:, kept], remaining, centres[0])]
 
     def forward(self, loads: list[Floats]) -> Floats:
         self._values = np.bincount(self._places, np.concatenate(loads), self._size).astype(float, copy=False)
@@ -94,7 +94,7 @@ class TreeSolve:
     """The factors of a sum of `blocks`, of which each own subdomain has any number. All ranks make it, and solve with
     it, together."""
 
-    def __init__(self, halo: Halo, tree: BlockTree, blocks: Sequence[Sequence[Block]], cuts: Cuts) -> None:
+    def __init__(self, halo: Halo, tree: BlockTree, blocks: Sequence[Sequence[MatrixBlock]], cuts: Cuts) -> None:
         self._cuts = cuts
         self._mailbox, self._ownership, self._tree = halo.mailbox, halo.ownership, tree
         self._run, self._leaves = range(halo.first, halo.first + len(halo.own)), list[tuple[int, int, int]]()

@@ -6,7 +6,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from pdd.decomposition.published.regression import Line
+from pdd.decomposition.published.regression import FittedLine
 from solvers.arrays import Floats
 
 DEVIATIONS = 2  # q
@@ -25,10 +25,10 @@ class Constants:
     costs `control_cost` (kappa) plain ones. Walks on patches pass their errors on, `amplification` times over.
     """
 
-    exit_time: Line
-    bias: Line
-    variance: Line
-    floor: Line
+    exit_time: FittedLine
+    bias: FittedLine
+    variance: FittedLine
+    floor: FittedLine
     sensitivity: Floats
     longest_steps: Floats
     control_cost: float
@@ -40,12 +40,12 @@ class Constants:
         return np.abs(self.bias.slope) + DEVIATIONS * self.bias.slope_error
 
     def step_sizes(self, tolerance: float) -> Floats:
-        """Half of the tolerance goes to the bias."""
+        """The time step for each node, h = A / (2 |beta|), so that the bias takes half of the nodal tolerance A."""
         allowed = _BIAS_SHARE * tolerance / self.amplification
         return allowed / np.maximum(self.bias_bound, allowed / self.longest_steps)
 
     def walks(self, tolerance: float, variances: Floats) -> Floats:
-        """And half to q standard errors."""
+        """Walks for each node, N = ceil(4 q^2 V / A^2), so that q standard errors take the other half of A."""
         return np.maximum(np.ceil(variances * (2 * DEVIATIONS * self.amplification / tolerance) ** 2), FEWEST_WALKS)
 
     def variances(self, tolerance: float, control: float | None) -> Floats:
@@ -63,11 +63,11 @@ class Constants:
         return self.walks(tolerance, self.variances(tolerance, control)) * lengths
 
     def cost(self, tolerance: float, control: float | None) -> float:
-        """In plain steps."""
+        """Of a round, kappa sum N E[tau] / h over the nodes, in steps without a control."""
         return float(self.steps(tolerance, control).sum()) * (1 if control is None else self.control_cost)
 
     def correlation(self, tolerance: float, control: float | None) -> float:
-        """|rho|, over all nodes."""
+        """|rho| = |corr(phi, xi)|, over all nodes: the control leaves the share 1 - rho^2 of the variance."""
         plain = self.variances(tolerance, None).sum()
         return math.sqrt(max(1 - self.variances(tolerance, control).sum() / plain, 0)) if plain else 0.0
 

@@ -6,7 +6,7 @@ from pdd.decomposition.budget import Budget, rounding_of_data
 from pdd.decomposition.distributed import DistributedSolution
 from pdd.decomposition.published.worker import PublishedWorker, TraceTask
 from solvers.arrays import Floats, Mask
-from solvers.fem.marking import ErrorReport
+from solvers.fem.adaptivity.marking import ErrorReport
 from solvers.geometry.boxes import nearest_points
 from solvers.interfaces.skeleton import Skeleton
 

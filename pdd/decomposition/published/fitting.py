@@ -8,7 +8,7 @@ import numpy as np
 from pdd.decomposition.published.costs import Constants
 from pdd.decomposition.published.decomposition import Decomposition
 from pdd.decomposition.published.patches import group_nodes
-from pdd.decomposition.published.regression import Line, gamma_line, normal_line
+from pdd.decomposition.published.regression import FittedLine, gamma_line, normal_line
 from pdd.decomposition.published.runs import CONTROL, CONTROLLED, SCORE, Run, Sampler
 from solvers.arrays import Floats
 from solvers.walks.euler import SHIFT
@@ -38,7 +38,7 @@ class _Ladder:
     def _step_sizes(self) -> Floats:
         return self.table(lambda run: run.step_sizes)
 
-    def mean(self, quantity: int) -> Line:
+    def mean(self, quantity: int) -> FittedLine:
         # Each rung's own variance would weigh the rungs by their luck.
         variances = np.maximum(self.variance(quantity)(self._step_sizes()), self._variances(quantity) / 2)
         means = self.table(lambda run: run.moments.mean[:, quantity])
@@ -47,10 +47,10 @@ class _Ladder:
     def _variances(self, quantity: int) -> Floats:
         return self.table(lambda run: run.moments.variance[:, quantity])
 
-    def variance(self, quantity: int) -> Line:
+    def variance(self, quantity: int) -> FittedLine:
         return gamma_line(self._step_sizes(), self._variances(quantity), self.table(lambda run: run.counts))
 
-    def exit_time(self) -> Line:
+    def exit_time(self) -> FittedLine:
         times = self.table(lambda run: run.exit_times)
         return normal_line(self._step_sizes(), times, np.ones_like(times))
 

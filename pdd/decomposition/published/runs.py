@@ -12,7 +12,7 @@ from pdd.sampling.batches import cut, stream_number
 from pdd.sampling.moments import Moments
 from solvers.arrays import Floats, Integers
 from solvers.problems.fields import Field
-from solvers.walks.euler import Control
+from solvers.walks.euler import GradientControl
 from solvers.walks.grids import Grid, bilinear_records
 
 SCORE, CONTROL, CONTROLLED = range(3)  # the quantities phi, xi and phi + xi
@@ -44,7 +44,7 @@ class Sampler:
         return equation.frame.scale * np.stack(list(slopes), axis=-1)
 
     def set_control(self, gradient: Floats) -> None:
-        control = Control(self._grid.layout, bilinear_records(gradient)[0])
+        control = GradientControl(self._grid.layout, bilinear_records(gradient)[0])
         self.decomposition.pool.each(PublishedWorker.set_control, control)
 
 

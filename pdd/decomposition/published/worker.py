@@ -11,10 +11,10 @@ from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.moments import Moments
 from solvers.arrays import Floats
 from solvers.errors import InputError
-from solvers.fem.marking import ErrorReport, Marking
+from solvers.fem.adaptivity.marking import ErrorReport, Marking
 from solvers.interfaces.skeleton import Skeleton
 from solvers.kernels import random
-from solvers.walks.euler import CURVE, Control, euler_kernel, euler_walk
+from solvers.walks.euler import CURVE, GradientControl, euler_kernel, euler_walk
 from solvers.walks.exits import PatchBoundary
 from solvers.walks.sde_coefficients import SDECoefficients, sde_coefficients
 
@@ -56,7 +56,7 @@ class EulerTally:
 
 class PublishedWorker(SubdomainWorker):
     _coefficients: SDECoefficients
-    _control: Control
+    _control: GradientControl
 
     def prepare(self, nodal_tolerance: float) -> int:
         """Returns the cost of the coefficients in one step."""
@@ -66,7 +66,7 @@ class PublishedWorker(SubdomainWorker):
         )
         return self._coefficients.cost
 
-    def set_control(self, control: Control) -> None:
+    def set_control(self, control: GradientControl) -> None:
         self._control = control
 
     def narrow_features(self) -> Floats:

@@ -9,7 +9,7 @@ from itertools import product
 
 import numpy as np
 
-from pdd.decomposition.flux.tree_solve import Block, Cuts, TreeSolve
+from pdd.decomposition.flux.tree_solve import Cuts, MatrixBlock, TreeSolve
 from pdd.sampling.ownership import Halo
 from solvers.arrays import Floats, Integers
 from solvers.fem.hexahedra.lines import Line, element
@@ -48,7 +48,7 @@ class DirectCoarse:
             keys = lattice.keys(lattice.indices(number)).ravel()
             x, y, z = lattice.entities(keys)
             matrix = models[number].projected([self.functions(each)[1] for each in lines[number]])
-            blocks.append([Block(keys, reach[:, x, y, z], matrix, grid.places[number] + 0.0)])
+            blocks.append([MatrixBlock(keys, reach[:, x, y, z], matrix, grid.places[number] + 0.0)])
         self._solve, self._count = TreeSolve(halo, grid.tree, blocks, _CUTS), len(halo.own)
 
     def functions(self, line: Line) -> tuple[Floats, Floats]:
@@ -82,7 +82,7 @@ class WalkCoarse:
         )
         self._tables, self._models, self.steps = StepTables(grid, models), models, 0
         # A subdomain's first block has no rows, and only reads e at its nodes.
-        self._blocks, self._greens = list[list[Block]](), list[list[tuple[Integers, Floats]]]()
+        self._blocks, self._greens = list[list[MatrixBlock]](), list[list[tuple[Integers, Floats]]]()
         for number in halo.own:
             own = lattice.keys(lattice.indices(number)).ravel()
             self._blocks.append([self._block(own, np.empty((0, len(own))), number)])
@@ -97,9 +97,9 @@ class WalkCoarse:
         members = grid.number_at(corners[:, None] + steps)
         return list(corners[np.where(members >= 0, members, len(grid)).min(axis=1) == number])
 
-    def _block(self, keys: Integers, matrix: Floats, number: int) -> Block:
+    def _block(self, keys: Integers, matrix: Floats, number: int) -> MatrixBlock:
         x, y, z = self._lattice.entities(keys)
-        return Block(
+        return MatrixBlock(
             keys,
             np.where(self._free[x, y, z], self._reach[:, x, y, z], -1),
             matrix,
@@ -110,11 +110,11 @@ class WalkCoarse:
         grid, count, lattice = self._layout.grid, self._intervals, self._lattice
         within = np.argwhere(np.ones(np.minimum(grid.shape, 2) * count + 1))
         keys = np.ravel_multi_index(tuple((count * corner + within).T), lattice.shape)
-        homes = np.clip(
+        patch_corners = np.clip(
             (2 * (count * corner + within) + count) // (2 * count) - 1, 0, np.maximum(np.array(grid.shape) - 2, 0)
         )
         free = self._free[lattice.entities(keys)] & np.isin(keys, self._keys)
-        if not (ours := free & (homes == corner).all(axis=1)).any():
+        if not (ours := free & (patch_corners == corner).all(axis=1)).any():
             return
         # Of the subdomains that touch a node, its walks start in the best conductor.
         tried = within[ours, None] / count + _OFF_FACE * np.array(list(product((-1, 1), repeat=3)))

@@ -16,8 +16,8 @@ from pdd.progress import Progress
 from pdd.results.data import ResultData
 from pdd.results.solid import SolidSolution
 from pdd.sampling.codecache import compile_kernels
-from pdd.sampling.mail import Mailbox
 from pdd.sampling.pool import added, joined
+from pdd.sampling.ranks.mail import Mailbox
 from solvers.arrays import Floats
 from solvers.kernels import products
 from solvers.walks.box_walker import walk_boxes

@@ -9,8 +9,8 @@ from pdd.decomposition.solid.settings import SolidSetup
 from pdd.decomposition.solid.system import SolidCorrector, SolidSystem
 from pdd.decomposition.subdomains import largest_error
 from pdd.results.pieces import Share
-from pdd.sampling.mail import Mailbox
 from pdd.sampling.ownership import Halo, Ownership, PartialSums, partial_sums
+from pdd.sampling.ranks.mail import Mailbox
 from solvers.arrays import Floats, Integers
 from solvers.fem.hexahedra import functionals
 from solvers.fem.hexahedra.forms import BoxForm

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from pdd.forecast.inputs.keys import Keys, read_keys
-from pdd.forecast.inputs.names import KEYS, Role
+from pdd.forecast.inputs.names import KEYS, Meaning
 from pdd.forecast.inputs.observations import Observations
 from pdd.forecast.inputs.settings import ForecastSettings, ObservationSettings
 from pdd.forecast.inputs.sources import of_arrays, open_source
-from pdd.forecast.inputs.tables import forecast_table
+from pdd.forecast.inputs.tables.reading import forecast_table
 from pdd.forecast.inputs.values import without_codes
-from pdd.forecast.inputs.variables import MEMBER, Source, Variable, listed
+from pdd.forecast.inputs.variables import MEMBER, DataSource, Variable, listed
 from solvers.arrays import Floats
 from solvers.errors import InputError
 
@@ -31,7 +31,7 @@ class Ensemble:
     """`arrays` are the fine values on every level, and then the coarse ones from level 1 on. A row is an entry of the
     dimensions with these `sizes`, and each other dimension is of the members."""
 
-    source: Source
+    source: DataSource
     arrays: list[Variable]
     sizes: dict[str, int]
     keys: Keys
@@ -78,7 +78,7 @@ class Ensemble:
         found = [
             each
             for each in self.source.variables
-            if each.role in (Role.OBSERVED, Role.VALUE) and each.numeric and not members & set(each.dimensions)
+            if each.role in (Meaning.OBSERVED, Meaning.VALUE) and each.numeric and not members & set(each.dimensions)
         ]
         if settings.values_name and settings.file is None:
             found = [self.source.require("observations.variable", settings.values_name)]
@@ -112,7 +112,7 @@ def open_ensemble(given: Any, settings: ForecastSettings, shared: ObservationSet
     return Ensemble(source, arrays, sizes, keys, shared.missing)
 
 
-def _hierarchy(source: Source) -> list[Variable]:
+def _hierarchy(source: DataSource) -> list[Variable]:
     levels = sum(bool(re.fullmatch(r"fine_\d+", each.name.casefold())) for each in source.variables)
     names = [f"fine_{k}" for k in range(levels)] + [f"coarse_{k}" for k in range(1, levels)]
     for name in (name for name in names if not source.find(name)):
@@ -120,14 +120,14 @@ def _hierarchy(source: Source) -> list[Variable]:
     return [source.require("forecast", name) for name in names]
 
 
-def _variable(source: Source, settings: ForecastSettings) -> Variable:
+def _variable(source: DataSource, settings: ForecastSettings) -> Variable:
     if settings.variable:
         return source.require("forecast.variable", settings.variable)
     bounds = {each.attributes.get("bounds") for each in source.variables}
     data = [
         each
         for each in source.variables
-        if each.role not in (*KEYS, Role.OBSERVED) or (each.name.casefold() == "t" and len(each.shape) > 1)
+        if each.role not in (*KEYS, Meaning.OBSERVED) or (each.name.casefold() == "t" and len(each.shape) > 1)
         if each.name not in bounds and each.dimensions != (each.name,) and each.shape
     ]
     found = [each for each in data if each.name.casefold() == "ensemble" and len(each.shape) > 1] or [
@@ -145,7 +145,9 @@ def _variable(source: Source, settings: ForecastSettings) -> Variable:
     return found[0]
 
 
-def _member_dimensions(source: Source, variable: Variable, named: Sequence[str], certain: bool = False) -> list[str]:
+def _member_dimensions(
+    source: DataSource, variable: Variable, named: Sequence[str], certain: bool = False
+) -> list[str]:
     """If it is `certain` that the variable has members, it is an error to find none."""
     dimensions = variable.dimensions
     if dimensions[:2] == ("row", MEMBER) and len(dimensions) > 2:
@@ -155,8 +157,8 @@ def _member_dimensions(source: Source, variable: Variable, named: Sequence[str],
             each for each in dimensions if any(fnmatch.fnmatch(each.casefold(), name.casefold()) for name in named)
         ]
     else:
-        along = {each.dimensions for each in source.variables if each.role == Role.MEMBER}
-        found = [each for each in dimensions if source.role_of_dimension(each) == Role.MEMBER or (each,) in along]
+        along = {each.dimensions for each in source.variables if each.role == Meaning.MEMBER}
+        found = [each for each in dimensions if source.role_of_dimension(each) == Meaning.MEMBER or (each,) in along]
         found = [each for each in found if variable.shape[dimensions.index(each)] > 1] or found
         # These say by their name, or by being all that was given, that they are (times, members).
         plain = re.fullmatch(r"ensemble|fine_\d+", variable.name.casefold()) or dimensions[1:] == ("dim_1",)

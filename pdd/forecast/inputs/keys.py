@@ -8,9 +8,9 @@ from unicodedata import normalize
 
 import numpy as np
 
-from pdd.forecast.inputs.names import SECONDS, TIMES, Role, time_unit
+from pdd.forecast.inputs.names import SECONDS, TIMES, Meaning, time_unit
 from pdd.forecast.inputs.times import Times, decode_times
-from pdd.forecast.inputs.variables import ROW, Source, Variable, listed
+from pdd.forecast.inputs.variables import ROW, DataSource, Variable, listed
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
 
@@ -67,21 +67,21 @@ class Keys:
 class _Grid:
     """The rows of a variable with these dimensions, the last running fastest, and the variables that describe them."""
 
-    def __init__(self, source: Source, sizes: Mapping[str, int], data: Variable) -> None:
+    def __init__(self, source: DataSource, sizes: Mapping[str, int], data: Variable) -> None:
         self.source, self.sizes = source, sizes
         self.coordinates = [
             each for each in source.variables if each is not data and set(each.dimensions) <= set(sizes)
         ]
         for each in self.coordinates:
-            if each.role not in (None, Role.OTHER) and each.shape != tuple(sizes[name] for name in each.dimensions):
+            if each.role not in (None, Meaning.OTHER) and each.shape != tuple(sizes[name] for name in each.dimensions):
                 raise InputError(
                     source.name, f"'{each.name}' has the shape {each.shape}, and '{data.name}' {data.shape}"
                 )
 
-    def having(self, *roles: Role) -> list[Variable]:
+    def having(self, *roles: Meaning) -> list[Variable]:
         return [each for role in roles for each in self.coordinates if each.role == role]
 
-    def one(self, role: Role, key: str) -> Variable | None:
+    def one(self, role: Meaning, key: str) -> Variable | None:
         found = self.having(role)
         found = [each for each in found if each.dimensions] or found
         found = [each for each in found if each.name.casefold() != "t" or each.dimensions == (each.name,)] or found
@@ -112,13 +112,13 @@ class _Grid:
 
 
 def read_keys(
-    source: Source, data: Variable, sizes: Mapping[str, int], table: str, lead_unit: str | None, times: str | None
+    source: DataSource, data: Variable, sizes: Mapping[str, int], table: str, lead_unit: str | None, times: str | None
 ) -> Keys:
     """Of the rows of `data`, whose dimensions have these `sizes`, those of the members aside. `table` is where the
     user's keys for it are, and `lead_unit` and `times` are two of them."""
     grid, notes = _Grid(source, sizes, data), []
     valid, time, initial = (grid.one(role, f"{table}.time_column") for role in TIMES)
-    lead = grid.one(Role.LEAD, "forecast.lead_column")
+    lead = grid.one(Meaning.LEAD, "forecast.lead_column")
     if (time and not initial) and ((valid and not lead) or (times == "initial" and lead and not valid)):
         initial, time = time, None
     if times == "valid" and not (valid or time):
@@ -153,7 +153,7 @@ def read_keys(
         raise InputError(source.name, "one of its times is not finite")
     timed = {name for each in used for name in each.dimensions}
     for name in sizes:
-        if name not in timed and sizes[name] > 1 and source.role_of_dimension(name) in (*TIMES, Role.LEAD):
+        if name not in timed and sizes[name] > 1 and source.role_of_dimension(name) in (*TIMES, Meaning.LEAD):
             raise InputError(source.name, f"its dimension '{name}' has no variable that gives its times; add one")
     presumed = bool(time and not valid and not initial and leads and leads.values.any() and times is None)
     if presumed and time:
@@ -171,7 +171,7 @@ def _leads(grid: _Grid, lead: Variable, unit: str | None) -> Times:
     return found.having(found.values, unit=found.unit or unit)
 
 
-def _check_leads(source: Source, names: list[str], gaps: Times | None, leads: Times) -> None:
+def _check_leads(source: DataSource, names: list[str], gaps: Times | None, leads: Times) -> None:
     if gaps and (gaps.values * leads.values < 0).all(where=leads.values != 0) and leads.values.any():
         reason = f"its valid times, '{names[1]}', come before those of its start, '{names[0]}'"
         raise InputError(source.name, f"{reason}; rename them 'valid_time' and 'init_time'")
@@ -199,12 +199,12 @@ def later(times: Times, leads: Times, source: str) -> Times:
 def _stations(grid: _Grid, places: Sequence[str]) -> list[Labels]:
     """`places` are the dimensions that are not of time. Any that a station's name leaves open is added to it."""
     ways: list[tuple[Labels | None, tuple[str, ...]]] = []
-    for each in grid.having(Role.STATION, Role.LABEL):
+    for each in grid.having(Meaning.STATION, Meaning.LABEL):
         labels = grid.labels(each.values, each.dimensions)
-        if each.role == Role.STATION or each.dimensions != (ROW,) or len(labels.names) < len(labels.codes):
+        if each.role == Meaning.STATION or each.dimensions != (ROW,) or len(labels.names) < len(labels.codes):
             ways.append((labels, each.dimensions))
     position = [
-        found[0] for role in (Role.LATITUDE, Role.LONGITUDE) if (found := grid.having(role)) and found[0].numeric
+        found[0] for role in (Meaning.LATITUDE, Meaning.LONGITUDE) if (found := grid.having(role)) and found[0].numeric
     ]
     if position:
         parts = [grid.labels(_degrees(each), each.dimensions, f"{each.role!s:.3} ") for each in position]
@@ -228,5 +228,5 @@ def _stations(grid: _Grid, places: Sequence[str]) -> list[Labels]:
 
 def _degrees(variable: Variable) -> Floats:
     values = np.round(variable.values.astype(np.float32).astype(float), _DEGREE_DECIMALS)
-    wrapped = variable.role == Role.LONGITUDE
+    wrapped = variable.role == Meaning.LONGITUDE
     return np.round(np.where(wrapped & (values > 180), values - 360, values), _DEGREE_DECIMALS) + 0.0

@@ -4,7 +4,7 @@ import re
 from enum import StrEnum
 
 
-class Role(StrEnum):
+class Meaning(StrEnum):
     TIME = "time"  # beside a lead, this may be either of the next two
     VALID = "valid time"
     INITIAL = "initial time"
@@ -20,33 +20,33 @@ class Role(StrEnum):
     OTHER = "other"  # known to be neither a member nor a key
 
 
-TIMES = (Role.VALID, Role.TIME, Role.INITIAL)
-KEYS = (*TIMES, Role.LEAD, Role.STATION, Role.LABEL, Role.LATITUDE, Role.LONGITUDE)
+TIMES = (Meaning.VALID, Meaning.TIME, Meaning.INITIAL)
+KEYS = (*TIMES, Meaning.LEAD, Meaning.STATION, Meaning.LABEL, Meaning.LATITUDE, Meaning.LONGITUDE)
 SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 604800}
 _SHORT_UNITS = {"s": "second", "sec": "second", "min": "minute", "h": "hour", "hr": "hour", "d": "day"}
 _WHEN = "(time|date|datetime)"
 _UNIT = "(in)?(s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|weeks?)"
 # Of names in lower case, without spaces or punctuation. The first that fits holds.
 _PATTERNS = {
-    Role.VALID: f"(valid|validity|verification|verifying|verif|target|obs|observation){_WHEN}(utc)?|valid(at)?",
-    Role.INITIAL: f"(init|initial|initiali[sz]ation|issue|issued|base|run|start|ref|reference|forecastreference|"
+    Meaning.VALID: f"(valid|validity|verification|verifying|verif|target|obs|observation){_WHEN}(utc)?|valid(at)?",
+    Meaning.INITIAL: f"(init|initial|initiali[sz]ation|issue|issued|base|run|start|ref|reference|forecastreference|"
     f"analysis){_WHEN}(utc)?|init|initiali[sz]ation|issued(at)?|issue|cycle",
-    Role.TIME: f"t|({_WHEN}s?|timestamp|datum)(utc|{_UNIT})?",
-    Role.LEAD: f"(lead|leadtime|step|horizon|forecastperiod|forecaststep|forecasthorizon|predictiontimedelta)"
+    Meaning.TIME: f"t|({_WHEN}s?|timestamp|datum)(utc|{_UNIT})?",
+    Meaning.LEAD: f"(lead|leadtime|step|horizon|forecastperiod|forecaststep|forecasthorizon|predictiontimedelta)"
     f"({_UNIT})?|(forecast|fcst|f)(hours?|hr|days?)|fxx|leadtimemonth|forecastmonth",
-    Role.MEMBER: "(ens|ensemble)?(members?|mem|reali[sz]ations?)(id|no|number|index)?|(ens|ensemble)(id|no|number)?"
+    Meaning.MEMBER: "(ens|ensemble)?(members?|mem|reali[sz]ations?)(id|no|number|index)?|(ens|ensemble)(id|no|number)?"
     "|number|perturbation(number)?|samples?|draws?|traces?|scenarios?",
-    Role.STATION: "(stations?|stn|sites?|locations?|loc|gauges?|gage|catchment|basin|city|wmo|icao)"
+    Meaning.STATION: "(stations?|stn|sites?|locations?|loc|gauges?|gage|catchment|basin|city|wmo|icao)"
     "(id|no|number|code|name)?|sid|stid",
-    Role.LABEL: "id|name",
-    Role.LATITUDE: "(station|nav)?(lat|latitude)",
-    Role.LONGITUDE: "(station|nav)?(lon|long|lng|longitude)",
-    Role.OBSERVED: "(obs|observations?|observed|measured|measurements?|actuals?|truth|verification|analysis)(values?)?"
-    "|[qy](obs|true)",
-    Role.VALUE: "values?",
-    Role.VARIABLE: "variable|param|parameter|key",
-    Role.OTHER: r"|unnamed\d+|index|row|(station)?(elev|elevation|alt|altitude|height)|level|depth|year|month|day|hour|"
-    "minute|doy|units?|flag|qc|quality|notes?|comments?|count|weight|clim|climatology|crps|error|bias|"
+    Meaning.LABEL: "id|name",
+    Meaning.LATITUDE: "(station|nav)?(lat|latitude)",
+    Meaning.LONGITUDE: "(station|nav)?(lon|long|lng|longitude)",
+    Meaning.OBSERVED: "(obs|observations?|observed|measured|measurements?|actuals?|truth|verification|analysis)"
+    "(values?)?|[qy](obs|true)",
+    Meaning.VALUE: "values?",
+    Meaning.VARIABLE: "variable|param|parameter|key",
+    Meaning.OTHER: r"|unnamed\d+|index|row|(station)?(elev|elevation|alt|altitude|height)|level|depth|year|month|day|"
+    "hour|minute|doy|units?|flag|qc|quality|notes?|comments?|count|weight|clim|climatology|crps|error|bias|"
     "(ens|ensemble)?(mean|avg|average|median|sd|std|stdev|stddev|spread|var|variance|min|max|minimum|maximum)",
 }
 _OBSERVED_WORDS = {"obs", "observed", "observation", "observations", "measured"}
@@ -57,10 +57,10 @@ def _squeezed(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
-def role_of(name: str) -> Role | None:
+def role_of(name: str) -> Meaning | None:
     squeezed = _squeezed(name)
     role = next((role for role, pattern in _PATTERNS.items() if re.fullmatch(pattern, squeezed)), None)
-    return role or (Role.OBSERVED if _OBSERVED_WORDS & set(re.split(r"[\W_]+", name.casefold())) else None)
+    return role or (Meaning.OBSERVED if _OBSERVED_WORDS & set(re.split(r"[\W_]+", name.casefold())) else None)
 
 
 def is_control(name: str) -> bool:

@@ -10,21 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from pdd.forecast.inputs.names import Role
-from pdd.forecast.inputs.variables import Source, Variable, role_by_convention
+from pdd.forecast.inputs.names import Meaning
+from pdd.forecast.inputs.variables import DataSource, Variable, role_by_convention
 from solvers.errors import InputError
 
 _DEFAULT_FILL = 9.969209968386869e36  # which xarray does not mask
 
 
-def open_netcdf(path: Path, stack: ExitStack) -> Source:
+def open_netcdf(path: Path, stack: ExitStack) -> DataSource:
     import netCDF4
 
     file = stack.enter_context(netCDF4.Dataset(path.absolute()))
     file.set_auto_chartostring(False)
     if file.data_model.startswith("NETCDF3") and path.stat().st_size < _least_size(file):
         raise InputError(str(path), "is cut short, and the rest would be read as zeros; copy it again")
-    return Source(str(path), [_of_file(path, each) for each in _in_groups(file)])
+    return DataSource(str(path), [_of_file(path, each) for each in _in_groups(file)])
 
 
 def _in_groups(group: Any) -> Iterator[Any]:
@@ -89,7 +89,7 @@ def _read(path: Path, variable: Any, index: tuple[slice, ...]) -> np.ndarray:
     return np.asarray(values)
 
 
-def of_xarray(data: Any, name: str) -> Source:
+def of_xarray(data: Any, name: str) -> DataSource:
     """From a Dataset, or from a DataArray, whose values then have the role of a VALUE."""
     import xarray
 
@@ -105,7 +105,7 @@ def of_xarray(data: Any, name: str) -> Source:
         {"scale_factor", "add_offset", "_FillValue", "missing_value"} & each.attrs.keys() for each in dataset.values()
     ):
         dataset = xarray.decode_cf(dataset, decode_times=False, decode_timedelta=False)
-    return Source(name, [_of_xarray(str(key), each, key == own) for key, each in dataset.variables.items()])
+    return DataSource(name, [_of_xarray(str(key), each, key == own) for key, each in dataset.variables.items()])
 
 
 def _of_xarray(name: str, variable: Any, own: bool) -> Variable:
@@ -115,7 +115,11 @@ def _of_xarray(name: str, variable: Any, own: bool) -> Variable:
 
     attributes: Mapping[str, Any] = variable.attrs
     kind = variable.dtype.kind
-    role = Role.VALUE if own else role_by_convention(name, attributes) or {"M": Role.TIME, "m": Role.LEAD}.get(kind)
+    role = (
+        Meaning.VALUE
+        if own
+        else role_by_convention(name, attributes) or {"M": Meaning.TIME, "m": Meaning.LEAD}.get(kind)
+    )
     chunks = tuple(variable.encoding.get("preferred_chunks", {}).get(each, 1) for each in variable.dims)
     return Variable(
         name, tuple(map(str, variable.dims)), variable.shape, kind in "fiub", read, role, attributes, chunks

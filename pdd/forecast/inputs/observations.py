@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from pdd.forecast.inputs.keys import Keys, read_keys
-from pdd.forecast.inputs.names import TIMES, Role
+from pdd.forecast.inputs.names import TIMES, Meaning
 from pdd.forecast.inputs.settings import ForecastSettings, ObservationSettings
 from pdd.forecast.inputs.sources import of_arrays, open_source
-from pdd.forecast.inputs.tables import observation_table
+from pdd.forecast.inputs.tables.reading import observation_table
 from pdd.forecast.inputs.times import DAY
 from pdd.forecast.inputs.values import without_codes
-from pdd.forecast.inputs.variables import Source, Variable, listed
+from pdd.forecast.inputs.variables import DataSource, Variable, listed
 from solvers.arrays import Floats
 from solvers.errors import InputError
 
@@ -26,7 +26,7 @@ _ARRAYS = "give a file, or (times, values) as two arrays of one length, with NaN
 class Observations:
     """In the order of their source. A missing value is NaN, and `codes` are the numbers taken to mean that."""
 
-    source: Source
+    source: DataSource
     name: str
     units: str
     keys: Keys
@@ -35,7 +35,7 @@ class Observations:
 
     @classmethod
     def of(
-        cls, source: Source, data: Variable, settings: ObservationSettings, forecast: ForecastSettings
+        cls, source: DataSource, data: Variable, settings: ObservationSettings, forecast: ForecastSettings
     ) -> "Observations":
         if not data.numeric:
             raise InputError(source.name, f"its '{data.name}' does not hold numbers; set observations.variable")
@@ -57,14 +57,14 @@ def read_observations(settings: ObservationSettings, forecast: ForecastSettings,
         return Observations.of(source, _choose(source, settings, quantity), settings, forecast)
 
 
-def _choose(source: Source, settings: ObservationSettings, quantity: str) -> Variable:
+def _choose(source: DataSource, settings: ObservationSettings, quantity: str) -> Variable:
     if settings.values_name:
         return source.require("observations.variable", settings.values_name)
     members = {
         name
         for each in source.variables
         for name, size in zip(each.dimensions, each.shape, strict=True)
-        if size > 1 and source.role_of_dimension(name) == Role.MEMBER
+        if size > 1 and source.role_of_dimension(name) == Meaning.MEMBER
     }
     bounds = {each.attributes.get("bounds") for each in source.variables}
     timed = {name for each in source.variables if each.role in TIMES for name in each.dimensions}
@@ -74,7 +74,7 @@ def _choose(source: Source, settings: ObservationSettings, quantity: str) -> Var
         if each.numeric and each.shape and each.name not in bounds and not members & set(each.dimensions)
     ]
     found = (
-        [each for each in usable if each.role in (Role.OBSERVED, Role.VALUE)]
+        [each for each in usable if each.role in (Meaning.OBSERVED, Meaning.VALUE)]
         or [each for each in usable if each is source.find(quantity)]
         or [
             each
@@ -88,7 +88,7 @@ def _choose(source: Source, settings: ObservationSettings, quantity: str) -> Var
     return found[0]
 
 
-def _of_arrays(given: Any) -> Source:
+def _of_arrays(given: Any) -> DataSource:
     try:
         pair = len(given) == 2 and np.ndim(given[0]) == 1
         values = np.ma.filled(np.ma.asarray(given[1] if pair else given).astype(float), np.nan)
@@ -101,7 +101,7 @@ def _of_arrays(given: Any) -> Source:
 
 
 @dataclass(frozen=True)
-class Series:
+class TimeSeries:
     """Observations in order of time, which is a number from the start of a forecast of our own."""
 
     times: Floats
@@ -109,7 +109,7 @@ class Series:
     warnings: list[str]
 
 
-def read_series(given: Any) -> Series:
+def read_series(given: Any) -> TimeSeries:
     """`given` is a file, the keys of an [observations] table, a pair (times, values), or the values alone."""
     settings = ObservationSettings.of(given)
     found = read_observations(settings, ForecastSettings())
@@ -130,7 +130,7 @@ def read_series(given: Any) -> Series:
         warnings.append(f"{name} has {stations:,} stations, and all are scored against the one forecast")
     counted = times.since(times.origin(settings.start), str(settings.unit)) if times.calendar else times.values
     order = np.lexsort((found.values, counted))
-    return Series(counted[order], found.values[order], warnings)
+    return TimeSeries(counted[order], found.values[order], warnings)
 
 
 def code_warnings(codes: set[float], source: str) -> list[str]:

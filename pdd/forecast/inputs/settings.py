@@ -6,18 +6,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from pdd.forecast.inputs.names import SECONDS, Role, time_unit
+from pdd.forecast.inputs.names import SECONDS, Meaning, time_unit
 from solvers import checks
 from solvers.errors import InputError
 
-_COLUMNS = {"time_column": Role.TIME, "station_column": Role.STATION, "lead_column": Role.LEAD}
+_COLUMNS = {"time_column": Meaning.TIME, "station_column": Meaning.STATION, "lead_column": Meaning.LEAD}
 
 
 def _unit(key: str, given: Any) -> str | None:
     return None if given is None else checks.choice(key, time_unit(given) or given, list(SECONDS))
 
 
-def _named_roles(settings: Any) -> dict[str, Role]:
+def _named_roles(settings: Any) -> dict[str, Meaning]:
     named = ((getattr(settings, key, None), role) for key, role in _COLUMNS.items())
     return {str(name): role for name, role in named if name}
 
@@ -58,7 +58,7 @@ class ObservationSettings:
         return self.variable or self.value_column
 
     @property
-    def roles(self) -> dict[str, Role]:
+    def roles(self) -> dict[str, Meaning]:
         return _named_roles(self)
 
 
@@ -85,5 +85,5 @@ class ForecastSettings:
             checks.choice("forecast.times", self.times, ("valid", "initial"))
 
     @property
-    def roles(self) -> dict[str, Role]:
+    def roles(self) -> dict[str, Meaning]:
         return _named_roles(self)

@@ -11,7 +11,7 @@ import numpy as np
 
 from pdd.forecast.inputs import netcdf
 from pdd.forecast.inputs.names import role_of
-from pdd.forecast.inputs.variables import Source, Variable
+from pdd.forecast.inputs.variables import DataSource, Variable
 from pdd.text import decode
 from solvers.errors import InputError
 
@@ -24,7 +24,9 @@ _FOREIGN = {
 }
 
 
-def open_source(given: Any, name: str, of_text: Callable[[str, str], Source], stack: ExitStack) -> Source | None:
+def open_source(
+    given: Any, name: str, of_text: Callable[[str, str], DataSource], stack: ExitStack
+) -> DataSource | None:
     """Of a file, an xarray object, a data frame or a dictionary; None for anything else. `name` is for what has none.
 
     `of_text` takes a name and delimited text. A file that is read as needed stays open until the `stack` closes.
@@ -48,7 +50,7 @@ def open_source(given: Any, name: str, of_text: Callable[[str, str], Source], st
     return of_arrays(given, name) if isinstance(given, Mapping) else None
 
 
-def _open(path: Path, of_text: Callable[[str, str], Source], stack: ExitStack) -> Source:
+def _open(path: Path, of_text: Callable[[str, str], DataSource], stack: ExitStack) -> DataSource:
     with path.open("rb") as file:
         magic = file.read(6)
     for reason in (reason for mark, reason in _FOREIGN.items() if magic.startswith(mark)):
@@ -75,7 +77,7 @@ def _open(path: Path, of_text: Callable[[str, str], Source], stack: ExitStack) -
     return of_text(str(path), decode(path.read_bytes(), str(path), fallback="cp1252"))
 
 
-def of_arrays(arrays: Mapping[Any, Any], name: str) -> Source:
+def of_arrays(arrays: Mapping[Any, Any], name: str) -> DataSource:
     """Each has an entry or a row for each time."""
     variables = []
     for key, given in arrays.items():
@@ -88,4 +90,4 @@ def of_arrays(arrays: Mapping[Any, Any], name: str) -> Source:
         attributes = {key: each for key, each in getattr(given, "attrs", {}).items() if isinstance(each, str)}
         role = role_of(str(key)) if len(values.shape) < 2 else None
         variables.append(Variable.of(str(key), values, role, **attributes))
-    return Source(name, variables)
+    return DataSource(name, variables)

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from pdd.forecast.inputs.names import Role, role_of
+from pdd.forecast.inputs.names import Meaning, role_of
 from solvers.errors import InputError
 
 ROW, MEMBER = "row", "member"  # the dimensions of a table, and of plain arrays
 _STANDARD_NAMES = {
-    "time": Role.TIME,
-    "forecast_reference_time": Role.INITIAL,
-    "forecast_period": Role.LEAD,
-    "realization": Role.MEMBER,
-    "latitude": Role.LATITUDE,
-    "longitude": Role.LONGITUDE,
+    "time": Meaning.TIME,
+    "forecast_reference_time": Meaning.INITIAL,
+    "forecast_period": Meaning.LEAD,
+    "realization": Meaning.MEMBER,
+    "latitude": Meaning.LATITUDE,
+    "longitude": Meaning.LONGITUDE,
 }
 
 
@@ -31,12 +31,12 @@ class Variable:
     shape: tuple[int, ...]
     numeric: bool
     read: Callable[[tuple[slice, ...]], Any]
-    role: Role | None
+    role: Meaning | None
     attributes: Mapping[str, Any] = field(default_factory=dict)
     chunks: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, name: str, values: Any, role: Role | None, **attributes: Any) -> "Variable":
+    def of(cls, name: str, values: Any, role: Meaning | None, **attributes: Any) -> "Variable":
         """From an array (rows,) or (rows, members), which may be on the disk."""
         dimensions = (ROW, MEMBER, *map(str, range(len(values.shape))))[: len(values.shape)]
         numeric, chunks = values.dtype.kind in "fiub", getattr(values, "chunks", None) or ()
@@ -52,7 +52,7 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Source:
+class DataSource:
     """The variables of one file, or of one object in memory. `notes` say what reading them took for granted, and
     `unused` names the columns that were left out. If `guessed`, the members were told by their values alone."""
 
@@ -72,32 +72,32 @@ class Source:
             return found
         raise InputError(key, f"{self.name} has no '{name}', only {listed([each.name for each in self.variables])}")
 
-    def with_roles(self, table: str, roles: Mapping[str, Role]) -> "Source":
+    def with_roles(self, table: str, roles: Mapping[str, Meaning]) -> "DataSource":
         """As the user's keys in this `table` name them. A variable that only seemed to have such a role loses it."""
         chosen = {self.require(table, name).name: role for name, role in roles.items()}
         variables = [
             dataclasses.replace(
-                each, role=chosen.get(each.name, Role.OTHER if each.role in chosen.values() else each.role)
+                each, role=chosen.get(each.name, Meaning.OTHER if each.role in chosen.values() else each.role)
             )
             for each in self.variables
         ]
         return dataclasses.replace(self, variables=variables)
 
-    def role_of_dimension(self, dimension: str) -> Role | None:
+    def role_of_dimension(self, dimension: str) -> Meaning | None:
         own = (each.role for each in self.variables if each.dimensions == (dimension,) and each.name == dimension)
         return next(own, None) or role_of(dimension.rpartition("/")[2])
 
 
-def role_by_convention(name: str, attributes: Mapping[str, Any]) -> Role | None:
+def role_by_convention(name: str, attributes: Mapping[str, Any]) -> Meaning | None:
     """The CF attributes outrank the name, unless it tells which kind of time is meant: a sum such as xarray's
     time + step keeps the attributes of its parts."""
     named, standard = role_of(name.rpartition("/")[2]), _STANDARD_NAMES.get(str(attributes.get("standard_name")))
-    if named in (Role.VALID, Role.INITIAL):
+    if named in (Meaning.VALID, Meaning.INITIAL):
         return named
     if str(attributes.get("cf_role")) in ("timeseries_id", "station_id"):
-        return Role.STATION
+        return Meaning.STATION
     dated = " since " in str(attributes.get("units")) or str(attributes.get("axis")) == "T"
-    return standard or (Role.TIME if dated and named in (None, Role.OTHER) else named)
+    return standard or (Meaning.TIME if dated and named in (None, Meaning.OTHER) else named)
 
 
 def listed(names: Sequence[str], most: int = 8) -> str:

@@ -7,8 +7,8 @@ import numpy as np
 
 from pdd.multilevel.distribution.pilot import Pilot
 from pdd.multilevel.distribution.readings import Reading, Sampled, banded, companion_tolerance, read
-from pdd.multilevel.estimator import Estimate, Estimator
-from pdd.multilevel.rare_events import SEARCH_STEPS
+from pdd.multilevel.errors.rare_events import SEARCH_STEPS
+from pdd.multilevel.estimators.base import Estimate, Estimator
 from pdd.multilevel.settings import MultilevelMethod
 from pdd.multilevel.statistics import LevelStatistics
 from pdd.multilevel.worker import LevelWorker

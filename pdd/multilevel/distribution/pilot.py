@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdd.multilevel.estimator import FIRST_LEVELS
+from pdd.multilevel.estimators.base import FIRST_LEVELS
 from pdd.multilevel.levels import Role
 from pdd.multilevel.settings import MultilevelMethod
 from pdd.multilevel.worker import LevelTask, LevelWorker

@@ -14,9 +14,9 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
 from pdd.results.data import ResultData
+from pdd.results.files.vtu import Cells, on_grid
 from pdd.results.solution import Solution
 from pdd.results.summary import Summary
-from pdd.results.vtu import Cells, on_grid
 from solvers.arrays import Floats
 from solvers.geometry.boxes import grid_lines, points_on_line
 

@@ -5,14 +5,14 @@ import numpy as np
 from solvers.arrays import Floats, Mask
 from solvers.expressions.expression import substitute, variable
 from solvers.fem.batched.space import Draws, Formulas, Space
-from solvers.fem.batched.system import Solutions, System
+from solvers.fem.batched.system import BatchedSystem, Solutions
 from solvers.problems.random.equation import RandomEquation
 
 
 class Readings:
     """At local `probes` (n, 2), and of the equation's outputs, in the user's units."""
 
-    def __init__(self, random: RandomEquation, system: System, probes: Floats) -> None:
+    def __init__(self, random: RandomEquation, system: BatchedSystem, probes: Floats) -> None:
         self._equation, self._system, self._outputs = random.typical, system, random.outputs
         self._probes = system.space.located(probes)
         solution = {"u": variable("u") + self._equation.offset, "ux": variable("u:x"), "uy": variable("u:y")}

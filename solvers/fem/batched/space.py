@@ -12,7 +12,7 @@ from solvers.expressions.expression import Expression
 from solvers.expressions.staging import Staged
 from solvers.fem.element import LagrangeTriangle
 from solvers.fem.maps import ElementMaps, determinants
-from solvers.geometry.meshes import ON_BOUNDARY, SubdomainMesh
+from solvers.geometry.meshing.meshes import ON_BOUNDARY, SubdomainMesh
 from solvers.problems.equation import Equation
 
 

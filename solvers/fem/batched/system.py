@@ -12,7 +12,7 @@ from solvers.fem.batched.solves import OwnFactors, SharedFactors, eliminate, sub
 from solvers.fem.batched.space import Draws, Formulas, Sites, Space
 from solvers.fem.element import tabulate_modes
 from solvers.fem.maps import invert_maps
-from solvers.geometry.meshes import SubdomainMesh
+from solvers.geometry.meshing.meshes import SubdomainMesh
 from solvers.problems.equation import Coefficients
 from solvers.problems.random.equation import RandomEquation
 
@@ -34,7 +34,7 @@ class Solutions:
     negative: Floats
 
 
-class System:
+class BatchedSystem:
     """u is `given` at those nodes. If it `floats`, one is held, and then the mean is taken out.
 
     `dirichlet` marks the walls of the `space` that hold u.

@@ -24,16 +24,33 @@ _SAFE, _UNSTABLE = 1.3, 2.0  # lambda h, for symplectic Euler
 
 @dataclass(frozen=True, kw_only=True)
 class Dispersion:
-    """dU = -U / tau dt + (1 + U^2 / s^2) s s' dt + s sqrt(2 / tau) dW and dX = U dt, between two reflecting walls.
+    """Particles in a turbulent boundary layer, between two reflecting walls.
 
+    Their height X and velocity U follow dX = U dt and dU = -U / tau dt + (1 + U^2 / s^2) s s' dt + s sqrt(2 / tau) dW.
     Any consistent units serve; the defaults are the published set-up, in kilometres and metres a second.
-    s = `deviation` and tau = `decorrelation_time` are expressions in the height x, `height`, `friction_velocity`, `s`
-    (for tau) and `parameters`. Both are held constant within `regularisation` of a wall. That, `release_height` and
-    `reference_height` (below which adaptive steps shrink) default to 0.01, 0.05 and 0.05 of the `height`, and
-    `release_velocity` to half the friction velocity. A release can be "uniform", and its velocity "random".
 
-    `quantity` is "position", "concentration" (the fraction in `interval`) or "profile" (that in each of `bins`), at
-    `time`, which may be a list. Indicators are smoothed to the order `smoothing`, unless that is "none".
+    Args:
+        height: Of the layer.
+        friction_velocity: The scale of the turbulence.
+        deviation: s, as an expression in the height x, the two names above and the `parameters`.
+        decorrelation_time: tau, likewise; it may also use s.
+        regularisation: s and tau are held constant within this of a wall. The default is 0.01 of the height.
+        release_height: A number, or "uniform". The default is 0.05 of the height.
+        release_velocity: A number, or "random". The default is half the friction velocity.
+        time: At which the quantity is wanted, or several increasing times.
+        scheme: "geometric-langevin", "symplectic-euler" or "baoab".
+        steps: Those of level 0; by default they follow from tau.
+        adaptive: Whether steps shrink near the ground.
+        reference_height: Below which they do. The default is 0.05 of the height.
+        parameters: Names for numbers or expressions.
+        quantity: "position", "concentration" or "profile".
+        interval: The two heights between which a "concentration" counts the share of the particles.
+        bins: The number of equal layers in a "profile".
+        smoothing: The order to which their indicators are smoothed, or "none".
+        smoothing_width: By default it follows from the tolerance.
+
+    Example:
+        pdd.solve(pdd.Dispersion(quantity="concentration", interval=[0.1, 0.2]), 0.01)
     """
 
     height: float = 1.0

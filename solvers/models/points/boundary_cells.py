@@ -14,9 +14,9 @@ import numpy as np
 from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry.domains import Ball, Box, Domain
 from solvers.geometry.shapes import Shape
-from solvers.geometry.surfaces import Solid
-from solvers.geometry.triangle_tree import TriangleTree, nearest_triangles
-from solvers.models.points.problem import PointEquation
+from solvers.geometry.surfaces.solid import Solid
+from solvers.geometry.surfaces.triangle_tree import TriangleTree, nearest_triangles
+from solvers.models.points.equation import PointEquation
 
 _ROUNDS, _MOST_SPLIT = 70, 3000  # of halving; and the cells that one formula may have halved in a round, for one reason
 _CHANGE = 0.25  # of a formula's whole range: what a cell may hold of it

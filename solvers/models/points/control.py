@@ -12,9 +12,9 @@ import numpy as np
 
 from solvers.arrays import Floats
 from solvers.expressions.expression import Expression, number, variable
+from solvers.models.points.equation import PointEquation
 from solvers.models.points.polynomials import Monomials
-from solvers.models.points.problem import PointEquation
-from solvers.models.points.survey import Survey
+from solvers.models.points.survey import DomainSurvey
 
 _COLLOCATED = 800  # points in the domain, and as many on the boundary and at the start
 _MOST_VARYING = 500  # coefficients that vary, each of which needs a polynomial of its own at every step
@@ -48,7 +48,7 @@ class Operator:
 
 
 @dataclass(frozen=True)
-class Control:
+class PolynomialControl:
     """p, by the `coefficients` of the first monomials of the `basis`, in `size` dimensions."""
 
     basis: Monomials
@@ -70,11 +70,11 @@ class Control:
         slopes = (self.basis.differentiated(self.coefficients, [axis]) for axis in range(self.size))
         return self.basis.table([self.coefficients, *slopes])
 
-    def of(self, coefficients: Floats) -> "Control":
-        return Control(self.basis, self.operator, self.size, coefficients)
+    def of(self, coefficients: Floats) -> "PolynomialControl":
+        return PolynomialControl(self.basis, self.operator, self.size, coefficients)
 
 
-def fitted(equation: PointEquation, survey: Survey, none: Control) -> list[Control]:
+def fitted(equation: PointEquation, survey: DomainSurvey, none: PolynomialControl) -> list[PolynomialControl]:
     """Least-squares fits of a low degree and of the highest. Each residual is scaled to its effect on u."""
     basis, generator = none.basis, np.random.default_rng(0)
     points = survey.points[-_COLLOCATED:]
@@ -110,7 +110,12 @@ def fitted(equation: PointEquation, survey: Survey, none: Control) -> list[Contr
     return [none.of(np.linalg.lstsq(system[:, :count], system[:, -1], _CONDITION)[0]) for count in counts]
 
 
-def best(none: Control, fits: list[Control], pilot: Callable[[Control], Floats], free_terms: float) -> Control:
+def best(
+    none: PolynomialControl,
+    fits: list[PolynomialControl],
+    pilot: Callable[[PolynomialControl], Floats],
+    free_terms: float,
+) -> PolynomialControl:
     """The one that leaves the least work, if any pays. `pilot` gives samples (probes, count), from the same noise each
     time, and a step costs as much as `free_terms` monomials.
 
@@ -118,7 +123,7 @@ def best(none: Control, fits: list[Control], pilot: Callable[[Control], Floats],
     add to it: a fit can be far off in its level, where little heat leaves the domain.
     """
 
-    def deviations(control: Control) -> Floats:
+    def deviations(control: PolynomialControl) -> Floats:
         samples = pilot(control)
         return (samples - samples.mean(axis=1, keepdims=True)).ravel()
 

@@ -4,13 +4,13 @@ import numpy as np
 
 from solvers.arrays import Floats
 from solvers.expressions.expression import number, substitute
-from solvers.models.points.control import Control
-from solvers.models.points.scheme import Scheme
+from solvers.models.points.control import PolynomialControl
 from solvers.models.points.survey import FARTHEST
+from solvers.models.points.walks.scheme import Scheme
 from solvers.models.sampler import Extremes
 
 
-def extremes(scheme: Scheme, control: Control, usual: Floats) -> Extremes:
+def extremes(scheme: Scheme, control: PolynomialControl, usual: Floats) -> Extremes:
     """`usual` are the least and the most of u at the probes, as a pilot found them."""
     equation, survey = scheme.equation, scheme.survey
     times, reach = (0, equation.end or 0), np.full(len(equation.variables), np.inf)

@@ -9,22 +9,23 @@ import numpy as np
 from solvers import checks
 from solvers.arrays import Floats
 from solvers.errors import InputError
-from solvers.geometry import surfaces
 from solvers.geometry.edges import nearest_edges
 from solvers.geometry.shapes import Shape
-from solvers.geometry.triangle_tree import nearest_triangles
+from solvers.geometry.surfaces import solid as surfaces
+from solvers.geometry.surfaces.triangle_tree import nearest_triangles
 from solvers.kernels.jit import Kernel
 from solvers.kernels.lanes import WIDTH
-from solvers.models.points.control import Control, Operator, best, fitted
-from solvers.models.points.euler import Euler
+from solvers.models.points.control import Operator, PolynomialControl, best, fitted
+from solvers.models.points.equation import PointEquation
 from solvers.models.points.extremes import extremes
 from solvers.models.points.polynomials import Monomials
-from solvers.models.points.problem import PointEquation, Points
-from solvers.models.points.scheme import Scheme
-from solvers.models.points.spheres import Spheres
-from solvers.models.points.state import POSITION
-from solvers.models.points.survey import Survey
+from solvers.models.points.survey import DomainSurvey
+from solvers.models.points.walks.euler import Euler
+from solvers.models.points.walks.scheme import Scheme
+from solvers.models.points.walks.spheres import Spheres
+from solvers.models.points.walks.state import POSITION
 from solvers.models.sampler import SETUP_STREAM, Extremes, LevelSampler, Noise, Report
+from solvers.problems.points import Points
 
 _COUNTED, _PILOTED = 256, 1024  # the most walks that find a cost, and that try a control variate
 _PILOT_STEPS = 1e5  # that either takes, if its walks are long
@@ -70,9 +71,9 @@ class PointsSampler(LevelSampler):
         self._use(Euler(self._equation, self._operator, self._probes, self.refinement, averaged=False))
 
     def prepare(self) -> float:
-        survey = Survey.of(self._equation, self._probes)
+        survey = DomainSurvey.of(self._equation, self._probes)
         self._scheme.prepare(survey)
-        none = Control(Monomials(survey.window), self._operator, self._probes.shape[1], np.zeros(0))
+        none = PolynomialControl(Monomials(survey.window), self._operator, self._probes.shape[1], np.zeros(0))
         walked = np.flatnonzero(~survey.settled)
         self._piloted, self._control, self._usual = walked[:: len(walked) // _PILOT_PROBES + 1], none, np.zeros(2)
         self._walk_steps = 1.0
@@ -88,14 +89,14 @@ class PointsSampler(LevelSampler):
         self.signature = (*self._scheme.signature, len(self._control.coefficients))
         return self._scheme.taken
 
-    def choose_control(self, none: Control, count: int) -> Control:
+    def choose_control(self, none: PolynomialControl, count: int) -> PolynomialControl:
         """By `count` walks from each of a few probes."""
         if self._whole or not self._operator.usable:
             return none
         fits = fitted(self._equation, self._scheme.survey, none)
         return best(none, fits, lambda control: self._pilot(control, count), self._scheme.free_terms)
 
-    def _pilot(self, control: Control, count: int) -> Floats:
+    def _pilot(self, control: PolynomialControl, count: int) -> Floats:
         noise = Noise(0, SETUP_STREAM + self._scheme.counted_levels + 1, 0, count)
         return np.array([self._at_probe(number, 0, noise, False, control)[0] for number in self._piloted])
 
@@ -117,7 +118,7 @@ class PointsSampler(LevelSampler):
         values = np.array([self._at_probe(number, level, noise, coupled, self._control) for number in numbers])
         return values[:, 0], values[:, 1] if coupled else None
 
-    def _at_probe(self, number: int, level: int, noise: Noise, coupled: bool, control: Control) -> Floats:
+    def _at_probe(self, number: int, level: int, noise: Noise, coupled: bool, control: PolynomialControl) -> Floats:
         """(paths, count)."""
         survey, end = self._scheme.survey, self._equation.end or 0.0
         if survey.settled[number]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from solvers.arrays import Floats
 from solvers.expressions.intervals import magnitude
-from solvers.models.points.problem import PointEquation
+from solvers.models.points.equation import PointEquation
 
 _ROUNDS, _SPLIT = 100, 48  # of halving boxes, and the most that are halved in each
 _SMALL = 0.02  # of the domain: the most that the peaks may fill

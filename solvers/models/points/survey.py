@@ -10,9 +10,9 @@ from solvers.errors import InputError
 from solvers.expressions.expression import COMPARISONS
 from solvers.geometry.domains import Ball, Box, Domain
 from solvers.geometry.shapes import Shape
-from solvers.geometry.surfaces import Solid
+from solvers.geometry.surfaces.solid import Solid
 from solvers.models.points.boundary_cells import BoundaryCells
-from solvers.models.points.problem import PointEquation
+from solvers.models.points.equation import PointEquation
 
 FARTHEST = 8  # deviations that a walk can go, or typical lives that it can last
 _SAMPLES, _ENOUGH = 4000, 400  # points that are tried, and that should fall inside
@@ -21,7 +21,7 @@ _USUAL_REACH = 3.5  # deviations within which nearly all walks stay
 
 
 @dataclass(frozen=True)
-class Survey:
+class DomainSurvey:
     """Walks begin at the `starts`: the probes, moved just inside if they are on a reflecting wall. Those that are
     `settled` are on a Dirichlet one. `distances` are to the boundary, and `clearances` to its Dirichlet parts.
 
@@ -51,7 +51,7 @@ class Survey:
         return np.quantile(np.diagonal(self.a), 0.9, axis=0)
 
     @classmethod
-    def of(cls, equation: PointEquation, probes: Floats) -> "Survey":
+    def of(cls, equation: PointEquation, probes: Floats) -> "DomainSurvey":
         domain, generator = equation.domain, np.random.default_rng(0)
         widths, end = np.ptp(domain.bounds, axis=0), equation.end or 0.0
         if isinstance(domain, Solid):

@@ -9,10 +9,10 @@ from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
 from solvers.fem.batched.readings import FieldSums, Readings
 from solvers.fem.batched.space import Draws
-from solvers.fem.batched.system import System
+from solvers.fem.batched.system import BatchedSystem
 from solvers.kernels.lanes import QUAD
 from solvers.models.random_elliptic.meshes import Meshes
-from solvers.models.random_elliptic.series import Series
+from solvers.models.random_elliptic.series import SpectralSeries
 from solvers.problems.random.equation import RandomEquation
 
 _AT_ONCE = 2**13  # elements times samples, whose matrices stay in the processor's cache
@@ -23,7 +23,7 @@ class Inputs:
 
     def __init__(self, random: RandomEquation, cells: Integers) -> None:
         inputs, extent = random.inputs, np.ptp(random.typical.frame.bounds, axis=0)
-        self.series = {name: Series(each, extent, cells) for name, each in inputs.fields.items()}
+        self.series = {name: SpectralSeries(each, extent, cells) for name, each in inputs.fields.items()}
         amplitudes = [each.amplitudes for each in self.series.values()]
         sizes = np.concatenate([np.empty(0), *(each.ravel() for each in amplitudes)])
         places = len(inputs.parameters) + np.argsort(np.argsort(-sizes, kind="stable"))
@@ -35,14 +35,14 @@ class Inputs:
         self.dimension = len(inputs.parameters) + len(sizes)
 
 
-class Level:
+class MeshLevel:
     """Its solutions are read at the local `probes`, and summed at the points that are `drawn`."""
 
     def __init__(
         self, random: RandomEquation, meshes: Meshes, number: int, inputs: Inputs, probes: Floats, drawn: Floats
     ) -> None:
         self._random, self._series, self._drawn, self._amplifies = random, inputs.series, drawn, meshes.amplifies
-        self.system = System(random, meshes[number], meshes.floats)
+        self.system = BatchedSystem(random, meshes[number], meshes.floats)
         self._readings = Readings(random, self.system, probes)
         nodes = self.system.space.nodes * random.typical.frame.scale
         self._to_nodes = {name: each.interpolation(nodes) for name, each in self._series.items()}

@@ -6,12 +6,12 @@ from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
 from solvers.features.layers import Resolution
 from solvers.features.tracing import Untraceable
-from solvers.fem.refinement import bisect, grade_by_size, triangles_at
+from solvers.fem.adaptivity.refinement import bisect, grade_by_size, triangles_at
 from solvers.geometry.boxes import grid_boxes, nearest_points
-from solvers.geometry.meshes import SubdomainMesh
-from solvers.geometry.meshing import Mesher
+from solvers.geometry.meshing.mesher import Mesher
+from solvers.geometry.meshing.meshes import SubdomainMesh
+from solvers.geometry.meshing.spans import common_refinement
 from solvers.geometry.partition import Partition
-from solvers.geometry.spans import common_refinement
 from solvers.interfaces.matching import follow_edges
 from solvers.interfaces.sizing import Waves
 from solvers.models.random_elliptic.moving import narrowest_moving

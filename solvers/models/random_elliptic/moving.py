@@ -8,9 +8,9 @@ from solvers.features.layers import Resolution, outermost_ridges, ridge_guides
 from solvers.features.seams import SeamFinder
 from solvers.features.spots import SpotFinder
 from solvers.features.tracing import Untraceable
-from solvers.geometry.arrangement import inside
 from solvers.geometry.boxes import grid_boxes
 from solvers.geometry.edges import Edges
+from solvers.geometry.meshing.arrangement import inside
 from solvers.problems.equation import Equation
 from solvers.problems.fields import Field
 from solvers.problems.random.equation import RandomEquation, values_at

@@ -16,11 +16,11 @@ from solvers.errors import InputError
 from solvers.expressions.expression import substitute, variable
 from solvers.fem.batched.space import Space
 from solvers.fem.batched.system import KERNELS
-from solvers.geometry.arrangement import SEAM
 from solvers.geometry.edges import nearest_edges
+from solvers.geometry.meshing.arrangement import SEAM
 from solvers.kernels.jit import Kernel
 from solvers.kernels.lanes import QUAD
-from solvers.models.random_elliptic.level import Inputs, Level
+from solvers.models.random_elliptic.level import Inputs, MeshLevel
 from solvers.models.random_elliptic.meshes import Meshes
 from solvers.models.random_elliptic.refusals import refuse_imbalance, refuse_infinite
 from solvers.models.sampler import MOST_DRAWN, SETUP_STREAM, Extremes, LevelSampler, Noise, Report, Sample
@@ -63,7 +63,7 @@ class RandomEllipticSampler(LevelSampler):
         self.finest, self.signature = meshes.finest, (len(meshes[0]), len(meshes[1]))
         self._factors = random.is_random(*random.operator, random.robin[0])
         self._inputs: dict[int, Inputs] = {}
-        self._levels: dict[int, Level] = {}
+        self._levels: dict[int, MeshLevel] = {}
 
     def kernels(self) -> Sequence[Kernel]:
         return KERNELS
@@ -92,10 +92,10 @@ class RandomEllipticSampler(LevelSampler):
             self._inputs[level] = Inputs(self._random, self.meshes.divisions * 2 ** (level + 1))
         return self._inputs[level]
 
-    def level(self, number: int) -> Level:
+    def level(self, number: int) -> MeshLevel:
         if number not in self._levels:
             points = self._probes, self._drawn.nodes
-            self._levels[number] = Level(self._random, self.meshes, number, self.inputs(number), *points)
+            self._levels[number] = MeshLevel(self._random, self.meshes, number, self.inputs(number), *points)
         return self._levels[number]
 
     def cost(self, level: int, coupled: bool) -> float:

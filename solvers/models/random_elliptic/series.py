@@ -53,7 +53,7 @@ def _rule(smoothness: float, extent: float, cutoff: float) -> tuple[Floats, Floa
     return nodes[:kept], (fine * np.cosh(bent) / np.hypot(1, ratio * np.sinh(bent)))[:kept]
 
 
-class Series:
+class SpectralSeries:
     """A `field` on a box of this `extent`, with the waves that a grid of so many `cells` along each axis resolves.
 
     `amplitudes` (waves along x, waves along y) are those of its normals. A finer series only adds rows and columns.

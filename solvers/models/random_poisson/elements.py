@@ -9,7 +9,7 @@ from solvers.fem.batched import system
 from solvers.fem.batched.space import Draws
 from solvers.geometry.domains import Box
 from solvers.geometry.edges import nearest_edges
-from solvers.geometry.meshing import Mesher
+from solvers.geometry.meshing.mesher import Mesher
 from solvers.geometry.partition import Partition
 from solvers.kernels.lanes import QUAD
 from solvers.problems.elliptic import Dirichlet, Elliptic
@@ -33,7 +33,7 @@ class SeriesOnMesh:
         mesher = Mesher(
             Partition(equation.domain, (1, 1), []), np.full(2, 2 * modes), Layout(equation, 1, 1, []).curves
         )
-        self._system = system.System(random, mesher.mesh(0))
+        self._system = system.BatchedSystem(random, mesher.mesh(0))
         space = self._system.space
         self._probes = space.located(equation.frame.local(points))
         self._places = tuple(np.rint(equation.frame.physical(space.nodes).T / math.pi * 4 * modes).astype(int))

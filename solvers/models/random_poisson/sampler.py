@@ -23,11 +23,22 @@ _BATCH_VALUES = 2**19
 
 @dataclass(frozen=True, kw_only=True)
 class RandomPoisson:
-    """div(a grad u) = sum X_nm sin(n x) sin(m y), with u = 0 on the boundary.
+    """A test problem: div(a grad u) = sum X_nm sin(n x) sin(m y) on (0, pi)^2, with u = 0 on the boundary.
 
-    The X_nm are independent normals of variance k^2 (n^2 + m^2)^(-alpha/2) and mean
-    mean_k (n^2 + m^2)^(-mean_alpha/2). With solver = "fem", log a may be a like series of cosines, with `log_a_k` and
-    `log_a_alpha` for k and alpha. The mean and variance of u are found on a grid of `grid` cells each way.
+    The X_nm are independent normals. For a problem of your own, see `RandomElliptic`.
+
+    Args:
+        k: X_nm has the variance k^2 (n^2 + m^2)^(-alpha/2).
+        alpha: The decay of that variance.
+        mean_k: X_nm has the mean mean_k (n^2 + m^2)^(-mean_alpha/2).
+        mean_alpha: The decay of that mean.
+        solver: "spectral", for a = 1; or "fem".
+        log_a_k: With "fem", log a is a like series of cosines, with this for k.
+        log_a_alpha: And this for alpha.
+        grid: The mean and the variance of u are found on so many cells each way.
+
+    Example:
+        pdd.solve(pdd.RandomPoisson(mean_k=1), 0.01, probes=[(1, 2)])
     """
 
     k: float = 1.0

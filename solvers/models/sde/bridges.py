@@ -18,7 +18,7 @@ from solvers.errors import InputError
 from solvers.expressions.calculus import along
 from solvers.expressions.expression import Expression, apply, number, substitute, substitute_all, variable
 from solvers.expressions.parser import parse
-from solvers.models.sde.problem import System
+from solvers.models.sde.problem import SDESystem
 
 _ZERO, _ONE = number(0), number(1)
 _NUDGE = 2.0**-12  # of a step: how far from its ends the time is taken, to be on one side of a switch
@@ -58,7 +58,7 @@ class Tracker(Protocol):
 
 
 class _Bridge:
-    def __init__(self, system: System, followed: Expression) -> None:
+    def __init__(self, system: SDESystem, followed: Expression) -> None:
         self._followed, rows = followed, dict(zip(system.variables, system.diffusion, strict=True))
         self._motions = sorted({j for name in followed.variables for j in rows.get(name, {})})
         self._loadings = [
@@ -89,7 +89,7 @@ class _Bridge:
 class Minimum:
     """A sample of the least value so far, which takes the exponential variate of this number."""
 
-    def __init__(self, system: System, name: str, followed: Expression, variate: int) -> None:
+    def __init__(self, system: SDESystem, name: str, followed: Expression, variate: int) -> None:
         self._name, self._bridge, self._variate = name, _Bridge(system, followed), variate
         self.starts = {name: system.initially(followed)}
 
@@ -117,7 +117,9 @@ class Passage:
     Given the number of a `variate`, the chance is 0 or 1: a sample of the same.
     """
 
-    def __init__(self, system: System, name: str, condition: Expression, key: str, variate: int | None = None) -> None:
+    def __init__(
+        self, system: SDESystem, name: str, condition: Expression, key: str, variate: int | None = None
+    ) -> None:
         self.survival, self._condition, self._variate = variable(name), condition, variate
         self._name, self._bridge = name, _Bridge(system, _margin(condition, key))
         self.starts = {name: _ONE - system.initially(condition)}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from solvers.expressions.expression import Expression, apply, number, substitute, substitute_all, variable
 from solvers.models.sde.bridges import Step
 from solvers.models.sde.observables import Observables
-from solvers.models.sde.problem import System
+from solvers.models.sde.problem import SDESystem
 
 _ZERO = number(0)
 
@@ -36,7 +36,7 @@ class Coupling:
     """`scheme` is one step of the system. With `antithetic`, the fine value is the mean over a second path too, which
     takes the fine increments of each coarse step in reverse. That cancels the Levy areas (Giles and Szpruch, 2014)."""
 
-    def __init__(self, system: System, scheme: Sequence[Expression], observables: Observables) -> None:
+    def __init__(self, system: SDESystem, scheme: Sequence[Expression], observables: Observables) -> None:
         self._system, self._scheme, self._observables = system, scheme, observables
         self._tracked = {name: value for each in observables.trackers for name, value in each.starts.items()}
 

@@ -11,8 +11,8 @@ from solvers.expressions.expression import COMPARISONS, Expression, number, rebu
 from solvers.expressions.intervals import JUMPING, bounds
 from solvers.models.sampler import Extremes
 from solvers.models.sde.machine import Legs
-from solvers.models.sde.problem import System
-from solvers.models.sde.survey import Survey, finite_sizes
+from solvers.models.sde.problem import SDESystem
+from solvers.models.sde.survey import TrialPaths, finite_sizes
 
 _GAINS = (1, 1.3, 1.6, 2, 2.5, 3)  # of the noise
 _PATHS, _STEPS = (64, 512), 2e6  # the fewest and the most for each gain; and their steps in all
@@ -21,7 +21,7 @@ _POLYNOMIAL = ("number", "variable", "negate", *"+-*")
 _NEAR = 0.05  # the share of the samples that are taken to be at a switch
 
 
-def extremes(system: System, survey: Survey, legs: Legs, sampled: Sequence[Expression]) -> Extremes:
+def extremes(system: SDESystem, survey: TrialPaths, legs: Legs, sampled: Sequence[Expression]) -> Extremes:
     """Paths with amplified noise reach, in a few hundred samples, what is otherwise met once in 1e15.
 
     `sampled` are the quantities as the levels take them, which may no longer jump.
@@ -50,7 +50,7 @@ def extremes(system: System, survey: Survey, legs: Legs, sampled: Sequence[Expre
     return Extremes(np.array(chances), np.array(sizes), ranges, np.array(jumps) * np.any(sizes, axis=0))
 
 
-def _noisy(system: System) -> set[str]:
+def _noisy(system: SDESystem) -> set[str]:
     """The variables that the noise reaches."""
     sources = dict(zip(system.variables, system.drift, strict=True))
     sources |= {each.variable: each.expression for each in system.path}

@@ -7,7 +7,7 @@ from functools import partial
 from solvers.expressions.expression import Expression, apply, number, substitute, variable
 from solvers.models.sde.bridges import Integral, Minimum, Passage, Tracker
 from solvers.models.sde.conditioning import Conditioner, NoClosedForm, Threshold, given_passed, thresholds
-from solvers.models.sde.problem import PathQuantity, System
+from solvers.models.sde.problem import PathQuantity, SDESystem
 
 _ZERO, _ONE = number(0), number(1)
 
@@ -19,7 +19,7 @@ class Observables:
     that depends on a bridge, its path quantity. A step takes `variates` exponential variates for each of its parts.
     """
 
-    def __init__(self, system: System, expressions: Sequence[Expression], conditioned: bool) -> None:
+    def __init__(self, system: SDESystem, expressions: Sequence[Expression], conditioned: bool) -> None:
         self._system, self.conditioned = system, conditioned
         self._trackers: dict[str, tuple[PathQuantity, Tracker]] = {}
         self.variates = 0

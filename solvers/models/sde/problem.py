@@ -41,12 +41,13 @@ class SDE:
             "first_time" at which a condition holds, which is infinite if it never does.
         scheme: "milstein" or "euler".
         steps: Those of level 0; by default they are chosen by their cost. Steps also end wherever a term switches.
+        parameters: Names for numbers, expressions or lists of them.
         random: Uncertain parameters, by name, which each path draws once. Any expression may use them, those of the
             first `state` too. A function takes them after the state.
 
     Example:
-        SDE({"S": 100}, drift={"S": "0.05*S"}, diffusion={"S": "0.2*S"},
-            path={"low": {"minimum": "S"}}, quantity="max(S - 100, 0)*(low > 85)")
+        pdd.SDE({"S": 100}, drift={"S": "0.05*S"}, diffusion={"S": "0.2*S"},
+                path={"low": {"minimum": "S"}}, quantity="max(S - 100, 0)*(low > 85)")
     """
 
     state: Mapping[str, float | str | Sequence[float | str]]
@@ -74,7 +75,7 @@ class PathQuantity:
     key: str
 
 
-class System:
+class SDESystem:
     """Expressions are in t and the `variables` x0, x1, ...; the `quantities` also in those of the `path`.
 
     Row i of `diffusion` holds the terms b_ij that are not zero, by j. The motions W_j are `factor` times independent

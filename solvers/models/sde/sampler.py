@@ -20,8 +20,8 @@ from solvers.models.sde.coupling import Coupling
 from solvers.models.sde.extremes import extremes
 from solvers.models.sde.machine import Legs, Machine, Randomness
 from solvers.models.sde.observables import Observables
-from solvers.models.sde.problem import SDE, System
-from solvers.models.sde.survey import Survey
+from solvers.models.sde.problem import SDE, SDESystem
+from solvers.models.sde.survey import TrialPaths
 from solvers.models.time_grid import merged, steps_between
 
 _FORECAST_MARGIN = 8  # a forecast has a fixed number of levels, so its coarsest must be accurate, not only stable
@@ -40,7 +40,7 @@ class SDESampler(LevelSampler):
     weak_order, quasi, lanes = 1.0, True, WIDTH
 
     def __init__(self, problem: SDE, refinement: int = 2, fixed_levels: bool = False) -> None:
-        self.refinement, self.system, self._fixed_levels = refinement, System(problem), fixed_levels
+        self.refinement, self.system, self._fixed_levels = refinement, SDESystem(problem), fixed_levels
         self._given = None if problem.steps is None else checks.whole("model.steps", problem.steps, 1, _MOST_STEPS)
         self.times, self._antithetic, self._corrected = len(self.system.times), False, False
         self.batch_samples = max(LevelSampler.batch_samples // len(self.system.quantities) // self.times, 256)
@@ -55,7 +55,7 @@ class SDESampler(LevelSampler):
     def _use(self, scheme: Sequence[Expression]) -> None:
         self._coupling = Coupling(self.system, scheme, self._observables)
         self._machines: dict[int, Machine] = {}
-        self._survey = Survey(self.system, scheme, self._machine(1).operations)
+        self._survey = TrialPaths(self.system, scheme, self._machine(1).operations)
 
     def _machine(self, split: int) -> Machine:
         if split not in self._machines:

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from solvers.expressions.calculus import along
 from solvers.expressions.expression import Expression, apply, number, substitute_all, variable
-from solvers.models.sde.problem import System
+from solvers.models.sde.problem import SDESystem
 
 _ZERO = number(0)
 _SINGULAR = ("sqrt", "^", "/", "log", "call")  # whose slopes can be infinite where their values are not
 
 
-def step(system: System) -> list[Expression]:
+def step(system: SDESystem) -> list[Expression]:
     """The next state. With g = b w and c = E[(g . grad) g] / h, for Ito's calculus that is
 
         Euler:     x + a h + g,
@@ -30,7 +30,7 @@ def step(system: System) -> list[Expression]:
     ]
 
 
-def corrected(system: System, predicted: Sequence[Expression]) -> list[Expression]:
+def corrected(system: SDESystem, predicted: Sequence[Expression]) -> list[Expression]:
     """With the drift by the classical Runge-Kutta method. Its last two stages take the noise of the `predicted` state.
 
     That has the weak order 2 if the noise is additive, and keeps the phase of an oscillation if the noise is small.
@@ -44,18 +44,18 @@ def corrected(system: System, predicted: Sequence[Expression]) -> list[Expressio
     return [x + (a + d + (b + c) * 2.0) * (h / 6.0) for x, a, b, c, d in zip(shaken, *stages, strict=True)]
 
 
-def noise(system: System, prefix: str) -> list[Expression]:
+def noise(system: SDESystem, prefix: str) -> list[Expression]:
     """b w, for increments whose names have this prefix."""
     return [sum((each * variable(f"{prefix}{j}") for j, each in row.items()), _ZERO) for row in system.diffusion]
 
 
-def moved_along(system: System, expressions: Sequence[Expression], moves: Sequence[Expression]) -> list[Expression]:
+def moved_along(system: SDESystem, expressions: Sequence[Expression], moves: Sequence[Expression]) -> list[Expression]:
     """(moves . grad) of each expression."""
     direction = dict(zip(system.variables, moves, strict=True))
     return along(expressions, lambda name: direction.get(name, _ZERO))
 
 
-def _mean_corrections(system: System) -> list[Expression]:
+def _mean_corrections(system: SDESystem) -> list[Expression]:
     """c_i = sum over j and k of rho_jk (b_k . grad) b_ij, for the columns b_k of b and the correlation rho."""
     correlation, rows = system.factor @ system.factor.T, dict(zip(system.variables, system.diffusion, strict=True))
     columns: dict[int, dict[int, Expression]] = {}

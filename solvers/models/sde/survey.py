@@ -14,7 +14,7 @@ from solvers.models.sde import schemes
 from solvers.models.sde.coupling import Coupling
 from solvers.models.sde.machine import Legs, Machine, Randomness
 from solvers.models.sde.observables import Observables
-from solvers.models.sde.problem import System
+from solvers.models.sde.problem import SDESystem
 from solvers.models.time_grid import resolving_times, steps_between
 
 _STIFFNESS = 0.5  # the step times the fastest rate, for a step that is safely stable
@@ -25,10 +25,10 @@ _AMPLIFIED, _MOST_SURVEYED = 1.5, 2**15  # the ratio of two spreads; and the ste
 _CLOSE = 0.25  # the mean square change from doubling the step, over the variance, for a level that may still pay
 
 
-class Survey:
+class TrialPaths:
     """`scheme` is one step of the system. `operations` are those of an interpreter that is needed anyway."""
 
-    def __init__(self, system: System, scheme: Sequence[Expression], operations: frozenset[str]) -> None:
+    def __init__(self, system: SDESystem, scheme: Sequence[Expression], operations: frozenset[str]) -> None:
         self._system, self._scheme = system, scheme
         self.names = [*system.variables, *(each.variable for each in system.path)]
         followed = Observables(system, list(map(variable, self.names)), conditioned=False)

@@ -13,12 +13,12 @@ from solvers.errors import InputError
 from solvers.expressions.expression import Expression, apply, linearise, number, rebuilt, variable
 from solvers.expressions.intervals import JUMPING
 from solvers.expressions.names import as_expression, resolve_names
-from solvers.problems.boundary import Entry
 from solvers.problems.elliptic import Elliptic, Source
 from solvers.problems.equation import Equation
 from solvers.problems.fields import COORDINATES, Field
 from solvers.problems.outputs import SOLUTION, read_outputs
 from solvers.problems.random.inputs import Input, RandomInputs
+from solvers.problems.terms import Entry
 
 # In standard deviations. It is no round number, so that no term of the data vanishes by chance.
 _TYPICAL, _STAGGER = 0.4871, 0.137
@@ -26,13 +26,17 @@ _TYPICAL, _STAGGER = 0.4871, 0.137
 
 @dataclass(frozen=True)
 class RandomElliptic:
-    """An elliptic `problem` in the plane, whose expressions may use the names in `random`.
+    """An elliptic problem in the plane with uncertain inputs.
 
-    So may the strengths of its sources. The estimate holds a statistic of u at each probe, and then of each output.
+    The estimate holds the mean, or another statistic, of u at each probe and then of each output.
+
+    Args:
+        problem: An `Elliptic`, whose expressions and source strengths may use the names in `random`.
+        random: By name, each a `Normal`, a `LogNormal`, a `Uniform` or a `GaussianField`. They are independent.
 
     Example:
-        RandomElliptic(Elliptic(Box((0, 0), (1, 1)), k="exp(g)", f="-q", boundary=Dirichlet(0)),
-                       {"g": GaussianField("matern", length=0.2), "q": Uniform(1, 2)})
+        plate = pdd.Elliptic(pdd.Box((0, 0), (1, 1)), k="exp(g)", f=-1, boundary=pdd.Dirichlet(0))
+        pdd.solve(pdd.RandomElliptic(plate, {"g": pdd.GaussianField("matern", length=0.2)}), 0.01, probes=[(0.5, 0.5)])
     """
 
     problem: Elliptic

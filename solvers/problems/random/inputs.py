@@ -17,7 +17,15 @@ _SMOOTHNESS = 0.1, 50  # a rougher field converges too slowly, and a smoother on
 
 @dataclass(frozen=True)
 class Normal:
-    """A normal parameter, with this `mean` and this standard `deviation`."""
+    """A random parameter with a normal distribution.
+
+    Args:
+        mean: Its mean.
+        deviation: Its standard deviation.
+
+    Example:
+        pdd.Normal(0.05, 0.01)
+    """
 
     mean: float
     deviation: float
@@ -25,7 +33,15 @@ class Normal:
 
 @dataclass(frozen=True)
 class LogNormal:
-    """A positive parameter, whose natural logarithm is normal with this `mean` and this standard `deviation`."""
+    """A positive random parameter, whose natural logarithm is normal.
+
+    Args:
+        mean: That of the logarithm, so the median is exp(mean).
+        deviation: The standard deviation of the logarithm.
+
+    Example:
+        pdd.LogNormal(0, 0.5)
+    """
 
     mean: float
     deviation: float
@@ -33,7 +49,15 @@ class LogNormal:
 
 @dataclass(frozen=True)
 class Uniform:
-    """A parameter that is uniform from `low` to `high`."""
+    """A random parameter with a uniform distribution.
+
+    Args:
+        low: Its least value.
+        high: Its greatest value.
+
+    Example:
+        pdd.Uniform(1, 2)
+    """
 
     low: float
     high: float
@@ -41,13 +65,17 @@ class Uniform:
 
 @dataclass(frozen=True)
 class GaussianField:
-    """A stationary Gaussian field in the plane, of mean zero. Its covariance at r lengths apart is `variance` times
+    """A stationary Gaussian random field in the plane, of mean zero.
 
-        "matern":       2^(1 - nu) / Gamma(nu) z^nu K_nu(z), for z = sqrt(2 nu) r and the `smoothness` nu (default 1.5),
-        "exponential":  exp(-r), which is nu = 1/2,
-        "gaussian":     exp(-r^2 / 2), which is the limit of a large nu.
+    Args:
+        covariance: How the correlation falls, at r lengths apart. "exponential" is exp(-r), and "gaussian" is
+            exp(-r^2 / 2). "matern" is 2^(1 - nu) z^nu K_nu(z) / Gamma(nu), for z = sqrt(2 nu) r.
+        length: The correlation length, or those along x and y.
+        variance: At each point.
+        smoothness: nu, for "matern". The default is 1.5.
 
-    `length` is one number, or those along x and y. For example `GaussianField("matern", length=0.2)`.
+    Example:
+        pdd.GaussianField("matern", length=0.2)
     """
 
     covariance: str

@@ -8,15 +8,13 @@ import numpy as np
 from solvers import checks
 from solvers.arrays import Floats
 from solvers.errors import InputError
-from solvers.expressions.calculus import differentiate, second_order
 from solvers.expressions.intervals import JUMPING
 from solvers.expressions.names import resolve_names
 from solvers.geometry.cells import solid_box
-from solvers.problems.boundary import read_conditions
 from solvers.problems.elliptic import Elliptic, Source
 from solvers.problems.equation import checked_frame
-from solvers.problems.fields import SOLID_COORDINATES, Field, as_components, as_field, refuse_unsupported
-from solvers.problems.materials import Materials
+from solvers.problems.fields import SOLID_COORDINATES, Field, as_field, refuse_unsupported
+from solvers.problems.terms import Terms
 
 
 class SolidEquation:
@@ -34,21 +32,19 @@ class SolidEquation:
         self.periodic = sorted({"xyz".index(checks.choice("domain.periodic", each, tuple("xyz"))) for each in axes})
         for name, data in problem.parameters.items() if isinstance(problem.parameters, Mapping) else ():
             refuse_unsupported(data, f"parameters.{name}", problem.parameters)
-        self.names, field = resolve_names(problem.parameters, SOLID_COORDINATES), self.field
+        self.names = resolve_names(problem.parameters, SOLID_COORDINATES)
 
-        self.materials = materials = Materials(problem.materials, self.box, field)
-        self.divergence_form, self.diffusion_key, self.a = materials.with_diffusion(problem)
+        terms = Terms(problem, self.field, "xyz")
+        self.materials, self.divergence_form, self.diffusion_key = (
+            terms.materials,
+            terms.divergence_form,
+            terms.diffusion_key,
+        )
+        self.a, self.b, self.c, self.f, self.exact = terms.a, terms.b, terms.c, terms.f, terms.exact
         steps = (step for row in self.a for each in row for step in each.expression.program)
         if not self.divergence_form and any(each.operation in JUMPING for each in steps):
             raise InputError("equation.a", "may not jump; for div(k grad u), give k in its place")
-        drift = (0, 0, 0) if isinstance(problem.b, tuple) and problem.b == Elliptic.b else problem.b
-        self.b = materials.drift(as_components(drift, "equation.b", field, 3))
-        self.c = materials.scalar("c", field(problem.c, "equation.c"))
-        self.exact = None if problem.exact is None else field(problem.exact, "equation.exact")
-        derived = problem.f is None and self.exact is not None
-        source = self._manufactured_source() if derived else field(0 if problem.f is None else problem.f, "equation.f")
-        self.f = materials.scalar("f", source)
-        self.entries = read_conditions(problem.boundary, self.exact, field)
+        self.entries = terms.conditions
         for entry in (each for each in self.entries if each.tag is not None):
             raise InputError(f"{entry.key}.tag", "a box has no tags, so use `where`")
         rows = [
@@ -65,20 +61,6 @@ class SolidEquation:
         """The coefficients and the source, as far as they vary."""
         fields = [*(each for row in self.a for each in row), *self.b, self.c, self.f]
         return list({id(each): each for each in fields if each.constant is None}.values())
-
-    def _manufactured_source(self) -> Field:
-        assert self.exact
-        if any(each.functions for each in [self.exact, self.c, *self.b, *(each for row in self.a for each in row)]):
-            raise InputError(
-                "equation.f", "can be derived only if `exact` and the coefficients are expressions; give f"
-            )
-        a, u = [[each.expression for each in row] for row in self.a], self.exact.expression
-        drift = [each.expression for each in self.b]
-        if self.divergence_form:
-            drift = [sum((differentiate(a[i][j], name) for i, name in enumerate("xyz")), drift[j]) for j in range(3)]
-        return Field(
-            "equation.f (derived from equation.exact)", second_order(u, a, drift, "xyz") + self.c.expression * u
-        )
 
 
 def values_at(field: Field, coordinates: Sequence[Floats]) -> Floats:

@@ -27,6 +27,7 @@ def test_a_side_keeps_every_group_that_it_is_in_whatever_its_orientation(form):
     assert [each["value"] for each in result.outputs.values()] == pytest.approx([-0.5, -1, -0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cable-2", "cable-2-quads", "cable-3"])
 def test_curved_sides_and_groups_of_cells(name):
     """Straight sides would be 3e-3 off."""

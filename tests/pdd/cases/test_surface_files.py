@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks.closed_surfaces import prism
-from solvers.geometry.surfaces import Solid
+from solvers.geometry.surfaces.solid import Solid
+from tests.references.closed_surfaces import prism
 
 BLOCK = prism([(0, 0), (0.7, 0), (0.7, 0.3), (0, 0.3)], 0.1)
 BOUNDS = [[0, 0, 0], [0.7, 0.3, 0.1]]

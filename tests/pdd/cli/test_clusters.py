@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import pdd
-from benchmarks.report import launcher
+from tests.processes import launcher
 
 JOBS = Path(__file__).parents[3] / "jobs"
 STEP = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"}
@@ -26,6 +26,7 @@ def test_a_job_requeues_only_itself(variables, requeued):
     assert (done.returncode, done.stdout) == (75, f"requeue {requeued}\n")
 
 
+@pytest.mark.slow
 def test_a_run_that_overwrites_resumes_itself_and_no_other(command):
     line = "run", "european", "--set", "tolerance=2e-5", "-o", "out", "--max-time", 4
     runs = [
@@ -50,6 +51,7 @@ def test_a_launcher_that_gives_no_size(variables):
     assert (report.count("ranks  "), "ranks     2 on" in report) == (1, True)
 
 
+@pytest.mark.slow
 def test_a_suspended_run_does_not_hold_up_another(command, tmp_path):
     environment = {**os.environ, "PDD_CACHE_DIR": str(tmp_path / "cache")}
     line = [sys.executable, "-m", "pdd", "run", "rod", "--set", "tolerance=0.1", "-q"]

@@ -4,14 +4,15 @@ from pathlib import Path
 import pytest
 
 import pdd
-from benchmarks.resilience import bits, kill_and_resume
+from tests.processes import bits, kill_and_resume
 
 STORED = Path(__file__).parents[2] / "stored" / "format-4"
 HANDLE = ["handle", "--set", "tolerance=0.6", "--set", "probes=[[0, 0.04, 0]]"]
 
 
+@pytest.mark.slow
 def test_a_surface_gives_the_same_bits_on_three_ranks_and_after_a_kill(command, tmp_path):
-    assert command("run", *HANDLE, "-o", "whole", ranks=3).returncode == 0
+    assert command("run", *HANDLE, "-o", "whole", ranks=3, plots=True).returncode == 0
     assert kill_and_resume(HANDLE, tmp_path / "broken", 1)[0] == 1
     assert bits(tmp_path / "whole") == bits(tmp_path / "broken")
     assert (tmp_path / "whole" / "solution.png").exists()

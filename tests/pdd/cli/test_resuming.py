@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks.resilience import JOBS, bits, kill_and_resume, start, wait_for_progress
-from pdd.results import checkpoint
+from pdd.results.files import checkpoint
+from tests.processes import JOBS, bits, kill_and_resume, start, wait_for_progress
 
 SHORT = ["dispersion", "--set", "tolerance=1e-4"]
 STORED = Path(__file__).parents[2] / "stored" / "format-1"
@@ -36,6 +36,7 @@ def stop(folder, number=signal.SIGUSR1, ranks=1, words=SHORT):
     return process.communicate()[1], process.returncode
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [
@@ -53,6 +54,7 @@ def test_kills_leave_the_bits_alone(words, tmp_path):
     assert not list((tmp_path / "broken").glob("*checkpoint*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "ranks"), [(signal.SIGUSR1, 2), (signal.SIGTERM, 2), (signal.SIGINT, 1)])
 def test_a_signal_stops_the_run_and_the_same_command_resumes(number, ranks, tmp_path, unbroken):
     message, status = stop(tmp_path, number, ranks)
@@ -61,6 +63,7 @@ def test_a_signal_stops_the_run_and_the_same_command_resumes(number, ranks, tmp_
     assert bits(tmp_path) == unbroken
 
 
+@pytest.mark.slow
 def test_the_time_limit_stops_a_long_run_whose_folder_is_then_kept_for_it(command, tmp_path):
     long = start(["dispersion", "--set", "tolerance=2e-6", "--max-time", "12"], tmp_path / "out", 1)
     wait_for_progress(long, tmp_path / "out")
@@ -72,6 +75,7 @@ def test_the_time_limit_stops_a_long_run_whose_folder_is_then_kept_for_it(comman
     assert "unfinished run of another case, which differs in tolerance" in refused.stderr
 
 
+@pytest.mark.slow
 def test_a_truncated_checkpoint_falls_back_on_the_one_before(tmp_path, unbroken):
     stop(tmp_path / "one")
     os.truncate(tmp_path / "one" / checkpoint.NAME, 500)
@@ -83,6 +87,7 @@ def test_a_truncated_checkpoint_falls_back_on_the_one_before(tmp_path, unbroken)
     assert (status, "--overwrite" in message) == (2, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room", [1000, 30_000], ids=["for the checkpoint", "for the result"])
 def test_no_room_on_the_disk(room, tmp_path, unbroken):
     stop(tmp_path)
@@ -96,6 +101,7 @@ def test_no_room_on_the_disk(room, tmp_path, unbroken):
     assert bits(tmp_path) == unbroken
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["mlmc", "mc"])
 def test_a_result_is_continued_with_its_samples_and_never_replaced_unasked(command, tmp_path, estimator):
     words = ["run", "european", "-o", "out", "--set", f"method.estimator={estimator}", "--set"]
@@ -137,6 +143,7 @@ def test_a_stored_checkpoint_of_format_1_resumes(command, tmp_path):
     assert pdd.load(tmp_path / "out").estimate[0] == pytest.approx(10.450584, abs=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "words", "exact"),
     [
@@ -185,6 +192,7 @@ def test_stored_results_of_later_formats_open_whole(name):
     assert set(result.plot()) == {"solution", "convergence"}
 
 
+@pytest.mark.slow
 def test_a_stored_multilevel_result_and_checkpoint_of_format_3(command, tmp_path):
     result = pdd.load(STORED.with_name("format-3") / "barrier.h5")
     assert set(result.plot()) == {"estimates", "levels", "paths", "histogram"}
@@ -195,6 +203,7 @@ def test_a_stored_multilevel_result_and_checkpoint_of_format_3(command, tmp_path
     assert pdd.load(tmp_path / "out").estimate[0] == pytest.approx(9.94927, abs=0.006)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("folder", "from_start"), [("format-2", True), ("format-3", False), ("format-4", False)])
 def test_stored_checkpoints_of_later_formats_finish(folder, from_start, command, tmp_path):
     shutil.copytree(STORED.with_name(folder) / "stopped", tmp_path / "out")
@@ -204,6 +213,7 @@ def test_stored_checkpoints_of_later_formats_finish(folder, from_start, command,
     assert pdd.load(tmp_path / "out").estimate[0] == pytest.approx(1.0267919261073, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_stored_checkpoint_in_three_dimensions_resumes(command, tmp_path):
     shutil.copytree(STORED.with_name("format-4") / "stopped-solid", tmp_path / "out")
     done = command("run", "iron-bar", "-o", "out", ranks=2)

@@ -8,18 +8,17 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks.report import launcher
-from benchmarks.resilience import bits
-from pdd import examples
+from tests.processes import bits, launcher
 
 
+@pytest.mark.slow
 def test_the_same_bits_with_no_launcher_and_on_1_2_3_and_5_ranks(command, tmp_path):
     results, x = [], np.linspace(0, 1, 30)
     one_rank = [*launcher(2)[:-1], "1", sys.executable, "-m", "pdd", "run", "plume", "-q", "-o", tmp_path / "0"]
     assert subprocess.run(one_rank, timeout=200).returncode == 0
     for ranks in (0, 1, 2, 3, 5):
         if ranks:
-            assert command("run", "plume", "-o", ranks, ranks=ranks).stdout.count("round  1:") == 1
+            assert command("run", "plume", "-o", ranks, ranks=ranks, plots=ranks == 5).stdout.count("round  1:") == 1
         results.append(pdd.load(tmp_path / str(ranks)))
         assert results[-1].summary["ranks"] == max(ranks, 1)
         assert results[-1].summary["rounds"] == results[0].summary["rounds"]
@@ -28,6 +27,7 @@ def test_the_same_bits_with_no_launcher_and_on_1_2_3_and_5_ranks(command, tmp_pa
     assert {each.name for each in (tmp_path / "5").iterdir()} >= files
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("control", ["residual", "direct"])
 def test_the_same_bits_with_holes_walls_and_refinement_across_interfaces(control, command, tmp_path):
     words = ["run", "bracket", "--set", "tolerance=1e-5", "--set", "domain.subdomains=[5, 4]", "--set"]
@@ -36,6 +36,7 @@ def test_the_same_bits_with_holes_walls_and_refinement_across_interfaces(control
     assert bits(tmp_path / "1") == bits(tmp_path / "3")
 
 
+@pytest.mark.slow
 def test_the_same_bits_with_materials_sources_periodic_sides_and_outputs(command, tmp_path):
     (tmp_path / "cell.toml").write_text("""
         kind = "elliptic"
@@ -55,20 +56,14 @@ def test_the_same_bits_with_materials_sources_periodic_sides_and_outputs(command
     assert pdd.load(tmp_path / "1").outputs == pdd.load(tmp_path / "5").outputs
 
 
-@pytest.mark.parametrize("name", examples.names())
-def test_every_example_meets_its_tolerance(name):
-    result = pdd.solve(name)
-    assert result.converged
-    if "true_error" in result.summary:
-        assert result.summary["true_error"] <= result.summary["tolerance"]
-
-
+@pytest.mark.slow
 def test_an_example_can_be_copied_run_and_plotted(command, tmp_path):
     assert "torsion" in command("examples").stdout
     (tmp_path / "mine.toml").write_text(command("examples", "torsion").stdout)
-    done = command("run", "mine.toml", "--set", "tolerance=1e-3", "--quiet")
+    done = command("run", "mine.toml", "--set", "tolerance=1e-3", "--quiet", plots=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
-    (tmp_path / "mine-out/solution.png").unlink()
+    assert command("run", "mine.toml", "--set", "tolerance=1e-3", plots=False).returncode == 0
+    assert not list((tmp_path / "mine-out").glob("*.png"))
     assert command("plot", "mine-out").returncode == 0
     assert (tmp_path / "mine-out/solution.png").read_bytes().startswith(b"\x89PNG")
 
@@ -102,6 +97,7 @@ def test_one_process_needs_no_mpi_library(command):
     assert command("run", "disc", env={**os.environ, "MPI4PY_LIBMPI": "/nowhere/libmpi.so"}).returncode == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_a_terminal_gets_a_live_bar_and_a_log_does_not(command, tmp_path, ranks):
     ours, theirs = pty.openpty()

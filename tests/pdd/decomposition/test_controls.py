@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks.problems import HARD, VARIABLE, WALLED, Manufactured, random_problem, tiles
 from pdd.decomposition.distributed import DistributedSolution
 from pdd.decomposition.flux import corrections
 from pdd.decomposition.flux.estimates import AdaptiveWorker
@@ -16,12 +15,14 @@ from pdd.decomposition.subdomains import largest_error
 from pdd.sampling.launch import launch
 from solvers.interfaces.subdomain import Subdomain
 from solvers.problems.equation import Equation
+from tests.references.manufactured import HARD, VARIABLE, WALLED, Manufactured, random_problem, tiles
 
 SQUARE = pdd.Box((0, 0), (1, 1))
 ROD = pdd.Elliptic(pdd.Ball((0, 0), 0.005), k=200, f=-1e5, boundary=pdd.Robin(5, 100))
 FIBRES = Manufactured(SQUARE, "sin(3*x + 1)*exp(y) + cos(5*x*y)", {"a": [[1, 0], [0, 1e-6]]}, (12, 12))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*HARD, *WALLED])
 def test_the_direct_solve_is_within_the_tolerance_without_a_step(name):
     known = {**HARD, **WALLED}[name]
@@ -38,6 +39,7 @@ def test_both_controls_solve_the_same_system():
     np.testing.assert_allclose(by_walks["nodal_values"], direct["nodal_values"], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("control", [None, "direct"])
 @pytest.mark.parametrize("seed", range(1000, 1006))
 def test_random_problems(seed, control):
@@ -78,6 +80,7 @@ def test_rounds_that_stall_give_way_early():
     assert len(summary["rounds"]) < 100
 
 
+@pytest.mark.slow
 def test_walks_that_were_asked_for_are_not_replaced(command, tmp_path):
     case = "domain={ball={center=[0, 0], radius=1}}", "boundary=[{robin={coefficient=1e-6}}]", "method.control=residual"
     done = command("run", "torsion", "-o", "out", *(word for each in case for word in ("--set", each)), ranks=2)
@@ -86,6 +89,7 @@ def test_walks_that_were_asked_for_are_not_replaced(command, tmp_path):
     assert pdd.load(tmp_path / "out").summary["method"]["control"] == "residual"
 
 
+@pytest.mark.slow
 def test_the_walks_keep_the_rounds_level_as_the_subdomains_grow(monkeypatch):
     def rounds(count):
         return len(tiles(count).solve(1e-5, control="residual").summary["rounds"])

@@ -2,9 +2,10 @@
 
 import pytest
 
-from benchmarks.everyday import EVERYDAY
+from tests.references.everyday import EVERYDAY
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVERYDAY)
 def test_everyday_problems(name):
     known = EVERYDAY[name]

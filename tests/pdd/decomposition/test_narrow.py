@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pdd
-from benchmarks.parts import NARROW_KINDS, SQUARE, Part, narrow, shell
+from tests.references.parts import NARROW_KINDS, SQUARE, Part, narrow, shell
 
 ENDS = [pdd.Dirichlet(0, "x < 1e-9"), pdd.Dirichlet(1, "x > 1 - 1e-9"), pdd.Neumann(0)]
 
@@ -18,6 +18,7 @@ def assert_solved(part, tolerance, **options):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [each for each in NARROW_KINDS if each != "shell"])
 @settings(max_examples=4)
 @given(seed=st.integers(0, 10**6))
@@ -49,6 +50,7 @@ def test_a_layer_that_no_mesh_can_follow_is_admitted():
     assert "equation.f has a feature" in result.cause
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "exact"),
     [
@@ -96,6 +98,7 @@ def test_a_point_right_beside_the_tip_of_a_slit_is_inside():
     np.testing.assert_allclose(result(0, [near, -near]), [np.sqrt(near / 2)] * 2, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "tolerance"), [(20_000, 1e-6), (400, 2e-6)])
 @pytest.mark.parametrize("wall", [pdd.Dirichlet(0), pdd.Robin(1, 0)])
 def test_a_fine_polygon_costs_little_and_is_not_taken_for_its_circle(count, tolerance, wall):
@@ -108,6 +111,7 @@ def test_a_fine_polygon_costs_little_and_is_not_taken_for_its_circle(count, tole
     assert count == 400 or result.summary["elements"] < 300
 
 
+@pytest.mark.slow
 def test_a_python_function_is_called_only_in_the_domain_and_its_resolution_is_stated():
     def within(x, y):
         assert ((x**2 + y**2 <= 1) & ~((x > 0.2) & (x < 0.5) & (y > 0.1) & (y < 0.3))).all()

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks import parts, tensor_fem
-from benchmarks.parts import SQUARE
+from tests.references import parts, tensor_fem
+from tests.references.parts import SQUARE
 
 PARTS = {
     "wall with a foil": parts.layered_wall([0.0125, 1e-5, 0.1, 0.2], [0.2, 1e-4, 0.035, 2]),
@@ -26,6 +26,7 @@ def assert_outputs(part, result):
         assert abs(result.outputs[name]["value"] - exact) <= result.outputs[name]["error"] < 1e-2 * abs(exact), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PARTS)
 def test_exact_answers(name):
     result = (part := PARTS[name]).solve(1e-5)
@@ -109,6 +110,7 @@ def test_fluxes_balance_the_source_however_coarse_the_mesh(subdomains):
     assert (sum(fluxes), fluxes[-1]) == pytest.approx((0.25 - 2, 0.75), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_an_output_is_refined_for_until_it_meets_its_own_tolerance():
     def solve(tolerance):
         outputs = [pdd.Output("current", flux="anode", tolerance=tolerance)]

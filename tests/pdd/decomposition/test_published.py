@@ -4,18 +4,20 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks.problems import DISC, HARD, Manufactured, tiles
-from benchmarks.published import biases, nodal_errors, order, solve
 from pdd.decomposition.published.costs import nodal_tolerance
 from pdd.decomposition.published.regression import gamma_line, normal_line
 from solvers.walks.euler import SHIFT
+from tests.references.manufactured import DISC, HARD, Manufactured, tiles
+from tests.references.published import biases, nodal_errors, order, solve
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shift", "expected"), [(SHIFT, 1), (0, 0.5)])
 def test_weak_order(shift, expected):
     assert order(biases(shift, 150_000)) == pytest.approx(expected, abs=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("control", "tolerance"), [("none", 0.15), ("pathwise", 0.04)])
 def test_nodal_errors_are_within_the_nodal_tolerance(control, tolerance):
     errors = np.array([nodal_errors(DISC, solve(control, tolerance, seed=seed)) for seed in range(6)])
@@ -39,6 +41,7 @@ def test_a_given_schedule_and_approximation_are_followed():
     assert exact["variance"] < wrong["variance"] / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("control", ["none", "pathwise"])
 def test_a_global_tolerance_is_met_everywhere(control):
     known = tiles(2)
@@ -47,6 +50,7 @@ def test_a_global_tolerance_is_met_everywhere(control):
     assert known.error(result) < result.error <= 0.05
 
 
+@pytest.mark.slow
 def test_interfaces_get_more_nodes_where_a_global_tolerance_needs_them():
     known = Manufactured(pdd.Box((0, 0), (1, 1)), "sin(24*y)*cosh(24*(x - 0.5))/2e5 + sin(24*y)/2", subdomains=(2, 1))
     result = known.solve(0.2, control="pathwise")
@@ -54,6 +58,7 @@ def test_interfaces_get_more_nodes_where_a_global_tolerance_needs_them():
     assert known.error(result) < result.error <= 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("control", ["none", "pathwise", "residual"])
 def test_walks_on_patches(control):
     known = tiles(3)
@@ -62,6 +67,7 @@ def test_walks_on_patches(control):
     assert np.mean(nodal_errors(known, result) <= 0.05) >= 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["far from the origin", "0.001 wide", "size 1e6", "variable tensor k"])
 def test_coefficients_keep_their_accuracy_in_the_lanes(name):
     known = HARD[name]
@@ -69,6 +75,7 @@ def test_coefficients_keep_their_accuracy_in_the_lanes(name):
     assert np.mean(nodal_errors(known, result) <= 0.01 * known.size) >= 0.95
 
 
+@pytest.mark.slow
 def test_python_functions_are_tabulated():
     known = Manufactured(pdd.Ball((0, 0), 1), "sin(2*x)*exp(y)", {"k": "2 + x*y", "c": -1})
     problem = pdd.Elliptic(
@@ -91,11 +98,12 @@ def test_the_nodal_tolerance_keeps_the_largest_of_many_errors_in_bounds():
     assert np.mean(errors <= 1) == pytest.approx(0.95, abs=0.01)
 
 
+@pytest.mark.slow
 def test_plan_and_run_from_the_command_line(command, tmp_path):
     settings = ["disc", "--set", "method.control=pathwise", "--set", "method.nodal_tolerance=0.03"]
     assert "on 12 ranks" in command("plan", *settings, "--ranks", 12).stdout
     plan = json.loads(command("plan", *settings, "--json").stdout)
-    assert command("run", *settings, "-o", "out", ranks=3).returncode == 0
+    assert command("run", *settings, "-o", "out", ranks=3, plots=True).returncode == 0
     ran, alone = pdd.load(tmp_path / "out"), pdd.solve("disc", control="pathwise", nodal_tolerance=0.03)
     assert ran.summary["rounds"] == alone.summary["rounds"]
     assert [each["tolerance"] for each in plan["rounds"]] == [each["tolerance"] for each in ran.summary["rounds"]]

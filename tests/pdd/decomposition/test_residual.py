@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks.problems import DISC, HARD, VARIABLE, Manufactured, check_points, tiles, torsion
+from tests.references.manufactured import DISC, HARD, VARIABLE, Manufactured, check_points, tiles, torsion
 
 SQUARE = pdd.Box((0, 0), (1, 1))
 
@@ -31,6 +31,7 @@ def test_torsion():
     assert np.abs(result(x, y) - torsion(x, y)).max() <= 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HARD)
 def test_hard_problems(name):
     assert_honest(HARD[name], 1e-4, seed=11)

@@ -5,13 +5,13 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import pdd
-from benchmarks.problems import WALLED, Manufactured
 from solvers.fem.element import lagrange
 from solvers.fem.maps import ElementMaps
-from solvers.geometry.arrangement import Arrangement
-from solvers.geometry.meshing import Mesher
+from solvers.geometry.meshing.arrangement import Arrangement
+from solvers.geometry.meshing.mesher import Mesher
 from solvers.geometry.partition import Partition
 from solvers.problems.equation import Equation
+from tests.references.manufactured import WALLED, Manufactured
 
 L_SHAPE = [(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)]
 SQUARE = pdd.Box((0, 0), (1, 1))
@@ -109,6 +109,7 @@ def test_random_polygons(seed, grid, on_lattice):
     assert summary["true_error"] < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [0.035, 0.025, 0.012, 1e-4])
 @pytest.mark.parametrize(("turn", "radius"), [(0.2, 0.35), (2.12, 0.35), (4.72, 0.004)])
 def test_a_hole_close_to_a_curved_wall(gap, turn, radius):

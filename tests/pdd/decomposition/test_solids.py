@@ -8,8 +8,8 @@ import pytest
 from scipy.integrate import quad
 
 import pdd
-from benchmarks.resilience import bits, kill_and_resume, start
 from pdd import Box, Dirichlet, Elliptic, Material, Neumann, Output, Robin, Source
+from tests.processes import bits, kill_and_resume, start
 
 CUBE, INSULATED, MIDDLE = Box((0, 0, 0), (1, 1, 1)), Neumann(0), [(0.5, 0.5, 0.5)]
 SMOOTH = "sin(2*x + 1)*cos(1.5*y)*exp(0.5*z) + x*y*z"
@@ -82,6 +82,7 @@ def test_torsion_of_a_cube(control):
     assert (result.summary["steps"] > 0) == (control == "residual")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MANUFACTURED)
 def test_the_estimate_covers_the_error(name):
     result = solved(*MANUFACTURED[name])
@@ -102,6 +103,7 @@ def test_walks_keep_the_rounds_level_as_the_subdomains_multiply():
     assert rounds(32) <= 1.5 * rounds(8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["flange", "stud"])
 def test_thin_plates_do_not_stall_the_rounds(name):
     """With no source, what flows in must flow out, and u stays between the surroundings' values."""
@@ -174,6 +176,7 @@ def test_a_small_source_with_a_sharp_rim_is_found():
     assert abs(result.outputs["q"]["value"] + 8 * math.pi / 15) <= result.outputs["q"]["error"] < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("contrast", "converges"), [(10, True), (1000, False)])
 def test_a_checkerboard_meets_its_tolerance_or_says_so(contrast, converges):
     k, outputs = f"where((x - 0.5)*(y - 0.5) > 0, {contrast}, 1)", [Output("q", flux="hot")]
@@ -247,6 +250,7 @@ def test_files_hold_the_field(tmp_path):
         result(0.5, 0.5)
 
 
+@pytest.mark.slow
 def test_the_bits_depend_on_neither_the_ranks_nor_a_kill(tmp_path):
     case = tmp_path / "case.toml"
     case.write_text(

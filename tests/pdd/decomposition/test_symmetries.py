@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks.parts import SQUARE
+from tests.references.parts import SQUARE
 
 
 def solved(problem, tolerance, **options):

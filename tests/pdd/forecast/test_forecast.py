@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import pdd
-from benchmarks.atmosphere import SCENARIOS, expected_pit, observed, scenario
 from pdd.forecast.ensemble import members
+from tests.references.atmosphere import SCENARIOS, expected_pit, observed, scenario
 
 
 @pytest.fixture(scope="module")
@@ -15,6 +15,7 @@ def record(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_calibration(name, record):
     result = pdd.solve("forecast", overrides={"observations.file": record, **scenario(name)})

@@ -62,6 +62,7 @@ def test_stations_that_move_together_count_as_one():
     assert summary["effective_observations"] == pytest.approx(300, rel=0.25)
 
 
+@pytest.mark.slow
 def test_the_users_own_scoringrules_keeps_its_compiled_backend():
     program = (
         "import pdd; pdd.verify([[0, 1], [1, 2]], [0, 1]); import scoringrules as s; print(s.backends.active.name)"

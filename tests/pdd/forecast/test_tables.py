@@ -110,7 +110,7 @@ def test_stations_match_however_their_names_are_saved():
 
 def test_the_command_says_what_it_read(command, tmp_path):
     wide(observed=SEEN, ens_mean=1.0).to_csv(tmp_path / "both.csv", index=False)
-    done = command("verify", "both.csv", "--set", "forecast.thresholds=[12]", ranks=2)
+    done = command("verify", "both.csv", "--set", "forecast.thresholds=[12]", ranks=2, plots=True)
     assert (done.returncode, done.stderr) == (0, "")
     for words in ("5 members; 40 times from 2024-01-02 to 2024-02-10", "skipped: the column 'ens_mean'", "Brier"):
         assert words in done.stdout

@@ -6,8 +6,9 @@ import pytest
 from scipy import stats
 
 import pdd
-from benchmarks.multilevel import ANSWERS, ESTIMATORS, PROBE, applies, cost_slope, rms_over_tolerance
-from pdd.multilevel.errors import romberg_weights
+from pdd.multilevel.errors.model import romberg_weights
+from tests.accuracy import assert_accurate
+from tests.references.expectations import ANSWERS, ESTIMATORS, PROBE, applies, cost_slope
 
 
 def model(function, **options):
@@ -23,10 +24,11 @@ def model(function, **options):
 SMOOTH = model(lambda level, z: z**2 + 0.5**level * (1 + z))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "estimator"), [(n, e) for n in ANSWERS for e in ESTIMATORS if applies(n, e)])
 def test_the_error_is_within_the_tolerance(name, estimator):
-    # The root mean square of 8 normals exceeds 1.8 deviations one time in a thousand.
-    assert rms_over_tolerance(name, estimator, seeds=8, looser=3) < 1.8
+    exact, tolerance = ANSWERS[name]
+    assert_accurate(name, 3 * tolerance, exact, **ESTIMATORS[estimator])
 
 
 @pytest.mark.parametrize(
@@ -51,16 +53,15 @@ def test_corrections_that_are_exactly_zero():
 
 
 def test_a_huge_mean_with_unit_variance():
-    result = pdd.solve(model(lambda level, z: 1e9 + z * (1 + 0.25**level)), 1e-2)
-    assert result.estimate[0] == pytest.approx(1e9, abs=0.04)
+    result = assert_accurate(model(lambda level, z: 1e9 + z * (1 + 0.25**level)), 1e-2, 1e9)
     first = result.summary["levels"][0]
     assert first["variance"] == pytest.approx((1 + 0.25 ** first["level"]) ** 2, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["mc", "mlmc"])
 def test_a_rare_event_that_the_pilot_misses(estimator):
-    result = pdd.solve(model(lambda level, z: 1.0 * (z > 3.9)), 5e-6, estimator=estimator)
-    assert result.estimate[0] == pytest.approx(stats.norm.sf(3.9), abs=1.5e-5)
+    assert_accurate(model(lambda level, z: 1.0 * (z > 3.9)), 1e-5, stats.norm.sf(3.9), estimator=estimator)
 
 
 def test_a_constant_is_returned_with_a_warning():
@@ -179,6 +180,7 @@ def test_the_plan_is_near_the_run(estimator):
     assert planned["pilot_steps"] < ran.summary["steps"] / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [("rod", "--set", "method.samples=[1001, 7, 2]"), ("heston", "--set", "method.estimator=mlqmc"), ("darcy",)],
@@ -194,6 +196,7 @@ def test_the_same_bits_on_1_2_and_3_ranks(command, tmp_path, words):
     )
 
 
+@pytest.mark.slow
 def test_fields_are_written_and_diagnose_prints_its_table(command, tmp_path):
     assert (
         command("run", "random-poisson", "-o", "out", "--set", f"probes=[{list(PROBE)}, ['pi/2', 'pi/2']]").returncode
@@ -204,5 +207,5 @@ def test_fields_are_written_and_diagnose_prints_its_table(command, tmp_path):
     odd = np.arange(1.0, 99, 2) ** 2
     assert mesh.point_data["mean"][centre] == pytest.approx(result.estimate[1])
     assert mesh.point_data["variance"][centre] == pytest.approx((np.add.outer(odd, odd) ** -4.25).sum(), abs=3e-3)
-    assert "kurtosis" in command("diagnose", "european", "--samples", 1000).stdout
+    assert "kurtosis" in command("diagnose", "european", "--samples", 1000, plots=True).stdout
     assert (tmp_path / "european-diagnosis/levels.png").exists()

@@ -10,19 +10,13 @@ from hypothesis import strategies as st
 from scipy.stats import ncx2, norm
 
 import pdd
-from pdd.multilevel import bias_check, rare_events
-from pdd.multilevel.bias_check import BiasCheck
+from pdd.multilevel.errors import bias_check, rare_events
+from pdd.multilevel.errors.bias_check import BiasCheck
+from tests.accuracy import assert_accurate
 
 GBM = {"state": {"S": 100}, "drift": {"S": "0.05*S"}, "diffusion": {"S": "0.2*S"}}
 BROWNIAN = {"state": {"X": 0}, "diffusion": {"X": 1}}
 BOTH = pytest.mark.parametrize("estimator", ["mlmc", "mlqmc"])
-
-
-def rms(problem, tolerance, exact, seeds=6, **options):
-    """In tolerances. That of six normals exceeds 1.9 deviations one time in a thousand."""
-    results = [pdd.solve(problem, tolerance, seed=seed, **options) for seed in range(seeds)]
-    assert all(each.converged for each in results)
-    return np.sqrt(np.mean([(each.estimate[0] - exact) ** 2 for each in results])) / tolerance
 
 
 def model(function, **options):
@@ -45,9 +39,10 @@ def dosed(forcing):
 @BOTH
 def test_a_dose_of_one_hour_in_a_day(estimator):
     exact = 500 * (np.exp(-0.3) - np.exp(-0.32))
-    assert rms(dosed("-0.02*X + 10*(8 <= t < 9)"), 0.01, exact, estimator=estimator) < 1.9
+    assert_accurate(dosed("-0.02*X + 10*(8 <= t < 9)"), 0.01, exact, estimator=estimator)
 
 
+@pytest.mark.slow
 @settings(max_examples=60, deadline=None, derandomize=True)
 @given(st.floats(0.05, 0.9), st.floats(-7, -1.5), st.integers(1, 700), st.integers(0, 6), st.booleans())
 def test_no_pulse_or_period_is_missed(place, power, periods, shape, quasi):
@@ -67,6 +62,7 @@ def test_no_pulse_or_period_is_missed(place, power, periods, shape, quasi):
     assert result.estimate[0] == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "exact"),
     [
@@ -81,9 +77,10 @@ def test_no_pulse_or_period_is_missed(place, power, periods, shape, quasi):
     ids=["a Python function", "a clock", "a state", "a model"],
 )
 def test_pulses_that_no_expression_in_t_shows(problem, exact):
-    assert rms(problem, 0.03, exact) < 1.9
+    assert_accurate(problem, 0.03, exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "exact"),
     [
@@ -98,9 +95,7 @@ def test_pulses_that_no_expression_in_t_shows(problem, exact):
 )
 def test_point_values_see_short_pulses(keys, exact):
     keys = {"domain": pdd.Box([-50], [50]), "boundary": pdd.Dirichlet(0)} | keys
-    result = pdd.solve(pdd.Points(**keys, a=0.5, end=1, initial=0), 0.05, probes=[[0.5]])
-    assert result.converged
-    assert result.estimate[0] == pytest.approx(exact, abs=0.15)
+    assert_accurate(pdd.Points(**keys, a=0.5, end=1, initial=0), 0.1, exact, probes=[[0.5]])
 
 
 def test_a_forecast_sees_a_pulse_between_its_times():
@@ -114,6 +109,7 @@ def test_a_model_without_finer_levels_is_still_solved():
     assert "set max_levels" in result.summary["warnings"][0]
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize(
     ("quantity", "tolerance", "exact"),
@@ -126,9 +122,10 @@ def test_a_model_without_finer_levels_is_still_solved():
     ids=["large", "beside a smooth part", "not on level 0", "tiny"],
 )
 def test_rare_events_of_any_size(quantity, tolerance, exact, estimator):
-    assert rms(pdd.SDE(**GBM, quantity=quantity), tolerance, exact, estimator=estimator) < 1.9
+    assert_accurate(pdd.SDE(**GBM, quantity=quantity), tolerance, exact, estimator=estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "tolerance", "exact"),
     [
@@ -139,13 +136,14 @@ def test_rare_events_of_any_size(quantity, tolerance, exact, estimator):
     ids=["a window", "a model", "a model whose samples all differ"],
 )
 def test_other_rare_events(problem, tolerance, exact):
-    assert rms(problem, tolerance, exact) < 1.9
+    assert_accurate(problem, tolerance, exact)
 
 
+@pytest.mark.slow
 def test_a_small_release_that_few_walks_meet():
     room = pdd.Box([-5] * 3, [5] * 3)
     problem = pdd.Points(room, a=0.5, end=1, initial="1e4*(x^2 + y^2 + z^2 < 0.01)", boundary=pdd.Dirichlet(0))
-    assert rms(problem, 0.4, 1e4 * ncx2.cdf(0.01, 3, 1), probes=[[1, 0, 0]]) < 1.9
+    assert_accurate(problem, 0.4, 1e4 * ncx2.cdf(0.01, 3, 1), probes=[[1, 0, 0]])
 
 
 def test_an_event_too_rare_to_meet_is_admitted():
@@ -172,6 +170,7 @@ def test_a_slow_model_that_never_varies_is_admitted(monkeypatch):
     assert "never varied" in result.cause
 
 
+@pytest.mark.slow
 @BOTH
 def test_a_barrier_watched_at_the_steps_has_the_weak_order_one_half(estimator):
     problem = pdd.SDE(
@@ -180,13 +179,14 @@ def test_a_barrier_watched_at_the_steps_has_the_weak_order_one_half(estimator):
         diffusion={"S": "0.2*S"},
         quantity="exp(-0.05)*max(S - 100, 0)*(below == 0)",
     )
-    assert rms(problem, 0.05, 9.949270, seeds=10, estimator=estimator) < 1.6
+    assert_accurate(problem, 0.05, 9.949270, estimator=estimator)
 
 
 def test_a_weak_order_under_one_half_is_measured():
-    assert rms(model(lambda level, z: z * (1 + 0.5**level) + 0.8**level), 0.05, 0) < 1.9
+    assert_accurate(model(lambda level, z: z * (1 + 0.5**level) + 0.8**level), 0.05, 0)
 
 
+@pytest.mark.slow
 def test_a_square_root_does_not_make_the_coarsest_level_fine():
     problem = pdd.SDE(
         {"r": 0.04, "I": 0},
@@ -195,16 +195,15 @@ def test_a_square_root_does_not_make_the_coarsest_level_fine():
         diffusion={"r": "0.5*sqrt(max(r, 0))"},
         quantity="exp(-I)",
     )
-    result = pdd.solve(problem, 1e-3)
-    assert result.estimate[0] == pytest.approx(0.846556, abs=3e-3)
+    result = assert_accurate(problem, 1e-3, 0.846556)
     assert result.summary["steps"] < 5e8
 
 
+@pytest.mark.slow
 def test_levels_that_do_not_pay_are_left_out():
-    result = pdd.solve(model(lambda level, z: z * (1 + 30 * (level < 2)) + 0.25**level), 0.01)
+    result = assert_accurate(model(lambda level, z: z * (1 + 30 * (level < 2)) + 0.25**level), 0.01, 0)
     assert result.summary["levels"][0]["level"] == 2
     assert "left out" in result.summary["method"]["reason"]
-    assert result.estimate[0] == pytest.approx(0, abs=0.03)
 
 
 def test_chaos_falls_back_on_one_level():
@@ -216,26 +215,21 @@ def test_chaos_falls_back_on_one_level():
         diffusion=dict(zip("xyz", np.eye(3).tolist(), strict=True)),
         quantity="z",
     )
-    result = pdd.solve(lorenz, 0.1)
+    result = assert_accurate(lorenz, 0.1, 23.19)
     assert (result.converged, len(result.summary["levels"])) == (True, 1)
     assert "chaos" in result.summary["warnings"][0]
-    assert result.estimate[0] == pytest.approx(23.19, abs=0.3)
     assert result.summary["steps"] < 1e8
 
 
 def test_coarse_levels_that_blow_up_say_nothing_of_the_bias():
     spring = pdd.SDE({"x": 1, "v": 0}, drift={"x": "v", "v": "-100*x"}, diffusion={"v": "0.5*x"}, time=10, quantity="x")
-    for seed in range(8):
-        assert pdd.solve(spring, 2e-3, seed=seed).estimate[0] == pytest.approx(np.cos(100), abs=7e-3)
+    assert_accurate(spring, 2e-3, np.cos(100))
 
 
 def test_the_energy_that_eulers_method_adds_is_no_rare_event():
     drift = {"x": "v", "v": "-85*x"}
-    result = pdd.solve(
-        pdd.SDE({"x": 1, "v": 0}, drift=drift, diffusion={"v": 0.4}, time=4, quantity="x", scheme="euler"), 5e-3
-    )
-    assert result.converged
-    assert result.estimate[0] == pytest.approx(np.cos(4 * np.sqrt(85)), abs=0.015)
+    spring = pdd.SDE({"x": 1, "v": 0}, drift=drift, diffusion={"v": 0.4}, time=4, quantity="x", scheme="euler")
+    result = assert_accurate(spring, 5e-3, np.cos(4 * np.sqrt(85)))
     assert result.summary["steps"] < 1e8
 
 

@@ -69,6 +69,7 @@ def serve(tmp_path):
         server.wait()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["mlmc", "mlqmc"])
 def test_the_answer_is_that_of_the_finest_model(serve, estimator):
     model = pdd.RemoteModel(serve(), "growth", random=INPUTS, config={"steps": 4})
@@ -78,6 +79,7 @@ def test_the_answer_is_that_of_the_finest_model(serve, estimator):
     assert all(0 < row["mean"] < 0.1 and row["variance"] < 0.01 for row in result.summary["levels"][1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "message"),
     [("down", "cannot be reached"), ("slow", "gave no answer in 1 s"), ("shape", "vectors of the sizes [2]")],

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import pdd
+from tests.accuracy import assert_accurate
 from tests.references.uncertain import KNOWN, STOCK, Known, lognormal
 
 NORMAL = NormalDist()
@@ -52,15 +53,16 @@ HARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in KNOWN if "stock" in name] + list(HARD))
 def test_the_error_is_within_the_tolerance(name):
-    assert (KNOWN | HARD)[name].rms(30, looser=1 + (name in KNOWN)) < 1.3
+    (KNOWN | HARD)[name].check()
 
 
 def test_the_variance_of_a_random_poisson_problem():
     odd = np.arange(1.0, 99, 2) ** 2
     known = Known(pdd.RandomPoisson(), (np.add.outer(odd, odd) ** -4.25).sum(), 1e-3, {"probes": [[np.pi / 2] * 2]})
-    assert known.rms(20, **VARIANCE) < 1.3
+    known.check(**VARIANCE)
 
 
 def test_the_bands_hold_the_distribution_function_and_are_narrow():
@@ -87,6 +89,7 @@ def test_a_statistic_can_be_planned_bounded_and_continued():
         assert abs(result.estimate[0] - exact) < 3 * result.error < 10
 
 
+@pytest.mark.slow
 def test_a_quantile_in_a_gap_is_not_claimed():
     result = pdd.solve(brownian("W + 10*sign(W)"), 0.01, **quantile(0.5))
     assert "lies in a gap" in result.cause
@@ -99,10 +102,7 @@ def test_random_parameters_serve_the_state_the_drift_and_the_quantity():
     )
     exact = [2 * (math.e - 1), 4.25 * (math.e - 1), lognormal(-1, 0.3, "mean")]
     for estimator in ("mlmc", "mlqmc"):
-        errors = [
-            pdd.solve(problem, 0.05, estimator=estimator, seed=seed).estimate - np.array(exact) for seed in range(20)
-        ]
-        assert np.sqrt(np.mean(np.square(errors), axis=0)).max() < 1.3 * 0.05
+        assert_accurate(problem, 0.05, exact, estimator=estimator)
 
 
 @pytest.mark.parametrize("deviation", [0.5, 1])
@@ -111,12 +111,12 @@ def test_a_rare_rate_does_not_blow_the_steps_up(deviation):
     problem = pdd.SDE({"X": 1}, drift={"X": "-k*X"}, diffusion={"X": 0.1}, time=5, quantity="X", random=inputs)
     normals, weights = np.polynomial.hermite_e.hermegauss(60)
     exact = np.average(np.exp(-5 * np.exp(deviation * normals)), weights=weights)
-    assert Known(problem, exact, 2e-3, {"budget": 1e9}).rms(20) < 1.3
+    assert_accurate(problem, 2e-3, exact, budget=1e9)
 
 
 def test_sobol_points_serve_a_users_sampler_and_cost_less():
     model = pdd.Model(growth, dimension=1)
-    assert Known(model, math.e - 1, 1e-3).rms(20, estimator="mlqmc") < 1.3
+    assert_accurate(model, 1e-3, math.e - 1, estimator="mlqmc")
     plain, quasi = (pdd.solve(model, 3e-4, estimator=each).summary["steps"] for each in ("mlmc", "mlqmc"))
     assert quasi < plain / 5
 

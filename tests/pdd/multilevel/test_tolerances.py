@@ -41,6 +41,7 @@ def test_relative_tolerances(problem, options, exact):
     assert result.summary["tolerance"] == pytest.approx(0.03 * result.estimate[0])
 
 
+@pytest.mark.slow
 def test_zero_has_no_relative_error():
     result = pdd.solve(pdd.SDE({"X": 0}, diffusion={"X": 1}, quantity="X"), relative_tolerance=0.01)
     assert not result.converged
@@ -63,6 +64,7 @@ def test_bad_tolerances(options, message):
         pdd.solve(TWO, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["mc", "mlmc", "mlqmc"])
 def test_continuing_keeps_the_samples(estimator, tmp_path):
     first = pdd.solve(TWO, [0.2, 4e-3], estimator=estimator)
@@ -77,6 +79,7 @@ def test_continuing_keeps_the_samples(estimator, tmp_path):
         pdd.solve(TWO, 0.1, estimator=estimator, seed=1, continue_from=first)
 
 
+@pytest.mark.slow
 def test_the_command_takes_lists_and_draws_the_answer(command, tmp_path):
     (tmp_path / "two.toml").write_text("""
         kind = "sde"
@@ -90,7 +93,7 @@ def test_the_command_takes_lists_and_draws_the_answer(command, tmp_path):
         quantity.expression = ["mean(S)", "low > 85"]
     """)
     for ranks in (1, 3):
-        done = command("run", "two.toml", "-o", ranks, ranks=ranks)
+        done = command("run", "two.toml", "-o", ranks, ranks=ranks, plots=ranks == 1)
         assert (done.returncode, "E[low > 85] at t = 0.5 = " in done.stdout) == (0, True)
     one, three = (json.loads((tmp_path / f"{ranks}/summary.json").read_text()) for ranks in (1, 3))
     assert (one["estimate"], one["tolerances"]) == (three["estimate"], [0.1, 2e-3] * 3)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks.problems import DISC
+from tests.references.manufactured import DISC
 
 
 @pytest.fixture(scope="module")

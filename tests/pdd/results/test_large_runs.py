@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks.resilience import bits, start, wait_for_progress
+from tests.processes import bits, start, wait_for_progress
+
+pytestmark = pytest.mark.slow
 
 TILES = ["tiles", "--set", "parameters.K=32", "--set", "domain.subdomains=1024"]
 GRADED = ["l-shape", "--set", "domain.subdomains=[38, 38]", "--set", "tolerance=1e-5"]

@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pdd.sampling.mail import family
 from pdd.sampling.ownership import Ownership, balanced, merged_sums, partial_sums, total
+from pdd.sampling.ranks.mail import family
 from solvers.geometry.block_tree import BlockTree
 
 

@@ -5,21 +5,21 @@ from skfem.helpers import dot, grad
 from skfem.refdom import RefTri
 
 import pdd
-from benchmarks.problems import Manufactured
 from solvers.fem import condensation
+from solvers.fem.adaptivity.refinement import bisect, grade, quarter
 from solvers.fem.assembly import assemble, element_matrices, weak_form
 from solvers.fem.dissection import FrontalFactors, dissect
 from solvers.fem.element import lagrange
 from solvers.fem.functions import FEFunction
 from solvers.fem.maps import ElementMaps
-from solvers.fem.refinement import bisect, grade, quarter
 from solvers.fem.substructure import Substructure
-from solvers.geometry.arrangement import Arrangement
-from solvers.geometry.meshes import SubdomainMesh
-from solvers.geometry.meshing import Mesher
+from solvers.geometry.meshing.arrangement import Arrangement
+from solvers.geometry.meshing.mesher import Mesher
+from solvers.geometry.meshing.meshes import SubdomainMesh
 from solvers.geometry.outlines import make_shape
 from solvers.geometry.partition import Partition
 from solvers.problems.equation import Equation
+from tests.references.manufactured import Manufactured
 
 SQUARE = pdd.Box((0, 0), (1, 1))
 TENSOR = [["2 + sin(4*x)", "x*y/2"], ["x*y/2", "1 + x**2"]]

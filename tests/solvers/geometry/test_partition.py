@@ -3,12 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from solvers.fem.adaptivity.refinement import quarter
 from solvers.fem.element import lagrange
 from solvers.fem.maps import ElementMaps
-from solvers.fem.refinement import quarter
-from solvers.geometry.arrangement import Arrangement
 from solvers.geometry.domains import Ball, Box
-from solvers.geometry.meshing import Mesher
+from solvers.geometry.meshing.arrangement import Arrangement
+from solvers.geometry.meshing.mesher import Mesher
 from solvers.geometry.outlines import make_shape
 from solvers.geometry.partition import Partition, grid_for
 
@@ -16,6 +16,7 @@ DISC = make_shape(Ball((0.5, 0.5), 0.5), ())
 GRIDS = st.tuples(st.integers(1, 10), st.integers(1, 10))
 
 
+@pytest.mark.slow
 @given(GRIDS)
 def test_curved_elements_tile_the_disc(grid):
     partition, (points, weights), area = Partition(DISC, grid), lagrange(8).quadrature, 0

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks.closed_surfaces import prism, sphere, together
 from pdd.sampling.codecache import compile_kernels
-from solvers.geometry.surfaces import KERNELS, Solid
+from solvers.geometry.surfaces.solid import KERNELS, Solid
+from tests.references.closed_surfaces import prism, sphere, together
 
 SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 CUBE = prism(SQUARE, 1)

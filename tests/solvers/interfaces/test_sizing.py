@@ -1,8 +1,8 @@
 import pytest
 
 import pdd
-from benchmarks.problems import tiles
 from pdd.decomposition.settings import EllipticMethod, Setup
+from tests.references.manufactured import tiles
 
 
 def setup(problem, tolerance, subdomains=None, **method):

@@ -4,28 +4,30 @@ from numpy.polynomial import legendre
 from scipy import stats
 
 import pdd
-from benchmarks.atmosphere import BOX, variance_decay
-from benchmarks.scalar_particles import scalar_particles
 from solvers.models.dispersion.particles import SCHEMES
 from solvers.models.dispersion.sampler import DispersionSampler
 from solvers.models.dispersion.smoothing import share_below
 from solvers.models.sampler import Noise
+from tests.accuracy import assert_accurate
+from tests.references.atmosphere import BOX, variance_decay
+from tests.references.scalar_particles import scalar_particles
 
 EVERY_KERNEL = pytest.mark.parametrize(("scheme", "adaptive"), [(s, a) for s in SCHEMES for a in (False, True)])
 
 
+@pytest.mark.slow
 @EVERY_KERNEL
 def test_references_and_the_well_mixed_condition(scheme, adaptive):
     keys = {"scheme": scheme, "adaptive": adaptive}
-    height = pdd.solve(pdd.Dispersion(**keys), 2e-4)
-    assert height.estimate[0] == pytest.approx(0.12979, abs=6e-4)
+    height = assert_accurate(pdd.Dispersion(**keys), 4e-4, 0.12979)
     assert not height.summary["warnings"]
-    assert pdd.solve(pdd.Dispersion(**keys, **BOX), 1.5e-3).estimate[0] == pytest.approx(0.1666, abs=4.5e-3)
-    mixed = pdd.solve(pdd.Dispersion(**keys, release_height="uniform", quantity="profile", bins=8, time=[1, 3]), 2e-3)
-    np.testing.assert_allclose(mixed.estimate, 1 / 8, atol=7e-3)
+    assert_accurate(pdd.Dispersion(**keys, **BOX), 3e-3, 0.1666)
+    uniform = pdd.Dispersion(**keys, release_height="uniform", quantity="profile", bins=8, time=[1, 3])
+    mixed = assert_accurate(uniform, 4.5e-3, np.full(16, 1 / 8))
     assert mixed.estimate.sum() == pytest.approx(2)
 
 
+@pytest.mark.slow
 @EVERY_KERNEL
 def test_the_signs_double_the_decay_of_the_variance(scheme, adaptive):
     assert variance_decay(20_000, scheme=scheme, adaptive=adaptive) > 1.7
@@ -59,7 +61,7 @@ def test_the_smoothed_step_has_the_moments_of_the_sharp_one(order):
 
 def test_other_units_and_a_profile_of_ones_own():
     metres = pdd.Dispersion(height=1000, time=1000, release_velocity=0.1)
-    assert pdd.solve(metres, 0.3).estimate[0] == pytest.approx(129.79, abs=0.9)
+    assert_accurate(metres, 0.6, 129.79)
     # Far from the walls, homogeneous turbulence gives Taylor's normal cloud.
     taylor = pdd.Dispersion(
         deviation=0.1,
@@ -70,7 +72,7 @@ def test_other_units_and_a_profile_of_ones_own():
         interval=(0, 0.55),
     )
     spread = np.sqrt(2 * 0.01 * 0.25 * (2 - 1 + np.exp(-2)))
-    assert pdd.solve(taylor, 1e-3).estimate[0] == pytest.approx(stats.norm.cdf(0.05 / spread), abs=3e-3)
+    assert_accurate(taylor, 2e-3, stats.norm.cdf(0.05 / spread))
 
 
 def test_an_unstable_step_is_refined_unless_the_user_fixed_it():

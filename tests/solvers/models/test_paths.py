@@ -5,6 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import pdd
+from tests.accuracy import assert_accurate
 
 GBM = {"state": {"S": 100}, "drift": {"S": "0.05*S"}, "diffusion": {"S": "0.2*S"}}
 BROWNIAN = {"state": {"X": 0}, "diffusion": {"X": 1}}
@@ -37,6 +38,7 @@ EXIT = {**BROWNIAN, "time": 2, "path": {"hit": {"first_time": "X > 1 or X < -1"}
 MEAN_EXIT = 1 - 32 / np.pi**3 * np.exp(-(np.pi**2) / 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["mlmc", "mlqmc"])
 @pytest.mark.parametrize(
     ("problem", "tolerance", "exact"),
@@ -65,9 +67,7 @@ MEAN_EXIT = 1 - 32 / np.pi**3 * np.exp(-(np.pi**2) / 4)
     ],
 )
 def test_closed_forms(problem, tolerance, exact, estimator):
-    result = pdd.solve(problem, tolerance, estimator=estimator)
-    assert result.converged
-    assert result.estimate == pytest.approx(exact, abs=3.5 * tolerance)
+    assert_accurate(problem, 2 * tolerance, exact, estimator=estimator)
 
 
 @pytest.mark.parametrize("problem", [BARRIER, KNOCKED, LOOKBACK, ASIAN, pdd.SDE(**EXIT, quantity="min(hit, t)")])
@@ -75,6 +75,7 @@ def test_the_variances_decay_quickly(problem):
     assert pdd.diagnose(problem, levels=8, samples=100_000).summary["rates"]["beta"] > 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refinement", [2, 3])
 @pytest.mark.parametrize(
     "quantity", ["(top - low)^2", "(top < 1)*(low > -1)", "top*area*(hit < 0.6)", "max(min(hit, 1), top)"]

@@ -6,17 +6,19 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks.closed_surfaces import prism, sphere, together
-from benchmarks.points import BALL, BRACKET, slab
 from pdd.sampling.codecache import compile_kernels
 from solvers.models.points.sampler import PointsSampler
 from solvers.models.sampler import Noise
+from tests.accuracy import assert_accurate
+from tests.references.closed_surfaces import prism, sphere, together
+from tests.references.points import BALL, BRACKET, slab
+
+pytestmark = pytest.mark.slow
 
 
 def assert_within(problem, probes, tolerance, exact, walks):
-    result = pdd.solve(problem, tolerance, probes=probes)
+    result = assert_accurate(problem, 2 * tolerance, exact, probes=probes)
     assert (result.converged, result.summary["walks"], result.summary["warnings"]) == (True, walks, [])
-    np.testing.assert_allclose(result.estimate, exact, atol=3 * tolerance)
 
 
 class Uncontrolled(PointsSampler):

@@ -1,40 +1,50 @@
+import itertools
+
 import numpy as np
 import pytest
 
 import pdd
+from tests.accuracy import assert_within_one
 
 
 def assert_within(problem, probes, tolerance, **options):
-    result = pdd.solve(problem, tolerance, probes=probes, **options)
-    assert result.converged
-    assert result.summary["true_error"] < 3.5 * tolerance
+    def errors(seed):
+        result = pdd.solve(problem, 2 * tolerance, probes=probes, seed=seed, **options)
+        assert result.converged
+        return np.array([result.summary["true_error"] / (2 * tolerance)])
+
+    assert_within_one(map(errors, itertools.count()))
 
 
-def test_exit_time_and_its_rates():
-    assert pdd.solve("exit-time").estimate[0] == pytest.approx(0.4359297, abs=3e-3)
+@pytest.mark.slow
+def test_the_rates_of_an_exit_time():
     rates = pdd.diagnose("exit-time", levels=7, samples=100_000).summary["rates"]
     assert rates["beta"] == pytest.approx(1, abs=0.2)  # 1/2 without splitting
     assert rates["gamma"] == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("domain", [pdd.Ball([0] * 50, 1), pdd.Box([-1] * 50, [1] * 50)], ids=["ball", "box"])
 def test_fifty_dimensions(domain):
     problem = pdd.Points(domain, c=-1, exact="sin(x1 + 2*x50) + x7^2 + x*y")
     assert_within(problem, [[0.1] * 50], 5e-3)
 
 
+@pytest.mark.slow
 def test_a_matrix_k_with_drift_in_time_and_probes_at_the_boundary():
     k = [["1 + x^2", 0.3, 0], [0.3, "1 + t", "y/5"], [0, "y/5", 0.5]]
     problem = pdd.Points(pdd.Ball((0, 0, 0), 1), k=k, b=[1, "z", 0], c=0.5, exact="exp(-t)*cos(x + y) + t*z", end=0.3)
     assert_within(problem, [(0.1, 0.2, 0), (0, 0.99, 0), (0, 0, 1)], 3e-3)
 
 
+@pytest.mark.slow
 def test_an_interval_and_a_polygon_with_a_hole():
     assert_within(pdd.Points(pdd.Box([0], [1]), b=[3], exact="sin(3*x)"), [[0.3]], 2e-3, refinement=4)
     outline = pdd.Polygon([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)])
     assert_within(pdd.Points(outline, holes=[pdd.Ball((0.5, 1.4), 0.2)], exact="x^2*y"), [(0.6, 0.6)], 3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "probe", "message"),
     [

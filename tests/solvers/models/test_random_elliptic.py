@@ -11,6 +11,7 @@ import pdd
 from pdd import Ball, Box, Dirichlet, Elliptic, LogNormal, Material, Neumann, Normal, Output, Robin, Source, Uniform
 from solvers.models.random_elliptic.sampler import RandomEllipticSampler
 from solvers.models.sampler import Noise
+from tests.accuracy import assert_accurate
 from tests.references.uncertain import BAR, KNOWN, LEFT_TO_RIGHT, SQUARE, TORSION, darcy, lognormal
 
 FLUX = [Output("q", flux="inlet")]
@@ -95,6 +96,7 @@ PARTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PARTS)
 def test_a_sample_is_the_solution_for_its_inputs(name):
     problem, probes, share = PARTS[name]
@@ -108,16 +110,17 @@ def test_a_sample_is_the_solution_for_its_inputs(name):
     assert found == pytest.approx([*fixed.estimate, *(each["value"] for each in fixed.outputs.values())], rel=share)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["mlmc", "mlqmc"])
 @pytest.mark.parametrize("name", [name for name in KNOWN if "stock" not in name])
 def test_the_error_is_within_the_tolerance(name, estimator):
-    assert KNOWN[name].rms(20, looser=4, estimator=estimator) < 1.3
+    KNOWN[name].check(looser=3, estimator=estimator)
 
 
+@pytest.mark.slow
 def test_an_interface_that_moves():
     layered = Elliptic(SQUARE, k="where(x < p, 1, 10)", boundary=LEFT_TO_RIGHT, outputs=FLUX)
-    result = pdd.solve(pdd.RandomElliptic(layered, {"p": Uniform(0.3, 0.6)}), 0.01)
-    assert result.outputs["q"]["value"] == pytest.approx(math.log(0.64 / 0.37) / 0.27, abs=0.03)
+    assert_accurate(pdd.RandomElliptic(layered, {"p": Uniform(0.3, 0.6)}), 0.02, math.log(0.64 / 0.37) / 0.27)
 
 
 def test_darcy_flow_has_the_rates_of_a_smooth_field_and_its_exact_mean_logarithm():

@@ -31,6 +31,7 @@ def at_vertices(sampler, number, normals, order):
     return np.hstack([draws.fields["g"][: len(sampler.meshes[0].vertices), :count] for draws, count in lots])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("field", "covariance"), [each[:2] for each in FIELDS])
 def test_sampled_fields_have_their_covariance_on_a_domain_with_holes(field, covariance):
     sampler, count = sampler_of(field), 4000

@@ -3,11 +3,12 @@ import pytest
 from scipy.stats import qmc
 
 import pdd
-from benchmarks.multilevel import PROBE, poisson_mean, poisson_variance
 from solvers.kernels import sobol
 from solvers.models.random_poisson.sampler import RandomPoissonSampler
 from solvers.models.sampler import Noise
 from solvers.models.sde.sampler import SDESampler
+from tests.accuracy import assert_accurate
+from tests.references.expectations import PROBE, poisson_mean, poisson_variance
 
 # Clark and Cameron's system, whose Levy area matters: E[Y^2] = 1/2.
 CLARK_CAMERON = {"state": {"X": 0, "Y": 0}, "diffusion": {"X": [1, 0], "Y": [0, "X"]}, "quantity": "cos(Y)"}
@@ -36,9 +37,8 @@ def test_rates(problem, overrides, expected):
 
 @pytest.mark.parametrize("options", [{}, {"estimator": "mlqmc"}, {"refinement": 3}])
 def test_noise_that_does_not_commute(options):
-    result = pdd.solve(pdd.SDE(**CLARK_CAMERON), 2e-3, **options)
+    result = assert_accurate(pdd.SDE(**CLARK_CAMERON), 4e-3, np.cosh(1) ** -0.5, **options)
     assert result.summary["antithetic"]
-    assert result.estimate[0] == pytest.approx(np.cosh(1) ** -0.5, abs=6e-3)
 
 
 def test_a_stiff_system_driven_in_time_gets_a_stable_coarsest_step():
@@ -98,9 +98,7 @@ def test_finite_elements_converge_to_the_spectral_solution():
     )
     gaps = [np.abs(np.subtract(*(each.sample(level, noise, False)[0] for each in samplers))).max() for level in (2, 4)]
     assert gaps[1] < gaps[0] / 30 < 1e-3
-    assert pdd.solve("random-poisson", 3e-3, overrides={"model.solver": "fem"}).estimate[0] == pytest.approx(
-        poisson_mean(), abs=9e-3
-    )
+    assert_accurate("random-poisson", 6e-3, poisson_mean(), overrides={"model.solver": "fem"})
 
 
 @pytest.mark.parametrize(("modes", "bound"), [(2, 0.02), (8, 5e-4)])

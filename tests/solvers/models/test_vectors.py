@@ -10,6 +10,7 @@ from solvers.expressions.parser import parse
 from solvers.models.sampler import Noise
 from solvers.models.sde.coupling import Routine
 from solvers.models.sde.machine import Legs, Machine, Randomness
+from tests.accuracy import assert_accurate
 
 GEOMETRIC = "exp(-0.05)*max(exp(mean(log(S))) - 100, 0)"
 
@@ -20,6 +21,7 @@ def basket(count, correlation):
     return 100 * np.exp(-0.05) * (np.exp(0.03 + deviation**2 / 2) * norm.cdf(d + deviation) - norm.cdf(d))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["mlmc", "mlqmc"])
 @pytest.mark.parametrize(
     ("count", "correlation", "matrix"),
@@ -30,11 +32,11 @@ def test_geometric_baskets(count, correlation, matrix, estimator):
     problem = pdd.SDE(
         {"S": [100] * count}, drift={"S": "0.05*S"}, diffusion={"S": "0.2*S"}, correlation=given, quantity=GEOMETRIC
     )
-    result = pdd.solve(problem, 0.02, estimator=estimator)
+    result = assert_accurate(problem, 0.045, basket(count, correlation or 0), estimator=estimator)
     assert not result.summary["antithetic"]
-    assert result.estimate[0] == pytest.approx(basket(count, correlation or 0), abs=0.07)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "covariance"),
     [
@@ -48,7 +50,7 @@ def test_geometric_baskets(count, correlation, matrix, estimator):
 )
 def test_which_motions_drive_what(keys, covariance):
     problem = pdd.SDE(**keys, quantity="prod(X)" if "X" in keys["state"] else "A*B")
-    assert pdd.solve(problem, 0.05).estimate[0] == pytest.approx(covariance, abs=0.2)
+    assert_accurate(problem, 0.1, covariance)
 
 
 def test_elements_that_interact_and_a_vector_quantity():
@@ -59,11 +61,11 @@ def test_elements_that_interact_and_a_vector_quantity():
         parameters={"m": "mean(X)", "h": 2.5},
         quantity="X",
     )
-    result = pdd.solve(problem, 2e-3)
+    result = assert_accurate(problem, 4e-3, 2 + np.array([-2, -1, 3]) / np.e)
     assert result.summary["names"] == ["E[X[0]]", "E[X[1]]", "E[X[2]]"]
-    assert result.estimate == pytest.approx(2 + np.array([-2, -1, 3]) / np.e, abs=7e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["milstein", "euler"])
 @pytest.mark.parametrize("term", ["0.5*X", lambda t, x: 0.5 * x])
 def test_stratonovich_at_several_times(scheme, term):
@@ -75,7 +77,7 @@ def test_stratonovich_at_several_times(scheme, term):
         quantity=["X", "log(abs(X))"],
         scheme=scheme,
     )
-    assert pdd.solve(problem, 4e-3).estimate == pytest.approx([np.exp(0.3 / 8), 0, np.exp(1 / 8), 0], abs=0.014)
+    assert_accurate(problem, 8e-3, [np.exp(0.3 / 8), 0, np.exp(1 / 8), 0])
 
 
 def test_stratonovich_with_correlated_noise():
@@ -83,7 +85,7 @@ def test_stratonovich_with_correlated_noise():
     problem = pdd.SDE(
         {"X": 0, "Y": 0}, diffusion={"X": 1, "Y": "X"}, correlation=0.6, calculus="stratonovich", quantity="Y"
     )
-    assert pdd.solve(problem, 3e-3).estimate[0] == pytest.approx(0.3, abs=0.01)
+    assert_accurate(problem, 6e-3, 0.3)
 
 
 @pytest.mark.parametrize(
@@ -111,6 +113,7 @@ def test_bad_input(keys, message):
         pdd.solve(pdd.SDE({"S": [1, 2, 3], "v": 1}, **keys, quantity="v"), 0.1)
 
 
+@pytest.mark.slow
 def test_the_interpreter_agrees_with_numpy():
     names = {name: variable(name) for name in ("a", "b", "h")}
     calls = [f"{name}(a)" for name in FUNCTIONS if name not in ("mod", "atan2", "min", "max", "where", "acosh")]

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 import pdd
-from benchmarks.problems import DISC, VARIABLE
-from benchmarks.scalar_walker import scalar_walk_patch
-from benchmarks.walkers import patch_task, tallies_for
 from solvers.geometry.partition import Partition, Patch
 from solvers.interfaces.skeleton import Skeleton
 from solvers.problems.equation import Equation
 from solvers.walks.euler import TrappedWalks
 from solvers.walks.patch_walker import walk_patch
 from solvers.walks.patches import WALK_NODES, PatchWalker, starts_of
+from tests.references.manufactured import DISC, VARIABLE
+from tests.references.scalar_walker import scalar_walk_patch
+from tests.references.walkers import patch_task, tallies_for
 
 SQUARE = pdd.Box((0, 0), (1, 1))
 ENDS = [pdd.Dirichlet(0, "x < 1e-9 or x > 1 - 1e-9"), pdd.Neumann(0)]
@@ -58,6 +58,7 @@ def test_the_greens_function_of_a_line(keys, exact):
     assert response(pdd.Elliptic(SQUARE, **{"boundary": ENDS, **keys})).mean() == pytest.approx(exact, rel=0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", [VARIABLE, DISC])
 def test_lanes_find_what_a_scalar_loop_finds(known):
     task = patch_task(known, 200_000)

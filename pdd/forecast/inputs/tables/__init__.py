@@ -1,0 +1,1 @@
+"""Forecasts and observations in delimited text, or in a pandas table."""

@@ -1,0 +1,1 @@
+"""The estimators: each decides how many samples to draw on which levels."""

@@ -1,0 +1,1 @@
+"""Finding the ranks, and messages between them. No other code imports mpi4py."""

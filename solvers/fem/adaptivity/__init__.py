@@ -1,0 +1,1 @@
+"""Error estimates on triangles, and the refinement that they call for."""

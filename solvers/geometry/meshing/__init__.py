@@ -1,0 +1,1 @@
+"""Triangle meshes of subdomains, and the curves that they follow."""

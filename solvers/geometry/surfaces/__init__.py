@@ -1,0 +1,1 @@
+"""Closed surfaces of triangles, and the search for the nearest of them."""
