@@ -3,7 +3,7 @@
 import numpy as np
 
 import pdd
-from benchmarks.report import DOCS, table
+from benchmarks.report import table
 from tests.references import tensor_fem
 from tests.references.parts import NARROW_KINDS, narrow, random_part
 
@@ -12,7 +12,6 @@ _KINDS = ("layered wall", "circular inclusion", "chequered plate", "coaxial capa
 
 def roof() -> str:
     result, (points, values, flow) = pdd.solve("roof"), tensor_fem.roof(4, 8)
-    result.plot()["solution"].savefig(DOCS / "figures" / "roof.png", dpi=110)
     theirs = [values[(each == points.T).all(axis=1)][0] for each in ((0, 0.0475), (0, 0))]
     output = result.outputs["heat flow"]
     rows = [
