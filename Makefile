@@ -14,11 +14,11 @@ demo: $(READY)
 	$(BIN)/mpirun -n 2 $(BIN)/pdd run plume -o out --overwrite
 
 test: $(READY)
-	$(BIN)/python -m pytest -q -n 2 -m "not mpi and not slow"
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not mpi and not slow"
 	$(BIN)/mpirun -n 3 $(BIN)/python $(ON_RANKS)
 
 test-slow: $(READY)
-	$(BIN)/python -m pytest -q -n 2 -m slow
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
 # The same MPI tests under Open MPI, and those of its fault tolerance. Open MPI refuses to run as root.
 test-openmpi:
@@ -48,5 +48,5 @@ clean:
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[mpich,test,lint,docs]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[mpich,test,lint,docs]"
 	touch $@

@@ -72,6 +72,9 @@ class MultilevelJob:
             sampler = self.make_sampler()
             if self.statistic.name != "mean":
                 sampler.take_true_samples()
+            with mailbox.clock.stopped():
+                compile_kernels(sampler.checking_kernels(), turn=mailbox.rank)
+            sampler.check()
             return LevelWorker(sampler, method.drop_failed, mailbox)
 
         def start(pool: Pool) -> Value:

@@ -156,6 +156,14 @@ class LevelSampler(ABC):
         before anything else is. Raises InputError if the quantities have no distribution worth asking for."""
         return
 
+    def checking_kernels(self) -> Sequence[Kernel]:
+        """The few that `check` calls."""
+        return ()
+
+    def check(self) -> None:
+        """Raise InputError for bad data, before the user has waited for the other kernels to compile."""
+        return
+
     def kernels(self) -> Sequence[Kernel]:
         return ()
 

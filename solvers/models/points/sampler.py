@@ -2,6 +2,7 @@
 of its own."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -53,10 +54,20 @@ class PointsSampler(LevelSampler):
     def kind_of_walk(self) -> type[Scheme]:
         return Spheres if Spheres.serves(self._equation) else Euler
 
-    def kernels(self) -> Sequence[Kernel]:
+    def checking_kernels(self) -> Sequence[Kernel]:
         domain = self._equation.domain
         searches = [nearest_edges] * isinstance(domain, Shape) + [nearest_triangles] * self._equation.reflects
-        return [self._scheme.kernel, *(surfaces.KERNELS if isinstance(domain, surfaces.Solid) else searches)]
+        return surfaces.KERNELS if isinstance(domain, surfaces.Solid) else searches
+
+    def check(self) -> None:
+        _ = self._survey
+
+    @cached_property
+    def _survey(self) -> DomainSurvey:
+        return DomainSurvey.of(self._equation, self._probes)
+
+    def kernels(self) -> Sequence[Kernel]:
+        return [self._scheme.kernel]
 
     def take_true_samples(self) -> None:
         """The quantity is then the score of one path of the diffusion, such as its exit time. Only plain Euler walks
@@ -71,8 +82,7 @@ class PointsSampler(LevelSampler):
         self._use(Euler(self._equation, self._operator, self._probes, self.refinement, averaged=False))
 
     def prepare(self) -> float:
-        survey = DomainSurvey.of(self._equation, self._probes)
-        self._scheme.prepare(survey)
+        self._scheme.prepare(survey := self._survey)
         none = PolynomialControl(Monomials(survey.window), self._operator, self._probes.shape[1], np.zeros(0))
         walked = np.flatnonzero(~survey.settled)
         self._piloted, self._control, self._usual = walked[:: len(walked) // _PILOT_PROBES + 1], none, np.zeros(2)

@@ -25,6 +25,12 @@ def called(function: Callable[..., Any], key: str, arguments: Sequence[Expressio
     return call if size is None else vector(Expression("call", (call,), _Element(k)) for k in range(size))
 
 
+def _rows(flat: Sequence[Floats]) -> list[Floats]:
+    """All but the time, which is first, as arrays of one shape. Most have it already, and broadcasting is slow."""
+    shape = np.broadcast_shapes((1,), *{np.shape(each) for each in flat})
+    return [each if np.shape(each) == shape else np.full(shape, each) for each in flat[1:]]
+
+
 @dataclass(frozen=True, eq=False)
 class _UserFunction:
     function: Callable[..., Any]
@@ -33,7 +39,7 @@ class _UserFunction:
     size: int | None
 
     def __call__(self, *flat: Floats) -> Floats:
-        time, *state = flat[0], *np.broadcast_arrays(np.zeros(1), *flat)[2:]
+        time, state = flat[0], _rows(flat)
         ends = accumulate(size or 1 for size in self.sizes[1:])
         arguments = [
             state[end - 1] if size is None else np.array(state[end - size : end])
@@ -43,7 +49,8 @@ class _UserFunction:
         try:
             values = np.asarray(self.function(time, *arguments), dtype=float)
             constant = self.size is not None and values.shape == (self.size,)
-            return np.broadcast_to(values[:, None] if constant else values, shape)
+            values = values[:, None] if constant else values
+            return values if values.shape == shape else np.full(shape, values)
         except Exception as error:
             reason = f"the function failed with {type(error).__name__}: {error}. It must take NumPy arrays (t, *state)"
             raise InputError(self.key, f"{reason}, and here return the shape {shape}") from error
@@ -59,7 +66,7 @@ class _CentralDifference:
     function: _UserFunction
 
     def __call__(self, *flat: Floats) -> Floats:
-        state, rates = np.split(np.array(np.broadcast_arrays(np.zeros(1), *flat)[2:]), 2)
+        state, rates = np.split(np.array(_rows(flat)), 2)
         sizes = np.abs(state) + np.nan_to_num(np.abs(state)).mean(axis=1, keepdims=True) + 1e-30
         step = _DIFFERENCE / np.maximum((np.abs(rates) / sizes).max(axis=0), 1e-100)
         ahead, behind = (self.function(flat[0], *(state + each * rates)) for each in (step, -step))

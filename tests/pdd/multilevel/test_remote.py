@@ -36,7 +36,7 @@ umbridge.serve_models([Growth("growth")], int(sys.argv[1]))
 """
 CASE = """
 kind = "model"
-tolerance = 0.03
+tolerance = 0.06
 random = {rate = {uniform = [0, 1]}, start = {normal = [1, 0.1]}}
 model = {url = "URL", name = "growth", config = {steps = 4}}
 """

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pdd
+from solvers.models.points.sampler import PointsSampler
 from tests.accuracy import assert_within_one
 
 
@@ -44,7 +45,6 @@ def test_an_interval_and_a_polygon_with_a_hole():
     assert_within(pdd.Points(outline, holes=[pdd.Ball((0.5, 1.4), 0.2)], exact="x^2*y"), [(0.6, 0.6)], 3e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "probe", "message"),
     [
@@ -58,6 +58,7 @@ def test_an_interval_and_a_polygon_with_a_hole():
         ({"exact": 0}, (2, 0), "outside"),
     ],
 )
-def test_bad_input(keys, probe, message):
+def test_bad_input_is_refused_before_a_walk_is_compiled(keys, probe, message, monkeypatch):
+    monkeypatch.setattr(PointsSampler, "kernels", lambda _: pytest.fail("the user would wait for these"))
     with pytest.raises(pdd.InputError, match=message):
         pdd.solve(pdd.Points(pdd.Ball((0, 0), 1), **keys), 0.1, probes=[probe])
