@@ -48,5 +48,5 @@ clean:
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[mpich,test,lint,docs]"
+	$(BIN)/python -m pip install --quiet --editable ".[mpich,test,lint,docs]"
 	touch $@
