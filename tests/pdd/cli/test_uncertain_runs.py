@@ -19,10 +19,11 @@ RUNS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_the_same_bits_on_1_2_and_3_ranks_and_after_kills(name, command, tmp_path):
-    for ranks in (1, 2, 3):
+    """The killed run goes on with two."""
+    for ranks in (1, 3):
         assert command("run", *RUNS[name], "-o", ranks, ranks=ranks, plots=ranks == 3).returncode == 0
     assert kill_and_resume(RUNS[name], tmp_path / "killed", 2)[0] == 2
-    assert bits(tmp_path / "1") == bits(tmp_path / "2") == bits(tmp_path / "3") == bits(tmp_path / "killed")
+    assert bits(tmp_path / "1") == bits(tmp_path / "3") == bits(tmp_path / "killed")
     assert (tmp_path / "3" / ("fields.png" if name == "fields" else "distribution.png")).exists()
 
 

@@ -6,9 +6,11 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 
 import pdd
+from tests.accuracy import assert_accurate
 
 # y' = a y up to time 1, by Euler's method. The file `fault` says how it misbehaves once it has served 150 calls.
 SERVER = """
@@ -72,10 +74,18 @@ def serve(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["mlmc", "mlqmc"])
 def test_the_answer_is_that_of_the_finest_model(serve, estimator):
+    """The same model in this process gives the same numbers, and is quick enough to try many seeds."""
+
+    def sample(level, points):
+        (rate, start), steps = points.T, 4 * 2**level
+        return tuple(np.c_[start * (1 + rate / each) ** each, rate] for each in (steps, steps / 2))
+
+    local = pdd.Model(sample, random=INPUTS)
+    assert_accurate(local, 0.02, [math.e - 1, 0.5], estimator=estimator)
     model = pdd.RemoteModel(serve(), "growth", random=INPUTS, config={"steps": 4})
-    result = pdd.solve(model, 0.02, estimator=estimator)
+    result = pdd.solve(model, 0.06, estimator=estimator)
     assert result.converged
-    assert result.estimate == pytest.approx([math.e - 1, 0.5], abs=0.06)
+    assert result.estimate == pytest.approx(pdd.solve(local, 0.06, estimator=estimator).estimate, rel=1e-12)
     assert all(0 < row["mean"] < 0.1 and row["variance"] < 0.01 for row in result.summary["levels"][1:])
 
 
