@@ -217,7 +217,6 @@ def main() -> None:
 
 def _run_command() -> None:
     """Every rank meets the same error and exits with the same status; only rank 0 speaks."""
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # spares each rank a pool of threads that it would not use
     gc.set_threshold(50_000)  # the imports make a million objects and no garbage
     if sys.argv[1:2] == ["run"]:
         signals.listen()

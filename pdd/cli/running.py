@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from pdd.cli.display import progress_display
+from pdd.cli.plotter import plotter
 from pdd.jobs import Context
 from pdd.progress import Progress
 from pdd.results.data import ResultData
 from pdd.results.files import checkpoint, resuming
 from pdd.results.files.folder import claimed
-from pdd.results.result import Result
+from pdd.results.result import Result, save_plots
 from pdd.results.summary import Summary
 from pdd.sampling.journal import Journal, JournalEntry
 from pdd.sampling.launch import on_leader
@@ -57,6 +58,8 @@ def carry_out(work: Callable[..., Summary], record: dict[str, Any], options: Opt
     folder, deadline = options.folder, options.started + seconds(options.max_time, "--max-time")
     every = seconds(options.checkpoint_every, "--checkpoint-every")
     with ExitStack() as stack:
+        # First, so that it inherits neither the display's thread nor the folder's lock.
+        drawn = stack.enter_context(plotter(folder)) if options.plots else None
         progress = stack.enter_context(progress_display(not options.quiet and is_leader()))
         context = Context(progress=progress, started=options.started)
         replace = options.overwrite
@@ -87,7 +90,9 @@ def carry_out(work: Callable[..., Summary], record: dict[str, Any], options: Opt
             make_room()
             if not options.plots:  # those of an earlier run would not show this result
                 resuming.remove_plots(folder)
-            Result(data, record).save(folder, plots=options.plots)
+            (result := Result(data, record)).save(folder, plots=False)
+            if drawn and not drawn():
+                save_plots(result, folder)
             resuming.clear(folder)
             checkpoint.remove_unused_parts(folder)
             return data.summary

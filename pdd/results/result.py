@@ -122,6 +122,10 @@ def save_plots(result: Result, folder: Path) -> list[Path]:
     paths = []
     for name, figure in result.plot().items():
         paths.append(folder / f"{name}.png")
+        figure.set_dpi(130)
+        if layout := figure.get_layout_engine():  # savefig would draw the whole figure once more for this
+            layout.execute(figure)
+            figure.set_layout_engine(None)
         with replacing(paths[-1]) as draft:
             figure.savefig(draft, format="png", dpi=130, pil_kwargs={"compress_level": 3})
     return paths

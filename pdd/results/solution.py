@@ -43,6 +43,7 @@ class Solution:
 
     @cached_property
     def partition(self) -> Partition:
+        compile_kernels([nearest_edges])
         return Partition(self.domain.rescaled(self.frame.origin, self.frame.scale), self.grid)
 
     def __call__(self, *coordinates: ArrayLike) -> Floats:
