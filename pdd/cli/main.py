@@ -90,17 +90,17 @@ def run(
 
 def _carry_out(work: Callable[..., Any], record: dict[str, Any], folder: Path, **more: Any) -> None:
     from pdd.cli.display import closing_lines
-    from pdd.cli.running import Options, carry_out
+    from pdd.cli.running import RunFlags, carry_out
     from pdd.progress import Progress
     from pdd.sampling.journal import Stopped
 
-    options = Options(folder, _STARTED, **more)
+    flags = RunFlags(folder, _STARTED, **more)
     try:
-        summary = carry_out(work, record, options)
+        summary = carry_out(work, record, flags)
     except Stopped as cause:
         print(f"pdd: stopped by {cause}; the same command resumes from {folder}", file=sys.stderr)
         raise typer.Exit(Status.STOPPED) from None
-    if not options.quiet:
+    if not flags.quiet:
         print(*closing_lines(summary, folder), sep="\n")
     for warning in summary.details.get("warnings", []):
         Progress().warn(warning)

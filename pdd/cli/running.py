@@ -31,7 +31,7 @@ _DIVERGED = (
 
 
 @dataclass(frozen=True)
-class Options:
+class RunFlags:
     """`started` is a time on the performance counter, and the limits are as the user typed them."""
 
     folder: Path
@@ -53,16 +53,16 @@ def seconds(text: str | None, key: str) -> float:
     raise InputError(key, f"expected a time such as 90, 45m, 2h or 01:30:00; got {text!r}")
 
 
-def carry_out(work: Callable[..., Summary], record: dict[str, Any], options: Options) -> Summary:
+def carry_out(work: Callable[..., Summary], record: dict[str, Any], flags: RunFlags) -> Summary:
     """`work(context, finish)` is a job's `solve`, or the like."""
-    folder, deadline = options.folder, options.started + seconds(options.max_time, "--max-time")
-    every = seconds(options.checkpoint_every, "--checkpoint-every")
+    folder, deadline = flags.folder, flags.started + seconds(flags.max_time, "--max-time")
+    every = seconds(flags.checkpoint_every, "--checkpoint-every")
     with ExitStack() as stack:
         # First, so that it inherits neither the display's thread nor the folder's lock.
-        drawn = stack.enter_context(plotter(folder)) if options.plots else None
-        progress = stack.enter_context(progress_display(not options.quiet and is_leader()))
-        context = Context(progress=progress, started=options.started)
-        replace = options.overwrite
+        drawn = stack.enter_context(plotter(folder)) if flags.plots else None
+        progress = stack.enter_context(progress_display(not flags.quiet and is_leader()))
+        context = Context(progress=progress, started=flags.started)
+        replace = flags.overwrite
 
         def make_room() -> None:
             """What --overwrite replaces stays until there is something to put in its place."""
@@ -75,7 +75,7 @@ def carry_out(work: Callable[..., Summary], record: dict[str, Any], options: Opt
         def open_folder() -> None:
             nonlocal context, replace
             stack.enter_context(claimed(folder))
-            start = resuming.starting_point(folder, record, options.overwrite, progress)
+            start = resuming.starting_point(folder, record, flags.overwrite, progress)
             replace = replace and not start.entries
 
             def write(entries: list[JournalEntry]) -> None:
@@ -88,7 +88,7 @@ def carry_out(work: Callable[..., Summary], record: dict[str, Any], options: Opt
         def save(data: ResultData) -> Summary:
             _keep_samples(context.journal, progress)
             make_room()
-            if not options.plots:  # those of an earlier run would not show this result
+            if not flags.plots:  # those of an earlier run would not show this result
                 resuming.remove_plots(folder)
             (result := Result(data, record)).save(folder, plots=False)
             if drawn and not drawn():

@@ -41,7 +41,7 @@ class Coefficients:
     c: Floats
 
 
-class Equation:
+class Equation(Terms):
     """The equation for u - `offset` on the local `domain`. Methods take local points, (..., 2).
 
     Taking out the typical boundary value keeps a large constant in u from swamping the arithmetic. `convex` is
@@ -54,10 +54,11 @@ class Equation:
         for name, data in problem.parameters.items() if isinstance(problem.parameters, Mapping) else ():
             refuse_unsupported(data, f"parameters.{name}", [*problem.parameters, *(inputs or ())])
         self.axisymmetric, self.periodic = _symmetries(problem, drawn.bounds)
-        local, conditions = drawn.rescaled(self.frame.origin, self.frame.scale), self._read_data(problem, inputs or {})
-        for each in conditions:
+        local = drawn.rescaled(self.frame.origin, self.frame.scale)
+        self._read_terms(problem, inputs or {})
+        for each in self.conditions:
             refuse_inner_tag(problem.domain, each.tag, f"{each.key}.tag")
-        self.boundary = Boundary(self._natural_sides(), conditions, local, self.values, self.frame)
+        self.boundary = Boundary(self._natural_sides(), self.conditions, local, self.values, self.frame)
         self.domain, self.convex = self.boundary.domain, None
         if isinstance(problem.domain, Box | Ball) and not problem.holes and self.boundary.dirichlet.all():
             self.convex = problem.domain.rescaled(self.frame.origin, self.frame.scale)
@@ -78,24 +79,17 @@ class Equation:
         self.outputs = read_outputs(problem.outputs, problem.domain, self.boundary, self._names, SOLUTION)
         self.notes = problem.domain.notes if isinstance(problem.domain, MeshOutline) else ()
 
-    def _read_data(self, problem: Elliptic, inputs: Mapping[str, Expression]) -> list[Entry]:
-        """The coefficients and the source. Returns the boundary conditions."""
+    def _read_terms(self, problem: Elliptic, inputs: Mapping[str, Expression]) -> None:
         self._names = resolve_names(problem.parameters, {**COORDINATES, **inputs})
-        terms = Terms(problem, self.field, "xy")
-        self.materials, self.divergence_form, self.diffusion_key = (
-            terms.materials,
-            terms.divergence_form,
-            terms.diffusion_key,
-        )
-        self.a, self.b, self.c, self.f, self.exact = terms.a, terms.b, terms.c, terms.f, terms.exact
-        return terms.conditions
+        super().__init__(problem, self.field, "xy")
 
-    def restated(self, problem: Elliptic, inputs: Mapping[str, Expression]) -> tuple["Equation", list[Entry]]:
-        """The same `problem` in the same local units, with other `inputs`; and its boundary conditions."""
+    def restated(self, problem: Elliptic, inputs: Mapping[str, Expression]) -> "Equation":
+        """The same `problem` in the same local units, with its terms and `conditions` read for other `inputs`."""
         other = copy.copy(self)
         for name in (name for name, each in vars(Equation).items() if isinstance(each, cached_property)):
             vars(other).pop(name, None)
-        return other, other._read_data(problem, inputs)
+        other._read_terms(problem, inputs)
+        return other
 
     def _natural_sides(self) -> list[Entry]:
         """Periodic sides and the axis are no walls, and take no condition from the user."""

@@ -84,7 +84,7 @@ def solid_caveats(setup: SolidSetup) -> dict[str, Any]:
             )
     fields = [
         *setup.equation.data,
-        *(field for each in setup.equation.entries for field in (each.where, each.value, each.coefficient) if field),
+        *(field for each in setup.equation.conditions for field in (each.where, each.value, each.coefficient) if field),
     ]
     if keys := [each.key for field in fields for each in field.functions]:
         spacing = setup.partition.size / SAMPLED_PARTS / 6

@@ -156,7 +156,7 @@ def _planes(features: Sequence[Floats], widths: Floats, by_default: bool) -> lis
 def _typical_value(layout: SolidLayout) -> float:
     """That of the Dirichlet data, or else of the surroundings. A large constant in u would swamp the arithmetic."""
     given, ambient = [np.empty(0)], [np.empty(0)]
-    for number, entry in enumerate(layout.equation.entries):
+    for number, entry in enumerate(layout.equation.conditions):
         values = sampled(entry.value, faces := layout.grid.faces(layout.walls == number), SAMPLES)
         if entry.coefficient is None:
             given.append(values.ravel())

@@ -52,7 +52,7 @@ class BoxForm:
         for i, j in np.ndindex(3, 3):
             if not equation.divergence_form and self.a[i][j].shape[i] > 1:
                 self.b[j] = self.b[j] - along(lines[i].node_slopes, self.a[i][j], i)
-        self.entries = {face: equation.entries[k] for face in FACES if (k := layout.walls[number, *face]) >= 0}
+        self.entries = {face: equation.conditions[k] for face in FACES if (k := layout.walls[number, *face]) >= 0}
         self.robin = {
             face: self._at_nodes(each.coefficient, face)
             for face, each in self.entries.items()

@@ -110,7 +110,7 @@ class RandomEquation:
         sources = checks.entries("source", problem.sources, Source, "a source such as Source((0, 0), -1)")
         unit_sources = [Source(each.at, 1) for _, each in sources]
         self.typical = typical = Equation(dataclasses.replace(problem, sources=unit_sources), usual)
-        general, conditions = typical.restated(problem, leaves)
+        general = typical.restated(problem, leaves)
         names = resolve_names(problem.parameters, COORDINATES | leaves)
 
         *self.operator, self.source = _with_plain_variables(general.weak_formulas())
@@ -118,7 +118,7 @@ class RandomEquation:
         self.diffusion_key, self.regions = general.a[0][0].key, [_plain(each) for each in general.materials.regions]
         strengths = [as_expression(each.strength, f"{key}.strength", names) for key, each in sources]
         self.strength = _chosen(dict(enumerate(_with_plain_variables(strengths)))) / typical.flux_unit
-        self._read_walls(conditions)
+        self._read_walls(general.conditions)
         outputs = read_outputs(problem.outputs, problem.domain, typical.boundary, names, SOLUTION)
         self.outputs = [
             dataclasses.replace(each, integrand=each.integrand and _with_plain_variables([each.integrand])[0])

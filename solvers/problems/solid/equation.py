@@ -17,8 +17,8 @@ from solvers.problems.fields import SOLID_COORDINATES, Field, as_field, refuse_u
 from solvers.problems.terms import Terms
 
 
-class SolidEquation:
-    """`sources` are rows of x, y, z and the strength. The boundary's `entries` are in the order given."""
+class SolidEquation(Terms):
+    """`sources` are rows of x, y, z and the strength."""
 
     def __init__(self, problem: Elliptic) -> None:
         self.box = solid_box(problem.domain, "domain")
@@ -34,18 +34,11 @@ class SolidEquation:
             refuse_unsupported(data, f"parameters.{name}", problem.parameters)
         self.names = resolve_names(problem.parameters, SOLID_COORDINATES)
 
-        terms = Terms(problem, self.field, "xyz")
-        self.materials, self.divergence_form, self.diffusion_key = (
-            terms.materials,
-            terms.divergence_form,
-            terms.diffusion_key,
-        )
-        self.a, self.b, self.c, self.f, self.exact = terms.a, terms.b, terms.c, terms.f, terms.exact
+        super().__init__(problem, self.field, "xyz")
         steps = (step for row in self.a for each in row for step in each.expression.program)
         if not self.divergence_form and any(each.operation in JUMPING for each in steps):
             raise InputError("equation.a", "may not jump; for div(k grad u), give k in its place")
-        self.entries = terms.conditions
-        for entry in (each for each in self.entries if each.tag is not None):
+        for entry in (each for each in self.conditions if each.tag is not None):
             raise InputError(f"{entry.key}.tag", "a box has no tags, so use `where`")
         rows = [
             [*checks.points(f"{key}.at", [each.at], 3)[0], checks.finite(f"{key}.strength", each.strength)]

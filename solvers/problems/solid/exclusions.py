@@ -65,7 +65,7 @@ class SolidExclusions:
 
 def _jumps(layout: SolidLayout, tolerance: float) -> tuple[Floats, Floats]:
     """The values to either side of a jump differ by as much at any distance, and those at a cusp ever less."""
-    grid, entries = layout.grid, layout.equation.entries
+    grid, entries = layout.grid, layout.equation.conditions
     sides = dict[tuple[int, ...], list[tuple[Floats, int, Floats]]]()
     for number, axis, end in np.argwhere(layout.dirichlet).tolist():
         entry, cell = int(layout.walls[number, axis, end]), grid.cells[number]

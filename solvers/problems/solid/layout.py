@@ -32,8 +32,8 @@ def feature_planes(equation: SolidEquation, weights: Sequence[Field]) -> list[Fl
 
     for axis in range(3):
         add(axis, np.ravel([each.bounds[:, axis] for each in equation.holes]), 1e-12)
-    on_walls = [field for each in equation.entries for field in (each.value, each.coefficient) if field]
-    conditions = [each.where for each in equation.entries if each.where]
+    on_walls = [field for each in equation.conditions for field in (each.value, each.coefficient) if field]
+    conditions = [each.where for each in equation.conditions if each.where]
     for fields, gap in (([*equation.data, *weights], _SAME_PLANE), (on_walls, 1.01 * SHORTEST_END)):
         for axis, places in (found for field in fields for found in switching_planes(field, box)):
             add(axis, places, gap)
@@ -73,12 +73,14 @@ class SolidLayout:
         self.grid = CellGrid(planes, filled, equation.periodic)
         self.walls = np.full((len(self.grid), 3, 2), -1, dtype=np.int16)
         self.walls[self.grid.neighbours < 0] = self._match(self.grid.faces(self.grid.neighbours < 0))
-        self.dirichlet: Mask = np.array([*(each.coefficient is None for each in equation.entries), False])[self.walls]
+        self.dirichlet: Mask = np.array([*(each.coefficient is None for each in equation.conditions), False])[
+            self.walls
+        ]
 
     def _match(self, faces: Floats) -> Integers:
         """The first entry that applies on each."""
         found = np.full(len(faces), -1)
-        for number, entry in enumerate(self.equation.entries):
+        for number, entry in enumerate(self.equation.conditions):
             open_ = np.flatnonzero(found < 0)
             if entry.where is None:
                 found[open_] = number
@@ -96,15 +98,15 @@ class SolidLayout:
         if (point := grid.pinch()) is not None:
             reason = f"leave two parts that touch only along an edge or at a corner, at {grid.describe(point)}"
             raise InputError("domain.holes", f"{reason}; let the holes overlap, or part them")
-        for number, entry in ((k, each) for k, each in enumerate(equation.entries) if each.where):
+        for number, entry in ((k, each) for k, each in enumerate(equation.conditions) if each.where):
             assert entry.where
             open_ = (grid.neighbours < 0) & ((self.walls < 0) | (self.walls >= number))
             list(narrow_places(entry.where, grid.faces(open_), grid.bounds))  # which refuses a curved edge
         if len(bare := grid.faces((grid.neighbours < 0) & (self.walls < 0))):
             advice = "End with an entry that has no `where`, to cover the rest"
-            advice = advice if equation.entries else 'Add a [[boundary]] table, for example with dirichlet = "0"'
+            advice = advice if equation.conditions else 'Add a [[boundary]] table, for example with dirichlet = "0"'
             raise InputError("boundary", f"no condition applies at {grid.describe(bare[0].mean(axis=0))}. {advice}")
-        for number, entry in enumerate(equation.entries):
+        for number, entry in enumerate(equation.conditions):
             restates = equation.periodic and entry.coefficient is not None and entry.value.constant == 0
             if entry.where is not None and not restates and not (self.walls == number).any():
                 raise InputError(
@@ -141,7 +143,7 @@ class SolidLayout:
 
     def wall_data(self) -> Iterator[tuple[Field, Floats]]:
         """Each value and coefficient that varies, with the faces on which it applies."""
-        for number, entry in enumerate(self.equation.entries):
+        for number, entry in enumerate(self.equation.conditions):
             for field in (entry.value, entry.coefficient):
                 if field and field.constant is None and len(faces := self.grid.faces(self.walls == number)):
                     yield field, faces
@@ -157,7 +159,7 @@ class SolidLayout:
     def _absorbing(self) -> Mask:
         """Whether each cell has a Dirichlet or a Robin wall, or a c that is not zero."""
         found = self.dirichlet.any(axis=(1, 2)) | (self.constants(self.equation.c, self.grid.cells) != 0)
-        for number, entry in enumerate(self.equation.entries):
+        for number, entry in enumerate(self.equation.conditions):
             if entry.coefficient is not None and (chosen := self.walls == number).any():
                 found[chosen.nonzero()[0][self.constants(entry.coefficient, self.grid.faces(chosen)) != 0]] = True
         return found
@@ -195,8 +197,8 @@ class SolidLayout:
 
     @property
     def names(self) -> list[str]:
-        return sorted({each.name for each in self.equation.entries if each.name})
+        return sorted({each.name for each in self.equation.conditions if each.name})
 
     def named(self, name: str) -> Mask:
         """Whether each face of each cell is in the part with this name."""
-        return np.array([*(each.name == name for each in self.equation.entries), False])[self.walls]
+        return np.array([*(each.name == name for each in self.equation.conditions), False])[self.walls]
