@@ -27,6 +27,11 @@ def assert_within_one(errors):
     raise AssertionError("the errors ran out before the test was decided")
 
 
+def assert_error_is_honest(solve, exact):
+    """For a run without a fixed tolerance: the errors of `solve(seed)` count in units of those that it reports."""
+    assert_within_one((result.estimate[0] - exact) / result.error for result in map(solve, itertools.count()))
+
+
 def assert_accurate(problem, tolerance, exact, **options):
     """Solves with one seed after another. `exact` is for the first quantities. Returns the first result."""
     results = []

@@ -14,6 +14,8 @@ from solvers.arrays import Floats
 
 _EXAMPLES = 30, 300, 2000  # for a histogram: too few, enough, and the most
 _EXAMPLE_SHARE, _EXAMPLE_STEPS = 0.02, 1e5  # of the run's steps; and for a compiled model, these in any case
+_BIAS_SHARE = 0.95  # of the error; a design that the budget can pay for leaves less
+_ALL_BIAS = "nearly all of the error is the bias of levels that are too coarse; raise method.budget to reach finer ones"
 
 
 def result_data(
@@ -54,6 +56,7 @@ def result_data(
             *diagnostics.warnings(levels, table, rates, not method and not sampler.independent, bool(certain)),
             *found.warnings,
             *report.warnings,
+            *([_ALL_BIAS] if method and _cut_short(method, found, worst) else []),
             *([reason] if reason and _uncoupled(statistics, found) else []),
         ],
         **({"measured_cost": statistics.measured} if statistics.measured else {}),
@@ -97,6 +100,13 @@ def _rates(statistics: LevelStatistics, quantity: int) -> list[dict[str, float |
         "gamma": cost_rate(corrections, sizes[0]).reported(0),
     }
     return [{name: pair[k] for name, pair in fitted.items()} for k in (0, 1)]
+
+
+def _cut_short(method: MultilevelMethod, found: Estimate, quantity: int) -> bool:
+    """Whether a budget, with no tolerance to fail, ran out on levels that are too coarse to say much."""
+    if not method.budget or method.levels or found.tolerances is not None:
+        return False
+    return bool(found.bias[quantity] > _BIAS_SHARE * found.errors[quantity])
 
 
 def _uncoupled(statistics: LevelStatistics, found: Estimate) -> bool:

@@ -31,6 +31,7 @@ _ROUGHNESS = 0.3  # of the tolerance: what smoothing may do to any level's F
 _TOO_WIDE, _NARROWER = 1.3, 3  # a width, in lengths of the tail; and the factor by which one that fails is cut
 _SURE = 4  # errors, by which a rough estimate must be from a centre to move it
 _UNTOLD = 1e-2  # of the scale: the tolerance that sizes the bins, if the user gave none
+_FORESIGHT = 1 / 40  # of a budget, after which no more stages are begun to foresee its error
 _LOOSE = 1e100
 
 Begin = Callable[[], tuple[LevelStatistics, Estimator]]
@@ -54,6 +55,7 @@ class StatisticDriver:
         self._pool, self._statistic, self._method, self._tolerance = pool, statistic, method, tolerance
         self._seed, self._begin, self._progress = seed, begin, progress
         self._smoothing: Floats | float = 1.0  # the share of the usual width that each quantity has proved to allow
+        self._foreseen: Floats | float = np.inf  # the errors that a budget without a tolerance will reach
         self._spent: float = pool.each(LevelWorker.prepare)[0]
         self._base: LevelSampler = pool.own(lambda worker: worker.sampler)
 
@@ -76,9 +78,8 @@ class StatisticDriver:
     def _tolerances(self, values: Floats, errors: Floats, scales: Floats) -> Floats:
         """A relative one is taken of the least that a value may be, or while that is zero, of its error."""
         if not self._tolerance:
-            return np.maximum(
-                _UNTOLD * scales ** (1 + (self._statistic.name == "variance")), 1e-12 * np.abs(values) + 1e-150
-            )
+            untold = np.minimum(_UNTOLD * scales ** (1 + (self._statistic.name == "variance")), self._foreseen)
+            return np.maximum(untold, 1e-12 * np.abs(values) + 1e-150)
         sizes = np.maximum(np.abs(values) - np.nan_to_num(errors, posinf=0), np.nan_to_num(errors, posinf=0) / 2)
         return np.maximum(self._tolerance.of(sizes, self._base.times), 1e-14 * np.abs(values) + 1e-150)
 
@@ -145,22 +146,40 @@ class StatisticDriver:
             doubts = np.array([each.shift_error for each in readings])
             better = (doubts <= np.maximum(self._doubts, tolerances)) | (np.abs(shifts) > _SURE * doubts)
             better |= np.array([each.error for each in readings]) <= tolerances
-            if not (off & better).any() or found.cause:
+            if not (off & better).any():
                 return found, readings, tolerances
+            if cause := found.cause or self._lack_of_budget():
+                # About a faulty centre, an error within the tolerance is not to be believed.
+                unproved = off & better & ([each.whole_error for each in readings] <= tolerances)
+                errors = np.where(np.tile(unproved, 2) & bool(self._tolerance), np.inf, found.errors)
+                return replace(found, errors=errors, cause=cause), readings, tolerances
             self._doubts, self._scales = np.where(better, [doubts, scales], [self._doubts, self._scales])
-            shifts, scales, rough = shifts * better, self._scales, rough & better
+            shifts, rough = shifts * better, rough & better
             self._smoothing = self._smoothing / np.where(rough, _NARROWER, 1)
-            self._spent, depth = self.statistics.steps, len(self.statistics.levels)
-            self._centre(self._centres_at(self._centres.places + shifts, scales, tolerances, shifts))
-            found = self._estimator.toward(Tolerance(_LOOSE), depth)
+            found = self._move(shifts, tolerances)
         cause = "keeps moving as samples are added; ask for a larger tolerance"
         return replace(found, errors=found.errors + np.inf, cause=cause, at_fault=int(off.argmax())), *self._read(found)
+
+    def _move(self, shifts: Floats, tolerances: Floats) -> Estimate:
+        """Give up the samples, and make a first estimate about centres that are `shifts` further on."""
+        self._spent, depth = self.statistics.steps, len(self.statistics.levels)
+        self._centre(self._centres_at(self._centres.places + shifts, self._scales, tolerances, shifts))
+        return self._estimator.toward(Tolerance(_LOOSE), depth)
+
+    def _lack_of_budget(self) -> str | None:
+        """New centres give up the samples so far, so the rest of a budget must be able to replace them."""
+        budget, steps = self._method.budget, self.statistics.steps
+        if budget and budget - steps < steps - self._spent:
+            return f"too little of the budget of {budget:g} steps is left to go on; raise method.budget"
+        return None
 
     def run(self) -> Estimate:
         if self._method.samples is not None:
             return self._final(self._estimator.run())
         found, readings, tolerances = self._centred(self._estimator.toward(Tolerance(_LOOSE)))
         if not self._tolerance:
+            if self._statistic.name == "quantile":
+                self._centre_for_budget(found)
             return self._final(self._estimator.finish(Tolerance()))
         confirmed, stalls = False, np.zeros(len(readings))
         for _ in range(_MOST_STAGES):
@@ -182,6 +201,27 @@ class StatisticDriver:
             confirmed, stuck = last and found is reached, [each.error for each in readings] > _STUCK * errors
             stalls = (stalls + 1) * (missed & stuck & (found is reached))
         return self._final(replace(found, cause="its error did not settle; ask for a larger tolerance"))
+
+    def _centre_for_budget(self, found: Estimate) -> None:
+        """A quantile's centre and smoothing must suit the error that the budget will reach, or they add an error that
+        is not counted. A small share of it is spent to foresee that error, and to find the centre."""
+        budget, at_first = self._method.budget or 0, self.statistics.steps
+        for _ in range(_MOST_STAGES):
+            if (before := self.statistics.steps) > _FORESIGHT * budget or found.cause:
+                break
+            aims = np.clip(found.errors.reshape(2, -1) / 2 + [[0], [_LOOSE]], 1e-150, _LOOSE)
+            found = self._estimator.toward(Tolerance(aims.ravel().tolist()))
+            if self.statistics.steps == before:
+                break
+        if (steps := self.statistics.steps) == at_first or steps > budget / 2:
+            return
+        readings, tolerances = self._read(found)
+        errors, shifts, scales = np.transpose([(each.error, each.shift, each.scale) for each in readings])
+        rate = 1 if self._method.estimator == "mlqmc" else 1 / 2  # the fastest at which its error falls with the steps
+        foreseen = errors * ((steps - self._spent) / (budget - steps)) ** rate
+        self._foreseen = np.where(foreseen > 0, np.minimum(foreseen, tolerances), tolerances)
+        self._scales, self._doubts = scales, np.array([each.shift_error for each in readings])
+        self._centred(self._move(shifts, self._foreseen))
 
     def _hopeless(self, readings: list[Reading], missed: Mask, stalls: Floats) -> tuple[int, str] | None:
         """A quantity that no number of samples would bring within its tolerance, and why."""

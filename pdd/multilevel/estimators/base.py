@@ -26,6 +26,8 @@ _MARGIN = 0.93  # of the user's tolerance, which is all that we use: the error i
 AIM = 0.99  # of the tolerance, so that the last stage is rarely just short
 MOST_BIAS = 0.7  # of the tolerance: the bias is only ever estimated
 NOISE_KEPT = 0.25  # of that in the bias, when it is asked whether another level is needed
+_RELAX = 1.1  # the step by which an aim is raised until a budget can pay for it
+_VAGUE = 1.5  # the ratio of the most and the least that a relative tolerance may be
 _SAVING = 0.7  # the most that another first level may cost, as a share, for the estimate to move to it
 _STALLED_LEVELS, _STALLED_RATE = (6, 8), 0.2  # the fewest and the most corrections that are judged
 # The noise in the last corrections, as a share of them, at which a bias that is too large is believed.
@@ -192,8 +194,8 @@ class Estimator(ABC):
         else:
             counts = np.maximum(scale * sampler.pilot * np.sqrt(costs[0] / costs), FEWEST)
         counts, least = np.ceil(counts), 2 * levels[0].replicates
-        if statistics.steps + counts @ costs * min(least / 2, 2) > self._budget / 2:
-            counts = np.maximum(counts * self._budget / min(least, 4) / (counts @ costs) // 1, least)
+        if counts @ costs > (room := (self._budget - statistics.steps) / min(least, 4)):
+            counts = np.maximum(counts * room / (counts @ costs) // 1, least)
             if statistics.steps + counts @ costs > self._budget:
                 needed = statistics.steps + counts @ costs
                 raise InputError("method.budget", f"is below the {needed:g} steps of the smallest pilot")
@@ -256,14 +258,28 @@ class Estimator(ABC):
         samples = float(model.allocation(self._first, self._first, tolerances**2)[0])
         return SingleLevel(self._first, samples, samples * model.values[self._first].cost)
 
+    def _tolerance_in_doubt(self, stage: Stage) -> bool:
+        """Whether sampling error leaves a relative tolerance vague. It is then taken for far smaller than it may be,
+        and it is too early to choose a level by it, or to measure the bias against it."""
+        if not stage.goal:
+            return False
+        vague = _MARGIN * self._tolerances(np.abs(stage.values) + stage.errors) > _VAGUE * stage.scale
+        noisy = (stage.bias < MOST_BIAS * stage.errors) & np.isfinite(stage.errors)
+        return bool((vague & noisy & (stage.errors > stage.goal * stage.scale)).any())
+
     def _refine_single(self, stage: Stage) -> None:
         statistics, model, level = self._statistics, stage.model, stage.levels[0]
+        if self._tolerance_in_doubt(stage):
+            return self._draw({level: 4 * level.samples})
         reach = stage.goal * AIM * stage.scale
         if not stage.goal:  # what the budget may reach
             reach = stage.scale * (
                 1.5 * math.sqrt(max(model.values[self._first].variance.max(), 1e-300) * level.cost / self._budget)
             )
         chosen = self._single_level(model, reach)
+        # A level too fine for the budget would be left with a handful of samples.
+        while chosen.steps > self._budget - statistics.steps + level.steps and (reach < stage.errors).any():
+            chosen = self._single_level(model, reach := reach * _RELAX)
         if not self._fixed:
             corrections = chosen.corrections(statistics, model, reach, self._fewest(model.sampled + 1))
             share = 1 / 2 if self._independent else 1 / 8

@@ -5,6 +5,7 @@ from scipy import stats
 
 import pdd
 from pdd.forecast.ensemble import members
+from tests.accuracy import assert_error_is_honest
 from tests.references.atmosphere import SCENARIOS, expected_pit, observed, scenario
 
 
@@ -44,8 +45,8 @@ def test_uneven_times_quantiles_thresholds_and_a_budget():
 
 
 def test_a_forecast_of_dispersion():
-    result = pdd.solve(pdd.Forecast(pdd.Dispersion(), ([0.5, 1], [0.1, 0.2]), samples=[40_000, 4000, 1000]))
-    assert result.estimate[0] == pytest.approx(0.12979, abs=4 * result.error)
+    problem = pdd.Forecast(pdd.Dispersion(), ([0.5, 1], [0.1, 0.2]), samples=[40_000, 4000, 1000])
+    assert_error_is_honest(lambda seed: pdd.solve(problem, seed=seed), 0.12979)
 
 
 def test_ties_are_randomised():

@@ -7,7 +7,7 @@ from scipy import stats
 
 import pdd
 from pdd.multilevel.errors.model import romberg_weights
-from tests.accuracy import assert_accurate
+from tests.accuracy import assert_accurate, assert_error_is_honest
 from tests.references.expectations import ANSWERS, ESTIMATORS, PROBE, applies, cost_slope
 
 
@@ -87,28 +87,34 @@ def test_too_few_levels_are_admitted():
 
 @pytest.mark.parametrize("estimator", ["mc", "mlmc", "mlqmc"])
 def test_a_budget_is_kept_and_with_a_tolerance_the_first_to_bind_decides(estimator):
-    alone = pdd.solve(pdd.SDE({"X": 1}, diffusion={"X": "X/2"}, quantity="X^2"), budget=1e5, estimator=estimator)
+    problem = pdd.SDE({"X": 1}, diffusion={"X": "X/2"}, quantity="X^2")
+    alone = pdd.solve(problem, budget=1e5, estimator=estimator)
     assert alone.converged
     assert 3e4 < alone.summary["steps"] <= 1e5
-    assert abs(alone.estimate[0] - np.exp(0.25)) < 4 * alone.error
+    assert_error_is_honest(lambda seed: pdd.solve(problem, budget=1e5, estimator=estimator, seed=seed), np.exp(0.25))
     short, enough = (pdd.solve("european", each, budget=1e5, estimator=estimator) for each in (1e-4, 0.5))
     assert "budget" in short.cause
     assert short.summary["steps"] <= 1e5
     assert enough.converged
 
 
+def test_a_tolerance_beyond_the_budget_does_not_spend_it_on_a_few_samples_of_a_fine_level():
+    within, beyond = (
+        np.median([pdd.solve("european", each, budget=1e6, estimator="mc", seed=seed).error for seed in range(7)])
+        for each in (0.1, 1e-5)
+    )
+    assert beyond < 1.5 * within
+
+
 def test_given_samples_and_constants_are_followed():
     assert [row["samples"] for row in pdd.solve(SMOOTH, samples=[1001, 37, 2]).summary["levels"]] == [1001, 37, 2]
     constants = {"alpha": 1, "beta": 2, "bias": 1, "variance": 3, "level_variance": 1}
-    result = pdd.solve(SMOOTH, 0.02, allocation="a-priori", constants=constants)
-    assert result.converged
-    assert result.estimate[0] == pytest.approx(1, abs=0.06)
+    assert_accurate(SMOOTH, 0.02, 1, allocation="a-priori", constants=constants)
 
 
 def test_every_quantity_of_a_vector_is_within_the_tolerance():
-    result = pdd.solve(model(lambda level, z: np.column_stack([z, 5 * z * (1 + 0.5**level), 0.5**level + z / 9])), 0.03)
-    assert max(result.summary["errors"]) <= 0.03
-    np.testing.assert_allclose(result.estimate, 0, atol=0.1)
+    vector = model(lambda level, z: np.column_stack([z, 5 * z * (1 + 0.5**level), 0.5**level + z / 9]))
+    assert max(assert_accurate(vector, 0.03, np.zeros(3)).summary["errors"]) <= 0.03
 
 
 def test_no_two_batches_share_their_random_numbers():

@@ -16,6 +16,7 @@ from tests.accuracy import assert_accurate
 
 GBM = {"state": {"S": 100}, "drift": {"S": "0.05*S"}, "diffusion": {"S": "0.2*S"}}
 BROWNIAN = {"state": {"X": 0}, "diffusion": {"X": 1}}
+SPRING = pdd.SDE({"x": 1, "v": 0}, drift={"x": "v", "v": "-100*x"}, diffusion={"v": "0.5*x"}, time=10, quantity="x")
 BOTH = pytest.mark.parametrize("estimator", ["mlmc", "mlqmc"])
 
 
@@ -42,13 +43,10 @@ def test_a_dose_of_one_hour_in_a_day(estimator):
     assert_accurate(dosed("-0.02*X + 10*(8 <= t < 9)"), 0.01, exact, estimator=estimator)
 
 
-@pytest.mark.slow
-@settings(max_examples=60, deadline=None, derandomize=True)
-@given(st.floats(0.05, 0.9), st.floats(-7, -1.5), st.integers(1, 700), st.integers(0, 6), st.booleans())
-def test_no_pulse_or_period_is_missed(place, power, periods, shape, quasi):
-    """Each forcing has the integral 1."""
+def unit_dose(place, power, periods, shape):
+    """A forcing whose integral over the day is 1."""
     at, width, period = 24 * place, 10**power, 24 / periods
-    forcing = [
+    return [
         f"({at} < t <= {at} + {width})/{width}",
         f"exp(-((t - {at})/{width})^2)/{width}/sqrt(pi)",
         f"max(0, 1 - abs(t - {at})/{width})/{width}",
@@ -57,9 +55,23 @@ def test_no_pulse_or_period_is_missed(place, power, periods, shape, quasi):
         f"sin(pi*(t - {at})/{period})^2/12",
         f"(mod(t/{period} + {place}, 1) < {width})/{width}/24",
     ][shape]
-    result = pdd.solve(dosed(forcing), 0.02, estimator="mlqmc" if quasi else "mlmc", seed=periods)
-    assert result.converged
-    assert result.estimate[0] == pytest.approx(1, abs=0.08)
+
+
+@pytest.mark.slow
+def test_no_pulse_or_period_is_missed():
+    errors = []
+
+    @settings(max_examples=60, deadline=None, derandomize=True)
+    @given(st.floats(0.05, 0.9), st.floats(-7, -1.5), st.integers(1, 700), st.integers(0, 6), st.booleans())
+    def solve(place, power, periods, shape, quasi):
+        problem = dosed(unit_dose(place, power, periods, shape))
+        result = pdd.solve(problem, 0.02, estimator="mlqmc" if quasi else "mlmc", seed=periods)
+        assert result.converged
+        errors.append((result.estimate[0] - 1) / 0.02)
+        assert abs(errors[-1]) < 4
+
+    solve()
+    assert np.sqrt(np.mean(np.square(errors))) < 1.25
 
 
 @pytest.mark.slow
@@ -222,8 +234,17 @@ def test_chaos_falls_back_on_one_level():
 
 
 def test_coarse_levels_that_blow_up_say_nothing_of_the_bias():
-    spring = pdd.SDE({"x": 1, "v": 0}, drift={"x": "v", "v": "-100*x"}, diffusion={"v": "0.5*x"}, time=10, quantity="x")
-    assert_accurate(spring, 2e-3, np.cos(100))
+    assert_accurate(SPRING, 2e-3, np.cos(100))
+
+
+@pytest.mark.parametrize("estimator", ["mc", "mlmc", "mlqmc"])
+def test_a_budget_that_ends_on_levels_that_blow_up_is_admitted(estimator):
+    short, enough = (pdd.solve(SPRING, budget=each, estimator=estimator) for each in (1e5, 1e7))
+    assert short.error > abs(short.estimate[0] - np.cos(100))
+    assert [any("raise method.budget" in line for line in each.summary["warnings"]) for each in (short, enough)] == [
+        True,
+        False,
+    ]
 
 
 def test_the_energy_that_eulers_method_adds_is_no_rare_event():
@@ -236,8 +257,8 @@ def test_the_energy_that_eulers_method_adds_is_no_rare_event():
 def test_corrections_that_change_sign_have_not_died_away():
     drift, call = {"S": "0.05*S", "below": "S < 85"}, "exp(-0.05)*max(S - 100, 0)*(below == 0)"
     barrier = pdd.SDE({"S": 100, "below": 0}, drift=drift, diffusion={"S": "0.2*S"}, quantity=call)
-    for seed in range(9, 12):
-        assert pdd.solve(barrier, 0.05, estimator="mlqmc", seed=seed).estimate[0] == pytest.approx(9.94927, abs=0.15)
+    errors = [pdd.solve(barrier, 0.05, estimator="mlqmc", seed=seed).estimate[0] - 9.94927 for seed in range(9, 12)]
+    assert np.sqrt(np.mean(np.square(errors))) < 1.5 * 0.05
 
 
 def test_a_dear_model_is_called_sparingly_and_a_long_wait_is_announced(capsys):

@@ -1,13 +1,15 @@
 """The variance, quantiles, CVaR and the distribution function, against exact ones."""
 
+import itertools
 import math
+from functools import cache
 from statistics import NormalDist
 
 import numpy as np
 import pytest
 
 import pdd
-from tests.accuracy import assert_accurate
+from tests.accuracy import assert_accurate, assert_error_is_honest
 from tests.references.uncertain import KNOWN, STOCK, Known, lognormal
 
 NORMAL = NormalDist()
@@ -79,14 +81,20 @@ def test_the_bands_hold_the_distribution_function_and_are_narrow():
 
 def test_a_statistic_can_be_planned_bounded_and_continued():
     exact, options = KNOWN["a lognormal stock, 95% CVaR"].exact, {"statistic": "cvar", "level": 0.95}
-    rough = pdd.solve(STOCK, 0.5, **options)
-    finer = pdd.solve(STOCK, relative_tolerance=1e-3, continue_from=rough, **options)
-    assert abs(finer.estimate[0] - exact) < 3 * finer.error < 3e-3 * exact
+
+    @cache
+    def continued(seed):
+        rough = pdd.solve(STOCK, 0.5, seed=seed, **options)
+        return pdd.solve(STOCK, relative_tolerance=1e-3, continue_from=rough, seed=seed, **options)
+
+    assert_error_is_honest(continued, exact)
+    assert (finer := continued(0)).error < 1e-3 * exact
     assert 0.2 < pdd.plan(STOCK, 1e-3 * exact, **options)["steps"] / finer.summary["steps"] < 5
     short = pdd.solve(STOCK, 1e-3, budget=1e5, **options)
     assert (short.converged, "budget" in short.cause) == (False, True)
-    for result in (short, pdd.solve(STOCK, budget=1e6, **options)):
-        assert abs(result.estimate[0] - exact) < 3 * result.error < 10
+    assert max(short.error, pdd.solve(STOCK, budget=1e6, **options).error) < 10 / 3
+    assert_error_is_honest(lambda seed: pdd.solve(STOCK, 1e-3, budget=1e5, seed=seed, **options), exact)
+    assert_error_is_honest(lambda seed: pdd.solve(STOCK, budget=1e6, seed=seed, **options), exact)
 
 
 @pytest.mark.slow
@@ -139,3 +147,19 @@ def test_sobol_points_serve_a_users_sampler_and_cost_less():
 def test_bad_input(problem, options, message):
     with pytest.raises(pdd.InputError, match=message):
         pdd.solve(problem, 0.1, **options)
+
+
+@pytest.mark.parametrize("estimator", ["mlmc", "mlqmc"])
+@pytest.mark.parametrize("statistic", ["quantile", "cvar"])
+def test_a_budget_that_runs_out_between_centres_still_gives_an_estimate(statistic, estimator):
+    for budget, seed in itertools.product([3e4, 1e5], range(12)):
+        result = pdd.solve(STOCK, 1e-3, statistic=statistic, level=0.95, estimator=estimator, budget=budget, seed=seed)
+        assert (result.converged, "method.budget" in result.cause) == (False, True)
+        assert budget / 2 <= result.summary["steps"] <= budget
+
+
+@pytest.mark.slow
+def test_a_quantile_under_a_large_budget_alone_has_an_honest_error():
+    """Its centre and its smoothing must suit an error far below that of the first samples."""
+    exact, options = 100 * math.exp(0.03 + 0.2 * NORMAL.inv_cdf(0.95)), {"statistic": "quantile", "level": 0.95}
+    assert_error_is_honest(lambda seed: pdd.solve(STOCK, budget=2e7, estimator="mlqmc", seed=seed, **options), exact)

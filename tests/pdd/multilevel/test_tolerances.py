@@ -1,10 +1,13 @@
+import itertools
 import json
+from functools import cache
 
 import numpy as np
 import pytest
 from scipy.stats import norm
 
 import pdd
+from tests.accuracy import assert_within_one
 
 GBM = {"state": {"S": 100}, "drift": {"S": "0.05*S"}, "diffusion": {"S": "0.2*S"}}
 TWO, EXACT = pdd.SDE(**GBM, quantity=["S", "S > 120"]), np.array([105.127110, norm.sf((np.log(1.2) - 0.03) / 0.2)])
@@ -35,9 +38,10 @@ def test_the_looser_of_two_tolerances_holds():
     ],
 )
 def test_relative_tolerances(problem, options, exact):
-    result = pdd.solve(problem, relative_tolerance=0.03, **options)
-    assert result.converged
-    assert result.estimate[0] == pytest.approx(exact, rel=0.1)
+    solve = cache(lambda seed: pdd.solve(problem, relative_tolerance=0.03, seed=seed, **options))
+    assert_within_one((solve(seed).estimate[0] / exact - 1) / 0.03 for seed in itertools.count())
+    assert all(solve(seed).converged for seed in range(solve.cache_info().currsize))
+    result = solve(0)
     assert result.summary["tolerance"] == pytest.approx(0.03 * result.estimate[0])
 
 
@@ -110,3 +114,16 @@ def test_no_rate_is_given_that_is_only_noise():
         "beta": None,
         "gamma": pytest.approx(1),
     }
+
+
+@pytest.mark.parametrize("estimator", ["mc", "mlmc"])
+def test_a_relative_tolerance_costs_about_as_much_as_the_absolute_one_that_it_comes_to(estimator):
+    """One level is cheapest here, and its first few samples say little of the value."""
+    problem = pdd.Dispersion(quantity="concentration", interval=[0.1055, 0.1555])
+
+    def steps(**goal):
+        results = [pdd.solve(problem, estimator=estimator, seed=seed, **goal) for seed in range(12)]
+        assert all(each.converged for each in results)
+        return sum(each.summary["steps"] for each in results)
+
+    assert steps(relative_tolerance=0.03) < 2 * steps(tolerance=0.03 * 0.1666)

@@ -43,8 +43,8 @@ def test_noise_that_does_not_commute(options):
 
 def test_a_stiff_system_driven_in_time_gets_a_stable_coarsest_step():
     problem = pdd.SDE({"X": 1}, drift={"X": "-30*X + 30*sin(8*pi*t)"}, diffusion={"X": 1}, quantity=["X", "X^2"])
-    result, mean = pdd.solve(problem, 3e-3), -30 * 8 * np.pi / (900 + 64 * np.pi**2)
-    np.testing.assert_allclose(result.estimate, [mean, mean**2 + 1 / 60], atol=9e-3)
+    mean = -30 * 8 * np.pi / (900 + 64 * np.pi**2)
+    assert_accurate(problem, 3e-3, [mean, mean**2 + 1 / 60])
 
 
 def test_numpy_functions_make_the_same_paths_as_expressions():
