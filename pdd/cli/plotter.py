@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from pdd.results.result import load, save_plots
+from pdd.results.result import load, save_figure
 
 _LARGEST_RESULT = 2**24  # bytes; a second copy of a larger one is not worth its memory
 
@@ -32,8 +32,10 @@ def _serve(orders: int, folder: Path) -> None:
         from pdd.results.files.hdf5 import NAME
 
         if os.read(orders, 1) and (folder / NAME).stat().st_size <= _LARGEST_RESULT:
-            save_plots(load(folder), folder)
-            os._exit(0)
+            figures, twin = list(load(folder).plot().items()), os.fork()  # each of the two saves every other figure
+            for name, figure in figures[twin == 0 :: 2]:
+                save_figure(name, figure, folder)
+            os._exit(twin != 0 and os.waitpid(twin, 0)[1] != 0)
     finally:
         os._exit(1)
 

@@ -119,16 +119,17 @@ class Result:
 
 
 def save_plots(result: Result, folder: Path) -> list[Path]:
-    paths = []
-    for name, figure in result.plot().items():
-        paths.append(folder / f"{name}.png")
-        figure.set_dpi(130)
-        if layout := figure.get_layout_engine():  # savefig would draw the whole figure once more for this
-            layout.execute(figure)
-            figure.set_layout_engine(None)
-        with replacing(paths[-1]) as draft:
-            figure.savefig(draft, format="png", dpi=130, pil_kwargs={"compress_level": 3})
-    return paths
+    return [save_figure(name, figure, folder) for name, figure in result.plot().items()]
+
+
+def save_figure(name: str, figure: "Figure", folder: Path) -> Path:
+    figure.set_dpi(130)
+    if layout := figure.get_layout_engine():  # savefig would draw the whole figure once more for this
+        layout.execute(figure)
+        figure.set_layout_engine(None)
+    with replacing(path := folder / f"{name}.png") as draft:
+        figure.savefig(draft, format="png", dpi=130, pil_kwargs={"compress_level": 3})
+    return path
 
 
 def load(folder: str | os.PathLike[str]) -> Result:

@@ -53,7 +53,8 @@ class _Service(threading.Thread):
     def __init__(self, transport: Transport, answer: Callable[[Any], Any]) -> None:
         super().__init__(daemon=True)
         self._transport, self._answer = transport, answer
-        self.questions: queue.SimpleQueue[tuple[int, Any, queue.SimpleQueue[Any]]] = queue.SimpleQueue()
+        # Not a SimpleQueue: in Python 3.11 its `get` can wait for ever, if the time is up just as it begins to wait.
+        self.questions: queue.Queue[tuple[int, Any, queue.SimpleQueue[Any]]] = queue.Queue()
         self.released = threading.Event()
 
     def run(self) -> None:
