@@ -50,11 +50,12 @@ _METER = (
     "import resource, subprocess, sys; status = subprocess.call(sys.argv[1:]);"
     "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(status)"
 )
+_LONGEST = 1200  # seconds, after which mpirun ends a job as hung
 
 
 def measure(command: Sequence[str]) -> tuple[str, float]:
     """What a command prints, and the peak memory in MB of the largest of its processes. BLAS gets one thread."""
-    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "MPIEXEC_TIMEOUT": str(_LONGEST)}
     output = subprocess.check_output([sys.executable, "-c", _METER, *command], text=True, env=environment)
     text, _, memory = output.rstrip().rpartition("\n")
     return text, int(memory) / (2**20 if sys.platform == "darwin" else 2**10)

@@ -19,13 +19,15 @@ from pdd.sampling.launch import launch
 from pdd.sampling.pool import WorkerPool
 from pdd.sampling.ranks.world import launched_size, library
 
-_VECTORS = (
-    ("avx512f", "AVX-512, 16"),
-    ("avx2", "AVX2, 8"),
-    ("avx", "AVX, 8"),
-    ("neon", "NEON, 4"),
-    ("sse2", "SSE2, 4"),
-)
+# LLVM's feature, its usual name, and its single-precision lanes; the widest first.
+_VECTORS = ("avx512f", "AVX-512", 16), ("avx2", "AVX2", 8), ("avx", "AVX", 8), ("neon", "NEON", 4), ("sse2", "SSE2", 4)
+
+
+def processor() -> tuple[str, str, int]:
+    """LLVM's name for it, its widest vector instructions, and their single-precision lanes."""
+    features = llvmlite.binding.get_host_cpu_features()
+    vectors, lanes = next(((name, lanes) for key, name, lanes in _VECTORS if features.get(key)), ("none known", 1))
+    return llvmlite.binding.get_host_cpu_name(), vectors, lanes
 
 
 def _host(_: None) -> tuple[str, frozenset[int]]:
@@ -47,9 +49,8 @@ def _lines(pool: WorkerPool[None]) -> Iterator[str]:
         cores = len(frozenset().union(*(own for name, own in places if name == host)))
         crowded = ": more ranks than cores will slow each other" * (ranks > cores)
         yield f"ranks     {ranks} on {host}, with {counted(cores, 'core')}{crowded}"
-    features = llvmlite.binding.get_host_cpu_features()
-    width = next((text for name, text in _VECTORS if features.get(name)), "none known, 1")
-    yield f"vectors   {width} single-precision lanes, on {llvmlite.binding.get_host_cpu_name()}"
+    name, vectors, lanes = processor()
+    yield f"vectors   {vectors}, {lanes} single-precision lanes, on {name}"
     pools = sorted({f"{each['internal_api']} {each['num_threads']}" for each in threadpool_info()})
     yield f"threads   for each rank during a run: {', '.join(pools) or '1'}"
     store = DiskStore(cache_folder())
