@@ -10,7 +10,8 @@ import numpy as np
 from pdd.multilevel.errors.bias_check import BiasCheck
 from pdd.multilevel.errors.model import ErrorModel
 from pdd.multilevel.errors.rare_events import SEARCH_STEPS, RareEvents
-from pdd.multilevel.estimators.single_level import IndependentLevel, SingleLevel
+from pdd.multilevel.estimators.single_level import SingleLevelPlanner
+from pdd.multilevel.estimators.stage import MOST_BIAS, Stage
 from pdd.multilevel.levels import Level, Role
 from pdd.multilevel.settings import MOST_LEVELS, MultilevelMethod
 from pdd.multilevel.statistics import LevelStatistics
@@ -23,10 +24,6 @@ FIRST_LEVELS = 3  # the fewest from which a bias can be extrapolated
 FEWEST = 32  # samples on a level, unless they would take more than _FEWEST_SHARE of the steps so far
 _FEWEST_SHARE = 0.1
 _MARGIN = 0.93  # of the user's tolerance, which is all that we use: the error is itself an estimate
-AIM = 0.99  # of the tolerance, so that the last stage is rarely just short
-MOST_BIAS = 0.7  # of the tolerance: the bias is only ever estimated
-NOISE_KEPT = 0.25  # of that in the bias, when it is asked whether another level is needed
-_RELAX = 1.1  # the step by which an aim is raised until a budget can pay for it
 _VAGUE = 1.5  # the ratio of the most and the least that a relative tolerance may be
 _SAVING = 0.7  # the most that another first level may cost, as a share, for the estimate to move to it
 _STALLED_LEVELS, _STALLED_RATE = (6, 8), 0.2  # the fewest and the most corrections that are judged
@@ -51,25 +48,6 @@ class Estimate:
     warnings: list[str]
 
 
-@dataclass(frozen=True)
-class Stage:
-    """Where a run stands. Errors are measured against `scale`, and are to be brought down to `goal` times that:
-    the tolerances and 1, or with only a budget ones and 0."""
-
-    levels: list[Level]
-    model: ErrorModel
-    rare: RareEvents
-    values: Floats
-    bias: Floats
-    errors: Floats
-    scale: Floats
-    goal: float
-
-    @property
-    def excess(self) -> float:
-        return float((self.errors / self.scale).max())
-
-
 class Estimator(ABC):
     """The estimate adds up the values of level `first` and the corrections above it; or, if `single`, is of that level
     alone."""
@@ -87,6 +65,7 @@ class Estimator(ABC):
         planned = self._fixed or method.richardson or method.constants
         self._independent = statistics.sampler.independent and not planned
         self._single = method.estimator == "mc" or self._independent
+        self._single_levels = SingleLevelPlanner(statistics, self._budget, bool(self._fixed), self._independent)
         starts = (level for level in statistics.records if not level.coupled)
         self._first = max(starts, key=lambda level: level.steps, default=statistics.level(0)).number
         if self._fixed:
@@ -250,14 +229,6 @@ class Estimator(ABC):
         self._draw({statistics.level(best, Role.ALONE): self._fewest(best)})
         return True
 
-    def _single_level(self, model: ErrorModel, tolerances: Floats) -> SingleLevel:
-        if not self._fixed:
-            return (IndependentLevel if self._independent else SingleLevel).cheapest(
-                self._statistics, model, tolerances, MOST_BIAS
-            )
-        samples = float(model.allocation(self._first, self._first, tolerances**2)[0])
-        return SingleLevel(self._first, samples, samples * model.values[self._first].cost)
-
     def _tolerance_in_doubt(self, stage: Stage) -> bool:
         """Whether sampling error leaves a relative tolerance vague. It is then taken for far smaller than it may be,
         and it is too early to choose a level by it, or to measure the bias against it."""
@@ -268,31 +239,16 @@ class Estimator(ABC):
         return bool((vague & noisy & (stage.errors > stage.goal * stage.scale)).any())
 
     def _refine_single(self, stage: Stage) -> None:
-        statistics, model, level = self._statistics, stage.model, stage.levels[0]
         if self._tolerance_in_doubt(stage):
-            return self._draw({level: 4 * level.samples})
-        reach = stage.goal * AIM * stage.scale
-        if not stage.goal:  # what the budget may reach
-            reach = stage.scale * (
-                1.5 * math.sqrt(max(model.values[self._first].variance.max(), 1e-300) * level.cost / self._budget)
-            )
-        chosen = self._single_level(model, reach)
-        # A level too fine for the budget would be left with a handful of samples.
-        while chosen.steps > self._budget - statistics.steps + level.steps and (reach < stage.errors).any():
-            chosen = self._single_level(model, reach := reach * _RELAX)
-        if not self._fixed:
-            corrections = chosen.corrections(statistics, model, reach, self._fewest(model.sampled + 1))
-            share = 1 / 2 if self._independent else 1 / 8
-            if corrections and sum(each.steps for each in statistics.levels[1:]) < share * self._budget:
-                return self._draw(corrections)
-            if chosen.number == self._first and self._at_the_limit(stage):
-                return None
-        level = statistics.level(chosen.number, Role.ALONE)
-        statistics.expect(min(statistics.steps - level.steps + chosen.steps, self._budget))
-        samples = min(chosen.samples if stage.goal else math.inf, max(8 * level.samples, statistics.sampler.pilot))
-        if level.replicates > 1:
-            samples = max(2 * level.samples, chosen.samples / 64)
-        self._draw({level: max(samples, level.samples * (1.02 if level.number == self._first else 1), 2)})
+            return self._draw({stage.levels[0]: 4 * stage.levels[0].samples})
+        chosen, corrections = self._single_levels.plan(stage, self._fewest(stage.model.sampled + 1))
+        if corrections:
+            return self._draw(corrections)
+        if not self._fixed and chosen.number == self._first and self._at_the_limit(stage):
+            return None
+        level = self._statistics.level(chosen.number, Role.ALONE)
+        self._statistics.expect(min(self._statistics.steps - level.steps + chosen.steps, self._budget))
+        self._draw({level: self._single_levels.next_samples(stage, chosen, level)})
         self._first = chosen.number if level.samples else self._first
         return None
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from pdd.multilevel.errors.bias import LOOK_BACK
 from pdd.multilevel.errors.model import ErrorModel
-from pdd.multilevel.estimators.base import AIM, FEWEST, FIRST_LEVELS, MOST_BIAS, NOISE_KEPT, Estimate, Estimator, Stage
+from pdd.multilevel.estimators.base import FEWEST, FIRST_LEVELS, Estimate, Estimator
+from pdd.multilevel.estimators.stage import AIM, MOST_BIAS, NOISE_KEPT, Stage
 from pdd.multilevel.levels import Role
 from solvers.arrays import Floats
 
@@ -152,7 +153,7 @@ class Multilevel(Estimator):
         (model, scale), target = self._constants(), AIM if self._tolerance else self._stage(0).excess / 1e3
         while True:
             if self._single:
-                chosen = self._single_level(model, target * scale)
+                chosen = self._single_levels.cheapest(model, self._first, target * scale)
                 first, counts = chosen.number, np.array([chosen.samples])
             else:
                 first, counts = self._first, self._design(model, target * scale, self._deepest)

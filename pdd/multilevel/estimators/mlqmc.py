@@ -3,7 +3,8 @@
 import numpy as np
 
 from pdd.multilevel.errors.bias import LOOK_BACK
-from pdd.multilevel.estimators.base import FEWEST, MOST_BIAS, NOISE_KEPT, Estimator, Stage
+from pdd.multilevel.estimators.base import FEWEST, Estimator
+from pdd.multilevel.estimators.stage import MOST_BIAS, NOISE_KEPT, Stage
 
 REPLICATES = 16  # of the Sobol' points
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdd.multilevel.errors.model import ErrorModel
+from pdd.multilevel.estimators.stage import AIM, MOST_BIAS, Stage
 from pdd.multilevel.levels import Level, Role
 from pdd.multilevel.statistics import LevelStatistics
 from solvers.arrays import Floats
@@ -19,6 +20,8 @@ _SHARE = 0.4  # of the cost of the estimate, for each correction; less if that i
 _INDEPENDENT_BIAS = 0.6  # of the tolerance
 _REACH = 2  # levels beyond its corrections on which an estimate of independent levels may stand
 _MEASURED = 4  # the finest corrections, which are sampled further
+_RELAX = 1.1  # the step by which an aim is raised until a budget can pay for it
+_MOST_RELAXED = 1e12  # times the aim, where no finite error bounds it
 
 
 @dataclass(frozen=True)
@@ -30,14 +33,12 @@ class SingleLevel:
     steps: float
 
     @classmethod
-    def cheapest(
-        cls, statistics: LevelStatistics, model: ErrorModel, tolerances: Floats, most_bias: float
-    ) -> "SingleLevel":
-        """The finest, if none has a bias within that share of the `tolerances`."""
+    def cheapest(cls, statistics: LevelStatistics, model: ErrorModel, tolerances: Floats) -> "SingleLevel":
+        """The finest, if none has a bias within MOST_BIAS of the `tolerances`."""
         best, least = None, math.inf
         for number, term in model.values.items():
             bias = model.bias(number)
-            if (bias <= most_bias * tolerances).all() or (best is None and number == max(model.values)):
+            if (bias <= MOST_BIAS * tolerances).all() or (best is None and number == max(model.values)):
                 allowed = np.where(bias < 0.95 * tolerances, tolerances**2 - bias**2, bias**2)
                 samples, drawn = (
                     float(model.allocation(number, number, allowed)[0]),
@@ -84,9 +85,7 @@ class IndependentLevel(SingleLevel):
     precision: float = math.inf
 
     @classmethod
-    def cheapest(
-        cls, statistics: LevelStatistics, model: ErrorModel, tolerances: Floats, most_bias: float
-    ) -> "IndependentLevel":
+    def cheapest(cls, statistics: LevelStatistics, model: ErrorModel, tolerances: Floats) -> "IndependentLevel":
         sampled, finest = model.sampled, max(model.values)
         term, drawn = model.corrections[sampled], statistics.level(sampled).samples
         firm, last = model.sizes[sampled][1], min(sampled + _REACH, finest)
@@ -96,7 +95,7 @@ class IndependentLevel(SingleLevel):
         alike = replace(model, values={k: replace(each, lump=lump) for k, each in model.values.items()})
         for number in range(sampled, last + 1):
             allowed = _INDEPENDENT_BIAS * tolerances * (1 - model.decay) / model.decay ** (number - sampled + 1)
-            met, bias = (model.bias(number) <= most_bias * tolerances).all(), model.bias(number)
+            met, bias = (model.bias(number) <= MOST_BIAS * tolerances).all(), model.bias(number)
             if not met and (firm > 0.9 * allowed).any() and sampled < finest:
                 continue
             # The square of the bound is about that of the true mean, and twice that of the noise.
@@ -118,3 +117,51 @@ class IndependentLevel(SingleLevel):
         if self.precision == math.inf:
             return {statistics.level(model.sampled + 1): max(fewest, level.samples)}
         return {level: min(self.precision, 4 * level.samples)} if self.precision > level.samples else {}
+
+
+@dataclass(frozen=True)
+class SingleLevelPlanner:
+    """Chooses the level of a single-level estimate, and the samples of its next stage. If `fixed`, the user chose the
+    level; if `independent`, fine and coarse samples part by design."""
+
+    statistics: LevelStatistics
+    budget: float
+    fixed: bool
+    independent: bool
+
+    def cheapest(self, model: ErrorModel, now: int, tolerances: Floats) -> SingleLevel:
+        """For these `tolerances`, where the estimate is `now` on that level."""
+        if not self.fixed:
+            return (IndependentLevel if self.independent else SingleLevel).cheapest(self.statistics, model, tolerances)
+        samples = float(model.allocation(now, now, tolerances**2)[0])
+        return SingleLevel(now, samples, samples * model.values[now].cost)
+
+    def plan(self, stage: Stage, fewest: float) -> tuple[SingleLevel, dict[Level, float]]:
+        """The level, and the samples that the corrections need before it is sampled."""
+        chosen, aim = self._affordable(stage)
+        spent = sum(each.steps for each in self.statistics.levels[1:])
+        if self.fixed or spent >= self.budget / (2 if self.independent else 8):
+            return chosen, {}
+        return chosen, chosen.corrections(self.statistics, stage.model, aim, fewest)
+
+    def _affordable(self, stage: Stage) -> tuple[SingleLevel, Floats]:
+        """With the errors that it aims at. A level too fine for the budget would be left with a handful of samples."""
+        model, level = stage.model, stage.levels[0]
+        aim = stage.goal * AIM * stage.scale
+        if not stage.goal:  # what the budget may reach
+            variance = max(model.values[level.number].variance.max(), 1e-300)
+            aim = stage.scale * (1.5 * math.sqrt(variance * level.cost / self.budget))
+        loosest = np.where(np.isinf(stage.errors), _MOST_RELAXED * aim, stage.errors)
+        chosen = self.cheapest(model, level.number, aim)
+        while chosen.steps > self.budget - self.statistics.steps + level.steps and (aim < loosest).any():
+            chosen = self.cheapest(model, level.number, aim := aim * _RELAX)
+        return chosen, aim
+
+    def next_samples(self, stage: Stage, chosen: SingleLevel, level: Level) -> float:
+        """On the `level` that was `chosen`. They grow by stages, so that each knows the variance better."""
+        if level.replicates > 1:
+            samples = max(2 * level.samples, chosen.samples / 64)
+        else:
+            most = max(8 * level.samples, self.statistics.sampler.pilot)
+            samples = min(chosen.samples, most) if stage.goal else most
+        return max(samples, level.samples * (1.02 if level.number == stage.levels[0].number else 1), 2)
