@@ -33,6 +33,10 @@ _SURE = 4  # errors, by which a rough estimate must be from a centre to move it
 _UNTOLD = 1e-2  # of the scale: the tolerance that sizes the bins, if the user gave none
 _FORESIGHT = 1 / 40  # of a budget, after which no more stages are begun to foresee its error
 _LOOSE = 1e100
+_OFF_CENTRE = (
+    "the samples are not well centred on the statistic, so its error may be understated; "
+    "raise method.budget, or give a tolerance"
+)
 
 Begin = Callable[[], tuple[LevelStatistics, Estimator]]
 
@@ -56,6 +60,7 @@ class StatisticDriver:
         self._seed, self._begin, self._progress = seed, begin, progress
         self._smoothing: Floats | float = 1.0  # the share of the usual width that each quantity has proved to allow
         self._foreseen: Floats | float = np.inf  # the errors that a budget without a tolerance will reach
+        self._off_centre = False  # whether the last centres were found at fault, and not replaced
         self._spent: float = pool.each(LevelWorker.prepare)[0]
         self._base: LevelSampler = pool.own(lambda worker: worker.sampler)
 
@@ -146,7 +151,8 @@ class StatisticDriver:
             doubts = np.array([each.shift_error for each in readings])
             better = (doubts <= np.maximum(self._doubts, tolerances)) | (np.abs(shifts) > _SURE * doubts)
             better |= np.array([each.error for each in readings]) <= tolerances
-            if not (off & better).any():
+            self._off_centre = bool((off & better).any())
+            if not self._off_centre:
                 return found, readings, tolerances
             if cause := found.cause or self._lack_of_budget():
                 # About a faulty centre, an error within the tolerance is not to be believed.
@@ -180,7 +186,8 @@ class StatisticDriver:
         if not self._tolerance:
             if self._statistic.name == "quantile":
                 self._centre_for_budget(found)
-            return self._final(self._estimator.finish(Tolerance()))
+            found = self._estimator.finish(Tolerance())
+            return self._final(replace(found, warnings=found.warnings + [_OFF_CENTRE] * self._off_centre))
         confirmed, stalls = False, np.zeros(len(readings))
         for _ in range(_MOST_STAGES):
             errors, wholes = np.transpose([(each.error, each.whole_error) for each in readings])

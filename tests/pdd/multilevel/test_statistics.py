@@ -163,3 +163,11 @@ def test_a_quantile_under_a_large_budget_alone_has_an_honest_error():
     """Its centre and its smoothing must suit an error far below that of the first samples."""
     exact, options = 100 * math.exp(0.03 + 0.2 * NORMAL.inv_cdf(0.95)), {"statistic": "quantile", "level": 0.95}
     assert_error_is_honest(lambda seed: pdd.solve(STOCK, budget=2e7, estimator="mlqmc", seed=seed, **options), exact)
+
+
+def test_a_budget_alone_that_cannot_pay_for_a_better_centre_warns():
+    def warned(budget):
+        runs = (pdd.solve(STOCK, budget=budget, statistic="cvar", level=0.999, seed=seed) for seed in range(12))
+        return sum("not well centred" in " ".join(each.summary["warnings"]) for each in runs)
+
+    assert warned(1e5) > warned(1e6) == 0
