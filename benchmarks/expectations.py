@@ -16,7 +16,7 @@ from scipy.stats import ncx2, norm
 import pdd
 from benchmarks.report import measure, table
 
-SEEDS = 30
+_SEEDS, _FEWER_SEEDS = 100, 30
 
 
 def stock(quantity: Any, **keys: Any) -> pdd.SDE:
@@ -97,12 +97,13 @@ CASES: dict[str, tuple[Any, Any, dict[str, Any]]] = {
     "A basket of 10": (*basket(10), {"tolerance": 0.05}),
     "Two tolerances": (stock(["S", "S > 120"]), [100 * math.exp(0.05), above(120)], {"tolerance": [0.05, 1e-3]}),
 }
+_SLOW_CASES = ("A million calls", "A release", "A CIR bond", "Lorenz")  # which get fewer seeds
 
 
-def _cells(problem: Any, exact: Any, options: dict[str, Any], estimator: str) -> list[str]:
+def _cells(problem: Any, exact: Any, options: dict[str, Any], estimator: str, seeds: int) -> list[str]:
     if estimator == "mlqmc" and isinstance(problem, pdd.Points):
         return ["", ""]
-    results = [pdd.solve(problem, seed=seed, estimator=estimator, **options) for seed in range(SEEDS)]
+    results = [pdd.solve(problem, seed=seed, estimator=estimator, **options) for seed in range(seeds)]
     errors = np.array([(np.array(each.estimate) - exact) / options["tolerance"] for each in results])
     short = sum(not each.converged for each in results)
     return [
@@ -112,8 +113,11 @@ def _cells(problem: Any, exact: Any, options: dict[str, Any], estimator: str) ->
 
 
 def hard_cases() -> str:
-    rows = [[name, *_cells(*case, "mlmc"), *_cells(*case, "mlqmc")] for name, case in CASES.items()]
-    return table(["Case", "mlmc: error", "Seconds", "mlqmc: error", "Seconds"], rows)
+    rows = []
+    for name, case in CASES.items():
+        seeds = _FEWER_SEEDS if name.startswith(_SLOW_CASES) else _SEEDS
+        rows.append([name, seeds, *_cells(*case, "mlmc", seeds), *_cells(*case, "mlqmc", seeds)])
+    return table(["Case", "Seeds", "mlmc: error", "Seconds", "mlqmc: error", "Seconds"], rows)
 
 
 def path_rates() -> str:

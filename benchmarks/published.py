@@ -30,7 +30,7 @@ def coverage() -> str:
         rows.append(
             [control, tolerance, errors.size, f"{np.mean(errors <= tolerance):.1%}", f"{errors.max() / tolerance:.2f}"]
         )
-    return table(["GradientControl", "Nodal tolerance", "Errors", "Within it", "Worst / tolerance"], rows)
+    return table(["Control", "Nodal tolerance", "Errors", "Within it", "Worst / tolerance"], rows)
 
 
 def work() -> str:
