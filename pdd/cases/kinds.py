@@ -140,8 +140,8 @@ def _multilevel_job(kind: Kind, problem: Any, tolerance: Any, seed: Any, options
         "drop_failed": method.drop_failed,
         "fixed_levels": method.counts_levels,
     }
-    make_sampler = partial(sampler, problem, **{key: value for key, value in offered.items() if key in wanted})
-    return MultilevelJob(kind.name, make_sampler, goal, seed, method, statistic)
+    sampler_options = {key: value for key, value in offered.items() if key in wanted}
+    return MultilevelJob(kind.name, sampler, problem, sampler_options, goal, seed, method, statistic)
 
 
 def _forecast_job(problem: Any, tolerance: Any, seed: Any, options: dict[str, Any]) -> Job:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import chain, repeat
 from typing import Any, TypeVar
 
@@ -45,10 +44,12 @@ _DIAGNOSIS_UNITS, _DIAGNOSIS_FEWEST = 1024, 8  # for a user's model: each level 
 
 @dataclass(frozen=True)
 class MultilevelJob:
-    """`make_sampler` is called on every rank."""
+    """Every rank builds its own sampler, as `sampler_type(problem, **sampler_options)`."""
 
     kind: str
-    make_sampler: partial[LevelSampler]
+    sampler_type: type[LevelSampler]
+    problem: Any
+    sampler_options: dict[str, Any]
     tolerance: Tolerance
     seed: Any
     method: MultilevelMethod
@@ -68,12 +69,11 @@ class MultilevelJob:
     ) -> Value:
         def make_worker(mailbox: Mailbox) -> LevelWorker:
             with mailbox.clock.stopped():
-                compile_kernels(getattr(self.make_sampler.func, "set_up_kernels", ()))
-            sampler = self.make_sampler()
+                compile_kernels(self.sampler_type.set_up_kernels(self.problem), turn=mailbox.rank)
+            construct: Callable[..., LevelSampler] = self.sampler_type
+            sampler = construct(self.problem, **self.sampler_options)
             if self.statistic.name != "mean":
                 sampler.take_true_samples()
-            with mailbox.clock.stopped():
-                compile_kernels(sampler.checking_kernels(), turn=mailbox.rank)
             sampler.check()
             return LevelWorker(sampler, method.drop_failed, mailbox)
 

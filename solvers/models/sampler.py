@@ -131,7 +131,6 @@ class LevelSampler(ABC):
     measured: bool = False  # whether to time the levels, in place of asking `cost`
     skipped: int = 0  # the number of its level 0, among the levels that the user knows
     summed: int = 0  # how many sums it keeps beside the quantities; no tolerance applies to them
-    set_up_kernels: Sequence[Kernel] = ()  # those that its constructor calls, so the same for every problem
 
     @abstractmethod
     def cost(self, level: int, coupled: bool) -> float:
@@ -156,8 +155,9 @@ class LevelSampler(ABC):
         before anything else is. Raises InputError if the quantities have no distribution worth asking for."""
         return
 
-    def checking_kernels(self) -> Sequence[Kernel]:
-        """The few that `check` calls. Unlike the `set_up_kernels`, they may depend on the problem."""
+    @staticmethod
+    def set_up_kernels(problem: Any) -> Sequence[Kernel]:
+        """Return the few kernels that the constructor and `check` call for this problem, to be compiled first."""
         return ()
 
     def check(self) -> None:

@@ -10,8 +10,8 @@ import numpy as np
 from solvers import checks
 from solvers.arrays import Floats
 from solvers.errors import InputError
+from solvers.geometry.domains import Ball, Box
 from solvers.geometry.edges import nearest_edges
-from solvers.geometry.shapes import Shape
 from solvers.geometry.surfaces import solid as surfaces
 from solvers.geometry.surfaces.triangle_tree import nearest_triangles
 from solvers.kernels.jit import Kernel
@@ -26,6 +26,7 @@ from solvers.models.points.walks.scheme import Scheme
 from solvers.models.points.walks.spheres import Spheres
 from solvers.models.points.walks.state import POSITION
 from solvers.models.sampler import SETUP_STREAM, Extremes, LevelSampler, Noise, Report
+from solvers.problems.elliptic import Neumann, Robin
 from solvers.problems.points import Points
 
 _COUNTED, _PILOTED = 256, 1024  # the most walks that find a cost, and that try a control variate
@@ -54,10 +55,18 @@ class PointsSampler(LevelSampler):
     def kind_of_walk(self) -> type[Scheme]:
         return Spheres if Spheres.serves(self._equation) else Euler
 
-    def checking_kernels(self) -> Sequence[Kernel]:
-        domain = self._equation.domain
-        searches = [nearest_edges] * isinstance(domain, Shape) + [nearest_triangles] * self._equation.reflects
-        return surfaces.KERNELS if isinstance(domain, surfaces.Solid) else searches
+    @staticmethod
+    def set_up_kernels(problem: Points) -> Sequence[Kernel]:
+        """Return the searches for the nearest wall that the survey of this domain needs."""
+        if isinstance(problem.domain, surfaces.Surface):
+            return surfaces.KERNELS
+        searches = []
+        if problem.holes or not isinstance(problem.domain, Box | Ball):
+            searches.append(nearest_edges)
+        conditions = problem.boundary if isinstance(problem.boundary, Sequence) else [problem.boundary]
+        if any(isinstance(condition, Neumann | Robin) for condition in conditions):
+            searches.append(nearest_triangles)
+        return searches
 
     def check(self) -> None:
         _ = self._survey

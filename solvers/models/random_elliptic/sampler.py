@@ -40,7 +40,6 @@ class RandomEllipticSampler(LevelSampler):
     """
 
     quasi, lanes, batch_cost = True, QUAD, (5e4, 4e5)
-    set_up_kernels = (nearest_edges,)
 
     def __init__(self, problem: RandomElliptic, probes: Any, refinement: int) -> None:
         if refinement != 2:
@@ -64,6 +63,10 @@ class RandomEllipticSampler(LevelSampler):
         self._factors = random.is_random(*random.operator, random.robin[0])
         self._inputs: dict[int, Inputs] = {}
         self._levels: dict[int, MeshLevel] = {}
+
+    @staticmethod
+    def set_up_kernels(problem: RandomElliptic) -> Sequence[Kernel]:
+        return [nearest_edges]
 
     def kernels(self) -> Sequence[Kernel]:
         return KERNELS

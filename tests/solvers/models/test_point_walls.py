@@ -30,7 +30,7 @@ class Uncontrolled(PointsSampler):
 
 def level_mean(problem, probe, level, count):
     sampler = Uncontrolled(problem, [probe], 2)
-    compile_kernels([*sampler.checking_kernels(), *sampler.kernels()])
+    compile_kernels([*sampler.set_up_kernels(problem), *sampler.kernels()])
     sampler.prepare()
     values = sampler.sample(level, Noise(1, 1, 0, count), False)[0]
     return values.mean(), values.std() / math.sqrt(count)
