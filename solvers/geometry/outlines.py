@@ -1,8 +1,14 @@
-"""From the user's outline and holes to a checked Shape."""
+"""Check the outline and the holes that the user gives, and turn them into a `Shape`.
 
+An *outline* is a box, a disc or a polygon. It becomes a *loop* of edges with the domain on its left, so the outer
+loop runs anticlockwise and that of a hole clockwise. The *size* of an outline is the longer side of its bounds.
+"""
+
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, TypeAlias
 
 import numpy as np
 import shapely
@@ -14,14 +20,36 @@ from solvers.geometry.boxes import box_corners
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.edges import Edges
 from solvers.geometry.shapes import Shape
-from solvers.geometry.slits import open_slits
+from solvers.geometry.slits import OPENING, open_slits
 from solvers.geometry.surfaces.solid import Surface
+from solvers.geometry.vectors import cross, length_of, signed_area
 
-_CLEARANCE = 1e-7  # between loops, as a share of the domain
-MOST_EDGES = 100_000
+MOST_EDGES = 100_000  # of one polygon
 FOR_POINTS = (
     'For u at chosen places in a solid of any shape, use kind = "points"; in Python, pdd.Points and pdd.read_surface'
 )
+_LIST_IN_ORDER = "list its corners in order round it"
+
+# The label of each distinct set of tags that some edge has. Label 0 is for edges with no tag.
+TagLabels: TypeAlias = dict[tuple[str, ...], int]
+
+
+@dataclass(frozen=True)
+class _Tolerances:
+    """The distances below which parts of an outline count as touching, equal or straight."""
+
+    # Two loops touch if they are nearer than this share of the domain's size. It is 50 times a slit's opening.
+    clearance: float = 1e-7
+    # A corner repeats the one before it if it is nearer than this share of the size: some 5,000 roundings.
+    repeated: float = 1e-12
+    # A corner lies on the line through its neighbours if it is nearer than this share of the largest coordinate:
+    # some 500 roundings.
+    straight: float = 1e-13
+    # A circle is tested as a polygon with so many sides in each quadrant, which strays by 3e-7 of the radius.
+    quadrant_sides: int = 1024
+
+
+_TOLERANCES = _Tolerances()
 
 
 @dataclass(frozen=True)
@@ -43,9 +71,10 @@ class Polygon:
 
 @dataclass(frozen=True)
 class MeshOutline(Polygon):
-    """The outline of a mesh file. `regions` are its groups of cells by tag, each as the loops that bound it.
+    """The outer boundary of a mesh file, with what else the file says of the region.
 
-    `inner_tags` are those of sides that are not on the boundary, each with a point of one. `notes` are for the user.
+    `regions` maps the tag of each group of cells to the polygons that bound the group. `inner_tags` maps each tag
+    that has a side off the boundary to a point of that side. `notes` are warnings for the user.
     """
 
     _: KW_ONLY
@@ -58,8 +87,10 @@ Outline = Box | Ball | Polygon
 
 
 def refuse_inner_tag(outline: Outline, tag: object, key: str) -> None:
-    """A condition or a flux on such a tag would leave out some of its sides."""
-    if isinstance(outline, MeshOutline) and tag is not None and (point := outline.inner_tags.get(str(tag))):
+    """Raise InputError if a mesh's `tag` has sides off the boundary, which a condition or a flux would leave out."""
+    if not isinstance(outline, MeshOutline) or tag is None:
+        return
+    if point := outline.inner_tags.get(str(tag)):
         raise InputError(
             key,
             f"'{tag}' has sides that are not on the boundary, as at ({point[0]:.6g}, {point[1]:.6g}). For an electrode "
@@ -68,72 +99,154 @@ def refuse_inner_tag(outline: Outline, tag: object, key: str) -> None:
 
 
 def make_shape(outer: Outline, holes: Sequence[Outline]) -> Shape:
-    """Slits are still closed in it: `open_slits` must follow before any point is tested against it."""
-    tags: dict[tuple[str, ...], int] = {(): 0}
-    outlines, keys = [outer, *holes], ["domain.polygon", *(f"domain.holes[{k}]" for k in range(len(holes)))]
-    loops = [loop_of(each, key, k > 0, tags) for k, (each, key) in enumerate(zip(outlines, keys, strict=True))]
-    size = np.ptp(loops[0].starts, axis=0).max()
-    figures, gap = [_figure(*each, size) for each in zip(outlines, loops, keys, strict=True)], _CLEARANCE * size
-    shapely.prepare([figures[0], rim := figures[0].boundary])
-    for key, figure in zip(keys[1:], figures[1:], strict=True):
-        if not figures[0].contains(figure) or rim.dwithin(figure, gap):
+    """Return the region within `outer` less the `holes`, in the user's coordinates, or raise InputError.
+
+    The two faces of each slit still coincide. Call `Shape.opened` before asking which side of them a point is on.
+    """
+    tags: TagLabels = {(): 0}
+    outer_key = "domain.polygon"
+    hole_keys = [f"domain.holes[{k}]" for k in range(len(holes))]
+    outer_loop = loop_of(outer, outer_key, clockwise=False, tags=tags)
+    hole_loops = [loop_of(hole, key, clockwise=True, tags=tags) for hole, key in zip(holes, hole_keys, strict=True)]
+
+    size = np.ptp(outer_loop.starts, axis=0).max()
+    outer_figure = _figure(outer_loop, outer_key, size)
+    hole_figures = [_figure(loop, key, size) for loop, key in zip(hole_loops, hole_keys, strict=True)]
+    _check_holes(outer_figure, hole_figures, hole_keys, size)
+    return Shape(Edges.joined([outer_loop, *hole_loops]), list(tags))
+
+
+def _check_holes(outer: shapely.Polygon, holes: list[shapely.Polygon], keys: list[str], size: float) -> None:
+    """Raise InputError unless each hole lies inside `outer`, clear of its boundary and of the other holes."""
+    clearance = _TOLERANCES.clearance * size
+    wall = outer.boundary
+    shapely.prepare([outer, wall])
+    for key, hole in zip(keys, holes, strict=True):
+        if not outer.contains(hole) or wall.dwithin(hole, clearance):
             raise InputError(
                 key, "is not wholly inside the domain. For a notch in the boundary, make the outline a polygon"
             )
-    for first, second in shapely.STRtree(figures[1:]).query(np.array(figures[1:], dtype=object), "dwithin", gap).T:
+    close_pairs = shapely.STRtree(holes).query(np.array(holes, dtype=object), "dwithin", clearance)
+    for first, second in close_pairs.T:
         if first < second:
-            raise InputError(keys[second + 1], f"touches or overlaps {keys[first + 1]}; merge them into one polygon")
-    return Shape(Edges.joined(loops), list(tags))
+            raise InputError(keys[second], f"touches or overlaps {keys[first]}; merge them into one polygon")
 
 
-def _figure(outline: Outline, loop: Edges, key: str, size: float) -> shapely.Polygon:
-    if isinstance(outline, Ball):  # a little too large for a hole, so that a tangent counts as touching
-        return shapely.Point(outline.center).buffer(outline.radius * (1 + 3e-7 * (loop.radii[0] < 0)), quad_segs=1024)
-    # Far from the origin, the usual opening of a slit would be lost to rounding.
-    points = open_slits(loop.rescaled(loop.starts[0], 1), size).starts
-    if len(points) < 3 or not shapely.Polygon(points).is_valid:
-        place = (
-            re.search(r"\[(\S+) (\S+)\]", shapely.is_valid_reason(shapely.Polygon(points))) if len(points) > 2 else None
-        )
-        near = " near ({:g}, {:g})".format(*np.array(place.groups(), dtype=float) + loop.starts[0]) if place else ""
-        raise InputError(key, f"crosses or touches itself{near}, or has no area; list its corners in order round it")
-    return shapely.Polygon(points + loop.starts[0])
+def _figure(loop: Edges, key: str, domain_size: float) -> shapely.Polygon:
+    """Return the region within a `loop`, with its slits opened. Raise InputError if the loop crosses itself."""
+    if loop.radii.any():
+        return _disc_figure(loop.centres[0], loop.radii[0])
+    # Far from the origin the opening of a slit would be lost to rounding, so the loop is tested near the origin.
+    origin = loop.starts[0]
+    corners = open_slits(loop.rescaled(origin, 1), domain_size).starts
+    where = ""
+    if len(corners) >= 3:
+        figure = shapely.Polygon(corners)
+        if figure.is_valid:
+            return shapely.Polygon(corners + origin)
+        if coordinates := re.search(r"\[(\S+) (\S+)\]", shapely.is_valid_reason(figure)):
+            x, y = np.array(coordinates.groups(), dtype=float) + origin
+            where = f" near ({x:g}, {y:g})"
+    raise InputError(key, f"crosses or touches itself{where}, or has no area; {_LIST_IN_ORDER}")
 
 
-def loop_of(outline: Outline, key: str, clockwise: bool, tags: dict[tuple[str, ...], int]) -> Edges:
-    """Its labels number the `tags`, which get any that are new."""
+def _disc_figure(centre: Floats, signed_radius: float) -> shapely.Polygon:
+    """Return a polygon for a circle, whose radius is negative if it is a hole.
+
+    The polygon is inscribed in an outer circle and circumscribed about a hole, so that a tangent counts as touching.
+    """
+    radius = abs(signed_radius)
+    if signed_radius < 0:
+        radius /= math.cos(math.pi / (4 * _TOLERANCES.quadrant_sides))
+    return shapely.Point(centre).buffer(radius, quad_segs=_TOLERANCES.quadrant_sides)
+
+
+def loop_of(outline: Outline, key: str, clockwise: bool, tags: TagLabels) -> Edges:
+    """Check one `outline`, and return its loop of edges. A `clockwise` one is a hole, and so may be a slit.
+
+    Each edge has the label that `tags` gives to its set of tags. Sets that are new are added to `tags`.
+    """
     if isinstance(outline, Surface):
         raise InputError(key, f"a surface of triangles can only be the whole domain of point values. {FOR_POINTS}")
-    if not isinstance(outline, Outline) or (not isinstance(outline, Polygon) and outline.bounds.shape != (2, 2)):
+    is_plane = isinstance(outline, Polygon) or (isinstance(outline, Box | Ball) and outline.bounds.shape == (2, 2))
+    if not is_plane:
         raise InputError(key, f"expected a Box, a Ball or a Polygon in two dimensions; got {outline!r:.80}")
     if isinstance(outline, Ball):
-        return Edges.circles(np.array(outline.center), np.array([-1.0 if clockwise else 1.0]) * outline.radius)
-    polygon = outline if isinstance(outline, Polygon) else Polygon(box_corners(outline.bounds).tolist())
-    points, labels = _corners(polygon, key, clockwise, tags)
-    return Edges.segments(points, np.roll(points, -1, axis=0), labels=labels)
+        radius = -float(outline.radius) if clockwise else float(outline.radius)
+        return Edges.circles(np.array(outline.center), np.array([radius]))
+
+    polygon = Polygon(box_corners(outline.bounds).tolist()) if isinstance(outline, Box) else outline
+    corners, labels = _read_polygon(polygon, key, clockwise, tags)
+    must_have_area = isinstance(outline, Polygon) and not clockwise
+    if len(corners) < 2 or (must_have_area and _has_no_area(corners)):
+        raise InputError(key, f"has no area; {_LIST_IN_ORDER}")
+    corners, labels = _standard_form(corners, labels, clockwise)
+    return Edges.segments(corners, np.roll(corners, -1, axis=0), labels=labels)
 
 
-def _corners(polygon: Polygon, key: str, clockwise: bool, tags: dict[tuple[str, ...], int]) -> tuple[Floats, Integers]:
-    """In a standard form, so that the same region gives the same bits however it was written."""
-    points = checks.points(key, polygon.points, 2)
-    if not np.isfinite(points).all() or not 3 - clockwise <= len(points) <= MOST_EDGES:
-        raise InputError(key, f"needs from 3 to {MOST_EDGES:,} finite points" + ", or 2 for a slit" * clockwise)
-    names = [tuple(map(str, each if checks.is_list(each) else [each])) for each in polygon.tags or ()]  # type: ignore[arg-type]
-    size = np.ptp(points, axis=0).max()
-    moves = np.linalg.norm(np.roll(points, -1, axis=0) - points, axis=1) > 1e-12 * size
-    if polygon.tags is not None and len(names) not in (len(points), len(points) - (not moves[-1])):
-        raise InputError(key, f"has {len(points)} points and {len(names)} tags; give one for each edge")
-    labels = np.array([tags.setdefault(each, len(tags)) for each in names + [()] * (len(points) - len(names))])[moves]
-    points = points[moves]
-    if len(points) < 2:
-        raise InputError(key, "has no area; list its corners in order round it")
-    offsets = (points - points[0]) @ [1, 1j]
-    area = (offsets.conj() * np.roll(offsets, -1)).imag.sum()
-    if abs(area) > 1e-13 * size**2 and (area < 0) != clockwise:
-        points, labels = points[::-1], np.roll(labels[::-1], -1)
-    into, out = ((points - np.roll(points, 1, axis=0)) @ [1, 1j], (np.roll(points, -1, axis=0) - points) @ [1, 1j])
-    straight = np.abs((out * into.conj()).imag) < 1e-13 * max(size, np.abs(points).max()) * (np.abs(into) + np.abs(out))
-    kept = ~straight | ((out * into.conj()).real < 0) | (labels != np.roll(labels, 1))
-    points, labels = points[kept], labels[kept]
-    first = int(np.lexsort(points.T)[0])
-    return np.roll(points, -first, axis=0), np.roll(labels, -first)
+def _read_polygon(polygon: Polygon, key: str, is_hole: bool, tags: TagLabels) -> tuple[Floats, Integers]:
+    """Return a polygon's (n, 2) corners without repeats, and the label of the side that starts at each."""
+    corners = checks.points(key, polygon.points, 2)
+    fewest = 2 if is_hole else 3
+    if not np.isfinite(corners).all() or not fewest <= len(corners) <= MOST_EDGES:
+        or_slit = ", or 2 for a slit" if is_hole else ""
+        raise InputError(key, f"needs from 3 to {MOST_EDGES:,} finite points{or_slit}")
+
+    side_lengths = np.linalg.norm(np.roll(corners, -1, axis=0) - corners, axis=1)
+    is_side = side_lengths > _TOLERANCES.repeated * np.ptp(corners, axis=0).max()
+    names = [_tag_names(given) for given in polygon.tags or ()]
+    if len(names) == len(corners) - 1 and not is_side[-1]:
+        names.append(())  # the last point only closes the polygon, and needs no tag
+    if polygon.tags is None:
+        names = [()] * len(corners)
+    elif len(names) != len(corners):
+        raise InputError(key, f"has {len(corners)} points and {len(names)} tags; give one for each edge")
+    labels = np.array([tags.setdefault(side_names, len(tags)) for side_names in names])
+    return corners[is_side], labels[is_side]
+
+
+def _tag_names(given: Any) -> tuple[str, ...]:
+    """Return the tags of one side, which the user gives as one name or number, or as a list of them."""
+    if checks.is_list(given):
+        return tuple(str(name) for name in given)
+    return (str(given),)
+
+
+def _straightness(corners: Floats) -> float:
+    """Return how far the rounding of these (n, 2) `corners` may have moved one of them off a straight line."""
+    return _TOLERANCES.straight * max(np.ptp(corners, axis=0).max(), np.abs(corners).max())
+
+
+def _has_no_area(corners: Floats) -> bool:
+    """Return whether a polygon is on average no wider than a slit, or than the rounding of its (n, 2) `corners`."""
+    size = np.ptp(corners, axis=0).max()
+    negligible = size * max(OPENING * size, _straightness(corners))
+    if abs(signed_area(corners)) > negligible:
+        return False
+    # The signed areas of the two halves of a figure of eight cancel too. That fault has a message of its own.
+    return len(corners) < 3 or shapely.make_valid(shapely.Polygon(corners - corners[0])).area <= negligible
+
+
+def _standard_form(corners: Floats, labels: Integers, clockwise: bool) -> tuple[Floats, Integers]:
+    """Rewrite a polygon so that the same region gives the same bits however it was written.
+
+    The result runs in the direction asked for, has no corner in the middle of a straight side with one label, and
+    starts at the lowest corner. `labels` belong to the sides that start at the `corners`, and are returned likewise.
+    """
+    area = signed_area(corners)
+    size = np.ptp(corners, axis=0).max()
+    has_direction = 2 * abs(area) > _TOLERANCES.straight * size**2  # a slit has none
+    if has_direction and (area < 0) != clockwise:
+        corners = corners[::-1]
+        labels = np.roll(labels[::-1], -1)
+
+    incoming = corners - np.roll(corners, 1, axis=0)
+    outgoing = np.roll(corners, -1, axis=0) - corners
+    in_line = np.abs(cross(incoming, outgoing)) < _straightness(corners) * (length_of(incoming) + length_of(outgoing))
+    turns_back = (incoming * outgoing).sum(axis=1) < 0
+    is_corner = ~in_line | turns_back | (labels != np.roll(labels, 1))
+    corners = corners[is_corner]
+    labels = labels[is_corner]
+
+    lowest = int(np.lexsort(corners.T)[0])
+    return np.roll(corners, -lowest, axis=0), np.roll(labels, -lowest)
