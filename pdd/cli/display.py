@@ -85,10 +85,9 @@ def closing_lines(summary: Summary, folder: Path) -> Iterator[str]:
         if summary.tolerance is None
         else f", {'NOT ' * (not summary.converged and not outputs_missed)}within the tolerance {summary.tolerance:.4g}"
     )
-    yield (
-        f"{'at worst, ' * several}estimated {scope}error {summary.error:.1e}{true}{verdict}"
-        + ", but an output is NOT within its own" * outputs_missed
-    )
+    if outputs_missed:
+        verdict += ", but an output is NOT within its own"
+    yield f"{'at worst, ' * several}estimated {scope}error {summary.error:.1e}{true}{verdict}"
     work = "solved without walks" if details["method"].get("control") == "direct" else f"{summary.steps:.1e} steps"
     yield f"{work} in {summary.seconds['solve']:.2f} s; results are in {folder}"
 

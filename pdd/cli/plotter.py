@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from pdd.results.files import names
 from pdd.results.result import load, save_figure
 
 _LARGEST_RESULT = 2**24  # bytes; a second copy of a larger one is not worth its memory
@@ -29,9 +30,9 @@ def _serve(orders: int, folder: Path) -> None:
     """In the child. It ends in silence if the pipe is closed before an order comes, as when the parent is killed."""
     try:
         importlib.import_module("pdd.results.plots")
-        from pdd.results.files.hdf5 import NAME
+        importlib.import_module("pdd.results.files.hdf5")
 
-        if os.read(orders, 1) and (folder / NAME).stat().st_size <= _LARGEST_RESULT:
+        if os.read(orders, 1) and (folder / names.RESULT).stat().st_size <= _LARGEST_RESULT:
             figures, twin = list(load(folder).plot().items()), os.fork()  # each of the two saves every other figure
             for name, figure in figures[twin == 0 :: 2]:
                 save_figure(name, figure, folder)

@@ -18,6 +18,7 @@ from pdd.progress import Progress, counted
 from pdd.results.data import ResultData
 from pdd.results.solution import Solution
 from pdd.results.summary import Summary
+from pdd.results.tilings.triangles import TriangleTiling
 from pdd.sampling import moments
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.launch import launch
@@ -183,5 +184,5 @@ class EllipticJob:
         summary = summary_of(solution, outcome, solution.evaluate(probes) + equation.offset, seconds, details)
         if large := solution.is_large(sizes["unknowns"]):
             arrays["preview"] = solution.preview()
-        field = Solution(equation.region, setup.partition.shape, equation.offset, solution, large)
+        field = Solution(TriangleTiling(equation.region, setup.partition.shape), equation.offset, solution, large)
         return ResultData(summary, field, arrays)

@@ -1,38 +1,46 @@
-"""What a solver hands over."""
+"""What a solver hands over when it has finished."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from pdd.results.files.vtu import Cells, on_grid
+from pdd.results.cells import Cells, triangulate_grid
 from pdd.results.summary import Summary
 from solvers.arrays import Floats
 
 if TYPE_CHECKING:
-    from pdd.results.solid import SolidSolution
     from pdd.results.solution import Solution
 
 
 @dataclass(frozen=True)
 class ResultData:
-    """`arrays` are too large for the summary, and go to result.h5 alone."""
+    """Everything that a run found.
+
+    Attributes:
+        summary: The contents of summary.json.
+        solution: The field of an elliptic problem; None for the other kinds.
+        arrays: What is too large for the summary, and goes to result.h5 alone. docs/results.md lists the names.
+    """
 
     summary: Summary
-    solution: "Solution | SolidSolution | None" = None
+    solution: "Solution | None" = None
     arrays: dict[str, Floats] = field(default_factory=dict)
 
     def all_arrays(self) -> dict[str, Floats]:
-        """With those that are kept with the solution's pieces."""
-        return self.arrays | (self.solution.pieces.arrays() if self.solution else {})
+        """Return `arrays` together with the arrays that are kept with the solution's pieces."""
+        if self.solution is None:
+            return dict(self.arrays)
+        return self.arrays | self.solution.pieces.arrays()
 
-    def surfaces(self) -> Iterator[Cells] | None:
-        """The fields, if there are any."""
+    def cells(self) -> Iterator[Cells] | None:
+        """Return the fields for solution.vtu, subdomain by subdomain, or None if this kind of result has none."""
+        arrays = self.arrays
         if self.solution is not None:
-            return self.solution.surfaces()
-        if "deviation" in self.arrays:
-            fields = {name: self.arrays[name] for name in ("mean", "deviation")}
-            return iter([Cells(self.arrays["points"], self.arrays["triangles"], fields)])
-        if "variance" not in self.arrays:
-            return None
-        fields = {name: self.arrays[name] for name in ("mean", "variance")}
-        return iter([on_grid(self.arrays["x"], self.arrays["y"], fields)])
+            return self.solution.cells()
+        if "deviation" in arrays:  # a random elliptic problem, on a mesh
+            fields = {"mean": arrays["mean"], "deviation": arrays["deviation"]}
+            return iter([Cells(arrays["points"], arrays["triangles"], fields)])
+        if "variance" in arrays:  # a random Poisson problem, on a grid
+            fields = {"mean": arrays["mean"], "variance": arrays["variance"]}
+            return iter([triangulate_grid(arrays["x"], arrays["y"], fields)])
+        return None

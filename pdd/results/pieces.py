@@ -1,4 +1,8 @@
-"""The solution on each subdomain, wherever it is kept: in memory, on other ranks, or in files."""
+"""The pieces of a solution, wherever they are kept: in memory, on other ranks, or in files.
+
+A *piece* is the finite element function on one subdomain, and has that subdomain's number. A *share* is the pieces
+that one *holder* keeps. A holder is a rank, or the file that a rank wrote, and has that rank's number.
+"""
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
@@ -11,96 +15,141 @@ import numpy as np
 from pdd.sampling.ranks.lending import Loan
 from solvers.arrays import Floats, Integers
 
-LocalSolution: TypeAlias = Any  # an FEFunction, or in three dimensions a BoxFunction
-_AT_ONCE = 256  # pieces that are fetched
-_POINTS_AT_ONCE = 50_000  # each takes some hundred bytes while it is evaluated
+LocalSolution: TypeAlias = Any  # a piece; only the solution's `Tiling` knows its type
+# What a holder can be asked for: a list of the numbers of pieces, or "pieces" or "arrays" for all of those.
+Question: TypeAlias = list[int] | str
+
+
+@dataclass(frozen=True)
+class _Chunks:
+    """Limits on memory. They change no result."""
+
+    pieces: int = 256  # fetched at once
+    points: int = 50_000  # evaluated at once; each takes some hundred bytes meanwhile
+
+
+_CHUNKS = _Chunks()
 
 
 @dataclass(frozen=True)
 class Share:
-    """One rank's `pieces`, by number, and its rows of the `arrays` that are as large as the problem."""
+    """One holder's `pieces`, by number, and its rows of the `arrays` that are as large as the problem."""
 
     pieces: dict[int, LocalSolution]
     arrays: dict[str, Floats] = field(default_factory=dict)
 
-    def answer(self, question: list[int] | str) -> Any:
-        """Some of the pieces, or else the attribute of this name."""
-        return getattr(self, question) if isinstance(question, str) else [self.pieces[k] for k in question]
+    def answer(self, question: Question) -> Any:
+        """Return the list of the pieces with the given numbers, or the attribute with the given name."""
+        if isinstance(question, str):
+            return getattr(self, question)
+        return [self.pieces[number] for number in question]
 
 
 class LocalSolutions(ABC):
-    """Each is in one of the shares: that of its entry in `holders`."""
+    """All the pieces of a solution. A subclass says how to reach their holders.
+
+    Attributes:
+        holders: The holder of each piece.
+    """
 
     holders: Integers
 
     @abstractmethod
-    def ask(self, questions: dict[int, list[int] | str]) -> list[Any]:
-        """What each of these shares answers."""
+    def ask(self, questions: dict[int, Question]) -> list[Any]:
+        """Put a question to each of some holders. Return what `Share.answer` gives there, in the same order."""
 
     @property
     def shares(self) -> list[int]:
+        """The holders that have any pieces, in order."""
         return list(np.unique(self.holders).tolist())
 
     def fetch(self, numbers: Sequence[int]) -> list[LocalSolution]:
+        """Return the pieces with these numbers. Each holder is asked once."""
         wanted = defaultdict[int, list[int]](list)
         for number in numbers:
             wanted[int(self.holders[number])].append(number)
-        answers = dict(zip(wanted, map(iter, self.ask(dict(wanted))), strict=True))
-        return [next(answers[int(self.holders[number])]) for number in numbers]
+        fetched: dict[int, LocalSolution] = {}
+        for asked, pieces in zip(wanted.values(), self.ask(dict(wanted)), strict=True):
+            fetched.update(zip(asked, pieces, strict=True))
+        return [fetched[number] for number in numbers]
 
     def __iter__(self) -> Iterator[LocalSolution]:
-        for start in range(0, len(self.holders), _AT_ONCE):
-            yield from self.fetch(range(len(self.holders))[start : start + _AT_ONCE])
+        numbers = range(len(self.holders))
+        for start in numbers[:: _CHUNKS.pieces]:
+            yield from self.fetch(numbers[start : start + _CHUNKS.pieces])
 
     def arrays(self) -> dict[str, Floats]:
-        parts = self.ask(dict.fromkeys(self.shares, "arrays"))
-        return {name: np.concatenate([each[name] for each in parts]) for name in parts[0]}
+        """Return the arrays that are kept with the pieces, each joined from the rows of all holders."""
+        rows_by_holder = self.ask(dict.fromkeys(self.shares, "arrays"))
+        return {name: np.concatenate([rows[name] for rows in rows_by_holder]) for name in rows_by_holder[0]}
 
-    def share(self, number: int) -> Share:
-        return Share(self.ask({number: "pieces"})[0], self.ask({number: "arrays"})[0])
+    def share(self, holder: int) -> Share:
+        (pieces,) = self.ask({holder: "pieces"})
+        (arrays,) = self.ask({holder: "arrays"})
+        return Share(pieces, arrays)
 
     def gathered(self) -> "Gathered":
-        return Gathered(Share(dict(enumerate(self)), self.arrays()))
+        """Fetch all the pieces into this process's memory."""
+        return Gathered(self._as_one_share())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy holds all of them."""
-        return Gathered, (Share(dict(enumerate(self)), self.arrays()),)
+        """Pickle all the pieces themselves, since a copy could not reach their holders."""
+        return Gathered, (self._as_one_share(),)
 
-
-class FetchedPieces:
-    """Keeps those of the `pieces` that have been needed."""
-
-    def __init__(self, pieces: LocalSolutions) -> None:
-        self._pieces, self._fetched = pieces, dict[int, LocalSolution]()
-
-    def evaluate(
-        self, found: Integers, points: Floats, find: Callable[[LocalSolution, Floats], Floats], shape: tuple[int, ...]
-    ) -> Floats:
-        """What `find` gives at the points, which lie in the pieces with the numbers `found`."""
-        known, order = np.empty((len(points), *shape)), np.argsort(found, kind="stable")
-        numbers, counts = np.unique(found, return_counts=True)
-        missing = sorted(set(numbers.tolist()) - self._fetched.keys(), key=self._pieces.holders.__getitem__)
-        for some in (missing[start : start + _AT_ONCE] for start in range(0, len(missing), _AT_ONCE)):
-            self._fetched.update(zip(some, self._pieces.fetch(some), strict=True))
-        for number, chosen in zip(numbers.tolist(), np.split(order, np.cumsum(counts)), strict=False):
-            for part in (chosen[start : start + _POINTS_AT_ONCE] for start in range(0, len(chosen), _POINTS_AT_ONCE)):
-                known[part] = find(self._fetched[number], points[part])
-        return known
+    def _as_one_share(self) -> Share:
+        return Share(dict(enumerate(self)), self.arrays())
 
 
 class Gathered(LocalSolutions):
-    def __init__(self, share: Share) -> None:
-        self._share, self.holders = share, np.zeros(len(share.pieces), dtype=int)
+    """Pieces that are all in this process's memory."""
 
-    def ask(self, questions: dict[int, list[int] | str]) -> list[Any]:
-        return list(map(self._share.answer, questions.values()))
+    def __init__(self, share: Share) -> None:
+        self._share = share
+        self.holders = np.zeros(len(share.pieces), dtype=int)
+
+    def ask(self, questions: dict[int, Question]) -> list[Any]:
+        return [self._share.answer(question) for question in questions.values()]
 
 
 class Lent(LocalSolutions):
-    """On the ranks that solved for them. Make it on all of those together, each with its own `share`."""
+    """Pieces that stay on the ranks that solved for them. Make it on all ranks together, each with its own `share`."""
 
     def __init__(self, comm: Any, holders: Integers, share: Share) -> None:
-        self.holders, self._loan = holders, Loan(comm, share.answer)
+        self.holders = holders
+        self._loan = Loan(comm, share.answer)
 
-    def ask(self, questions: dict[int, list[int] | str]) -> list[Any]:
+    def ask(self, questions: dict[int, Question]) -> list[Any]:
         return self._loan.ask(questions)
+
+
+class PieceCache:
+    """Evaluates pieces, and keeps each one that it has had to fetch."""
+
+    def __init__(self, pieces: LocalSolutions) -> None:
+        self._pieces = pieces
+        self._fetched: dict[int, LocalSolution] = {}
+
+    def evaluate(
+        self,
+        function: Callable[[LocalSolution, Floats], Floats],
+        subdomains: Integers,
+        points: Floats,
+        value_shape: tuple[int, ...],
+    ) -> Floats:
+        """Apply `function(piece, points)` at n `points` that lie in the given `subdomains`: (n, *value_shape)."""
+        numbers, counts = np.unique(subdomains, return_counts=True)
+        self._fetch_missing(numbers.tolist())
+        rows_by_piece = np.split(np.argsort(subdomains, kind="stable"), np.cumsum(counts))
+        values = np.empty((len(points), *value_shape))
+        for number, rows in zip(numbers.tolist(), rows_by_piece, strict=False):
+            for start in range(0, len(rows), _CHUNKS.points):
+                chunk = rows[start : start + _CHUNKS.points]
+                values[chunk] = function(self._fetched[number], points[chunk])
+        return values
+
+    def _fetch_missing(self, numbers: list[int]) -> None:
+        missing = [number for number in numbers if number not in self._fetched]
+        missing.sort(key=lambda number: self._pieces.holders[number])  # so that each file is read once
+        for start in range(0, len(missing), _CHUNKS.pieces):
+            chunk = missing[start : start + _CHUNKS.pieces]
+            self._fetched.update(zip(chunk, self._pieces.fetch(chunk), strict=True))

@@ -1,4 +1,4 @@
-"""What a solve returns."""
+"""`Result`, which a solve returns to the user, and saving and loading it."""
 
 import math
 import os
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pdd.results.data import ResultData
+from pdd.results.files import names
 from pdd.results.files.folder import replacing
 from pdd.results.summary import Summary
 from solvers.arrays import Floats
@@ -17,8 +18,16 @@ from solvers.arrays import Floats
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from pdd.results.solid import SolidSolution
     from pdd.results.solution import Solution
+
+
+@dataclass(frozen=True)
+class _PictureFormat:
+    dots_per_inch: int = 130  # makes a figure of the usual width about 830 pixels wide
+    compression: int = 3  # zlib's level, from 0 to 9; the default of 6 is slower
+
+
+_PICTURES = _PictureFormat()
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,8 +38,8 @@ class Result:
     """
 
     _data: ResultData
-    _case: dict[str, Any]
-    _writes: bool = True
+    _case: dict[str, Any]  # what was solved, as the tables of a case file
+    _writes: bool = True  # false on every rank but 0
 
     @property
     def _summary(self) -> Summary:
@@ -63,31 +72,33 @@ class Result:
 
     @property
     def arrays(self) -> dict[str, Floats]:
-        """What is too large for the summary, by name."""
+        """The arrays that are too large for the summary, by name."""
         return self._data.all_arrays()
 
     def __call__(self, x: ArrayLike, y: ArrayLike, z: ArrayLike | None = None) -> Floats:
-        """The solution of an `Elliptic` problem at points; NaN outside the domain. The arrays broadcast together."""
-        return self._solution(x, y, *([] if z is None else [z]))
+        """Return the solution of an `Elliptic` problem at points; NaN outside the domain. The arrays broadcast."""
+        coordinates = (x, y) if z is None else (x, y, z)
+        return self._solution(*coordinates)
 
     def gradient(self, x: ArrayLike, y: ArrayLike, z: ArrayLike | None = None) -> Floats:
-        """du/dx, du/dy and in three dimensions du/dz at points, along a last axis; NaN outside the domain.
+        """Return du/dx, du/dy and in three dimensions du/dz at points, along a last axis; NaN outside the domain.
 
-        Where it jumps, between two materials, this is the gradient on one of the sides.
+        Where the gradient jumps, between two materials, this is the gradient on one of the sides.
         """
-        return self._solution.gradient(x, y, *([] if z is None else [z]))
+        coordinates = (x, y) if z is None else (x, y, z)
+        return self._solution.gradient(*coordinates)
 
     @property
     def outputs(self) -> dict[str, dict[str, float]]:
         """The `value` and the estimated `error` of each output, by its name."""
-        found = self._summary.details.get("outputs", {})
-        return {
-            name: {**each, "error": math.inf if each["error"] is None else each["error"]}
-            for name, each in found.items()
-        }
+        outputs = {}
+        for name, output in self._summary.details.get("outputs", {}).items():
+            error = math.inf if output["error"] is None else output["error"]  # JSON stores infinity as null
+            outputs[name] = {**output, "error": error}
+        return outputs
 
     @property
-    def _solution(self) -> "Solution | SolidSolution":
+    def _solution(self) -> "Solution":
         if self._data.solution is None:
             raise TypeError(f'a result of kind "{self._summary.kind}" holds no field; see its `estimate`')
         return self._data.solution
@@ -97,7 +108,7 @@ class Result:
         return f"<Result: error {self.error:.1e}, {verdict}>"
 
     def plot(self) -> dict[str, "Figure"]:
-        """Matplotlib figures by name. They belong to no window: call `savefig`, or display them in a notebook."""
+        """Return matplotlib figures by name. They have no window: call `savefig`, or display them in a notebook."""
         from pdd.results import plots  # matplotlib is slow to import, and only one rank draws
 
         return plots.figures(self._data)
@@ -106,39 +117,45 @@ class Result:
         """Write summary.json, result.h5, any field and the plots. On ranks other than 0 this does nothing.
 
         Args:
-            folder: Where to; it is made if need be.
+            folder: The folder to write to. It is made if need be.
             plots: Whether to draw the pictures too.
         """
         if not self._writes:
             return
-        from pdd.results.files import saving
+        from pdd.results.files import saving  # h5py and the finite elements are slow to import
 
-        saving.save(folder := Path(folder), self._data, self._case)
+        saving.save(Path(folder), self._data, self._case)
         if plots:
-            save_plots(self, folder)
+            save_plots(self, Path(folder))
 
 
 def save_plots(result: Result, folder: Path) -> list[Path]:
+    """Draw all the figures of a result into a folder, and return the paths of the pictures."""
     return [save_figure(name, figure, folder) for name, figure in result.plot().items()]
 
 
 def save_figure(name: str, figure: "Figure", folder: Path) -> Path:
-    figure.set_dpi(130)
-    if layout := figure.get_layout_engine():  # savefig would draw the whole figure once more for this
+    """Write a figure to NAME.png in a folder, and return that path."""
+    figure.set_dpi(_PICTURES.dots_per_inch)
+    layout = figure.get_layout_engine()
+    if layout is not None:  # left to savefig, the layout would cost one more drawing of the whole figure
         layout.execute(figure)
         figure.set_layout_engine(None)
-    with replacing(path := folder / f"{name}.png") as draft:
-        figure.savefig(draft, format="png", dpi=130, pil_kwargs={"compress_level": 3})
+    path = folder / f"{name}.png"
+    with replacing(path) as draft:
+        compression = {"compress_level": _PICTURES.compression}
+        figure.savefig(draft, format="png", dpi=_PICTURES.dots_per_inch, pil_kwargs=compression)
     return path
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
-    """The result that `pdd run` or `Result.save` wrote, in this release or an earlier one.
+    """Return the result that `pdd run` or `Result.save` wrote, in this release or an earlier one.
 
     Args:
-        folder: Its folder, or the file result.h5.
+        folder: The result's folder, or its file result.h5.
     """
     from pdd.results.files import hdf5
 
     path = Path(folder)
-    return Result(*hdf5.read(path if path.is_file() else path / hdf5.NAME))
+    stored = hdf5.read(path if path.is_file() else path / names.RESULT)
+    return Result(stored.data, stored.case)

@@ -1,101 +1,81 @@
-"""A solution over a whole domain, held subdomain by subdomain."""
+"""A solution over a whole domain, in any dimension, held as one finite element function (a *piece*) a subdomain."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pdd.results.files.vtu import Cells
-from pdd.results.pieces import FetchedPieces, LocalSolutions
-from pdd.sampling.codecache import compile_kernels
-from solvers.arrays import Floats, Integers
-from solvers.fem.element import sum_modes, tabulate_modes
-from solvers.fem.functions import FEFunction
-from solvers.fem.maps import Location, invert_maps
-from solvers.geometry.edges import nearest_edges
-from solvers.geometry.frame import Frame
-from solvers.geometry.partition import Partition
-from solvers.geometry.shapes import Shape
+from pdd.results.cells import Cells
+from pdd.results.pieces import LocalSolution, LocalSolutions, PieceCache
+from pdd.results.tilings.base import Tiling
+from solvers.arrays import Floats
+
+_WRONG_COORDINATES = {
+    2: "this field has two dimensions; give x and y",
+    3: "this field has three dimensions; give x, y and z",
+}
 
 
 @dataclass(frozen=True)
 class Solution:
-    """u - `offset` in the local coordinates of the domain's frame. The `pieces` are fetched as they are needed.
+    """The field u, which can be evaluated at the user's points and drawn.
 
-    If it is `large`, it is not gathered on one rank unasked.
+    Attributes:
+        tiling: Places the pieces in the domain, and knows their kind of element.
+        offset: A constant that was taken out of u to spare it rounding: the pieces hold u - `offset`.
+        pieces: The function on each subdomain. Each is fetched when it is first needed.
+        large: Whether the pieces are too many to gather on one rank unless the user asks for them.
     """
 
-    domain: Shape
-    grid: tuple[int, int]
+    tiling: Tiling
     offset: float
     pieces: LocalSolutions
     large: bool = False
 
-    @cached_property
-    def _fetched(self) -> FetchedPieces:
-        return FetchedPieces(self.pieces)
-
-    @cached_property
-    def frame(self) -> Frame:
-        return Frame(self.domain.bounds)
-
-    @cached_property
-    def partition(self) -> Partition:
-        compile_kernels([nearest_edges])
-        return Partition(self.domain.rescaled(self.frame.origin, self.frame.scale), self.grid)
-
     def __call__(self, *coordinates: ArrayLike) -> Floats:
-        """NaN outside the domain."""
-        return self._at(coordinates, FEFunction.at, ()) + self.offset
+        """Return u at the points whose x, y and any z broadcast together. It is NaN outside the domain."""
+        return self._evaluate(self.tiling.values, coordinates, value_shape=()) + self.offset
 
     def gradient(self, *coordinates: ArrayLike) -> Floats:
-        """du/dx and du/dy, along a last axis."""
-        return self._at(coordinates, FEFunction.gradient_at, (2,)) / self.frame.scale
+        """Return the gradient of u at the points, along a last axis. It is NaN outside the domain."""
+        return self._evaluate(self.tiling.gradients, coordinates, value_shape=(self.tiling.dimension,))
 
-    def _at(
-        self, coordinates: tuple[ArrayLike, ...], find: Callable[[FEFunction, Location], Floats], shape: tuple[int, ...]
+    def cells(self, divisions: int | None = None) -> Iterator[Cells]:
+        """Yield u and its gradient on linear cells, for one subdomain after another. See `draw_piece`."""
+        for number, piece in enumerate(self.pieces):
+            yield draw_piece(self.tiling, self.offset, piece, number, divisions)
+
+    @cached_property
+    def _cache(self) -> PieceCache:
+        return PieceCache(self.pieces)
+
+    def _evaluate(
+        self,
+        function: Callable[[LocalSolution, Floats], Floats],
+        coordinates: tuple[ArrayLike, ...],
+        value_shape: tuple[int, ...],
     ) -> Floats:
-        if len(coordinates) != 2:
-            raise TypeError("this field has two dimensions; give x and y")
-        compile_kernels([tabulate_modes, sum_modes, invert_maps, nearest_edges])
-        points = np.stack(np.broadcast_arrays(*(np.asarray(each, dtype=float) for each in coordinates)), axis=-1)
-        inside = self.frame.contains(self.partition.domain, points)
-        local = self.frame.local(points[inside])
-        values = np.full((*inside.shape, *shape), np.nan)
-        values[inside] = self._fetched.evaluate(
-            self.partition.locate(local), local, lambda piece, own: find(piece, piece.maps.locate(own)), shape
-        )
-        return values[()]
-
-    @property
-    def drawing(self) -> Callable[[FEFunction, int], Cells]:
-        """Gives the cells for a piece and its number, on any rank."""
-        return partial(_triangles, frame=self.frame, offset=self.offset)
-
-    def surfaces(self, divisions: int | None = None) -> Iterator[Cells]:
-        return (_triangles(each, number, self.frame, self.offset, divisions) for number, each in enumerate(self.pieces))
+        """Apply `function(piece, local_points)` at each point. The result has the points' shape, then `value_shape`."""
+        dimension = self.tiling.dimension
+        if len(coordinates) != dimension:
+            raise TypeError(_WRONG_COORDINATES[dimension])
+        broadcast = np.broadcast_arrays(*(np.asarray(coordinate, dtype=float) for coordinate in coordinates))
+        points = np.stack(broadcast, axis=-1).reshape(-1, dimension)
+        located = self.tiling.locate(points)
+        values = np.full((len(points), *value_shape), np.nan)
+        values[located.inside] = self._cache.evaluate(function, located.subdomains, located.local_points, value_shape)
+        values = values.reshape(broadcast[0].shape + value_shape)
+        return values[()]  # which makes a scalar of an array without axes
 
 
-def _triangles(piece: FEFunction, number: int, frame: Frame, offset: float, divisions: int | None = None) -> Cells:
-    """Of the subdomain with this `number`, with each edge of each element cut into `divisions`, or by its order."""
-    compile_kernels([tabulate_modes])
-    reference, triangles = _lattice(divisions or piece.element.order)
-    points, values = piece.sample(reference)
-    (dx1, dy1), (dx2, dy2) = (piece.maps.corners[:, 1:] - piece.maps.corners[:, :1]).transpose(1, 2, 0)
-    anticlockwise = np.where((dx1 * dy2 > dx2 * dy1)[:, None, None], triangles, triangles[:, ::-1])
-    cells = anticlockwise + len(reference) * np.arange(len(values))[:, None, None]
-    # Just inside each element, as the map of one at a cusp is singular at its tip.
-    slopes = piece.gradients(reference + 1e-9 * (1 / 3 - reference)).reshape(-1, 2) / frame.scale
-    fields = {"u": values.ravel() + offset, "gradient": np.column_stack([slopes, np.zeros(len(slopes))])}
-    return Cells(frame.physical(points.reshape(-1, 2)), cells.reshape(-1, 3), fields, number)
+def draw_piece(tiling: Tiling, offset: float, piece: LocalSolution, number: int, divisions: int | None = None) -> Cells:
+    """Return u = `piece` + `offset` and its gradient on linear cells that cover the subdomain with this `number`.
 
-
-@cache
-def _lattice(divisions: int) -> tuple[Floats, Integers]:
-    places = [(i, j) for i in range(divisions + 1) for j in range(divisions + 1 - i)]
-    number = {place: k for k, place in enumerate(places)}
-    upright = [((i, j), (i + 1, j), (i, j + 1)) for i, j in places if i + j < divisions]
-    inverted = [((i + 1, j), (i + 1, j + 1), (i, j + 1)) for i, j in places if i + j < divisions - 1]
-    return np.array(places) / divisions, np.array([[number[each] for each in three] for three in upright + inverted])
+    `divisions` is a wish for the number of cells along an element's edge. By default the order decides.
+    """
+    cells = tiling.cells(piece, divisions)
+    fields = cells.fields | {"u": cells.fields["u"] + offset}
+    return dataclasses.replace(cells, fields=fields, subdomain=number)

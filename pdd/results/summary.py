@@ -1,4 +1,4 @@
-"""What a run found and what it cost: the contents of summary.json."""
+"""What a run found and what it cost: the contents of summary.json. docs/results.md describes the keys."""
 
 import dataclasses
 import json
@@ -6,12 +6,31 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-FORMAT = 4  # of summary.json and result.h5
+from solvers.errors import InputError
+
+FORMAT = 4  # the version of summary.json, result.h5 and the checkpoints
+
+
+def require_known_format(version: int, file_name: str) -> None:
+    """Refuse a file that a later release wrote."""
+    if version > FORMAT:
+        raise InputError(file_name, f"has format {version}, and this release reads up to {FORMAT}; upgrade pdd")
 
 
 @dataclass(frozen=True)
 class Summary:
-    """`cause` says why the tolerance was missed. `details` holds what only some kinds of problem have."""
+    """The answer of a run, its error and its cost.
+
+    Attributes:
+        kind: The kind of problem, as a case file names it.
+        converged: Whether every tolerance was met.
+        estimate: The solution at each probe, or the mean or other statistic of each quantity.
+        error: The estimated error, in the terms of the tolerance. It is infinite if there is no bound.
+        steps: The number of all path steps, those of pilot runs included.
+        seconds: The times that `Stopwatch.read` gives.
+        cause: Why the tolerance was missed, if it was.
+        details: The keys that only some kinds of problem have.
+    """
 
     kind: str
     ranks: int
@@ -26,26 +45,31 @@ class Summary:
     details: dict[str, Any] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
-        entries = dataclasses.asdict(self)
-        details = entries.pop("details")
-        return {"format": FORMAT, **entries, **details}
+        """Return a flat copy, in which the details stand beside the common keys."""
+        common = dataclasses.asdict(self)
+        details = common.pop("details")
+        return {"format": FORMAT, **common, **details}
 
     def to_json(self) -> str:
-        return json.dumps(_finite(self.to_dict()), indent=2, allow_nan=False) + "\n"
+        return json.dumps(_with_nulls(self.to_dict()), indent=2, allow_nan=False) + "\n"
 
     @classmethod
     def from_json(cls, text: str) -> "Summary":
         details = json.loads(text)
         del details["format"]
-        entries = {each.name: details.pop(each.name) for each in dataclasses.fields(cls) if each.name != "details"}
-        entries["error"] = math.inf if entries["error"] is None else entries["error"]
-        return cls(**entries, details=details)
+        common_keys = [entry.name for entry in dataclasses.fields(cls) if entry.name != "details"]
+        common = {key: details.pop(key) for key in common_keys}
+        if common["error"] is None:
+            common["error"] = math.inf
+        return cls(**common, details=details)
 
 
-def _finite(value: Any) -> Any:
-    """JSON has no infinity; an error without bound is written as null."""
+def _with_nulls(value: Any) -> Any:
+    """Replace every infinity and NaN within a value by None, since JSON has neither."""
     if isinstance(value, dict):
-        return {key: _finite(each) for key, each in value.items()}
+        return {key: _with_nulls(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_finite(each) for each in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return [_with_nulls(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

@@ -31,7 +31,7 @@ class Part:
         """The largest outside the excluded discs, at points in every element, and so in every thin layer too."""
         solution, excluded, worst = result._data.solution, result.summary.get("excluded", {}), 0.0
         assert solution
-        for surface in solution.surfaces(11):
+        for surface in solution.cells(11):
             points, counted = surface.points, np.ones(len(surface.points), dtype=bool)
             for centre in excluded.get("centres", ()):
                 counted &= np.hypot(*(points - centre).T) > excluded["radius"]

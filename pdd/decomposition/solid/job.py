@@ -14,7 +14,8 @@ from pdd.decomposition.solve import EllipticJob, common_details, summary_of
 from pdd.jobs import Stopwatch
 from pdd.progress import Progress
 from pdd.results.data import ResultData
-from pdd.results.solid import SolidSolution
+from pdd.results.solution import Solution
+from pdd.results.tilings.boxes import BoxTiling
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.pool import added, joined
 from pdd.sampling.ranks.mail import Mailbox
@@ -55,7 +56,7 @@ class SolidJob(EllipticJob):
         }
         if setup.equation.exact is not None:
             details["true_error"] = pool.reduce(max, SolidWorker.true_error)
-        field = SolidSolution(setup.partition, setup.offset, solution, solution.is_large(sizes["unknowns"]))
+        field = Solution(BoxTiling(setup.partition), setup.offset, solution, solution.is_large(sizes["unknowns"]))
         return ResultData(
             summary_of(solution, outcome, found[:, 0] + setup.offset, seconds, details), field, _slices(solution)
         )

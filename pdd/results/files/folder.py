@@ -1,4 +1,7 @@
-"""Taking an output folder, and writing to it without ever leaving half a file."""
+"""Taking an output folder for one run, and writing to it without ever leaving half a file.
+
+A *draft* is a file that is being written under a temporary name.
+"""
 
 import fcntl
 import os
@@ -11,42 +14,48 @@ from typing import IO
 
 from solvers.errors import InputError
 
-_LOCK, _DRAFT = ".lock", ".draft-"
-_PATIENCE = 3  # seconds, for the processes of a run that was just killed to go
+_LOCK_NAME = ".lock"
+_DRAFT_PREFIX = ".draft-"
+_LOCK_WAIT_SECONDS = 3  # gives the processes of a run that was just killed time to end, and to release the lock
+_LOCK_RETRY_SECONDS = _LOCK_WAIT_SECONDS / 30
 
 
 @contextmanager
 def claimed(folder: Path) -> Iterator[None]:
-    """Make the folder and lock it, so that no work is done for a result that cannot be kept."""
-    made = not os.path.exists(folder)
+    """Make the folder and lock it, so that no work is done for a result that cannot be kept.
+
+    Drafts that a killed run left are removed. A folder that was made here is removed at the end if it is empty.
+    """
+    is_new = not os.path.exists(folder)
     with _lock(folder):
         try:
-            for stale in folder.glob(f"{_DRAFT}*"):
-                stale.unlink()
+            for draft in folder.glob(f"{_DRAFT_PREFIX}*"):
+                draft.unlink()
             yield
         finally:
             with suppress(OSError):
-                (folder / _LOCK).unlink()
-                if made:
-                    folder.rmdir()  # if it is still empty
+                (folder / _LOCK_NAME).unlink()
+                if is_new:
+                    folder.rmdir()
 
 
 def _lock(folder: Path) -> IO[bytes]:
-    """The system lifts the lock when its process dies, however that happens."""
-    deadline = time.monotonic() + _PATIENCE
+    """Return the open lock file. The system lifts the lock when that is closed, or when this process dies."""
+    deadline = time.monotonic() + _LOCK_WAIT_SECONDS
     while time.monotonic() < deadline:
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            file = (folder / _LOCK).open("ab", buffering=0)
-            file.write(b"\n")  # finds a full disk
+            file = (folder / _LOCK_NAME).open("ab", buffering=0)
+            file.write(b"\n")  # fails on a full disk
         except OSError as error:
             raise InputError("output", f"cannot write to {folder} ({error.strerror}); choose another folder") from error
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if os.fstat(file.fileno()).st_nlink:  # or its last holder has just removed it
+            removed_by_last_holder = os.fstat(file.fileno()).st_nlink == 0
+            if not removed_by_last_holder:
                 return file
         except BlockingIOError:
-            time.sleep(0.1)
+            time.sleep(_LOCK_RETRY_SECONDS)
         except OSError:  # a file system without locks
             return file
         file.close()
@@ -55,8 +64,11 @@ def _lock(folder: Path) -> IO[bytes]:
 
 @contextmanager
 def replacing(path: Path, keep_as: Path | None = None) -> Iterator[Path]:
-    """Gives a draft to write, which takes the place of `path` once it is whole and on the disk."""
-    draft = path.with_name(f"{_DRAFT}{uuid.uuid4().hex}")
+    """Give the path of a draft to write. It takes the place of `path` once it is whole and on the disk.
+
+    The file that it replaces is renamed to `keep_as`, if that is given.
+    """
+    draft = path.with_name(f"{_DRAFT_PREFIX}{uuid.uuid4().hex}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield draft

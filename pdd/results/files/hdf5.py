@@ -1,36 +1,55 @@
-"""result.h5. docs/results.md describes the layout."""
+"""Writing and reading result.h5. docs/results.md describes the layout."""
 
-import dataclasses
 import json
 import platform
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
 from pdd.results.data import ResultData
-from pdd.results.files.hdf5_pieces import InGroups, InParts, StoredFile, created, write_group
+from pdd.results.files.hdf5_access import StoredFile, created
+from pdd.results.files.hdf5_pieces import InGroups, InParts, write_groups
 from pdd.results.pieces import LocalSolutions
-from pdd.results.solid import SolidSolution
 from pdd.results.solution import Solution
-from pdd.results.summary import FORMAT, Summary
+from pdd.results.summary import FORMAT, Summary, require_known_format
+from pdd.results.tilings.registry import read_tiling
 from solvers.errors import InputError
-from solvers.geometry.cells import CellGrid
-from solvers.geometry.domains import Ball, Box
-from solvers.geometry.edges import Edges
-from solvers.geometry.outlines import make_shape
-from solvers.geometry.shapes import Shape
 
-NAME = "result.h5"
-_DOMAINS = {"box": Box, "ball": Ball}
-_PACKAGES = ("iterpdd", "numpy", "scipy", "numba", "scikit-fem", "mpi4py")
+_RECORDED_PACKAGES = ("iterpdd", "numpy", "scipy", "numba", "scikit-fem", "mpi4py")
+
+
+class StoredResult(NamedTuple):
+    """A result's `data`, and the `case` that was solved, as the tables of a case file."""
+
+    data: ResultData
+    case: dict[str, Any]
+
+
+def write(path: Path, data: ResultData, case: dict[str, Any], parts_folder: str | None = None) -> None:
+    """Write a result and its case.
+
+    If a `parts_folder` beside the file is named, the solution's pieces and the arrays that go with them are taken to
+    be in that folder already, and the file only refers to it.
+    """
+    summary = data.summary
+    with created(path) as file:
+        file.attrs["format"] = FORMAT
+        file.attrs["kind"] = summary.kind
+        file.attrs["seed"] = np.uint64(summary.seed)
+        file.attrs["versions"] = json.dumps(_versions())
+        file["summary"] = summary.to_json()
+        file["case"] = json.dumps(case, default=str)
+        file.create_group("arrays").update(data.arrays if parts_folder else data.all_arrays())
+        if data.solution is not None:
+            _write_solution(file.create_group("solution"), data.solution, parts_folder)
 
 
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
-    for name in _PACKAGES:
+    for name in _RECORDED_PACKAGES:
         try:
             versions[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
@@ -38,66 +57,41 @@ def _versions() -> dict[str, str]:
     return versions
 
 
-def write(path: Path, data: ResultData, case: dict[str, Any], parts: str | None = None) -> None:
-    """With the solution, unless that is in the folder of `parts` with this name."""
-    summary = data.summary
-    with created(path) as file:
-        file.attrs.update(
-            format=FORMAT, kind=summary.kind, seed=np.uint64(summary.seed), versions=json.dumps(_versions())
-        )
-        file["summary"], file["case"] = summary.to_json(), json.dumps(case, default=str)
-        file.create_group("arrays").update(data.arrays if parts else data.all_arrays())
-        if data.solution is not None:
-            _write_solution(file.create_group("solution"), data.solution, parts)
-
-
-def _write_solution(group: h5py.Group, solution: Solution | SolidSolution, parts: str | None) -> None:
+def _write_solution(group: h5py.Group, solution: Solution, parts_folder: str | None) -> None:
     group.attrs["offset"] = solution.offset
-    if isinstance(solution, SolidSolution):
-        group.create_group("planes").update(zip("xyz", solution.grid.lines, strict=True))
-        group["filled"] = solution.grid.filled
+    (first_piece,) = solution.pieces.fetch([0])
+    solution.tiling.write(group, first_piece)
+    if parts_folder:
+        group.attrs["parts"] = parts_folder
+        group["holders"] = solution.pieces.holders.astype(np.int32)
     else:
-        group.create_group("edges").update(dataclasses.asdict(solution.domain.edges))
-        group.attrs.update(domain=json.dumps({"edges": {}}), grid=solution.grid)
-        group.attrs.update(origin=solution.frame.origin, scale=solution.frame.scale)
-    if parts:
-        group.attrs["parts"], group["holders"] = parts, solution.pieces.holders.astype(np.int32)
-    for number, piece in enumerate(solution.pieces.fetch([0]) if parts else solution.pieces):
-        if not parts:
-            write_group(group.create_group(f"subdomains/{number}"), piece)
-    if isinstance(solution, Solution):
-        group["nodes"] = piece.element.nodes
+        write_groups(group, solution.tiling, solution.pieces)
 
 
-def read(path: Path) -> tuple[ResultData, dict[str, Any]]:
+def read(path: Path) -> StoredResult:
+    """Open a result of this or any earlier format. The solution's pieces are read only when they are needed."""
     if not path.is_file():
         raise InputError(str(path), "no such file; give a folder that `pdd run` wrote")
     try:
-        stored = StoredFile(path).hold_in_memory()
+        stored = StoredFile(path)
+        stored.copy_to_memory_if_small()
     except OSError as error:
         raise InputError(str(path), f"cannot be read ({error.strerror})") from error
     with stored.opened() as file:
-        if (found := int(file.attrs["format"])) > FORMAT:
-            raise InputError(str(path), f"has format {found}, and this release reads up to {FORMAT}; upgrade pdd")
+        require_known_format(int(file.attrs["format"]), str(path))
         summary = Summary.from_json(file["summary"][()].decode())
-        solution = _solution(file["solution"], stored) if "solution" in file else None
-        arrays = {name: values[()] for name, values in file["arrays"].items()}
-        return ResultData(summary, solution, arrays), json.loads(file["case"][()])
+        solution = _read_solution(file["solution"], stored) if "solution" in file else None
+        arrays = {name: dataset[()] for name, dataset in file["arrays"].items()}
+        return StoredResult(ResultData(summary, solution, arrays), json.loads(file["case"][()]))
 
 
-def _solution(group: h5py.Group, stored: StoredFile) -> Solution | SolidSolution:
-    if parts := group.attrs.get("parts"):
-        pieces: LocalSolutions = InParts(stored.path.parent / Path(parts).name, group["holders"][:])
+def _read_solution(group: h5py.Group, stored: StoredFile) -> Solution:
+    tiling = read_tiling(group)
+    parts_folder = group.attrs.get("parts")
+    pieces: LocalSolutions
+    if parts_folder:
+        # Only the last name counts, so that a file cannot lead to a folder elsewhere.
+        pieces = InParts(stored.path.parent / Path(parts_folder).name, tiling, group["holders"][:])
     else:
-        pieces = InGroups(stored, len(group["subdomains"]))
-    if "planes" in group:
-        grid = CellGrid([group["planes"][name][:] for name in "xyz"], group["filled"][:])
-        return SolidSolution(grid, float(group.attrs["offset"]), pieces, bool(parts))
-    ((name, arguments),) = json.loads(group.attrs["domain"]).items()
-    columns, rows = group.attrs["grid"].tolist()
-    domain = (
-        Shape(Edges(**{key: each[:] for key, each in group[name].items()}))
-        if name == "edges"
-        else make_shape(_DOMAINS[name](**arguments), ())
-    )
-    return Solution(domain, (columns, rows), float(group.attrs["offset"]), pieces, bool(parts))
+        pieces = InGroups(stored, tiling, len(group["subdomains"]))
+    return Solution(tiling, float(group.attrs["offset"]), pieces, large=bool(parts_folder))

@@ -1,4 +1,4 @@
-"""Writing a result's data: as single files, or in parts if its solution is spread over ranks."""
+"""Writing a result's data to its folder: as single files, or in parts if its solution is spread over ranks."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,58 +6,69 @@ from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 from pdd.results.data import ResultData
-from pdd.results.files import hdf5, hdf5_pieces, parts, vtu
+from pdd.results.files import hdf5, hdf5_pieces, names, parts, vtu
 from pdd.results.files.folder import replacing
-from pdd.results.pieces import LocalSolution, Share
-from pdd.results.solid import SolidSolution
-from pdd.results.solution import Solution
+from pdd.results.pieces import Share
+from pdd.results.solution import Solution, draw_piece
+from pdd.results.tilings.base import Tiling
 
 
 @runtime_checkable
-class Writing(Protocol):
-    """Pieces whose holders can write them themselves."""
+class WrittenByHolders(Protocol):
+    """Pieces of a solution that the ranks which hold them can write themselves."""
 
-    def write(self, folder: Path, write: Callable[[Path, int, Share], Any]) -> list[Any]: ...
+    def write(self, folder: Path, write: Callable[[Path, int, Share], Any]) -> list[Any]:
+        """Call `write(folder, rank, share)` for each rank's share, and return the values in order of rank."""
+        ...
 
 
 def save(folder: Path, data: ResultData, case: dict[str, Any]) -> None:
-    solution, named, field = data.solution, None, None
+    """Write result.h5, summary.json and any field, and remove what an earlier field has left in another layout."""
+    solution = data.solution
     if solution is not None and solution.large and len(solution.pieces.shares) > 1:
-        with replacing(folder / (field := "solution.pvtu")) as index:
-            named = _write_parts(folder, solution, index)
-            with replacing(folder / hdf5.NAME) as draft:
-                hdf5.write(draft, data, case, named)
+        parts_in_use = [_write_in_parts(folder, data, solution, case)]
+        (folder / names.FIELD).unlink(missing_ok=True)
     else:
-        with replacing(folder / hdf5.NAME) as draft:
-            hdf5.write(draft, data, case)
-        if (surfaces := data.surfaces()) is not None:
-            with replacing(folder / (field := "solution.vtu")) as draft:
-                vtu.write(draft, surfaces)
-    with replacing(folder / "summary.json") as draft:
+        parts_in_use = []
+        _write_single_files(folder, data, case)
+    with replacing(folder / names.SUMMARY) as draft:
         draft.write_text(data.summary.to_json(), encoding="utf-8")
-    for stale in {"solution.vtu", "solution.pvtu"} - {field} if field else ():
-        (folder / stale).unlink(missing_ok=True)
-    parts.remove_others(folder, "solution", [named or ""])
+    parts.remove_others(folder, "solution", parts_in_use)
 
 
-def _write_parts(folder: Path, solution: Solution | SolidSolution, index: Path) -> str:
-    """Returns the name of their folder."""
-    pieces, target = solution.pieces, parts.new_folder(folder, "solution")
-    write = partial(_write_part, solution.drawing)
-    if isinstance(pieces, Writing):
-        layouts = pieces.write(target, write)
-    else:
-        layouts = [write(target, number, pieces.share(number)) for number in pieces.shares]
-    vtu.write_index(index, next(filter(None, layouts)), [f"{target.name}/{number}.vtu" for number in pieces.shares])
-    return target.name
+def _write_single_files(folder: Path, data: ResultData, case: dict[str, Any]) -> None:
+    with replacing(folder / names.RESULT) as draft:
+        hdf5.write(draft, data, case)
+    cells = data.cells()
+    if cells is not None:
+        with replacing(folder / names.FIELD) as draft:
+            vtu.write(draft, cells)
+        (folder / names.FIELD_INDEX).unlink(missing_ok=True)
 
 
-def _write_part(
-    draw: Callable[[LocalSolution, int], vtu.Cells], folder: Path, number: int, share: Share
-) -> vtu.Layout | None:
+def _write_in_parts(folder: Path, data: ResultData, solution: Solution, case: dict[str, Any]) -> str:
+    """Write a new folder of parts, and then the two files that refer to it. Return that folder's name."""
+    pieces = solution.pieces
+    with replacing(folder / names.FIELD_INDEX) as index_draft:
+        parts_folder = parts.new_folder(folder, "solution")
+        write_share = partial(_write_share, solution.tiling, solution.offset)
+        if isinstance(pieces, WrittenByHolders):
+            layouts = pieces.write(parts_folder, write_share)
+        else:
+            layouts = [write_share(parts_folder, holder, pieces.share(holder)) for holder in pieces.shares]
+        layout = next(layout for layout in layouts if layout)  # all parts have the same
+        vtu.write_index(index_draft, layout, [f"{parts_folder.name}/{holder}.vtu" for holder in pieces.shares])
+        with replacing(folder / names.RESULT) as draft:
+            hdf5.write(draft, data, case, parts_folder.name)
+    return parts_folder.name
+
+
+def _write_share(tiling: Tiling, offset: float, folder: Path, holder: int, share: Share) -> vtu.Layout | None:
+    """Write one holder's N.h5 and N.vtu. Return the layout of the latter, or None if the holder has no pieces."""
     if not share.pieces:
         return None
-    with replacing(folder / f"{number}.h5") as draft:
-        hdf5_pieces.write_part(draft, share)
-    with replacing(folder / f"{number}.vtu") as draft:
-        return vtu.write(draft, (draw(each, k) for k, each in share.pieces.items()))
+    with replacing(folder / f"{holder}.h5") as draft:
+        hdf5_pieces.write_part(draft, tiling, share)
+    cells = (draw_piece(tiling, offset, piece, number) for number, piece in share.pieces.items())
+    with replacing(folder / f"{holder}.vtu") as draft:
+        return vtu.write(draft, cells)

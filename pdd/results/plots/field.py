@@ -13,10 +13,10 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
+from pdd.results.cells import Cells, triangulate_grid
 from pdd.results.data import ResultData
-from pdd.results.files.vtu import Cells, on_grid
-from pdd.results.solution import Solution
 from pdd.results.summary import Summary
+from pdd.results.tilings.triangles import TriangleTiling
 from solvers.arrays import Floats
 from solvers.geometry.boxes import grid_lines, points_on_line
 
@@ -37,8 +37,9 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 
 def solution_figure(data: ResultData) -> Figure:
-    summary, solution = data.summary, data.solution
-    assert isinstance(solution, Solution)
+    assert data.solution
+    summary, solution = data.summary, data.solution.tiling
+    assert isinstance(solution, TriangleTiling)
     width, height = np.ptp(solution.domain.bounds, axis=0)
     size = 6.8, float(np.clip(5 * height / width, 1.8, 6)) + 1.0 + 0.6 * (not summary.converged)
     figure = Figure(figsize=size, layout="constrained")
@@ -69,13 +70,14 @@ def banner(figure: Figure, summary: Summary) -> None:
         figure.suptitle(text, color="white", fontsize=8.5, fontweight="bold", bbox=box, parse_math=False)
 
 
-def _sampled(data: ResultData, solution: Solution) -> Cells:
+def _sampled(data: ResultData, solution: TriangleTiling) -> Cells:
     """The solution on about as many triangles as a figure can show."""
     if (preview := data.arrays.get("preview")) is not None:
         x, y = ((each[1:] + each[:-1]) / 2 for each in grid_lines(solution.domain.bounds, preview.shape))
-        return on_grid(x, y, {"u": preview})
+        return triangulate_grid(x, y, {"u": preview})
     divisions = int(np.clip(math.sqrt(_TRIANGLES / data.summary.details["elements"]), 2, _FINEST_DIVISION))
-    surfaces = list(solution.surfaces(divisions))
+    assert data.solution
+    surfaces = list(data.solution.cells(divisions))
     starts = np.cumsum([0] + [len(each.points) for each in surfaces[:-1]])
     triangles = np.concatenate([each.corners + start for each, start in zip(surfaces, starts, strict=True)])
     values = np.concatenate([each.fields["u"] for each in surfaces])
@@ -92,7 +94,7 @@ def contour_levels(values: Floats, summary: Summary) -> Floats:
     return levels[(np.append(levels[1:], np.inf) > middle - half) & (np.append(-np.inf, levels[:-1]) < middle + half)]
 
 
-def _contours(axes: Axes, data: ResultData, solution: Solution) -> None:
+def _contours(axes: Axes, data: ResultData, solution: TriangleTiling) -> None:
     summary, surface = data.summary, _sampled(data, solution)
     points, triangles, values = surface.points, surface.corners, surface.fields["u"]
     counted = np.isfinite(values)
@@ -111,8 +113,9 @@ def _contours(axes: Axes, data: ResultData, solution: Solution) -> None:
 
 
 def _lines(axes: Axes, data: ResultData) -> list[Line2D]:
-    solution = data.solution
-    assert isinstance(solution, Solution)
+    assert data.solution
+    solution = data.solution.tiling
+    assert isinstance(solution, TriangleTiling)
     interfaces = solution.partition.interfaces.values() if max(solution.grid) <= _MOST_CUTS else []
     cuts = [solution.frame.physical(points_on_line(each.axis, each.level, each.spans)) for each in interfaces]
     found: tuple[Any, ...] = (
@@ -152,7 +155,7 @@ def _discs(axes: Axes, summary: Summary) -> list[Line2D]:
     return axes.plot(*np.transpose(excluded["centres"]), "o", label=label, **ring)
 
 
-def _probes(axes: Axes, summary: Summary, solution: Solution) -> list[Line2D]:
+def _probes(axes: Axes, summary: Summary, solution: TriangleTiling) -> list[Line2D]:
     """Their values are written toward the middle of the domain, each clear of the last at the same place."""
     if not (probes := summary.details["probes"]):
         return []

@@ -1,0 +1,1 @@
+"""How a solution's pieces cover the domain: the `Tiling` protocol, and one implementation for each kind of element."""
