@@ -1,12 +1,18 @@
-"""Walks on a patch of 2 x 2 x 2 boxes, many to each vector instruction. They find its Green's function and exit law.
+"""Walks that find the Green's function and the exit law of a patch of 2 x 2 x 2 boxes, and the tables that they read.
 
-Positions count in boxes from the patch's corner, and each box has constant coefficients and its own time step. At a
-face between two boxes a walk passes or is mirrored, with the chance that keeps the flux continuous. The rounds mend
-whatever the walks get wrong, so the steps are long and all is in single precision.
+Positions count in boxes from the patch's lower corner, so each coordinate runs from 0 to 2. Each box has constant
+coefficients and a time step of its own. A walk X carries the weight Y = exp(int c dt), less what Robin walls absorb.
+At a face between two boxes it passes or is mirrored, with the chance that keeps the flux continuous. It ends at a
+Dirichlet wall, or on the rim: the faces between the patch and the rest of the domain.
+
+A step is shorter than half a box, so along each axis it can meet only the nearer face. The tables therefore have a
+row for each octant, which is an eighth of a box. The rounds mend whatever the walks get wrong, so the steps are long
+and all is in single precision. WIDTH walks move together, one in each lane.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,161 +25,278 @@ from solvers.kernels.lanes import RECORD, WIDTH, Lanes, convert, store, where
 from solvers.walks.euler import SHIFT
 from solvers.walks.patch_walker import FADED
 
-_STEP = 0.25  # of a box, the largest deviation of a step
-_LONGEST_MOVE = 0.499  # so that a step meets only the nearer face along each axis
-_DIRICHLET, _RIM = -1.0, -2.0  # in place of the chance to pass
-_SPILL = 5 * WIDTH
+
+@dataclass(frozen=True)
+class BoxTuning:
+    """How long a step may be. Longer ones make cheaper walks and more rounds. Both limits were chosen by trial."""
+
+    step: float = 0.25  # the largest deviation of a step, and its largest drift, as a share of a box
+    decay: float = 0.5  # the most that c may take from log Y in a step
+
+
+TUNING = BoxTuning()
+
+_LONGEST_MOVE = 0.499  # just under half a box, so that a step meets only the nearer face along each axis
+_HALVES = 4  # of boxes, along each axis of a patch
+
+# The three tables, and their columns. Three consecutive columns are for x, y and z.
+_NOISE, _MOTION, _FACES = range(3)
+_CHOLESKY, _TIME, _DECAY = slice(0, 6), 6, 7  # in _NOISE
+_DRIFT, _STRETCH = 0, 3  # in _MOTION
+_CHANCE, _LOSS = 0, 3  # in _FACES
+
+# Marks that stand in place of the chance to pass a face, where that face ends the walk.
+_DIRICHLET = -1.0
+_RIM = -2.0
+
+# Where each vector lies in the scratch space through which the lanes hand their numbers to scalar code.
+_EXIT_X, _EXIT_Y, _EXIT_Z, _WEIGHT, _WEIGHTED_TIME, _SPILL = range(0, 6 * WIDTH, WIDTH)
+
+
+class _BoxStep(NamedTuple):
+    """The Euler step of one box, in units of its widths.
+
+    `cholesky` has the entries 11, 21, 22, 31, 32 and 33 of the factor of its covariance, and `decay` is c times its
+    `time`. The `flows` are proportional to the rates at which walks of a uniform density reach a face across each axis.
+    """
+
+    cholesky: Floats
+    time: float
+    decay: float
+    drift: Floats
+    deviations: Floats
+    flows: Floats
+
+    @classmethod
+    def of(cls, model: Separable, widths: Floats) -> "_BoxStep":
+        a = model.a / widths / widths[:, None]
+        speeds = np.array([axis.speed for axis in model.axes]) / widths
+        c = min(model.c, 0)
+        time = 1 / max(2 * a.diagonal().max() / TUNING.step**2, np.abs(speeds).max() / TUNING.step, -c / TUNING.decay)
+        deviations = np.sqrt(2 * time * a.diagonal())
+        return cls(
+            cholesky=np.linalg.cholesky(2 * time * a)[np.tril_indices(3)],
+            time=time,
+            decay=c * time,
+            drift=speeds * time,
+            deviations=deviations,
+            flows=widths.prod() * deviations / time,
+        )
+
+
+class _Face(NamedTuple):
+    """What a face does to a step that crosses it.
+
+    The step passes with this `chance`, and its part beyond the face is then multiplied by `stretch`. Otherwise it is
+    mirrored, and log Y falls by `loss` times the depth that it had reached. If `chance` is one of the marks _DIRICHLET
+    and _RIM, the walk ends instead, as soon as it comes within `loss` of the face.
+    """
+
+    chance: Any
+    stretch: Any
+    loss: Any
 
 
 class StepTables:
-    """Three records for each eighth of each box of a patch, from the `models` of the boxes.
-
-    The first has the Cholesky factor of a step's covariance, its time, and c times that. The second has the drift, and
-    what scales a move beyond the nearer face along each axis. The third has the chance to pass that face, and the loss
-    of log Y for each unit of depth in a reflection; or a mark, and how far before the face the walk ends.
-    """
+    """Makes the tables of `walk_boxes` for any patch of the `grid` whose boxes are among the `models`."""
 
     def __init__(self, grid: CellGrid, models: Mapping[int, Separable]) -> None:
-        self._grid, self._records, self._flows = grid, dict[int, Floats](), dict[int, Floats]()
-        for number, model in models.items():
-            widths, speeds = np.ptp(grid.cells[number], axis=0), np.array([each.speed for each in model.axes])
-            a, c = model.a / widths / widths[:, None], min(model.c, 0)
-            time = 1 / max(2 * a.diagonal().max() / _STEP**2, np.abs(speeds / widths).max() / _STEP, -2 * c)
-            deviations, records = np.sqrt(2 * time * a.diagonal()), np.zeros((3, RECORD))
-            records[0] = *np.linalg.cholesky(2 * time * a)[np.tril_indices(3)], time, c * time
-            records[1, :6] = *(speeds / widths * time), *deviations
-            self._records[number], self._flows[number] = records, widths.prod() * deviations / time
+        self._grid = grid
         self._models = models
+        self._steps = {
+            number: _BoxStep.of(model, np.ptp(grid.cells[number], axis=0)) for number, model in models.items()
+        }
 
     def __call__(self, corner: Integers) -> tuple[Floats, float]:
-        """(3, 64, RECORD) for the patch from this cell on; and the unit of their times."""
-        grid, tables = self._grid, np.zeros((3, 4, 4, 4, RECORD))
-        for place in np.argwhere(np.ones((2, 2, 2))):
-            if (number := int(grid.number_at(corner + place))) < 0:
+        """Return the tables (3, octants, RECORD) of the patch whose first cell is `corner`, and the unit of their time.
+
+        The rows of a box that is not in the domain are zero.
+        """
+        tables = np.zeros((3, _HALVES, _HALVES, _HALVES, RECORD))
+        for place in np.ndindex(2, 2, 2):
+            number = int(self._grid.number_at(corner + place))
+            if number < 0:
                 continue
-            own, model, deviations = (
-                tables[:, *(slice(2 * k, 2 * k + 2) for k in place)],
-                self._models[number],
-                self._records[number][1, 3:6],
-            )
-            own[:] = self._records[number][:, None, None, None]
+            step = self._steps[number]
+            octants = tables[:, *(slice(2 * k, 2 * k + 2) for k in place)]
+            octants[_NOISE, ..., _CHOLESKY] = step.cholesky
+            octants[_NOISE, ..., _TIME] = step.time
+            octants[_NOISE, ..., _DECAY] = step.decay
+            octants[_MOTION, ..., _DRIFT : _DRIFT + 3] = step.drift
             for axis, end in np.ndindex(3, 2):
-                beyond, half, line = (
-                    grid.neighbours[number, axis, end],
-                    np.moveaxis(own, 1 + axis, 1)[:, end],
-                    model.axes[axis],
-                )
-                if beyond >= 0 and place[axis] != end:
-                    half[1, ..., 3 + axis] = self._records[beyond][1, 3 + axis] / deviations[axis]
-                    rule: Any = np.minimum(self._flows[beyond][axis] / self._flows[number][axis], 1), 0.0
-                elif line.ends[end]:
-                    rule = _RIM if beyond >= 0 else _DIRICHLET, SHIFT * deviations[axis]
-                else:
-                    rule = 0.0, 2 * np.maximum(model.robin[axis, end], 0) * line.width / line.diffusion
-                half[2, ..., axis], half[2, ..., 3 + axis] = rule
-        unit = tables[0, ..., 6].max()
-        tables[0, ..., 6] /= unit
+                face = self._face(number, axis, end, within_patch=place[axis] != end)
+                beside_face = np.moveaxis(octants, 1 + axis, 1)[:, end]
+                beside_face[_MOTION, ..., _STRETCH + axis] = face.stretch
+                beside_face[_FACES, ..., _CHANCE + axis] = face.chance
+                beside_face[_FACES, ..., _LOSS + axis] = face.loss
+        unit = tables[_NOISE, ..., _TIME].max()
+        tables[_NOISE, ..., _TIME] /= unit
         return tables.reshape(3, -1, RECORD).astype(np.float32), unit
+
+    def _face(self, number: int, axis: int, end: int, within_patch: bool) -> _Face:
+        """Return the rule at the lower (`end` = 0) or the upper face of a box, across one axis."""
+        step = self._steps[number]
+        model = self._models[number]
+        line = model.axes[axis]
+        neighbour = self._grid.neighbours[number, axis, end]
+        if neighbour >= 0 and within_patch:
+            # As many walks then pass one way as the other, if their density is uniform.
+            beyond = self._steps[neighbour]
+            chance = min(beyond.flows[axis] / step.flows[axis], 1)
+            return _Face(chance=chance, stretch=beyond.deviations[axis] / step.deviations[axis], loss=0.0)
+        if line.ends[end]:
+            mark = _RIM if neighbour >= 0 else _DIRICHLET
+            return _Face(chance=mark, stretch=0.0, loss=SHIFT * step.deviations[axis])
+        # By Tanaka's formula, a Robin wall takes 2 kappa depth / a from log Y.
+        kappa = max(model.robin[axis, end], 0)
+        return _Face(chance=0.0, stretch=0.0, loss=2 * kappa * line.width / line.diffusion)
+
+
+class _Move(NamedTuple):
+    """A step along one axis: the new `position`, whether the walk `ends`, and what is `lost` from log Y.
+
+    `exit` is this coordinate of the point where the walk leaves the patch, should it end along any axis.
+    """
+
+    position: Lanes
+    exit: Lanes
+    ends: Lanes
+    on_rim: Lanes
+    lost: Lanes
 
 
 @inline
 def _half(x: Lanes) -> Lanes:
-    return convert(lanes.minimum(lanes.maximum(2 * x, 0), 3.5), np.int32)
+    """Return the number of the half box, from 0 to 3, that holds the coordinate x."""
+    return convert(lanes.minimum(lanes.maximum(2 * x, 0), _HALVES - 0.5), np.int32)
 
 
 @inline
-def _moved(x: Lanes, move: Lanes, scale: Lanes, chance: Lanes, loss: Lanes, uniform: Lanes) -> tuple[Lanes, ...]:
-    """Along one axis: where the walk goes; where it would leave the patch; whether it ends; and the loss of log Y."""
+def _move(x: Lanes, change: Lanes, face: _Face, uniform: Lanes) -> _Move:
+    """Apply the rule of the nearer `face` to the step from x to x + `change`. The `uniform` decides if it passes."""
     half = _half(x)
-    face, outward = convert((half + 1) >> 1, np.float32), convert(2 * (half & 1) - 1, np.float32)
-    depth = outward * (x + lanes.minimum(lanes.maximum(move, -_LONGEST_MOVE), _LONGEST_MOVE) - face)
-    ends, passes = (chance < 0) & (depth + loss > 0), uniform <= chance
-    beyond = where(depth > 0, where(passes, lanes.minimum(depth * scale, _LONGEST_MOVE), 0 - depth), depth)
-    lost = where((depth > 0) & (chance >= 0), loss * depth, 0)
-    return face + outward * beyond, where(ends, face, face + outward * lanes.minimum(depth, 0)), ends, lost
+    level = convert((half + 1) >> 1, np.float32)
+    outward = convert(2 * (half & 1) - 1, np.float32)
+    depth = outward * (x + lanes.minimum(lanes.maximum(change, -_LONGEST_MOVE), _LONGEST_MOVE) - level)
+    ends = (face.chance < 0) & (depth + face.loss > 0)
+    if_crossing = where(uniform <= face.chance, lanes.minimum(depth * face.stretch, _LONGEST_MOVE), 0 - depth)
+    new_depth = where(depth > 0, if_crossing, depth)
+    return _Move(
+        position=level + outward * new_depth,
+        exit=where(ends, level, level + outward * lanes.minimum(depth, 0)),
+        ends=ends,
+        on_rim=ends & (face.chance == _RIM),
+        lost=where((depth > 0) & (face.chance >= 0), face.loss * depth, 0),
+    )
 
 
 @inline
-def _add_to_hats(tally: Floats, x: Any, y: Any, z: Any, amount: Any) -> None:
-    last = len(tally) - 2
-    i, j, k = min(int(x), last), min(int(y), last), min(int(z), last)
-    for a in range(2):
-        for b in range(2):
-            for c in range(2):
-                tally[i + a, j + b, k + c] += (
-                    amount * (1 - abs(i + a - x)) * (1 - abs(j + b - y)) * (1 - abs(k + c - z))
-                )
+def _add_to_hats(tally: Floats, x: float, y: float, z: float, amount: float) -> None:
+    """Share `amount` trilinearly among the eight nodes round (x, y, z), which counts in intervals of the lattice."""
+    last_cell = len(tally) - 2
+    cell_x = min(int(x), last_cell)
+    cell_y = min(int(y), last_cell)
+    cell_z = min(int(z), last_cell)
+    for i in range(2):
+        for j in range(2):
+            for k in range(2):
+                hat_x = 1 - abs(cell_x + i - x)
+                hat_y = 1 - abs(cell_y + j - y)
+                hat_z = 1 - abs(cell_z + k - z)
+                tally[cell_x + i, cell_y + j, cell_z + k] += amount * hat_x * hat_y * hat_z
 
 
 @kernel("i8(f4[:, :, ::1], f8[:, ::1], i8[::1], u8, i8, i8, f8[:, :, :, ::1], f8[:, :, :, ::1])")
 def walk_boxes(
     tables: Floats, starts: Floats, streams: Integers, seed: int, walks: int, limit: int, times: Floats, exits: Floats
 ) -> int:
-    """At least `walks` walks from each of the `starts`, each on its own stream. Returns the steps, or -1 as soon as
-    those from one start are over the `limit`.
+    """Make at least `walks` walks from each of the `starts` (n, 3), on the random `streams` (n) of those.
 
-    `times` and `exits` have an even lattice over the patch for each start. They get E[int Y dt] near each of its nodes,
-    and E[Y phi(X)] at the exit for their hat functions phi.
+    `times` and `exits` (n, m, m, m) are even lattices over the patch, and must be zero. Each node of `times` gets
+    E[int Y dt] over the time when it is the nearest, in the unit of the `tables`. Each node of `exits` gets
+    E[Y phi(X)] at the exit through the rim, for its hat function phi.
+
+    Returns the number of steps, or -1 as soon as those from one start are over the `limit`.
     """
-    rows, spill, total = lanes.scratch(WIDTH, np.int32), lanes.scratch(_SPILL, np.float32), 0
-    size, intervals = times.shape[1], (times.shape[1] - 1) / 2
+    rows = lanes.scratch(WIDTH, np.int32)
+    spill = lanes.scratch(_SPILL, np.float32)
+    nodes_across = times.shape[1]
+    intervals = (nodes_across - 1) / 2  # of the lattice, in one box
+    total_steps = 0
     for start in range(len(starts)):
-        state, near = random.first_state(seed, np.uint64(streams[start]), np.uint64(0)), times[start].reshape(-1)
-        x0, y0, z0 = np.float32(starts[start, 0]), np.float32(starts[start, 1]), np.float32(starts[start, 2])
-        x, y, z, log_weight = lanes.spread(x0), lanes.spread(y0), lanes.spread(z0), lanes.spread(np.float32(0))
-        last_x, last_y, last_z, alive, started, steps = x, y, z, 2**WIDTH - 1, WIDTH, 0
+        generator = random.first_state(seed, np.uint64(streams[start]), np.uint64(0))
+        node_times = times[start].reshape(-1)
+        start_x = np.float32(starts[start, 0])
+        start_y = np.float32(starts[start, 1])
+        start_z = np.float32(starts[start, 2])
+        x = last_x = lanes.spread(start_x)
+        y = last_y = lanes.spread(start_y)
+        z = last_z = lanes.spread(start_z)
+        log_weight = lanes.spread(np.float32(0))
+        alive = 2**WIDTH - 1  # one bit for each lane
+        started = WIDTH
+        steps = 0
         while alive:
             steps += lanes.count_bits(alive)
             if steps > limit:
                 return -1
-            store(rows, 0, 16 * _half(x) + 4 * _half(y) + _half(z))
-            s11, s21, s22, s31, s32, s33, time, decay = lanes.load_records(tables[0], rows, 0)
-            b1, b2, b3, scale_x, scale_y, scale_z, _, _ = lanes.load_records(tables[1], rows, 0)
-            pass_x, pass_y, pass_z, loss_x, loss_y, loss_z, _, _ = lanes.load_records(tables[2], rows, 0)
-            first, second, state = random.normals(state)
-            third, _, state = random.normals(state)
-            word, state = random.advance(state)
-            uniform, weight = random.uniform(word), elementary.exp(log_weight + 0.5 * decay)
-            x1, exit_x, ends_x, lost_x = _moved(x, b1 + s11 * first, scale_x, pass_x, loss_x, uniform)
-            y1, exit_y, ends_y, lost_y = _moved(y, b2 + s21 * first + s22 * second, scale_y, pass_y, loss_y, uniform)
-            z1, exit_z, ends_z, lost_z = _moved(
-                z, b3 + s31 * first + s32 * second + s33 * third, scale_z, pass_z, loss_z, uniform
-            )
-            log_weight += decay - lost_x - lost_y - lost_z
 
-            nearest = lanes.nearest(x * intervals) * size + lanes.nearest(y * intervals)
-            store(rows, 0, convert(nearest * size + lanes.nearest(z * intervals), np.int32))
-            store(spill, 0, exit_x * intervals)
-            store(spill, WIDTH, exit_y * intervals)
-            store(spill, 2 * WIDTH, exit_z * intervals)
-            store(spill, 3 * WIDTH, weight)
-            store(spill, 4 * WIDTH, weight * time)
-            leaving = lanes.bits(
-                (ends_x & (pass_x == _RIM)) | (ends_y & (pass_y == _RIM)) | (ends_z & (pass_z == _RIM))
-            )
-            for k in range(WIDTH):
-                if alive >> k & 1:
-                    near[rows[k]] += spill[4 * WIDTH + k]
-                    if leaving >> k & 1:
-                        _add_to_hats(
-                            exits[start], spill[k], spill[WIDTH + k], spill[2 * WIDTH + k], spill[3 * WIDTH + k]
-                        )
+            # Look up each walk's octant.
+            store(rows, 0, _HALVES * _HALVES * _half(x) + _HALVES * _half(y) + _half(z))
+            s11, s21, s22, s31, s32, s33, time, decay = lanes.load_records(tables[_NOISE], rows, 0)
+            b1, b2, b3, stretch_x, stretch_y, stretch_z, _, _ = lanes.load_records(tables[_MOTION], rows, 0)
+            chance_x, chance_y, chance_z, loss_x, loss_y, loss_z, _, _ = lanes.load_records(tables[_FACES], rows, 0)
 
-            ended, in_hole = ends_x | ends_y | ends_z | (log_weight < FADED), time == 0  # by a step across an edge
-            x1, y1, z1 = where(in_hole, last_x, x1), where(in_hole, last_y, y1), where(in_hole, last_z, z1)
+            # Take the step, and apply the nearer face along each axis.
+            w1, w2, generator = random.normals(generator)
+            w3, _, generator = random.normals(generator)
+            word, generator = random.advance(generator)
+            uniform = random.uniform(word)
+            midway_weight = elementary.exp(log_weight + 0.5 * decay)
+            along_x = _move(x, b1 + s11 * w1, _Face(chance_x, stretch_x, loss_x), uniform)
+            along_y = _move(y, b2 + s21 * w1 + s22 * w2, _Face(chance_y, stretch_y, loss_y), uniform)
+            along_z = _move(z, b3 + s31 * w1 + s32 * w2 + s33 * w3, _Face(chance_z, stretch_z, loss_z), uniform)
+            log_weight += decay - along_x.lost - along_y.lost - along_z.lost
+
+            # Tally the step's time at the node nearest to where it began, and any exit through the rim.
+            node_xy = lanes.nearest(x * intervals) * nodes_across + lanes.nearest(y * intervals)
+            store(rows, 0, convert(node_xy * nodes_across + lanes.nearest(z * intervals), np.int32))
+            store(spill, _EXIT_X, along_x.exit * intervals)
+            store(spill, _EXIT_Y, along_y.exit * intervals)
+            store(spill, _EXIT_Z, along_z.exit * intervals)
+            store(spill, _WEIGHT, midway_weight)
+            store(spill, _WEIGHTED_TIME, midway_weight * time)
+            leaving = lanes.bits(along_x.on_rim | along_y.on_rim | along_z.on_rim)
+            for lane in range(WIDTH):
+                if alive >> lane & 1:
+                    node_times[rows[lane]] += spill[_WEIGHTED_TIME + lane]
+                    if leaving >> lane & 1:
+                        exit_x = spill[_EXIT_X + lane]
+                        exit_y = spill[_EXIT_Y + lane]
+                        exit_z = spill[_EXIT_Z + lane]
+                        _add_to_hats(exits[start], exit_x, exit_y, exit_z, spill[_WEIGHT + lane])
+
+            # A step across an edge may have landed in a box that is not in the domain. Such a walk goes back.
+            in_hole = time == 0
+            next_x = where(in_hole, last_x, along_x.position)
+            next_y = where(in_hole, last_y, along_y.position)
+            next_z = where(in_hole, last_z, along_z.position)
             last_x, last_y, last_z = x, y, z
-            x, y, z, log_weight = (
-                where(ended, x0, x1),
-                where(ended, y0, y1),
-                where(ended, z0, z1),
-                where(ended, 0, log_weight),
-            )
+
+            # A lane whose walk has ended begins a new one at the start, until there are enough.
+            ended = along_x.ends | along_y.ends | along_z.ends | (log_weight < FADED)
+            x = where(ended, start_x, next_x)
+            y = where(ended, start_y, next_y)
+            z = where(ended, start_z, next_z)
+            log_weight = where(ended, 0, log_weight)
             if started < walks:
                 started += lanes.count_bits(lanes.bits(ended))
             else:
                 alive &= ~lanes.bits(ended)
-        for node in range(len(near)):
-            near[node] /= started
-            exits[start].reshape(-1)[node] /= started
-        total += steps
-    return total
+
+        node_exits = exits[start].reshape(-1)
+        for node in range(len(node_times)):
+            node_times[node] /= started
+            node_exits[node] /= started
+        total_steps += steps
+    return total_steps

@@ -1,4 +1,8 @@
-"""From where walks end to the rows of H, with H_ij = E[Y_tau psi_j(X_tau)] for the cardinal functions psi_j."""
+"""The interpolant on the rim of a patch, at the points where Euler walks leave it.
+
+The rim is the interfaces on the edge of the patch. With the cardinal function psi_j of each node j on it, the exits of
+the walks from node i give the row H_ij = E[Y psi_j(X)] of the exit law.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -12,16 +16,19 @@ from solvers.geometry.partition import Partition, Patch
 from solvers.interfaces.rbf import multiquadric
 from solvers.interfaces.skeleton import Skeleton
 from solvers.kernels.jit import kernel
-from solvers.walks.euler import CURVE
+from solvers.walks.euler import CURVE, RIGHT
 
-_BINS = 32  # on a panel
+_BINS = 32  # on each panel; exits are counted in bins, so that psi_j is not evaluated at each. Chosen by trial
 
 
 @dataclass(frozen=True)
 class PatchBoundary:
-    """The panels on the edge of a patch. Those of side s are numbered from `firsts[s]` up to `firsts[s + 1]`.
+    """The panels on the rim of a patch, by side (left, right, bottom, top) and then along it.
 
-    `spans` are measured from the patch's lower corner, and `panels` are the skeleton's numbers, each of `nodes` nodes.
+    Side s has the panels from `firsts[s]` up to `firsts[s + 1]`. Their `spans` (panels, 2) are measured along the side
+    from its lower end. `panels` has their numbers in the skeleton, and each has so many `nodes`.
+
+    The methods take the `walls`, `positions` and `weights` of EulerWalks.
     """
 
     firsts: Integers
@@ -33,53 +40,69 @@ class PatchBoundary:
     def of(cls, skeleton: Skeleton, partition: Partition, patch: Patch) -> "PatchBoundary":
         pairs = [(side, panel) for side, interface in partition.rim(patch) for panel in skeleton.panels[interface]]
         sides, panels = np.array(pairs, dtype=int).reshape(-1, 2).T
-        spans = skeleton.spans[panels] - partition.bounds(patch)[0, 1 - sides // 2, None]
-        return cls(np.searchsorted(sides, np.arange(CURVE + 1)), spans, panels, skeleton.rbf.count)
+        corner_x, corner_y = partition.bounds(patch)[0]
+        lower_ends = np.where(sides <= RIGHT, corner_y, corner_x)
+        return cls(
+            firsts=np.searchsorted(sides, np.arange(CURVE + 1)),
+            spans=skeleton.spans[panels] - lower_ends[:, None],
+            panels=panels,
+            nodes=skeleton.rbf.count,
+        )
 
     def interpolate(self, values: Floats, walls: Integers, positions: Floats) -> Floats:
-        """The interpolant of `values` (panels, n) where walks ended on the rim, and zero for the other walks."""
+        """Return the interpolant of `values` (panels, nodes) where each walk left, or 0 if that was not on the rim."""
         result = np.zeros(len(walls))
-        for side, (first, last) in enumerate(pairwise(self.firsts)):
-            if first < last:
-                along, spans = positions[walls == side], self.spans[first:last]
-                panels = np.searchsorted((spans[1:, 0] + spans[:-1, 1]) / 2, along)
-                t = 2 * (along - spans[panels, 0]) / np.diff(spans)[panels, 0] - 1
-                weights = multiquadric(self.nodes).cardinal(np.clip(t, -1, 1))
-                result[walls == side] = np.einsum("ij,ij->i", weights, values[first + panels])
+        for side, (first, stop) in enumerate(pairwise(self.firsts)):
+            if first == stop:
+                continue
+            on_side = walls == side
+            along = positions[on_side]
+            lows, highs = self.spans[first:stop].T
+            panels = np.searchsorted((lows[1:] + highs[:-1]) / 2, along)
+            t = 2 * (along - lows[panels]) / (highs - lows)[panels] - 1
+            cardinals = multiquadric(self.nodes).cardinal(np.clip(t, -1, 1))
+            result[on_side] = np.einsum("ij,ij->i", cardinals, values[first + panels])
         return result
 
     def cardinal_sums(self, walls: Integers, positions: Floats, weights: Floats, counts: Integers) -> Floats:
-        """The sums of Y psi_j over each run of `counts` walks: (runs, panels, n)."""
+        """Return the sums of Y psi_j, (runs, panels, nodes), over consecutive runs of so many `counts` of walks."""
         histogram = np.zeros((len(counts), len(self.spans), _BINS))
         if len(self.spans):
-            positions, weights = (each.astype(np.float32, copy=False) for each in (positions, weights))
+            positions = positions.astype(np.float32, copy=False)
+            weights = weights.astype(np.float32, copy=False)
             bin_exits(self.firsts, self.spans, counts, walls, positions, weights, histogram)
         return (histogram @ _bin_means(self.nodes)).astype(np.float32)
 
 
 @cache
-def _bin_means(count: int) -> Floats:
-    """Of the cardinal functions, over each bin: (bins, count)."""
-    points, weights = legendre.leggauss(count // 2 + 1)
+def _bin_means(nodes: int) -> Floats:
+    """Return the mean of each cardinal function over each bin of a panel, (bins, nodes), by Gauss's rule."""
+    points, weights = legendre.leggauss(nodes // 2 + 1)
     t = (2 * np.arange(_BINS)[:, None] + 1 + points) / _BINS - 1
-    return weights / 2 @ multiquadric(count).cardinal(t)
+    return weights / 2 @ multiquadric(nodes).cardinal(t)
 
 
 @kernel("void(i8[::1], f8[:, ::1], i8[::1], i4[:], f4[:], f4[:], f8[:, :, ::1])")
 def bin_exits(
     firsts: Integers, spans: Floats, counts: Integers, walls: Integers, positions: Floats, weights: Floats, bins: Floats
 ) -> None:
-    stop = 0
+    """Add the weight of each walk that left through the rim to the nearest of its run's `bins` (runs, panels, bins)."""
+    first_walk = 0
     for run in range(len(counts)):
-        start, stop = stop, stop + counts[run]
-        for k in range(start, stop):
-            if walls[k] >= CURVE or firsts[walls[k]] == firsts[walls[k] + 1]:
+        for walk in range(first_walk, first_walk + counts[run]):
+            side = walls[walk]
+            if side >= CURVE or firsts[side] == firsts[side + 1]:
                 continue
-            low, high = firsts[walls[k]], firsts[walls[k] + 1]
-            while high - low > 1:
-                middle = (low + high) // 2
-                low, high = (
-                    (middle, high) if spans[middle, 0] + spans[middle - 1, 1] <= 2 * positions[k] else (low, middle)
-                )
-            place = int(_BINS * (positions[k] - spans[low, 0]) / (spans[low, 1] - spans[low, 0]))
-            bins[run, low, min(max(place, 0), _BINS - 1)] += weights[k]
+            panel = firsts[side]
+            stop = firsts[side + 1]
+            while stop - panel > 1:
+                middle = (panel + stop) // 2
+                if spans[middle, 0] + spans[middle - 1, 1] <= 2 * positions[walk]:
+                    panel = middle
+                else:
+                    stop = middle
+            low = spans[panel, 0]
+            high = spans[panel, 1]
+            place = int(_BINS * (positions[walk] - low) / (high - low))
+            bins[run, panel, min(max(place, 0), _BINS - 1)] += weights[walk]
+        first_walk += counts[run]

@@ -1,98 +1,198 @@
-"""What a walk on a patch reads: its walls as segments, and its steps on a grid. Both need only be roughly right."""
+"""The tables that `walk_patch` reads: the walls of a patch as segments, and its steps on a grid of cells.
+
+Both need only be roughly right, as the rounds mend the errors of the walks. All lengths are in local coordinates.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Integers
 from solvers.geometry.boxes import nearest_points
 from solvers.geometry.partition import Partition, Patch
-from solvers.problems.equation import Equation
+from solvers.problems.equation import Coefficients, Equation
+from solvers.walks.patch_walker import ABSORBS, NO_LINE, WALL_COLUMNS, Step
 
-_STEP = 0.2  # the deviation of a full step, as a share of a subdomain
-_DRIFT_STEP = 0.25  # and the most that the drift moves it
-_TURN = 0.1  # the angle through which the drift may turn in a step, where that exceeds the diffusion
-_DECAY = 0.3  # the most of log Y that a step loses to c
-_TABLE_CELLS = 8  # across a subdomain, where the coefficients vary
-_MANY_WALLS, _SIMPLIFIED = 24, 0.005  # more walls in a subdomain are merged, to within this share of it
-_ABSORBS, _NO_LINE = -1, -1
+
+@dataclass(frozen=True)
+class TableTuning:
+    """How coarse the steps and the walls may be. Coarser ones make cheaper walks and more rounds. Chosen by trial."""
+
+    step: float = 0.2  # the largest deviation of a full step, as a share of a subdomain
+    drift_step: float = 0.25  # the furthest that the drift may move a step, as a share of a subdomain
+    turn: float = 0.1  # the angle through which the drift may turn in a step, where it outweighs the diffusion
+    decay: float = 0.3  # the most that c may take from log Y in a step
+    table_cells: int = 8  # the cells across a subdomain, if the coefficients vary
+    most_walls: int = 24  # a subdomain with more walls has them merged, as every step looks at every wall
+    merging_error: float = 0.005  # how far merging may move a wall, as a share of a subdomain
+
+
+TUNING = TableTuning()
+
+_LEFT, _RIGHT, _BOTTOM, _TOP = range(4)  # the sides, as `Partition.rim` numbers them
+
+
+class Simplification(Enum):
+    """What is left out of the equation, to learn what holds the walks back."""
+
+    NONE = auto()
+    NO_DRIFT = auto()
+    PLAIN_DIFFUSION = auto()  # there is no drift, and the matrix a is one constant times the identity
+
+
+class StepTable(NamedTuple):
+    """The `rows` (cells, fields of a Step) of a table that has `cells_across` cells across each subdomain."""
+
+    rows: Floats
+    cells_across: int
 
 
 def boundary_walls(equation: Equation, partition: Partition, subdomain: int) -> Floats:
-    """The boundary in one subdomain, as rows for `walk_patch`. Arcs become their chords."""
+    """Return the domain's boundary within one subdomain, as rows of `walls`. Arcs become their chords."""
     cell = partition.cells[subdomain]
     if equation.domain.distance(cell.mean(axis=0)) > np.hypot(*partition.cell_size):
-        return np.empty((0, 6))
+        return np.empty((0, WALL_COLUMNS))
     outline = partition.domain
     edges, shares = outline.pieces_around(cell)
-    segments, entries = outline.edges.at(edges[:, None], shares), equation.boundary.of_edges[edges]
-    if len(segments) > _MANY_WALLS:
-        tolerance = _SIMPLIFIED * partition.cell_size.min()
-        parts = {entry: _simplify(segments[entries == entry], tolerance) for entry in np.unique(entries).tolist()}
-        segments, entries = np.concatenate(list(parts.values())), np.repeat(list(parts), [*map(len, parts.values())])
-    robin = np.full(len(segments), float(_ABSORBS))
-    if (reflects := ~equation.boundary.dirichlet[entries]).any():
-        robin[reflects] = equation.robin(outline.project(segments[reflects].mean(axis=1)), entries[reflects])[0]
-    return np.column_stack([segments.reshape(-1, 4), robin, np.full(len(segments), _NO_LINE)])
+    segments = outline.edges.at(edges[:, None], shares)
+    conditions = equation.boundary.of_edges[edges]
+    if len(segments) > TUNING.most_walls:
+        segments, conditions = _merged(segments, conditions, TUNING.merging_error * partition.cell_size.min())
+
+    robin = np.full(len(segments), float(ABSORBS))
+    reflects = ~equation.boundary.dirichlet[conditions]
+    if reflects.any():
+        middles = outline.project(segments[reflects].mean(axis=1))
+        robin[reflects], _ = equation.robin(middles, conditions[reflects])
+    return np.column_stack([segments.reshape(-1, 4), robin, np.full(len(segments), NO_LINE)])
 
 
-def _simplify(segments: Floats, tolerance: float) -> Floats:
-    chains = shapely.line_merge(shapely.multilinestrings(segments), directed=True)
-    points, chain = shapely.get_coordinates(shapely.get_parts(shapely.simplify(chains, tolerance)), return_index=True)
-    return np.stack([points[:-1], points[1:]], axis=1)[chain[:-1] == chain[1:]]
+def _merged(segments: Floats, conditions: Integers, tolerance: float) -> tuple[Floats, Integers]:
+    """Return fewer segments within `tolerance` of the given ones (n, 2, 2), and the boundary condition of each."""
+    all_segments = []
+    all_conditions = []
+    for condition in np.unique(conditions).tolist():
+        chains = shapely.line_merge(shapely.multilinestrings(segments[conditions == condition]), directed=True)
+        simplified = shapely.get_parts(shapely.simplify(chains, tolerance))
+        points, chain_numbers = shapely.get_coordinates(simplified, return_index=True)
+        on_one_chain = chain_numbers[:-1] == chain_numbers[1:]
+        merged = np.stack([points[:-1], points[1:]], axis=1)[on_one_chain]
+        all_segments.append(merged)
+        all_conditions.append(np.full(len(merged), condition))
+    return np.concatenate(all_segments), np.concatenate(all_conditions)
 
 
 def rim_walls(partition: Partition, patch: Patch) -> Floats:
-    """The interfaces on the edge of a patch, as rows for `walk_patch`."""
-    columns, rows = np.subtract(patch.last, patch.first).tolist()
+    """Return the interfaces on the rim of a patch, as rows of `walls`."""
+    cells_x, cells_y = np.subtract(patch.last, patch.first).tolist()
+    grid_lines = {_LEFT: 0, _RIGHT: cells_x, _BOTTOM: cells_x + 1, _TOP: cells_x + 1 + cells_y}
     walls = []
     for side, number in partition.rim(patch):
-        level, line = partition.interface(number).level, (0, columns, columns + 1, columns + 1 + rows)[side]
-        for span in partition.interface(number).spans.tolist():
-            start, end = span[::-1] if side in (0, 3) else span  # the patch is on the left
-            walls.append([*((level, start, level, end) if side < 2 else (start, level, end, level)), _ABSORBS, line])
-    return np.array(walls).reshape(-1, 6)
+        interface = partition.interface(number)
+        for start, end in interface.spans.tolist():
+            if side in (_LEFT, _TOP):  # a wall must have the patch on its left
+                start, end = end, start
+            if side in (_LEFT, _RIGHT):
+                segment = (interface.level, start, interface.level, end)
+            else:
+                segment = (start, interface.level, end, interface.level)
+            walls.append([*segment, ABSORBS, grid_lines[side]])
+    return np.array(walls).reshape(-1, WALL_COLUMNS)
 
 
 def step_table(
-    equation: Equation, partition: Partition, patch: Patch, inside: Floats, simplified: int = 0
-) -> tuple[Floats, int]:
-    """The `table` of `walk_patch`, and its cells across a subdomain.
+    equation: Equation, partition: Partition, patch: Patch, inside: Floats, simplification: Simplification
+) -> StepTable:
+    """Tabulate the longest step that TUNING allows, at the centre of each cell of a grid over the patch.
 
-    A cell outside the domain copies the nearest that is not, or the nearest of the points `inside` (n, 2). To find what
-    holds walks back, the problem can be `simplified`: 1 leaves out the drift, and 2 makes a a constant scalar too.
+    `inside` (n, 2) are some points of the patch that lie in the domain. A cell whose centre is outside the domain takes
+    the coefficients at the nearest of those points, or of the centres that are inside.
     """
-    cells, size = 1 if equation.constant_coefficients else _TABLE_CELLS, partition.cell_size
-    shape = cells * np.subtract(patch.last, patch.first)
-    points = partition.bounds(patch)[0] + (np.moveaxis(np.indices(shape.tolist()), 0, -1) + 0.5) * size / cells
-    if cells > 1 and (outside := equation.domain.distance(points) <= 0).any():
-        known = np.concatenate([points[~outside], inside])
-        points[outside] = known[nearest_points(known, points[outside])[1]]
-    data = equation.coefficients(points, weak=True)
-    a11, a12, a22, b1, b2, c = (
-        np.broadcast_to(each, shape) for each in (data.a11, data.a12, data.a22, data.b1, data.b2, data.c)
-    )
-    if simplified:
-        b1 = b2 = np.zeros(shape)
-    if simplified > 1:
-        a11 = a22 = np.full(shape, np.median(a11 + a22) / 2)
-        a12 = np.zeros(shape)
-    rates = [2 * a11 / (_STEP * size[0]) ** 2, 2 * a22 / (_STEP * size[1]) ** 2, -c / _DECAY]
-    if cells > 1:
-        # div a by differences, and in the logarithm of its size, so that a change within one cell counts in full.
-        def slopes(values: Floats) -> list[Floats]:
-            return list(np.gradient(values, *size / cells))
+    cells_across = 1 if equation.constant_coefficients else TUNING.table_cells
+    size = partition.cell_size
+    shape = cells_across * np.subtract(patch.last, patch.first)
+    indices = np.moveaxis(np.indices(shape.tolist()), 0, -1)
+    centres = partition.bounds(patch)[0] + (indices + 0.5) * size / cells_across
+    if cells_across > 1:
+        outside = equation.domain.distance(centres) <= 0
+        if outside.any():
+            candidates = np.concatenate([centres[~outside], inside])
+            _, nearest = nearest_points(candidates, centres[outside])
+            centres[outside] = candidates[nearest]
+    data = _coefficients(equation, centres, simplification)
 
-        trace = a11 + a22
-        log_x, log_y = slopes(np.log(trace))
-        (first_x, _), (mixed_x, mixed_y) = slopes(a11 / trace), slopes(a12 / trace)
-        b1 = b1 + a11 * log_x + a12 * log_y + trace * (first_x + mixed_y)
-        b2 = b2 + a12 * log_x + a22 * log_y + trace * (mixed_x + slopes(a22 / trace)[1])
-        shear = np.sqrt(sum(each**2 for each in slopes(b1) + slopes(b2)))
-        rates.append(np.minimum(shear / _TURN, (b1**2 + b2**2) / trace))
-    time = 1 / np.max([*rates, np.abs(b1) / (_DRIFT_STEP * size[0]), np.abs(b2) / (_DRIFT_STEP * size[1])], axis=0)
-    s11 = np.sqrt(2 * a11 * time)
-    s21 = 2 * a12 * time / s11
-    s22 = np.sqrt(np.maximum(2 * a22 * time - s21**2, 0))
-    deviation = np.sqrt(2 * np.maximum(a11, a22) * time + (b1**2 + b2**2) * time**2)
-    table = np.stack([s11, s21, s22, b1 * time, b2 * time, c * time, time, deviation], axis=-1)
-    return table.reshape(-1, 8).astype(np.float32), cells
+    # Each limit on a step gives a rate, the inverse of the longest time that it allows.
+    rates = [
+        2 * data.a11 / (TUNING.step * size[0]) ** 2,
+        2 * data.a22 / (TUNING.step * size[1]) ** 2,
+        -data.c / TUNING.decay,
+    ]
+    if cells_across > 1:
+        spacing = size / cells_across
+        data = _with_divergence(data, spacing)
+        rates.append(_turning_rate(data, spacing))
+    rates.append(np.abs(data.b1) / (TUNING.drift_step * size[0]))
+    rates.append(np.abs(data.b2) / (TUNING.drift_step * size[1]))
+    step = _step(data, time=1 / np.max(rates, axis=0))
+    return StepTable(np.stack(step, axis=-1).reshape(-1, len(step)).astype(np.float32), cells_across)
+
+
+def _coefficients(equation: Equation, points: Floats, simplification: Simplification) -> Coefficients:
+    """Return the coefficients of div(a grad u) + b . grad u + c u, each as a full array over `points` (nx, ny, 2)."""
+    shape = points.shape[:-1]
+    data = equation.coefficients(points, weak=True)
+    data = Coefficients(*(np.broadcast_to(getattr(data, field.name), shape) for field in dataclasses.fields(data)))
+    if simplification is not Simplification.NONE:
+        data = dataclasses.replace(data, b1=np.zeros(shape), b2=np.zeros(shape))
+    if simplification is Simplification.PLAIN_DIFFUSION:
+        typical = np.full(shape, np.median(data.a11 + data.a22) / 2)
+        data = dataclasses.replace(data, a11=typical, a12=np.zeros(shape), a22=typical)
+    return data
+
+
+def _with_divergence(data: Coefficients, spacing: Floats) -> Coefficients:
+    """Replace b by the drift of the walks, b + div a, with differences on a grid of this `spacing`.
+
+    With the trace T of a, div a = a grad(log T) + T div(a / T). In this form a change of a's size within one cell
+    counts in full.
+    """
+    trace = data.a11 + data.a22
+    log_x, log_y = np.gradient(np.log(trace), *spacing)
+    shape11_x, _ = np.gradient(data.a11 / trace, *spacing)
+    shape12_x, shape12_y = np.gradient(data.a12 / trace, *spacing)
+    _, shape22_y = np.gradient(data.a22 / trace, *spacing)
+    b1 = data.b1 + data.a11 * log_x + data.a12 * log_y + trace * (shape11_x + shape12_y)
+    b2 = data.b2 + data.a12 * log_x + data.a22 * log_y + trace * (shape12_x + shape22_y)
+    return dataclasses.replace(data, b1=b1, b2=b2)
+
+
+def _turning_rate(data: Coefficients, spacing: Floats) -> Floats:
+    """Return the rate of steps that follows the turns of the drift, |grad b| / TUNING.turn.
+
+    It is capped at |b|^2 / trace(a), since in shorter steps than that the diffusion outweighs the drift.
+    """
+    slopes = [*np.gradient(data.b1, *spacing), *np.gradient(data.b2, *spacing)]
+    shear = np.sqrt(sum(slope**2 for slope in slopes))
+    return np.minimum(shear / TUNING.turn, (data.b1**2 + data.b2**2) / (data.a11 + data.a22))
+
+
+def _step(data: Coefficients, time: Floats) -> Step:
+    """Return the Euler step of this `time`, whose s11, s21 and s22 are the Cholesky factor of 2 a time."""
+    s11 = np.sqrt(2 * data.a11 * time)
+    s21 = 2 * data.a12 * time / s11
+    s22 = np.sqrt(np.maximum(2 * data.a22 * time - s21**2, 0))
+    deviation = np.sqrt(2 * np.maximum(data.a11, data.a22) * time + (data.b1**2 + data.b2**2) * time**2)
+    return Step(
+        s11=s11,
+        s21=s21,
+        s22=s22,
+        drift_x=data.b1 * time,
+        drift_y=data.b2 * time,
+        decay=data.c * time,
+        time=time,
+        deviation=deviation,
+    )

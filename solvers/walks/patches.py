@@ -1,7 +1,14 @@
 """The Green's function G and the exit law H of each patch, at a few nodes of each panel.
 
-The error e of a solution whose weak flux jump is rho solves (I - H) e = G rho. Walks find the smooth part of e, so a
-few nodes on each panel are enough for them. They depend on neither the source nor the boundary data.
+A patch is a block of subdomains, and its rim is the interfaces on its edge. The error e of a solution whose weak flux
+jump is rho solves (I - H) e = G rho. For walks X of the weight Y from node i, and the hat function phi_m of node m,
+
+    G_im = E[int Y phi_m(X) dl] / int phi_m,    H_im = E[Y phi_m(X) at the exit through the rim],
+
+where l is the local time on the interfaces inside the patch. Walks find only the smooth part of e, so a few nodes on
+each panel are enough for them. They depend on neither the source nor the boundary data.
+
+This file sets a patch up for the kernel in `patch_walker`, and turns the kernel's tallies into G and H.
 """
 
 from dataclasses import dataclass
@@ -13,25 +20,44 @@ from solvers.geometry.partition import Partition, Patch
 from solvers.interfaces.skeleton import Skeleton
 from solvers.problems.equation import Equation
 from solvers.walks.euler import TrappedWalks
-from solvers.walks.patch_tables import boundary_walls, rim_walls, step_table
-from solvers.walks.patch_walker import PatchGrid, walk_patch
+from solvers.walks.patch_tables import Simplification, StepTable, boundary_walls, rim_walls, step_table
+from solvers.walks.patch_walker import LinePanels, PatchGrid, walk_patch
 
-WALK_NODES = 4  # on a panel, its ends included
-_WALKS = 96  # from each node
-_BLUR = 0.3  # G is averaged over this share of the distance from its node, as few walks meet a small, far panel
-_WALLS_FOR_A_STEP = 32  # that cost as much as the rest of it
-_CAUSES = ("the drift holds them in", "the diffusion is far weaker in some places or directions")
+WALK_NODES = 4  # the nodes on a panel, with its ends, at which G and H are found; chosen by trial
+
+# The causes that TrappedWalks may name. The first two are keyed by what must be left out for the walks to end.
+_CAUSES = {
+    Simplification.NO_DRIFT: "the drift holds them in",
+    Simplification.PLAIN_DIFFUSION: "the diffusion is far weaker in some places or directions",
+}
 _MANY_WALLS = "each step must look at very many walls"
 LITTLE_ABSORPTION = "the boundary hardly absorbs them"
-_OFF_WALL = 0.25  # of the way to the next node, where the walks from a node on a wall start
+
+# A local domain is at most 1 wide, and a blur reaches less far than its diagonal. So no blur spans this distance.
+_FAR_APART = 4
+
+
+@dataclass(frozen=True)
+class WalkTuning:
+    """How many walks are made, from where, and how their tallies are smoothed. All were chosen by trial."""
+
+    walks: int = 96  # from each node; their noise only slows the rounds
+    blur: float = 0.3  # G is averaged over this share of the distance from its start, as few walks meet a far panel
+    on_wall: float = 1e-3  # a node is on a wall if it is nearer to it than this share of the way to the next node
+    off_wall: float = 0.25  # the walks from such a node start this share of the way to the next node
+    walls_for_a_step: int = 32  # looking at so many walls costs as much as the rest of a step
+    many_walls: int = 320  # with more walls than this, they are named as the cause of walks that cost too much
+
+
+TUNING = WalkTuning()
 
 
 @dataclass(frozen=True)
 class PatchWalks:
-    """What the walks from the nodes with these `keys` found. Row i of each array is for node i.
+    """The rows of G and H for the nodes with these `keys`, which took so many `steps` to find.
 
-    `green` (nodes, panels, WALK_NODES) is G at the nodes of each panel of the `inner` interfaces, in order.
-    `exits` (nodes, n) is H for the nodes with the `exit_keys`.
+    `green` (nodes, panels, WALK_NODES) is G at the nodes of each panel of the `inner` interfaces, in their order.
+    `exits` (nodes, n) is H at the nodes with the n `exit_keys`, among which a node that two panels share comes twice.
     """
 
     keys: Floats
@@ -44,100 +70,182 @@ class PatchWalks:
 
 @dataclass(frozen=True)
 class PatchTables:
-    """The first `arguments` of `walk_patch`. Its panels are the skeleton's `panels`, each on one of the grid `lines`,
-    and either `inner` or on the patch's edge."""
+    """A patch as `walk_patch` reads it, and how its panels map to those of the skeleton.
 
-    arguments: tuple[PatchGrid, Floats, Floats, tuple[Integers, Floats]]
-    wall_count: int
+    The kernel's panel k is the skeleton's `panels[k]`, and lies on the grid line `lines[k]`. It is on the rim unless
+    `inner[k]` holds.
+    """
+
+    grid: PatchGrid
+    steps: Floats
+    walls: Floats
+    line_panels: LinePanels
     panels: Integers
     lines: Integers
     inner: Mask
 
+    @property
+    def arguments(self) -> tuple[PatchGrid, Floats, Floats, LinePanels]:
+        """The first four arguments of `walk_patch`."""
+        return self.grid, self.steps, self.walls, self.line_panels
+
 
 class PatchWalker:
-    """Makes so many `walks` from each node of any patch. They may take `longest` steps on average."""
+    """Finds G and H on any patch of a partition, by so many `walks` from each node, or by default TUNING.walks.
 
-    def __init__(self, equation: Equation, partition: Partition, seed: int, longest: int, walks: int = _WALKS) -> None:
-        self._walks = walks
-        self._equation, self._partition, self._seed, self._longest = equation, partition, seed, longest
-        self._walls: dict[int, Floats] = {}
-        self._table: tuple[object, Floats, int] | None = None
+    The walks are given up if they take more than about `longest` steps on average.
+    """
 
-    def tables(self, patch: Patch, skeleton: Skeleton, simplified: int = 0) -> PatchTables:
-        """For a `skeleton` that has the patch's interfaces. `step_table` says what `simplified` means."""
-        partition, cells = self._partition, np.subtract(patch.last, patch.first)
-        members, corner = partition.members(patch), partition.bounds(patch)[0]
-        panels = skeleton.panels_on(partition.interfaces_of(members))
-        normals = 1 - skeleton.axes[panels]
-        across = np.rint((skeleton.levels[panels] - corner[normals]) / partition.cell_size[normals]).astype(int)
-        order = np.argsort(lines := across + normals * (cells[0] + 1), kind="stable")
-        panels, lines, inner = panels[order], lines[order], ((across > 0) & (across < cells[normals]))[order]
-
-        for number in members:
-            if number not in self._walls:
-                self._walls[number] = boundary_walls(self._equation, partition, number)
-        walls = np.concatenate([rim_walls(partition, patch), *(self._walls[number] for number in members)])
-        alike = tuple(cells) if self._equation.constant_coefficients else patch, simplified
-        if self._table is None or self._table[0] != alike:
-            inside = partition.middles(np.unique(skeleton.interfaces[panels]).tolist())
-            self._table = alike, *step_table(self._equation, partition, patch, inside, simplified)
-        grid = PatchGrid(*map(float, (*corner, *partition.cell_size, *cells, self._table[2])))
-        by_line = np.searchsorted(lines, np.arange(cells.sum() + 3)), skeleton.positions[panels]
-        return PatchTables((grid, self._table[1], walls, by_line), len(walls), panels, lines, inner)
+    def __init__(
+        self, equation: Equation, partition: Partition, seed: int, longest: int, walks: int | None = None
+    ) -> None:
+        self._equation = equation
+        self._partition = partition
+        self._seed = seed
+        self._longest = longest
+        self._walks = TUNING.walks if walks is None else walks
+        self._subdomain_walls: dict[int, Floats] = {}
+        self._last_table: dict[object, StepTable] = {}  # it has at most one entry
 
     def __call__(self, patch: Patch, skeleton: Skeleton, nodes: Integers, starts: Floats, gaps: Floats) -> PatchWalks:
-        """From these `nodes` of the skeleton, for which `starts_of` gives the other two.
+        """Walk from these `nodes` of the skeleton, whose `starts` and `gaps` come from `starts_of`.
 
-        Raises TrappedWalks with the cause, which is what must be left out of the problem for the walks to end.
+        Raises TrappedWalks, with the cause, if the walks are too long.
         """
         tables = self.tables(patch, skeleton)
+        step_cost = 1 + len(tables.walls) / TUNING.walls_for_a_step
+        limit = int(self._longest * self._walks / step_cost)
         tallies = np.zeros((len(nodes), len(tables.panels), WALK_NODES))
-        limit = int(self._longest * self._walks / (1 + tables.wall_count / _WALLS_FOR_A_STEP))
+        steps = int(walk_patch(*tables.arguments, starts, gaps, self._seed, self._walks, limit, tallies))
+        if steps < 0:
+            tried = -steps
+            raise TrappedWalks(self._cause(patch, skeleton, starts[:tried], gaps[:tried], limit))
 
-        def walk(given: PatchTables, count: int) -> int:
-            return int(
-                walk_patch(*given.arguments, starts[:count], gaps[:count], self._seed, self._walks, limit, tallies)
-            )
+        inner_panels = tables.panels[tables.inner]
+        rim_nodes = skeleton.panel_nodes[tables.panels[~tables.inner]].ravel()
+        green = _blurred(tallies[:, tables.inner], skeleton, inner_panels, tables.lines[tables.inner], starts)
+        green[:, np.isin(skeleton.panel_nodes[inner_panels], rim_nodes, kind="table")] = 0  # G vanishes on the rim
+        return PatchWalks(
+            keys=skeleton.keys[nodes],
+            inner=np.unique(skeleton.interfaces[inner_panels]).tolist(),
+            green=green[:, np.argsort(inner_panels)],
+            exit_keys=skeleton.keys[rim_nodes],
+            exits=tallies[:, ~tables.inner].reshape(len(nodes), -1),
+            steps=steps,
+        )
 
-        if (steps := walk(tables, len(nodes))) < 0:
-            for simplified, cause in enumerate(_CAUSES, 1):
-                if walk(self.tables(patch, skeleton, simplified), -steps) >= 0:
-                    raise TrappedWalks(cause)
-            raise TrappedWalks(_MANY_WALLS if tables.wall_count > 10 * _WALLS_FOR_A_STEP else LITTLE_ABSORPTION)
+    def tables(
+        self, patch: Patch, skeleton: Skeleton, simplification: Simplification = Simplification.NONE
+    ) -> PatchTables:
+        """Set a patch up for the kernel. The `skeleton` must have all the interfaces of the patch's subdomains."""
+        partition = self._partition
+        members = partition.members(patch)
+        corner = partition.bounds(patch)[0]
+        cells = np.subtract(patch.last, patch.first)
 
-        inner, exit_nodes = tables.panels[tables.inner], skeleton.panel_nodes[tables.panels[~tables.inner]].ravel()
-        green = _blurred(tallies[:, tables.inner], skeleton, inner, tables.lines[tables.inner], starts)
-        green[:, np.isin(skeleton.panel_nodes[inner], exit_nodes, kind="table")] = 0
-        interfaces, exits = np.unique(skeleton.interfaces[inner]).tolist(), tallies[:, ~tables.inner]
-        green, exits = green[:, np.argsort(inner)], exits.reshape(len(nodes), -1)
-        return PatchWalks(skeleton.keys[nodes], interfaces, green, skeleton.keys[exit_nodes], exits, steps)
+        panels = skeleton.panels_on(partition.interfaces_of(members))
+        normal_axes = 1 - skeleton.axes[panels]
+        offsets = skeleton.levels[panels] - corner[normal_axes]
+        cells_from_corner = np.rint(offsets / partition.cell_size[normal_axes]).astype(int)
+        inner = (cells_from_corner > 0) & (cells_from_corner < cells[normal_axes])
+        first_lines = np.array([0, cells[0] + 1])  # the vertical grid lines are numbered first
+        lines = first_lines[normal_axes] + cells_from_corner
+        order = np.argsort(lines, kind="stable")
+        line_count = (cells + 1).sum()
+        firsts = np.searchsorted(lines[order], np.arange(line_count + 1))
+
+        table = self._step_table(patch, skeleton.interfaces[panels], simplification)
+        grid = PatchGrid(
+            left=float(corner[0]),
+            bottom=float(corner[1]),
+            width=float(partition.cell_size[0]),
+            height=float(partition.cell_size[1]),
+            cells_x=float(cells[0]),
+            cells_y=float(cells[1]),
+            table_cells=float(table.cells_across),
+        )
+        return PatchTables(
+            grid=grid,
+            steps=table.rows,
+            walls=np.concatenate([rim_walls(partition, patch), *map(self._walls_in, members)]),
+            line_panels=LinePanels(firsts, skeleton.positions[panels[order]]),
+            panels=panels[order],
+            lines=lines[order],
+            inner=inner[order],
+        )
+
+    def _walls_in(self, subdomain: int) -> Floats:
+        if subdomain not in self._subdomain_walls:
+            self._subdomain_walls[subdomain] = boundary_walls(self._equation, self._partition, subdomain)
+        return self._subdomain_walls[subdomain]
+
+    def _step_table(self, patch: Patch, interfaces: Integers, simplification: Simplification) -> StepTable:
+        """Return the table of a patch with these `interfaces`. Under constant coefficients only its shape matters."""
+        shape = tuple(np.subtract(patch.last, patch.first))
+        key = (shape if self._equation.constant_coefficients else patch, simplification)
+        if key not in self._last_table:
+            inside = self._partition.middles(np.unique(interfaces).tolist())
+            self._last_table = {key: step_table(self._equation, self._partition, patch, inside, simplification)}
+        return self._last_table[key]
+
+    def _cause(self, patch: Patch, skeleton: Skeleton, starts: Floats, gaps: Floats, limit: int) -> str:
+        """Say why the walks from these `starts` passed the `limit`, by trying them on ever simpler equations."""
+        for simplification, cause in _CAUSES.items():
+            tables = self.tables(patch, skeleton, simplification)
+            tallies = np.zeros((len(starts), len(tables.panels), WALK_NODES))
+            if walk_patch(*tables.arguments, starts, gaps, self._seed, self._walks, limit, tallies) >= 0:
+                return cause
+        if len(tables.walls) > TUNING.many_walls:
+            return _MANY_WALLS
+        return LITTLE_ABSORPTION
 
 
 def starts_of(skeleton: Skeleton, equation: Equation) -> tuple[Floats, Floats]:
-    """For each node: where its walks start, and the distance to the nearest other node on its panels."""
-    nodes = skeleton.panel_nodes
-    ones = np.concatenate([nodes[:, :-1].ravel(), nodes[:, 1:].ravel()])
-    others = np.roll(ones, len(ones) // 2)
-    steps = skeleton.keys[others] - skeleton.keys[ones]
-    order = np.lexsort((steps.real, steps.imag, np.abs(steps), ones))
-    nearest = steps[order[np.searchsorted(ones[order], np.arange(len(skeleton.keys)))]]
-    on_wall = equation.domain.distance(skeleton.points) < 1e-3 * np.abs(nearest)
-    return (skeleton.keys + _OFF_WALL * nearest * on_wall).view(float).reshape(-1, 2), np.abs(nearest)
+    """Return where the walks from each node start, (nodes, 2), and its distance to the nearest neighbour on a panel.
+
+    They start at the node itself unless that is on a wall, from which they are moved toward that neighbour.
+    """
+    points = skeleton.points
+    lower = skeleton.panel_nodes[:, :-1].ravel()
+    upper = skeleton.panel_nodes[:, 1:].ravel()
+    nodes = np.concatenate([lower, upper])
+    neighbours = np.concatenate([upper, lower])
+    offsets = points[neighbours] - points[nodes]
+    distances = np.hypot(*offsets.T)
+
+    # Ties go by the direction, so that the choice does not depend on how the skeleton numbers its nodes.
+    order = np.lexsort((*offsets.T, distances, nodes))
+    nearest = order[np.searchsorted(nodes[order], np.arange(len(points)))]
+    gaps = distances[nearest]
+    on_wall = equation.domain.distance(points) < TUNING.on_wall * gaps
+    return points + np.where(on_wall[:, None], TUNING.off_wall * offsets[nearest], 0), gaps
 
 
 def _blurred(tallies: Floats, skeleton: Skeleton, panels: Integers, lines: Integers, starts: Floats) -> Floats:
-    """G from the local times at the nodes of some `panels`, each divided by the length that it was gathered on.
+    """Return G from the local times in `tallies` (starts, panels, nodes), for `panels` that are sorted along `lines`.
 
-    The average reaches along a grid line, but not across a gap in it, beyond which G may be quite different.
+    G at a node is the sum of the tallies within TUNING.blur times its distance from the start, divided by the length on
+    which those were gathered. The sum reaches along a grid line, but not across a gap in it, beyond which G may be
+    quite different.
     """
+    # Lay all unbroken runs of panels along one axis, far apart, so that the nodes within any reach are consecutive.
     positions = skeleton.positions[panels]
-    apart = (lines[1:] != lines[:-1]) | (positions[1:, 0] != positions[:-1, -1])
-    places = (positions + 4 * np.cumsum([0, *apart])[:, None]).ravel()  # a local domain is at most 1 wide
-    edges = np.hstack([positions[:, :1], (positions[:, 1:] + positions[:, :-1]) / 2, positions[:, -1:]])
-    points = skeleton.keys[skeleton.panel_nodes[panels].ravel()]
-    reach = _BLUR * np.abs(points - starts.view(complex))
-    low, high = np.searchsorted(places, places - reach), np.searchsorted(places, places + reach, side="right")
-    times = np.zeros((len(starts), len(places) + 1))
-    np.cumsum(tallies.reshape(len(starts), -1), axis=1, out=times[:, 1:])
-    lengths, rows = np.concatenate([[0], np.cumsum(np.diff(edges))]), np.arange(len(starts))[:, None]
-    return ((times[rows, high] - times[rows, low]) / (lengths[high] - lengths[low])).reshape(tallies.shape)
+    begins_run = (lines[1:] != lines[:-1]) | (positions[1:, 0] != positions[:-1, -1])
+    runs = np.cumsum([0, *begins_run])
+    places = (positions + _FAR_APART * runs[:, None]).ravel()
+
+    points = skeleton.points[skeleton.panel_nodes[panels].ravel()]
+    reach = TUNING.blur * np.hypot(points[:, 0] - starts[:, :1], points[:, 1] - starts[:, 1:])
+    first = np.searchsorted(places, places - reach)
+    stop = np.searchsorted(places, places + reach, side="right")
+
+    midpoints = (positions[:, 1:] + positions[:, :-1]) / 2
+    hat_integrals = np.diff(np.hstack([positions[:, :1], midpoints, positions[:, -1:]]))
+    summed_lengths = np.concatenate([[0], np.cumsum(hat_integrals)])
+    summed_times = np.zeros((len(starts), len(places) + 1))
+    np.cumsum(tallies.reshape(len(starts), -1), axis=1, out=summed_times[:, 1:])
+
+    rows = np.arange(len(starts))[:, None]
+    times = summed_times[rows, stop] - summed_times[rows, first]
+    lengths = summed_lengths[stop] - summed_lengths[first]
+    return (times / lengths).reshape(tallies.shape)

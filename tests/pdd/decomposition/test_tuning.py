@@ -8,8 +8,6 @@ import pdd
 
 CONSTANTS = {
     "solvers.interfaces.sizing": "_SQUARES_ACROSS _FEW_SQUARES _MARGIN _LEAST_PHASE _CLEARANCE",
-    "solvers.walks.patch_tables": "_STEP _DRIFT_STEP _DECAY _TABLE_CELLS",
-    "solvers.walks.patches": "_WALKS _BLUR _OFF_WALL",
     "pdd.decomposition.flux.rounds": "_RECENT_ROUNDS _SAFETY _DEPENDENT",
     "pdd.decomposition.flux.estimates": "_NODAL_SHARE _OUTPUT_SHARE _ESTIMATE_SHARE _REDUCTION _POLISHED_FROM",
     "pdd.decomposition.flux.adaptive": "_REFINED_SHARE _SMALL_SHARE",
