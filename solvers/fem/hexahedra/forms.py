@@ -1,15 +1,15 @@
-"""The weak form on one box, by sum factorisation. No matrix is stored.
+"""The weak form on one box: find u with A(u, v) = F(v) for every basis function v.
 
     A(u, v) = int a grad u . grad v - (b . grad u + c u) v  +  int_walls kappa u v
     F(v)    = - int f v  +  int_walls g v  -  strength v(source)
 
-Here b is the drift that goes with div(a grad u), and the unknown is the user's u less an offset.
-
-A is integrated by Lobatto's rule on the nodes, as in spectral elements. With a full mass matrix, the error at a
-singular point would ring along the thin elements that a tensor-product mesh has there, far into the domain.
+The walls in these integrals are the Neumann and Robin ones, on which  n . a grad u + kappa u = g.  The unknown is the
+user's u less a constant *offset*, so F also holds -A(offset, v). This file evaluates the user's data on the box, and
+products.py integrates them.
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -17,156 +17,227 @@ import numpy as np
 from solvers.arrays import Floats
 from solvers.errors import InputError
 from solvers.expressions.expression import COMPARISONS
-from solvers.fem.hexahedra.lines import Line, along, face_of, transformed
+from solvers.fem.hexahedra.lines import Line, along, face_of
+from solvers.fem.hexahedra.products import Coefficients, Face, LobattoRule, gauss_integrals, gauss_product, is_zero
 from solvers.geometry.cells import FACES
 from solvers.problems.fields import Field
 from solvers.problems.solid.equation import values_at
 from solvers.problems.solid.layout import SolidLayout
 
-_BESIDE = 4e-9  # of the domain's size: how far inside its cell a value that may jump is taken
-_STEPS = (*COMPARISONS, "sign", "floor", "mod")
-Face = tuple[int, int]  # an axis, and its low or its high end
+# Data with one of these operations may jump at a face, so the nodes on it take their values from just inside the box.
+_JUMPING_OPERATIONS = (*COMPARISONS, "sign", "floor", "mod")
+# That inset, as a share of the domain's size. It is twice the distance within which the layout merges two planes.
+_INSET = 4e-9
+_INSETS_IN_AN_ELEMENT = 100  # at the least, so that the nodes of a very thin element still move only a little
+_ASYMMETRY = 1e-12  # the share of the trace by which a_ij and a_ji may differ, for the rounding of two formulas
 
-
-def is_zero(values: Floats) -> bool:
-    return values.size == 1 and not values.any()
+# Returns a field's values on a grid in the box, or on the part of that grid that is projected onto a face.
+_Sampler = Callable[[Field, Face | None], Floats]
 
 
 class BoxForm:
-    """On the cell with this `number`, meshed by `lines`. `constants` has the value of each of the equation's fields,
-    by its id, or NaN where it varies in the cell.
+    """The weak form on the layout's cell with this `number`, which is meshed by the product of three `lines`.
 
-    Coefficients are arrays that broadcast to the nodes. `robin` holds kappa on each wall that has one.
+    `constants` maps the id of a field of the equation to its value in the cell, or to NaN if it varies there.
+
+    Functions and loads are tensors of this `shape`, with an entry for each node. The coefficients `a[i][j]`, `b[i]`
+    and `c` broadcast to it. `entries` has the boundary condition on each wall, and `robin` has kappa where it is not 0.
     """
 
     def __init__(
         self, layout: SolidLayout, number: int, lines: Sequence[Line], constants: Mapping[int, float], offset: float
     ) -> None:
-        self.layout, self.number, self.lines, self.offset = layout, number, lines, offset
-        self._known = {key: np.full((1, 1, 1), each) for key, each in constants.items() if each == each}
-        equation = layout.equation
+        self.layout = layout
+        self.number = number
+        self.lines = lines
+        self.offset = offset
         self.shape = tuple(map(len, lines))
-        self.a = [[self._in_cell(each) for each in row] for row in equation.a]
-        self.b, self.c = [self._in_cell(each) for each in equation.b], self._in_cell(equation.c)
-        self._check_diffusion()
-        for i, j in np.ndindex(3, 3):
-            if not equation.divergence_form and self.a[i][j].shape[i] > 1:
-                self.b[j] = self.b[j] - along(lines[i].node_slopes, self.a[i][j], i)
-        self.entries = {face: equation.conditions[k] for face in FACES if (k := layout.walls[number, *face]) >= 0}
-        self.robin = {
-            face: self._at_nodes(each.coefficient, face)
-            for face, each in self.entries.items()
-            if each.coefficient is not None and each.coefficient.constant != 0
+        self.entries = {
+            face: layout.equation.conditions[layout.walls[number, *face]]
+            for face in FACES
+            if layout.walls[number, *face] >= 0
         }
-
-        self._masses = np.ix_(*(each.masses for each in lines))
-
-    def _in_cell(self, field: Field) -> Floats:
-        if id(field) not in self._known:
-            self._known[id(field)] = self._at_nodes(field)
-        return self._known[id(field)]
-
-    def _at_nodes(self, field: Field, face: Face | None = None) -> Floats:
-        """Of the cell, or of one face."""
-        places = [each.nodes for each in self.lines]
-        if any(each.operation in _STEPS for each in field.expression.program):
-            insets = (min(_BESIDE * self.layout.grid.size, each.widths.min() / 100) for each in self.lines)
-            places = [
-                np.clip(each, each[0] + inset, each[-1] - inset) for each, inset in zip(places, insets, strict=True)
-            ]
-        return self._evaluated(field, places, face)
-
-    def _evaluated(self, field: Field, places: list[Floats], face: Face | None) -> Floats:
-        if face:
-            places[face[0]] = self.lines[face[0]].nodes[[-face[1]]]
-        values = values_at(field, np.ix_(*places))
-        return values if values.ndim else values.reshape(1, 1, 1)
-
-    def _integrals(self, field: Field, face: Face | None = None) -> Floats:
-        """Of the field times each basis function, over the cell or one face."""
-        values = self._known.get(id(field)) if face is None else None
-        if values is None or values.size > 1:
-            values = self._evaluated(field, [each.points for each in self.lines], face)
-        matrices = [
-            each.masses[:, None] if size == 1 else each.values.T * each.weights
-            for each, size in zip(self.lines, values.shape, strict=True)
-        ]
-        if face:
-            matrices[face[0]] = np.ones((1, 1))
-        return transformed(matrices, values)
+        self._constants = {key: np.full((1, 1, 1), value) for key, value in constants.items() if not math.isnan(value)}
+        self._lobatto = LobattoRule(lines)
+        self._coefficients = self._sampled_coefficients(self._at_nodes, [line.node_slopes for line in lines])
+        self.a, self.b, self.c, self.robin = self._coefficients
+        self._check_diffusion()
 
     @property
     def definite(self) -> bool:
-        """Whether A is surely symmetric, and nowhere negative."""
-        return all(map(is_zero, self.b)) and self.c.max() <= 0 and all(each.min() >= 0 for each in self.robin.values())
+        """Whether A is surely symmetric, with A(u, u) >= 0 for every u."""
+        walls_absorb = all(kappa.min() >= 0 for kappa in self.robin.values())
+        return all(map(is_zero, self.b)) and self.c.max() <= 0 and walls_absorb
 
     def areas(self, axis: int) -> Floats:
-        """The integral of each basis function over a face across this axis."""
-        return self._masses[axis - 1] * self._masses[axis - 2]
-
-    def _check_diffusion(self) -> None:
-        a = self.a
-        scale = a[0][0] + a[1][1] + a[2][2]
-        with np.errstate(all="ignore"):
-            (xx, xy, xz), (_, yy, yz), (_, _, zz) = ([each / scale for each in row] for row in a)
-            determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
-        good = (scale > 0) & (xx > 0) & (xx * yy > xy**2) & (determinant > 0)
-        for i, j in ((0, 1), (0, 2), (1, 2)):
-            good = good & (np.abs(a[i][j] - a[j][i]) <= 1e-12 * scale)
-        if not good.all():
-            point = np.array([each.nodes[k] for each, k in zip(self.lines, np.argwhere(~good)[0], strict=True)])
-            raise InputError(
-                self.layout.equation.diffusion_key,
-                f"must be symmetric and positive definite, and is not at {self.layout.grid.describe(point)}",
-            )
+        """Return the integral of each basis function over a face across this axis. Its size along the axis is 1."""
+        return self._lobatto.areas(axis)
 
     def apply(self, u: Floats) -> Floats:
-        """A(u, v) for each basis function v. Rounding enters as an error in the gradient, and so makes no source."""
-        found = np.zeros(self.shape)
-        slopes = [
-            along(line.node_slopes, u, k)
-            if not all(is_zero(each) for each in (self.b[k], self.a[k - 1][k], self.a[k - 2][k]))
-            else u
-            for k, line in enumerate(self.lines)
-        ]
-        for axis, (line, row) in enumerate(zip(self.lines, self.a, strict=True)):
-            flux = along(line.site_slopes, u, axis)
-            flux *= row[axis].take(line.sites, axis) if row[axis].shape[axis] > 1 else row[axis]
-            if across := [each * slopes[k] for k, each in enumerate(row) if k != axis and not is_zero(each)]:
-                flux += np.take(sum(across), line.sites, axis)
-            flux = along(line.site_tests, flux, axis)
-            flux *= self.areas(axis)
-            found += flux
-        if lower := [
-            each * term for each, term in zip([*self.b, self.c], [*slopes, u], strict=True) if not is_zero(each)
-        ]:
-            found -= sum(lower) * (self._masses[0] * self.areas(0))
-        for face, kappa in self.robin.items():
-            found[face_of(*face)] += kappa * self.areas(face[0]) * u[face_of(*face)]
-        return found
+        """Return A(u, v) for each basis function v, given u at the nodes."""
+        return self._lobatto.product(self._coefficients, u)
 
     @cached_property
     def load(self) -> Floats:
         """F(v) for each basis function v."""
-        layout, grid = self.layout, self.layout.grid
-        found = self.c * self.offset * self._masses[0] * self.areas(0) - self._integrals(layout.equation.f)
-        for face in (face for face, each in self.entries.items() if each.coefficient is not None):
-            found[face_of(*face)] += self.wall_load(face)
-        for *point, strength in layout.equation.sources:
-            if grid.locate(np.array([point]))[0] == self.number:
-                found[*(grid.places[self.number] - layout.vertex_at(np.array(point)))] -= strength
-        return found
+        equation = self.layout.equation
+        grid = self.layout.grid
+        load = self._lobatto.integrals(self.c * self.offset) - self._integrals(equation.f)
+        for face in self._flux_walls():
+            load[face_of(*face)] += self.wall_load(face)
+        for *coordinates, strength in equation.sources:
+            point = np.array(coordinates)
+            if grid.locate(point[None])[0] == self.number:
+                # A source lies at a corner of its cell. Each index is 0 for the first node, or -1 for the last.
+                corner = grid.places[self.number] - self.layout.vertex_at(point)
+                load[*corner] -= strength
+        return load
 
     def wall_load(self, face: Face) -> Floats:
-        """That of a Neumann or a Robin wall."""
-        return self._integrals(self.entries[face].value, face) - self.robin.get(face, 0) * self.offset * self.areas(
-            face[0]
-        )
+        """Return the integral of (g - kappa offset) v over a Neumann or Robin wall, for each of its nodes."""
+        kappa = self.robin.get(face, 0)
+        return self._integrals(self.entries[face].value, face) - kappa * self.offset * self.areas(face[0])
 
     def dirichlet_values(self) -> tuple[Floats, Floats]:
-        """At each node: the sum of the values that the cell's Dirichlet walls give it, and their number."""
-        sums, counts = np.zeros((2, *self.shape))
-        for face, entry in ((face, each) for face, each in self.entries.items() if each.coefficient is None):
-            sums[face_of(*face)] += self._at_nodes(entry.value, face) - self.offset
-            counts[face_of(*face)] += 1
+        """Return at each node the sum of the values that the cell's Dirichlet walls give it, and their number."""
+        sums = np.zeros(self.shape)
+        counts = np.zeros(self.shape)
+        for face, entry in self.entries.items():
+            if entry.coefficient is None:
+                sums[face_of(*face)] += self._at_nodes(entry.value, face) - self.offset
+                counts[face_of(*face)] += 1
         return sums, counts
+
+    def quadrature_defect(self, u: Floats) -> Floats | None:
+        """Return the residual A(u, v) - F(v) by the present rules, less the same by a finer rule, at each node.
+
+        Only terms whose data vary in this box count: the source, the coefficients, and g and kappa on the walls.
+        Returns None if there are none. A constant load is integrated exactly. What Lobatto's rule misses of a term
+        with a constant coefficient belongs to the elements' error, as does the interpolation of Dirichlet data.
+
+        If A(w, v) = defect(v), then u + w is about the solution with the finer rule.
+        """
+        rules = [line.finer_rule for line in self.lines]
+
+        def at_finer_points(field: Field, face: Face | None) -> Floats:
+            return self._on_grid(field, [rule.points for rule in rules], face)
+
+        def load_defect(field: Field, face: Face | None) -> Floats | None:
+            values = at_finer_points(field, face)
+            if values.size == 1:
+                return None
+            return self._integrals(field, face) - gauss_integrals(self.lines, rules, values, face)
+
+        defect = np.zeros(self.shape)
+        data_vary = False
+
+        source_defect = load_defect(self.layout.equation.f, None)
+        if source_defect is not None:
+            defect += source_defect
+            data_vary = True
+
+        for face in self._flux_walls():
+            wall_defect = load_defect(self.entries[face].value, face)
+            if wall_defect is not None:
+                defect[face_of(*face)] -= wall_defect
+                data_vary = True
+
+        present = self._coefficients.varying()
+        if not present.are_zero():
+            finer = self._sampled_coefficients(at_finer_points, [line.finer_point_slopes for line in self.lines])
+            defect += self._lobatto_less_finer(present, finer.varying(), u)
+            data_vary = True
+        return defect if data_vary else None
+
+    def _lobatto_less_finer(self, present: Coefficients, finer: Coefficients, u: Floats) -> Floats:
+        """Return A(u + offset, v) by Lobatto's rule less that by the finer rule, given the coefficients for each."""
+        rules = [line.finer_rule for line in self.lines]
+        difference = self._lobatto.product(present, u) - gauss_product(self.lines, rules, finer, u)
+        # The offset has no gradient. It is kept out of the products, where a large one would only add rounding.
+        difference -= self.offset * (self._lobatto.integrals(present.c) - gauss_integrals(self.lines, rules, finer.c))
+        for face, kappa in present.robin.items():
+            by_finer_rule = gauss_integrals(self.lines, rules, finer.robin[face], face)
+            difference[face_of(*face)] += self.offset * (kappa * self.areas(face[0]) - by_finer_rule)
+        return difference
+
+    def _flux_walls(self) -> list[Face]:
+        """Return the faces with a Neumann or a Robin condition."""
+        return [face for face, entry in self.entries.items() if entry.coefficient is not None]
+
+    def _sampled_coefficients(self, sample: _Sampler, derivatives: Sequence[Floats]) -> Coefficients:
+        """Return the coefficients on the grid of a sampler. `derivatives` differentiate along each axis of that grid.
+
+        If the user's equation has  sum a_ij u_ij  in place of div(a grad u), then div a is subtracted from b.
+        """
+        equation = self.layout.equation
+        sampled = dict(self._constants)
+
+        def in_cell(field: Field) -> Floats:
+            if id(field) not in sampled:  # a scalar k is one field in three places, and is sampled once
+                sampled[id(field)] = sample(field, None)
+            return sampled[id(field)]
+
+        a = [list(map(in_cell, row)) for row in equation.a]
+        b = list(map(in_cell, equation.b))
+        c = in_cell(equation.c)
+        if not equation.divergence_form:
+            for i, j in np.ndindex(3, 3):
+                if a[i][j].shape[i] > 1:
+                    b[j] = b[j] - along(derivatives[i], a[i][j], i)
+        robin = {}
+        for face, entry in self.entries.items():
+            if entry.coefficient is not None and entry.coefficient.constant != 0:
+                robin[face] = sample(entry.coefficient, face)
+        return Coefficients(a, b, c, robin)
+
+    def _at_nodes(self, field: Field, face: Face | None) -> Floats:
+        """Return a field's values at the nodes of the box, or at the nodes of one face."""
+        places = [line.nodes for line in self.lines]
+        if any(step.operation in _JUMPING_OPERATIONS for step in field.expression.program):
+            places = list(map(self._inset_nodes, self.lines))
+        return self._on_grid(field, places, face)
+
+    def _inset_nodes(self, line: Line) -> Floats:
+        inset = min(_INSET * self.layout.grid.size, line.widths.min() / _INSETS_IN_AN_ELEMENT)
+        return np.clip(line.nodes, line.nodes[0] + inset, line.nodes[-1] - inset)
+
+    def _on_grid(self, field: Field, places: Sequence[Floats], face: Face | None) -> Floats:
+        """Return a field's values on the grid with these x, y and z, or on that grid's projection onto a face.
+
+        The result has size 1 along each axis on which the field does not depend.
+        """
+        if face is None and id(field) in self._constants:
+            return self._constants[id(field)]
+        places = list(places)
+        if face is not None:
+            axis, end = face
+            places[axis] = self.lines[axis].nodes[[-1 if end else 0]]
+        values = values_at(field, np.ix_(*places))
+        return values if values.ndim else values.reshape(1, 1, 1)
+
+    def _integrals(self, field: Field, face: Face | None = None) -> Floats:
+        """Return the integral of the field times each basis function, over the box or one face, by Gauss's rule."""
+        rules = [line.rule for line in self.lines]
+        values = self._on_grid(field, [rule.points for rule in rules], face)
+        return gauss_integrals(self.lines, rules, values, face)
+
+    def _check_diffusion(self) -> None:
+        """Refuse an `a` that is not symmetric at some node, or whose leading minors are not all positive there."""
+        a = self.a
+        trace = a[0][0] + a[1][1] + a[2][2]
+        with np.errstate(all="ignore"):
+            # The entries are divided by the trace, so that products of very small ones do not underflow.
+            xx, xy, xz = (entry / trace for entry in a[0])
+            yy, yz = (entry / trace for entry in a[1][1:])
+            zz = a[2][2] / trace
+            determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
+        good = (trace > 0) & (xx > 0) & (xx * yy > xy**2) & (determinant > 0)
+        for i, j in ((0, 1), (0, 2), (1, 2)):
+            good = good & (np.abs(a[i][j] - a[j][i]) <= _ASYMMETRY * trace)
+        if not good.all():
+            first_bad = np.argwhere(~good)[0]
+            point = np.array([line.nodes[k] for line, k in zip(self.lines, first_bad, strict=True)])
+            raise InputError(
+                self.layout.equation.diffusion_key,
+                f"must be symmetric and positive definite, and is not at {self.layout.grid.describe(point)}",
+            )

@@ -1,12 +1,26 @@
-"""The error of a solution on boxes, and the refinement of their lines that it calls for.
+"""The error of a solution on boxes, and the marking of the elements that must be refined.
 
-Every box across an interval of an axis has the same line there, so the mesh is conforming, and an edge gets long, thin
-elements. An element of a line gets a higher order where the solution's Legendre terms fall quickly, and is cut
-geometrically where they show a singular end.
+Every box across an interval of an axis has the same line there. So the mesh is conforming, an edge gets long, thin
+elements, and to refine one element of a line is to refine a whole *slab* of the domain.
+
+The *check* is the solution on the same elements, two orders lower. Let d be the largest difference from it on an
+element of order p, and q the ratio of the errors at the orders p and p - 2. The check's error is at most d plus the
+solution's, so
+
+    error <= d q / (1 - q).
+
+The estimate is d times a *factor* that stands for q / (1 - q). It is judged from the Legendre terms; see tails.py.
+
+- A smooth solution's error falls as its terms do, so q is their decay. For q <= 1/2 the factor is at most 2 q.
+- At an edge where u goes as r^alpha, the error goes as h^alpha. Here h, the gap between the edge and the next node,
+  goes as 1 / (p (p + 1)). Grading leaves order 4 at the edge, where h is 3/10 of the check's. So the factor is
+  1 / ((10/3)^alpha - 1). That is 0.81 for alpha = 2/3, 2.0 for alpha = 1/3, and under 0.83 / alpha for any alpha.
+
+`ErrorPolicy` says which numbers follow from this and which are calibrated. The benchmark `solids.calibration` measures
+the estimate over the true error, and docs/solids.md has its table.
 """
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -15,77 +29,98 @@ import numpy as np
 
 from solvers.arrays import Floats
 from solvers.fem.hexahedra.functions import BoxFunction
-from solvers.fem.hexahedra.lines import Line, along, element
+from solvers.fem.hexahedra.lines import Line
+from solvers.fem.hexahedra.splitting import split
+from solvers.fem.hexahedra.tails import Tail, largest_by_element, tail_along
 from solvers.problems.solid.exclusions import SolidExclusions
 
 Mesh = list[list[Line]]  # for each axis, the line across each of its intervals
-CHECK_ORDERS = 2  # by which the check is lower
-LOWEST_ORDER, HIGHEST_ORDER = 4, 20
-GRADING = 0.2  # the share of an element that its part at a singular end has
-SMALLEST = 1e-8  # element, of the domain's size
-# The error over the difference from the check: at the least, at the least if singular places are left out, at the most.
-_LEAST_FACTOR, _LEAST_WITH_EXCLUSIONS, _LARGEST_FACTOR = 0.15, 0.4, 3.0
-_SLOW, _ONE_SIGNED = 0.55, 0.8  # the slowness, and the share of the terms' sizes that their sum has at an end
-_MARKED, _GAIN = 0.6, 25  # the share of the goal from which an element is refined; the most that a step aims to gain
-_MOST_LAYERS, _MOST_ORDERS = 3, 4  # that are added at once
+
+CHECK_ORDERS = 2  # by which the check is lower; one order would add nothing to a solution that is even or odd
+SMALLEST = 1e-8  # the least width of an element, as a share of the domain's size: about the root of the rounding unit
 
 
-def _slowness(last: Floats, before: Floats, orders: Floats) -> Floats:
-    """The ratio of the last Legendre terms to those two orders before, over what it is for r log r."""
-    return last / (before + 1e-300) * ((orders + 0.5) / (orders - 1.5)) ** 3 / np.where(orders > LOWEST_ORDER, 1, 1.6)
+@dataclass(frozen=True)
+class ErrorPolicy:
+    """The factors that turn a difference from the check into an error. The module's docstring has the formulas."""
+
+    # Derived: the factor of a smooth solution is this times the decay q, as q / (1 - q) <= 2 q for q <= 1/2.
+    smooth_factor: float = 2.0
+    # Calibrated: the factor of a singular solution is this times the square of its slowness. For the interpolants of
+    # r^(2/3), r^(1/2) and r^(1/3) at order 4 that gives 1.6, 2.7 and 4.5: about twice the derived 0.81, 1.2 and 2.0.
+    singular_factor: float = 0.75
+    # Derived, with a margin: 1 / ((10/3)^alpha - 1) is below this for alpha >= 0.24. In one material the worst edge,
+    # between a Dirichlet and a Neumann wall at a re-entrant right angle, has alpha = 1/3.
+    largest_factor: float = 3.0
+    # Derived: good conductors that touch along an edge have lower powers, which the tail does not tell apart. Below
+    # this power the caution is least_seen_power / alpha. The largest factor so becomes 0.9 / alpha, over 0.83 / alpha.
+    least_seen_power: float = 0.3
+    # Derived: an output's error over its change from the check. A flux or an integral converges as the energy does, as
+    # h^(2 alpha). So its factor is under 0.42 / alpha, which is half of the bound for u.
+    output_factor: float = 1.5
+    # Calibrated: the least factor. An element's own terms do not show the error that reaches it from other elements.
+    least_factor: float = 0.15
+    # Calibrated: the least factor if singular places are left out, as the error of their elements spreads beyond them.
+    least_factor_with_exclusions: float = 0.4
+    # Chosen by trial: an axis has no say in the factor if its last terms are under this share of another axis's.
+    negligible_axis: float = 0.1
+
+    def caution(self, power: float) -> float:
+        """Return the multiplier of errors at singular edges, if u goes as the distance to this power at the worst."""
+        return max(self.least_seen_power / power, 1)
+
+
+@dataclass(frozen=True)
+class MarkingPolicy:
+    """The tuning of which elements are refined. It sets the cost of a solve, and not its error estimate."""
+
+    # An element is refined if its error is over this share of the goal, so that the next mesh seldom just misses it.
+    goal_share: float = 0.6
+    # One step aims to divide the largest error by at least and at most so much. Chosen by trial.
+    least_gain: float = 1.5
+    most_gain: float = 25.0
+    # Terms under this share of the largest value are rounding: it is some 50 rounding units.
+    rounding: float = 1e-14
+
+
+ERRORS = ErrorPolicy()
+MARKING = MarkingPolicy()
 
 
 @dataclass(frozen=True)
 class SolidReport:
-    """The largest `error`, which is near the point `worst`, and the largest value.
+    """The estimated error of a solution on some boxes, and what refinement needs to know of it.
 
-    `terms` has an array (5, elements) for each axis, with the largest over each slab of elements: of the last two
-    Legendre terms along that axis, of the two before, of the sums of the four at the two ends, and of their sizes.
+    `error` is the largest on any element, and `worst` is the middle of that element. `largest_value` is the largest
+    size of the solution. `tails` has an entry for each axis, whose arrays run over all the mesh's elements along that
+    axis. They hold the largest over each slab of the tail times the factor.
     """
 
     error: float
     worst: Floats
     largest_value: float
-    terms: list[Floats]
+    tails: list[Tail]
 
     @classmethod
     def of_all(cls, parts: Sequence["SolidReport"]) -> "SolidReport":
-        worst = max(parts, key=lambda each: each.error)
-        terms = [np.max(each, axis=0) for each in zip(*(each.terms for each in parts), strict=True)]
-        return cls(worst.error, worst.worst, float(np.max([each.largest_value for each in parts])), terms)
+        """Merge the reports of several boxes of one mesh."""
+        worst_part = max(parts, key=lambda part: part.error)
+        return cls(
+            error=worst_part.error,
+            worst=worst_part.worst,
+            largest_value=float(np.max([part.largest_value for part in parts])),
+            tails=[Tail.largest_of(part.tails[axis] for part in parts) for axis in range(3)],
+        )
 
     @classmethod
     def empty(cls, mesh: Mesh) -> "SolidReport":
-        return cls(-1.0, np.zeros(3), 0.0, [np.zeros((5, sum(len(each.orders) for each in lines))) for lines in mesh])
+        """Return the report of no boxes. Its error is negative, so that any other report's comes before it."""
+        tails = [Tail(*np.zeros((len(Tail._fields), _element_count(lines)))) for lines in mesh]
+        return cls(error=-1.0, worst=np.zeros(3), largest_value=0.0, tails=tails)
 
 
-def _by_element(values: Floats, lines: Sequence[Line], skipped: int | None = None) -> Floats:
-    """The largest of the values at each element's nodes."""
-    for axis, line in ((k, each) for k, each in enumerate(lines) if k != skipped):
-        ends = values.take(np.cumsum(line.orders), axis)
-        values = np.maximum(np.maximum.reduceat(values, line.firsts, axis), ends)
-    return values
-
-
-def _terms(solution: BoxFunction, axis: int, exclusions: SolidExclusions) -> Floats:
-    """(5, elements along x, y and z). Of order 4, the linear term says nothing of the others."""
-    line, found = solution.lines[axis], []
-    for back in range(4):
-        rows = [element(each).modes[[each - back]] * (each - back > 1) for each in line.orders]
-        found.append(along(line.assembled(rows), solution.values, axis))
-    weights = exclusions.weights(
-        [each.places(np.array(each.breaks)) if k == axis else each.nodes for k, each in enumerate(solution.lines)], axis
-    )
-    sizes, even, odd = np.abs(found), found[0] + found[2], found[1] + found[3]
-    paired = np.expand_dims(np.array(line.orders) > LOWEST_ORDER, [k for k in range(3) if k != axis])
-    terms = (
-        sizes[0] + sizes[1] * np.where(paired, 1, 0.25),
-        sizes[2] + sizes[3],
-        np.abs(even - odd),
-        np.abs(even + odd),
-        sizes.sum(axis=0),
-    )
-    return np.array([_by_element(each * weights, solution.lines, axis) for each in terms])
+def _element_count(lines: Sequence[Line]) -> int:
+    return sum(len(line.orders) for line in lines)
 
 
 def compared(
@@ -96,79 +131,96 @@ def compared(
     place: Sequence[int],
     caution: float,
 ) -> SolidReport:
-    """For the box at this `place` of the mesh. The error where it is singular is multiplied by the `caution`."""
-    lines, nodes = solution.lines, [each.nodes for each in solution.lines]
-    differences = np.abs(solution.values - check.on_nodes(lines)) * exclusions.counted(nodes)
-    breaks = [each.places(np.array(each.breaks)) for each in lines]
-    terms, orders = (
-        np.array([_terms(solution, axis, exclusions) for axis in range(3)]),
-        np.ix_(*(each.orders for each in lines)),
+    """Estimate the error of the solution on one box, from its difference from the check outside the `exclusions`.
+
+    `place` has the number of the box's interval along each axis of the `mesh`. Where the solution is singular, its
+    error is multiplied by the `caution`; see `ErrorPolicy.caution`.
+    """
+    lines = solution.lines
+    counted = exclusions.counted([line.nodes for line in lines])
+    differences = np.abs(solution.values - check.on_nodes(lines)) * counted
+    tails = [tail_along(axis, solution, exclusions) for axis in range(3)]
+
+    least_factor = ERRORS.least_factor_with_exclusions if len(exclusions.places) else ERRORS.least_factor
+    factors = np.clip(_factors(tails, lines), least_factor, ERRORS.largest_factor)
+    factors[factors > 1] *= caution  # q > 1/2 there, which is too slow for a smooth solution
+    errors = np.nan_to_num(largest_by_element(differences, lines) * factors, nan=np.inf, posinf=np.inf)
+
+    worst_element = np.unravel_index(errors.argmax(), errors.shape)
+    middle = [line.break_places[k : k + 2].mean() for line, k in zip(lines, worst_element, strict=True)]
+    return SolidReport(
+        error=float(errors.max()),
+        worst=np.array(middle),
+        largest_value=float(np.abs(solution.values).max()),
+        tails=[_by_slab(tails[axis], factors, axis, mesh[axis], place[axis]) for axis in range(3)],
     )
-    # A smooth solution's error falls as its terms do. A singular one's falls ever more slowly with a lower power.
-    rates = [
-        np.maximum(2 * own[0] / (own[1] + 1e-300), 0.75 * np.minimum(_slowness(own[0], own[1], each), 9) ** 2)
-        for own, each in zip(terms, orders, strict=True)
-    ]
-    factors = np.where(terms[:, 0] < 0.1 * terms[:, 0].max(axis=0), 0, rates).max(axis=0)
-    factors = np.clip(factors, _LEAST_WITH_EXCLUSIONS if len(exclusions.places) else _LEAST_FACTOR, _LARGEST_FACTOR)
-    factors[factors > 1] *= caution
-    errors, report = (
-        np.nan_to_num(_by_element(differences, lines) * factors, nan=np.inf, posinf=np.inf),
-        SolidReport.empty(mesh),
-    )
-    for axis, own in enumerate(terms * factors):
-        first = sum(len(each.orders) for each in mesh[axis][: place[axis]])
-        report.terms[axis][:, first : first + own.shape[1 + axis]] = own.max(
-            axis=tuple(1 + k for k in range(3) if k != axis)
-        )
-    worst = [
-        each[k : k + 2].mean() for each, k in zip(breaks, np.unravel_index(errors.argmax(), errors.shape), strict=True)
-    ]
-    return SolidReport(float(errors.max()), np.array(worst), float(np.abs(solution.values).max()), report.terms)
+
+
+def _factors(tails: Sequence[Tail], lines: Sequence[Line]) -> Floats:
+    """Return each element's factor before it is clipped: the largest that the tail along any axis calls for."""
+    orders = np.ix_(*(line.orders for line in lines))
+    negligible = ERRORS.negligible_axis * np.max([tail.last for tail in tails], axis=0)
+    by_axis = []
+    for tail, axis_orders in zip(tails, orders, strict=True):
+        if_smooth = ERRORS.smooth_factor * tail.decay()
+        with np.errstate(over="ignore"):  # the slowness is vast where the terms before the last are zero
+            if_singular = ERRORS.singular_factor * tail.slowness(axis_orders) ** 2
+        by_axis.append(np.where(tail.last < negligible, 0, np.maximum(if_smooth, if_singular)))
+    return np.max(by_axis, axis=0)
+
+
+def _by_slab(tail: Tail, factors: Floats, axis: int, lines: Sequence[Line], interval: int) -> Tail:
+    """Return the largest of a box's tail times its factors, over each slab across the axis.
+
+    `lines` are all the mesh's along that axis, and the box lies in this `interval`. Slabs that miss the box get zero.
+    """
+    first = _element_count(lines[:interval])
+    slabs = slice(first, first + len(lines[interval].orders))
+    other_axes = tuple(k for k in range(3) if k != axis)
+    largest = np.zeros((len(tail), _element_count(lines)))
+    for row, part in zip(largest, tail, strict=True):
+        row[slabs] = (part * factors).max(axis=other_axes)
+    return Tail(*largest)
 
 
 def refined(mesh: Mesh, report: SolidReport, goal: float, smallest: float) -> Mesh | None:
-    """So that the error may come under the `goal`. None if what causes it lies in elements of the `smallest` width."""
-    largest = max(each[0].max() for each in report.terms)
-    allowed = _MARKED * goal * min(largest / report.error, 1) if report.error else 0
-    allowed = min(max(allowed, largest / _GAIN, 1e-14 * report.largest_value), largest / 1.5)
+    """Return a finer mesh, on which the error should be under the `goal`, or a good step nearer to it.
+
+    No element is made narrower than `smallest`. Returns None if there is nothing to refine, or if the element with the
+    largest last terms cannot be refined.
+    """
+    largest = max(tail.last.max() for tail in report.tails)
+    allowed = _allowed_terms(report, largest, goal)
     if not allowed > 0:
         return None
-    found: Mesh = [[] for _ in mesh]
-    for lines, terms, new in zip(mesh, report.terms, found, strict=True):
-        columns = iter(terms.T)
+
+    finer: Mesh = []
+    for lines, tail in zip(mesh, report.tails, strict=True):
+        element_tails = (Tail(*numbers) for numbers in zip(*tail, strict=True))
+        finer.append([])
         for line in lines:
-            breaks, orders = [0.0], list[int]()
-            for (start, end), order, width, own in zip(
-                pairwise(line.breaks), line.orders, line.widths, columns, strict=False
-            ):
-                cuts, own_orders = _parts(order, own, own[0] / allowed, (start == 0, end == 1), width / smallest)
-                if own[0] == largest and own_orders == [order]:
+            breaks = [0.0]
+            orders: list[int] = []
+            for (start, end), order, width in zip(pairwise(line.breaks), line.orders, line.widths, strict=True):
+                element_tail = next(element_tails)
+                excess = float(element_tail.last / allowed)
+                pieces = split(
+                    order, element_tail, excess, at_low_end=start == 0, at_high_end=end == 1, room=width / smallest
+                )
+                if element_tail.last == largest and pieces.orders == [order]:
                     return None
-                breaks, orders = [*breaks, *(start + (end - start) * each for each in cuts), end], orders + own_orders
-            new.append(dataclasses.replace(line, breaks=tuple(breaks), orders=tuple(orders)))
-    return found
+                breaks += [start + (end - start) * cut for cut in pieces.cuts]
+                breaks.append(end)
+                orders += pieces.orders
+            finer[-1].append(dataclasses.replace(line, breaks=tuple(breaks), orders=tuple(orders)))
+    return finer
 
 
-def _parts(
-    order: int, terms: Floats, excess: float, at_ends: tuple[bool, bool], room: float
-) -> tuple[list[float], list[int]]:
-    """The shares at which to cut an element, and the orders of its parts. `room` is its width over the smallest."""
-    if excess <= 1:
-        return [], [order]
-    last, before, *sums, sizes = terms
-    slow = _slowness(last, before, np.array(order)) > _SLOW
-    left, right = (
-        bool(slow and at_end and each > _ONE_SIGNED * sizes) for at_end, each in zip(at_ends, sums, strict=True)
-    )
-    if left or right:
-        wanted = math.ceil(math.log(excess) / math.log(GRADING ** (-2 / 3)))  # as at an edge of a re-entrant corner
-        layers = max(min(wanted, _MOST_LAYERS, int(math.log(room) / -math.log(GRADING))), 0)
-        cuts, orders = [GRADING ** (layers - k) for k in range(layers)], [LOWEST_ORDER + k for k in range(layers)]
-        outer = max(order, LOWEST_ORDER + layers)
-        return cuts * left + [1 - each for each in cuts[::-1]] * right, orders * left + [outer] + orders[::-1] * right
-    more = _MOST_ORDERS if slow else math.ceil(2 * math.log(excess) / math.log(before / last))
-    higher = order + min(max(more, 1), _MOST_ORDERS)
-    if higher <= (HIGHEST_ORDER if not slow else HIGHEST_ORDER * 2 // 3):
-        return [], [higher]
-    return ([0.5], [max(order * 3 // 4, 8)] * 2) if room > 2 else ([], [order])
+def _allowed_terms(report: SolidReport, largest: float, goal: float) -> float:
+    """Return the size of the last terms above which an element is refined, given the `largest` on any element."""
+    allowed = 0.0
+    if report.error:
+        terms_per_error = min(largest / report.error, 1)
+        allowed = MARKING.goal_share * goal * terms_per_error
+    allowed = max(allowed, largest / MARKING.most_gain, MARKING.rounding * report.largest_value)
+    return min(allowed, largest / MARKING.least_gain)

@@ -1,33 +1,88 @@
-"""The subdomains and the first mesh in three dimensions, from the data's waves and their narrow places."""
+"""The default size of the subdomains and the first mesh in three dimensions, from the data's waves and narrow places.
+
+The error estimate compares two orders on one mesh, so it misses whatever neither of them sees. The first mesh must
+therefore see every feature. Beyond that, a good first mesh only saves steps of refinement.
+
+A *feature plane* is one on which the domain has a wall, or the data switch. A *seed* is a stretch of an axis, which may
+be a single place, with the width that elements must have there. Away from a seed the elements grow geometrically.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from solvers.arrays import Floats
 from solvers.expressions.expression import number
 from solvers.fem.hexahedra.lines import Line
-from solvers.fem.hexahedra.marking import CHECK_ORDERS, LOWEST_ORDER, SMALLEST, Mesh
+from solvers.fem.hexahedra.marking import CHECK_ORDERS, SMALLEST, Mesh
+from solvers.fem.hexahedra.tails import LOWEST_ORDER, TINY
 from solvers.problems.fields import Field
 from solvers.problems.solid.equation import sampled, values_at
 from solvers.problems.solid.features import narrow_places
 from solvers.problems.solid.layout import SAMPLES, SolidLayout
 
-_ORDERS = range(6, 17)  # of a first element that is not small
-_LINE_POINTS, _LINES = 257, 12  # on which data are sampled for their waves
-_GROWTH = 6  # an element may be this many times as wide as its distance from a narrow place
-_FIRST_ELEMENT = 8  # times the width of what its nodes must see
-_PHASE = 2.5  # the radians of a free wave in a subdomain, which so stays below its own first resonance
-SAMPLED_PARTS = 4  # elements of order 8 across the domain, at the least, where data are Python functions
+SAMPLED_PARTS = 4  # the fewest elements across the domain where data are Python functions, which can only be sampled
+
+# The data's waves are measured on so many lines along each axis, with so many points on each.
+_SAMPLE_LINES = 12
+_LINE_POINTS = 257
+# The lines are spread by multiples of 1/g, 1/g^2 and 1/g^3 modulo 1, where g^4 = g + 1: a sequence of low discrepancy.
+_LINE_STEPS = (0.8192, 0.6710, 0.5497)
+_LINE_ENDS = (0.001, 0.999)  # shares of a box, which keep off its faces, where data may jump
+_FLAT = 1e-12  # data that change by less than this share of their size from point to point show only rounding
+_COUNT_ROUNDING = 1e-9  # a number of elements that is this little over a whole number is not rounded up
+
+
+@dataclass(frozen=True)
+class SizingPolicy:
+    """The tuning of the first mesh. A value was chosen by trial unless its comment derives it."""
+
+    # The least and the highest order of a first element. The highest leaves one step of refinement in the order.
+    least_order: int = 6
+    highest_order: int = 16
+    # The least order where data are Python functions.
+    least_sampling_order: int = 8
+    # An element may be this many times as wide as its distance from a seed.
+    growth: float = 6.0
+    # The last element of a line may be this much wider than allowed, so that no sliver is left.
+    stretch: float = 1.05
+    # An element at a feature plane may be this many times as wide as what its nodes must see. At order 6 the first
+    # inner node lies at 0.085 of the element, which is within that width.
+    plane_element: float = 8.0
+    # The element at a point source, as a share of the radius that the error leaves out: it lies within that radius.
+    source_element: float = 0.8
+    # No first element is narrower than this many of the smallest, which leaves room for a layer of grading.
+    room_to_refine: float = 10.0
+    # The radians of a free wave across a subdomain. It is under pi, so the subdomain stays below its first resonance.
+    free_phase: float = 2.5
+    # The amplitude of a free wave is not known. It is resolved to this relative accuracy.
+    free_accuracy: float = 1e-6
+    # What the wave of a coefficient does to u is not known. It is taken as this many tolerances.
+    coefficient_effect: float = 1e3
+    # No wave is resolved to a finer relative accuracy than this, which is near rounding.
+    finest_accuracy: float = 1e-13
+    # A wave is resolved until its next Legendre term is this many times smaller than the tolerance.
+    wave_margin: float = 8.0
+    # The lowest wavenumber of u, times the domain's size. It is about pi, for half a wave across the domain.
+    lowest_wavenumber: float = 3.0
+    # Waves are measured in boxes of at least this share of the longest one's length.
+    sampled_box_share: float = 0.25
+
+
+SIZING = SizingPolicy()
 
 
 @dataclass(frozen=True)
 class Scales:
-    """Of the coefficients, in each cell of a layout: the diffusion (cells, 3) and the speed (cells, 3) along each
-    axis, and the least and the largest c (cells, 2)."""
+    """The sizes of the coefficients in each cell of a layout, from a few samples.
+
+    `diffusion` (cells, 3) is the mean of the diagonal of a, and `speed` (cells, 3) is the largest size of b along each
+    axis. `c` (cells, 2) has the least and the largest c.
+    """
 
     diffusion: Floats
     speed: Floats
@@ -38,134 +93,229 @@ class Scales:
         def samples(field: Field) -> Floats:
             return sampled(field, layout.grid.cells, SAMPLES).reshape(len(layout.grid), -1)
 
-        equation, c = layout.equation, samples(layout.equation.c)
-        diffusion = np.column_stack([np.abs(samples(equation.a[k][k])).mean(axis=1) + 1e-300 for k in range(3)])
-        speed = np.column_stack([np.abs(samples(each)).max(axis=1) for each in equation.b])
-        return cls(diffusion, speed, np.column_stack([c.min(axis=1), c.max(axis=1)]))
+        equation = layout.equation
+        c = samples(equation.c)
+        return cls(
+            diffusion=np.column_stack([np.abs(samples(equation.a[k][k])).mean(axis=1) + TINY for k in range(3)]),
+            speed=np.column_stack([np.abs(samples(component)).max(axis=1) for component in equation.b]),
+            c=np.column_stack([c.min(axis=1), c.max(axis=1)]),
+        )
+
+    @property
+    def least_c(self) -> Floats:
+        return self.c[:, 0]
+
+    @property
+    def largest_c(self) -> Floats:
+        return self.c[:, 1]
+
+
+class _Wave(NamedTuple):
+    """A wave that the mesh must resolve, to an `accuracy` that is relative to its amplitude."""
+
+    wavenumber: float
+    accuracy: float
+
+
+class _DataWave(NamedTuple):
+    """The typical wave of a field along one axis."""
+
+    axis: int
+    wavenumber: float
+    amplitude: float
+
+
+class _Seeds(NamedTuple):
+    """The stretches of one axis from `low` to `high`, and the `width` of the elements on each."""
+
+    low: Floats
+    high: Floats
+    width: Floats
+
+    @classmethod
+    def at(cls, places: Floats, width: float) -> "_Seeds":
+        return cls(places, places, np.full(len(places), width))
+
+    @classmethod
+    def joined(cls, parts: Sequence["_Seeds"], least_width: float) -> "_Seeds":
+        low, high, width = np.concatenate(parts, axis=1)
+        return cls(low, high, np.maximum(width, least_width))
+
+    def as_shares(self, start: float, length: float) -> "_Seeds":
+        """Return the seeds measured in shares of the interval with this start and length."""
+        return _Seeds((self.low - start) / length, (self.high - start) / length, self.width / length)
+
+    def overlap(self, start: float, end: float) -> bool:
+        """Return whether an interval overlaps a seed that is more than a single place."""
+        return bool(((self.low < self.high) & (self.low < end) & (self.high > start)).any())
 
 
 class Sizing:
-    """For the `layout` that has only the feature planes. `waves` holds for each axis some pairs of a wavenumber and the
-    share of its amplitude that the tolerance is."""
+    """The sizes for a tolerance on u. The `layout` must be cut by the feature planes alone."""
 
     def __init__(self, layout: SolidLayout, tolerance: float) -> None:
-        self._layout, self.scales = layout, Scales.of(layout)
-        self._free = np.sqrt((np.maximum(self.scales.c[:, 1:], 0) / self.scales.diffusion).max(axis=0))
-        self._waves = [[(each, 1e-6)] for each in self._free]
-        equation, cells = layout.equation, layout.grid.cells
-        for field, boxes in [*((each, cells) for each in equation.data), *layout.wall_data()]:
-            for axis, rate, size in _waves(field, boxes):
-                if field is equation.f:
-                    size /= self.scales.diffusion.min() * max(rate, 3 / layout.grid.size) ** 2
-                elif boxes is cells:  # what a coefficient does to u is not known
-                    size = 1e3 * tolerance
-                if size > tolerance:
-                    self._waves[axis].append((rate, max(tolerance / size, 1e-13)))
-
-    def _widest(self, axis: int, order: int) -> float:
-        """For which the check still meets the tolerance: a wave's next Legendre term is about (k h / 4)^p / p!."""
-        degree = order - CHECK_ORDERS + 1
-        widths = (
-            4 * (share * math.factorial(degree) / 8) ** (1 / degree) / rate for rate, share in self._waves[axis] if rate
-        )
-        return min(widths, default=math.inf)
+        self._layout = layout
+        self.scales = Scales.of(layout)
+        # Where c is positive, the equation has free waves, whose wavenumber along an axis is up to sqrt(c / a).
+        positive_c = np.maximum(self.scales.largest_c, 0)
+        self._free_wavenumbers = np.sqrt((positive_c[:, None] / self.scales.diffusion).max(axis=0))
+        self._waves = [[_Wave(wavenumber, SIZING.free_accuracy)] for wavenumber in self._free_wavenumbers]
+        for axis, wavenumber, amplitude in self._waves_of_u(tolerance):
+            if amplitude > tolerance:
+                self._waves[axis].append(_Wave(wavenumber, max(tolerance / amplitude, SIZING.finest_accuracy)))
 
     def default_widths(self) -> Floats:
-        """Of a subdomain along each axis."""
+        """Return the width of a subdomain along each axis: one element of the highest order, or half the domain."""
+        by_data = [self._widest(axis, SIZING.highest_order) for axis in range(3)]
         with np.errstate(divide="ignore"):
-            by_waves = np.minimum([self._widest(axis, _ORDERS[-1]) for axis in range(3)], _PHASE / self._free)
-        return np.minimum(by_waves, self._layout.grid.size / 2)
+            by_resonance = SIZING.free_phase / self._free_wavenumbers
+        return np.minimum(np.minimum(by_data, by_resonance), self._layout.grid.size / 2)
 
     def first_mesh(self, planes: Sequence[Floats], weights: Sequence[Field], source_radius: float) -> Mesh:
-        """Across the intervals between these `planes`. Raises TooFine."""
-        mesh, seeds = [], self._seeds(weights, source_radius)
-        sampling = any(each.functions for each in self._fields(weights))
-        for axis, (cuts, own) in enumerate(zip(planes, seeds, strict=True)):
-            widest = min(self._widest(axis, _ORDERS[-1]), np.ptp(cuts) / SAMPLED_PARTS if sampling else math.inf)
-            mesh.append(
-                [
-                    self._line(axis, low, high, own, widest, 8 if sampling else _ORDERS[0])
-                    for low, high in pairwise(cuts.tolist())
-                ]
-            )
+        """Return a line for each interval between the `planes` along each axis.
+
+        `weights` are the fields in the outputs' integrands, and `source_radius` is the distance round a point source
+        that the error leaves out. Raises TooFine if the data have a thin layer that is curved or slanted.
+        """
+        seeds = self._seeds(weights, source_radius)
+        wall_fields = [field for field, _ in self._layout.wall_data()]
+        has_functions = any(field.functions for field in (*self._layout.equation.data, *weights, *wall_fields))
+        least_order = SIZING.least_sampling_order if has_functions else SIZING.least_order
+        mesh = []
+        for axis, cuts in enumerate(planes):
+            widest = self._widest(axis, SIZING.highest_order)
+            if has_functions:
+                widest = min(widest, np.ptp(cuts) / SAMPLED_PARTS)
+            intervals = pairwise(cuts.tolist())
+            mesh.append([self._line(axis, low, high, seeds[axis], widest, least_order) for low, high in intervals])
         return mesh
 
-    def _line(self, axis: int, low: float, high: float, seeds: Floats, widest: float, least: int) -> Line:
-        shares, orders = _graded((seeds - [low, low, 0]) / (high - low), widest / (high - low)), []
-        stretches = seeds[seeds[:, 0] < seeds[:, 1]]
-        for start, width in zip(low + np.array(shares) * (high - low), np.diff(shares) * (high - low), strict=False):
-            in_feature = ((stretches[:, 0] < start + width) & (stretches[:, 1] > start)).any()
-            small = width < min(high - low, widest) / _GROWTH and not in_feature
-            orders.append(
-                next(
-                    (
-                        each
-                        for each in range(LOWEST_ORDER if small else least, _ORDERS[-1])
-                        if width <= self._widest(axis, each)
-                    ),
-                    _ORDERS[-1],
-                )
-            )
-        return Line(low, high, tuple(shares), tuple(orders))
+    def _waves_of_u(self, tolerance: float) -> Iterator[_DataWave]:
+        """Yield the waves of the data, each with a guess at the amplitude that it gives to u."""
+        layout = self._layout
+        for field in layout.equation.data:
+            for wave in _data_waves(field, layout.grid.cells):
+                if field is layout.equation.f:
+                    wavenumber = max(wave.wavenumber, SIZING.lowest_wavenumber / layout.grid.size)
+                    amplitude = wave.amplitude / (self.scales.diffusion.min() * wavenumber**2)
+                else:
+                    amplitude = SIZING.coefficient_effect * tolerance
+                yield wave._replace(amplitude=amplitude)
+        for field, faces in layout.wall_data():
+            yield from _data_waves(field, faces)
 
-    def _fields(self, weights: Sequence[Field]) -> list[Field]:
-        return [*self._layout.equation.data, *weights, *(each for each, _ in self._layout.wall_data())]
+    def _widest(self, axis: int, order: int) -> float:
+        """Return the widest element of this order on which even the check resolves every wave along the axis.
 
-    def _seeds(self, weights: Sequence[Field], source_radius: float) -> list[Floats]:
-        """For each axis, rows of the ends of a stretch and the width of the elements there.
-
-        At a feature plane, the first element must see the thinnest box, and any layer that a drift or c makes. Its
-        error would else go unseen, as at both orders it would be too stiff to show any.
+        On an element of width h, the Legendre term of degree n of a wave with wavenumber k is about (k h / 4)^n / n!.
         """
-        layout, scales, grid = self._layout, self.scales, self._layout.grid
-        with np.errstate(divide="ignore"):
-            stretch = np.sqrt(scales.diffusion[:, :, None] / scales.diffusion[:, None])
-            thinnest = (stretch * np.ptp(grid.cells, axis=1)[:, None]).min(axis=(0, 2))
-            layers = np.minimum(scales.diffusion / scales.speed, np.sqrt(scales.diffusion / np.abs(scales.c[:, :1])))
-        widths = _FIRST_ELEMENT * np.minimum(thinnest, layers.min(axis=0))
-        seeds = [[np.c_[each, each, np.full(len(each), width)]] for each, width in zip(grid.lines, widths, strict=True)]
-        for axis, places in enumerate(layout.equation.sources.T[:3]):
-            seeds[axis].append(np.c_[places, places, np.full(len(places), 0.8 * source_radius)])
+        degree = order - CHECK_ORDERS + 1  # of the first term that the check lacks
+        widest = math.inf
+        for wave in self._waves[axis]:
+            if wave.wavenumber:
+                phase = 4 * (wave.accuracy * math.factorial(degree) / SIZING.wave_margin) ** (1 / degree)
+                widest = min(widest, phase / wave.wavenumber)
+        return widest
+
+    def _line(self, axis: int, low: float, high: float, seeds: _Seeds, widest: float, least_order: int) -> Line:
+        """Return the line from `low` to `high`. An element that is small only as it is near a seed gets a low order."""
+        length = high - low
+        breaks = _graded_breaks(seeds.as_shares(low, length), widest / length)
+        starts = low + np.array(breaks[:-1]) * length
+        widths = np.diff(breaks) * length
+        orders = []
+        for start, width in zip(starts, widths, strict=True):
+            is_small = width < min(length, widest) / SIZING.growth
+            order = LOWEST_ORDER if is_small and not seeds.overlap(start, start + width) else least_order
+            while order < SIZING.highest_order and width > self._widest(axis, order):
+                order += 1
+            orders.append(order)
+        return Line(low, high, tuple(breaks), tuple(orders))
+
+    def _seeds(self, weights: Sequence[Field], source_radius: float) -> list[_Seeds]:
+        """Return the seeds along each axis: at the feature planes, the point sources and the data's narrow places."""
+        layout = self._layout
+        grid = layout.grid
+        plane_widths = self._widths_at_planes()
+        seeds = []
+        for axis in range(3):
+            at_planes = _Seeds.at(grid.lines[axis], plane_widths[axis])
+            at_sources = _Seeds.at(layout.equation.sources[:, axis], SIZING.source_element * source_radius)
+            seeds.append([at_planes, at_sources])
+
         # A dip in k resists as its inverse, whose peak is far narrower.
-        diagonal = {id(row[k]): row[k] for k, row in enumerate(layout.equation.a)}.values()
-        fields = [*layout.equation.data, *weights, *(Field(each.key, number(1) / each.expression) for each in diagonal)]
-        for field, boxes in [*((each, grid.cells) for each in fields), *layout.wall_data()]:
-            for names, found in narrow_places(field, boxes, grid.bounds):
-                for axis in map("xyz".index, names):
-                    ends = np.unique(found[found[:, 0, axis] < found[:, 1, axis], :, axis], axis=0)
-                    seeds[axis].append(np.c_[ends, np.diff(ends)])
-        return [np.maximum(np.concatenate(each), [-np.inf, -np.inf, 10 * SMALLEST * grid.size]) for each in seeds]
+        diagonal = {id(row[k]): row[k] for k, row in enumerate(layout.equation.a)}
+        resistances = [Field(entry.key, number(1) / entry.expression) for entry in diagonal.values()]
+        in_cells = [(field, grid.cells) for field in (*layout.equation.data, *weights, *resistances)]
+        for field, boxes in (*in_cells, *layout.wall_data()):
+            for coordinates, narrow_boxes in narrow_places(field, boxes, grid.bounds):
+                for axis in map("xyz".index, coordinates):
+                    ends = narrow_boxes[:, :, axis]
+                    low, high = np.unique(ends[ends[:, 0] < ends[:, 1]], axis=0).T
+                    seeds[axis].append(_Seeds(low, high, high - low))
+        return [_Seeds.joined(parts, SIZING.room_to_refine * SMALLEST * grid.size) for parts in seeds]
+
+    def _widths_at_planes(self) -> Floats:
+        """Return the width of the elements at the feature planes along each axis.
+
+        They must see the thinnest cell, and any layer that a drift or c makes. Else their error would go unseen, as at
+        both orders they would be too stiff to show any.
+        """
+        scales = self.scales
+        sides = np.ptp(self._layout.grid.cells, axis=1)
+        with np.errstate(divide="ignore"):
+            # A length along the axis j acts as sqrt(a_i / a_j) times that length along the axis i.
+            stretches = np.sqrt(scales.diffusion[:, :, None] / scales.diffusion[:, None])
+            thinnest_cell = (stretches * sides[:, None]).min(axis=(0, 2))
+            drift_layers = scales.diffusion / scales.speed
+            reaction_layers = np.sqrt(scales.diffusion / np.abs(scales.least_c[:, None]))
+        thinnest_layer = np.minimum(drift_layers, reaction_layers).min(axis=0)
+        return SIZING.plane_element * np.minimum(thinnest_cell, thinnest_layer)
 
 
-def _waves(field: Field, boxes: Floats) -> Iterator[tuple[int, float, float]]:
-    """An axis, the field's typical wavenumber along it, and its size. Medians pass over narrow features."""
-    sizes = np.ptp(boxes, axis=1)
+def _data_waves(field: Field, boxes: Floats) -> Iterator[_DataWave]:
+    """Yield the field's typical wave along each axis on which it varies, from lines through (n, 2, 3) boxes.
+
+    For A sin(k x) the medians of the first and second derivatives' sizes are A k / sqrt(2) and A k^2 / sqrt(2). Medians
+    pass over narrow features, which get seeds of their own.
+    """
+    sides = np.ptp(boxes, axis=1)
+    line_shares = np.modf(np.arange(1, _SAMPLE_LINES + 1)[:, None] * _LINE_STEPS)[0]
     for axis in range(3):
-        if not len(usable := np.flatnonzero(sizes[:, axis] >= sizes[:, axis].max() / 4 + 1e-300)):
+        long_boxes = np.flatnonzero(sides[:, axis] >= sides[:, axis].max() * SIZING.sampled_box_share + TINY)
+        if not len(long_boxes):
             continue
-        chosen = usable[np.linspace(0, len(usable) - 1, _LINES).astype(int)]
-        shares = np.repeat(
-            np.modf(np.arange(1, _LINES + 1)[:, None] * [0.8192, 0.6710, 0.5497])[0][..., None], _LINE_POINTS, 2
-        )
-        shares[:, axis] = np.linspace(0.001, 0.999, _LINE_POINTS)
-        places = boxes[chosen, 0, :, None] + sizes[chosen, :, None] * shares
-        values = np.broadcast_to(values_at(field, places.swapaxes(0, 1)), (_LINES, _LINE_POINTS))
-        step = sizes[chosen, axis, None] / _LINE_POINTS
-        slope, bend = (np.median(np.abs(np.diff(values, k)) / step**k) for k in (1, 2))
-        if slope * step.max() > 1e-12 * np.abs(values).max():
-            yield axis, float(bend / slope), float(min(np.ptp(values) / 2, 2 * slope**2 / (bend + 1e-300)))
+        chosen = long_boxes[np.linspace(0, len(long_boxes) - 1, _SAMPLE_LINES).astype(int)]
+        shares = np.repeat(line_shares[..., None], _LINE_POINTS, axis=2)  # (lines, 3, points)
+        shares[:, axis] = np.linspace(*_LINE_ENDS, _LINE_POINTS)
+        places = boxes[chosen, 0, :, None] + sides[chosen, :, None] * shares
+        values = np.broadcast_to(values_at(field, places.swapaxes(0, 1)), (_SAMPLE_LINES, _LINE_POINTS))
+
+        step = sides[chosen, axis, None] / _LINE_POINTS
+        slope = np.median(np.abs(np.diff(values)) / step)
+        curvature = np.median(np.abs(np.diff(values, 2)) / step**2)
+        if slope * step.max() > _FLAT * np.abs(values).max():
+            amplitude = min(np.ptp(values) / 2, 2 * slope**2 / (curvature + TINY))
+            yield _DataWave(axis, wavenumber=float(curvature / slope), amplitude=float(amplitude))
 
 
-def _graded(seeds: Floats, widest: float) -> list[float]:
-    """Breaks from 0 to 1, for `seeds` whose rows are the ends of a stretch and the width of the elements there."""
-    breaks, (low, high, widths) = [0.0], seeds.T
+def _graded_breaks(seeds: _Seeds, widest: float) -> list[float]:
+    """Return breaks from 0 to 1, with no element wider than `widest` or than a seed allows. All are in shares.
+
+    A seed allows its own width, plus the growth times the gap between it and the element.
+    """
+    growth = SIZING.growth
+    breaks = [0.0]
     while breaks[-1] < 1:
-        ahead, behind = np.maximum(low - breaks[-1], 0), np.maximum(breaks[-1] - high, 0)
-        allowed = np.where(
-            ahead > 0, np.maximum((widths + _GROWTH * ahead) / (1 + _GROWTH), widths), widths + _GROWTH * behind
-        )
-        step, rest = min(allowed.min(initial=np.inf), widest), 1 - breaks[-1]
-        if step == widest < math.inf:
-            step = rest / math.ceil(rest / widest - 1e-9)
-        breaks.append(1.0 if rest <= 1.05 * step else breaks[-1] + step)
+        start = breaks[-1]
+        ahead = np.maximum(seeds.low - start, 0)
+        behind = np.maximum(start - seeds.high, 0)
+        # An element of width h leaves a gap of ahead - h, so h = width + growth (ahead - h).
+        if_ahead = np.maximum((seeds.width + growth * ahead) / (1 + growth), seeds.width)
+        allowed = np.where(ahead > 0, if_ahead, seeds.width + growth * behind)
+        step = min(allowed.min(initial=np.inf), widest)
+        rest = 1 - start
+        if step == widest < math.inf:  # no seed is near, so the rest is cut evenly
+            step = rest / math.ceil(rest / widest - _COUNT_ROUNDING)
+        breaks.append(1.0 if rest <= SIZING.stretch * step else start + step)
     return breaks

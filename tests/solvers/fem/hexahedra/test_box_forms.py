@@ -204,3 +204,47 @@ def test_fast_diagonalisation_solves_a_separable_box(terms):
 @pytest.mark.parametrize("k", ["1 + x*y", [[2, 1, 0], [1, 2, 0], [0, 0, 1]]])
 def test_other_boxes_are_not_taken_for_separable(k):
     assert not Separable.of(form_of(Elliptic(BOX, k=k, boundary=Dirichlet(0)), UNEVEN)).exact
+
+
+def test_the_quadrature_defect_is_the_residual_less_the_exactly_integrated_one():
+    """The data of VARYING are polynomials, which the finer rule integrates exactly."""
+    form = form_of(VARYING, UNEVEN, offset=7.0)
+    u = np.random.default_rng(3).normal(size=form.shape)
+    matrix, load = assembled(gauss_rule)
+    exact_residual = matrix @ (u.ravel() + 7) - load
+    expected = (form.apply(u) - form.load).ravel() - exact_residual
+    assert np.abs(expected).max() > 0.1
+    np.testing.assert_allclose(form.quadrature_defect(u).ravel(), expected, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("data", "integral"),
+    [
+        ({"f": "exp(8*x)", "boundary": Robin(1, 0)}, -np.expm1(8) / 8),
+        ({"f": 0, "boundary": [Neumann("exp(8*x)", "y == 2"), Robin(1, 0)]}, np.expm1(8) / 16),
+    ],
+)
+def test_the_quadrature_defect_measures_the_error_of_the_load(data, integral):
+    form = form_of(Elliptic(BOX, **data), even_lines(1, 2))
+    defect = form.quadrature_defect(np.ones(form.shape))
+    assert defect.sum() == pytest.approx(integral - form.load.sum(), rel=0.02)
+
+
+def test_the_finer_rule_keeps_a_polynomial_solution_of_the_equation_with_a():
+    """At order 2 the nodes cannot differentiate this a. The finer rule can, so its residual vanishes inside."""
+    problem = Elliptic(BOX, a="1 + x^3*y + z^4", exact="x^2 + y*z")
+    lines = even_lines(2, 2)
+    form = form_of(problem, lines)
+    x, y, z = nodes_of(lines)
+    u = x**2 + y * z
+    residual = (form.apply(u) - form.load)[1:-1, 1:-1, 1:-1]
+    assert np.abs(residual).max() > 1e-3
+    np.testing.assert_allclose(form.quadrature_defect(u)[1:-1, 1:-1, 1:-1], residual, rtol=0, atol=1e-12)
+
+
+def test_data_that_are_constant_in_the_box_have_no_quadrature_defect():
+    walls = [Robin(2, "3 + x", "x == 1"), Dirichlet("x*y")]
+    equation = SolidEquation(Elliptic(BOX, k="where(x < 5, 2, 3)", b=[1, 0, 0], c=-1, f=4, boundary=walls))
+    layout = SolidLayout(equation, [np.array([0, side]) for side in SIDES])
+    form = BoxForm(layout, 0, UNEVEN, {id(equation.a[k][k]): 2.0 for k in range(3)}, 1.0)
+    assert form.quadrature_defect(np.ones(form.shape)) is None
