@@ -1,99 +1,176 @@
-"""Static condensation: the nodes inside each element are eliminated, which leaves a matrix on its edges."""
+"""Static condensation: the nodes inside each element are eliminated, which leaves a matrix on its edges.
+
+The index i stands for an element's *inner* nodes, and o for its *outer* ones, on its edges. With the element matrix A
+and the load f, the equations that are left are
+
+    (A_oo - A_oi A_ii^-1 A_io) u_o = f_o - A_oi A_ii^-1 f_i,   and then   u_i = A_ii^-1 (f_i - A_io u_o).
+
+Elements that are known to have the same matrix are of one *kind*, and share one set of factors.
+"""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Integers
 from solvers.fem.assembly import assemble
 from solvers.fem.element import LagrangeTriangle
 from solvers.fem.maps import ElementMaps
 from solvers.kernels.products import rows_times_matrices
 from solvers.problems.equation import Equation
 
-_SHAPE_BITS = 44  # to which two elements must agree to count as congruent
-_AT_ONCE = 128  # elements, which bounds the memory for their full matrices
+# Two elements count as congruent if their shapes agree to so many bits. That leaves 9 of a float's 53 to the rounding
+# of their corners, and changes a shape by about 1e-13 of its size at most.
+_SHAPE_BITS = 44
+# Sizes are often powers of two, give or take rounding. This factor moves them clear of where their exponent changes.
+_CLEAR_OF_POWERS = 1.1
+_AT_ONCE = 128  # elements are assembled at a time, whose full matrices take 15 MB at order 14
+
+
+class _Factors(NamedTuple):
+    """The factors of some kinds of element. The first axis of each array runs over the kinds."""
+
+    schur: Floats  # A_oo - A_oi A_ii^-1 A_io
+    row_sums: Floats  # of that matrix, free of the rounding of the terms that cancel
+    eliminate: Floats  # f_i @ this = -A_oi A_ii^-1 f_i, followed by A_ii^-1 f_i
+    extend: Floats  # u_o @ this = -A_ii^-1 A_io u_o
+
+    @classmethod
+    def empty(cls, kinds: int, element: LagrangeTriangle) -> "_Factors":
+        outer = element.outer
+        inner = len(element.nodes) - outer
+        return cls(
+            schur=np.empty((kinds, outer, outer)),
+            row_sums=np.empty((kinds, outer)),
+            eliminate=np.empty((kinds, inner, outer + inner)),
+            extend=np.empty((kinds, outer, inner)),
+        )
 
 
 class CondensedElements:
-    """The factors of every element of a mesh, with i for an element's inner nodes and o for its outer ones.
+    """The factors of every element of a mesh. Element e has the condensed matrix `schur[kinds[e]]`.
 
-    Element e has the matrix `schur[kinds[e]]` = A_oo - A_oi A_ii^-1 A_io, whose rows add up to `sums`. With constant
-    coefficients, congruent straight elements are of one kind. The kinds that an `earlier` mesh had are not done again.
+    `earlier` may hold the factors of another mesh at the same order. The kinds that it has are not computed again,
+    provided that it was made for the very same `equation`.
     """
-
-    schur: Floats
-    sums: Floats
-    _eliminate: Floats
-    _extend: Floats
 
     def __init__(
         self, equation: Equation, maps: ElementMaps, element: LagrangeTriangle, earlier: "CondensedElements | None"
     ) -> None:
-        self._outer, size = element.outer, len(element.nodes)
-        maps = _at_origin(maps) if equation.constant_coefficients else maps
-        keys = np.concatenate([maps.corners, maps.stretches[..., None]], axis=2)
-        self._rows: dict[bytes, int] = {}
-        self.kinds = np.array([self._rows.setdefault(each.tobytes(), len(self._rows)) for each in keys])
-        if earlier and earlier._rows == self._rows:  # as in all the uncut subdomains of a uniform medium
-            self._rows, (self.schur, self.sums, self._eliminate, self._extend) = earlier._rows, earlier._factors
-            return
-        count, inner = len(self._rows), size - self._outer
-        self.schur = np.empty((count, self._outer, self._outer))
-        self.sums = np.empty((count, self._outer))
-        self._eliminate = np.empty((count, inner, size))  # f_i @ this = (-A_oi A_ii^-1 f_i, A_ii^-1 f_i)
-        self._extend = np.empty((count, self._outer, inner))  # u_o @ this = -A_ii^-1 A_io u_o
-        known = np.array([earlier._rows.get(key, -1) if earlier else -1 for key in self._rows])
-        if earlier:
-            for ours, theirs in zip(self._factors, earlier._factors, strict=True):
-                ours[known >= 0] = theirs[known[known >= 0]]
-        firsts = np.unique(self.kinds, return_index=True)[1]
-        for curved in (False, True):  # apart, as straight elements take a shorter way
-            missing = firsts[(known < 0) & ((maps.bulge_rows[firsts] >= 0) == curved)]
-            for part in (missing[start : start + _AT_ONCE] for start in range(0, len(missing), _AT_ONCE)):
-                found = _condense(*assemble(equation, maps.select(part), element), element.outer)
-                for ours, theirs in zip(self._factors, found, strict=True):
-                    ours[self.kinds[part]] = theirs
+        self._equation: Equation = equation
+        self._outer = element.outer
+
+        # Kinds are told apart by geometry alone. That is right only under two conditions.
+        # 1. Elements in different places have the same matrix only if the coefficients are the same everywhere.
+        #    Otherwise each stays where it is, and so is a kind of its own.
+        if equation.constant_coefficients:
+            maps = _moved_to_origin(maps)
+        # 2. An element has the matrix that it had before only if the operator has not changed since.
+        if earlier is not None and earlier._equation is not equation:
+            earlier = None
+
+        kinds, kind_of_geometry = _kinds_by_geometry(maps)
+        self.kinds: Integers = kinds
+        self._kind_of_geometry: dict[bytes, int] = kind_of_geometry
+        self._factors: _Factors
+        if earlier is not None and earlier._kind_of_geometry == kind_of_geometry:
+            # All uncut subdomains of a uniform medium come here, and so hold just one copy between them.
+            self._kind_of_geometry = earlier._kind_of_geometry
+            self._factors = earlier._factors
+        else:
+            self._factors = self._factor(maps, element, earlier)
+
+    def _factor(self, maps: ElementMaps, element: LagrangeTriangle, earlier: "CondensedElements | None") -> _Factors:
+        """Return the factors of every kind: copied from `earlier` if that has them, and else computed."""
+        count = len(self._kind_of_geometry)
+        factors = _Factors.empty(count, element)
+        is_known = np.zeros(count, dtype=bool)
+        if earlier is not None:
+            earlier_kinds = np.array([earlier._kind_of_geometry.get(key, -1) for key in self._kind_of_geometry])
+            is_known = earlier_kinds >= 0
+            for array, earlier_array in zip(factors, earlier._factors, strict=True):
+                array[is_known] = earlier_array[earlier_kinds[is_known]]
+
+        _, first_of_kind = np.unique(self.kinds, return_index=True)
+        missing = first_of_kind[~is_known]
+        is_curved = maps.bulge_rows[missing] >= 0
+        # Straight elements are assembled in a quicker way, but only if no curved one is among them.
+        for group in (missing[~is_curved], missing[is_curved]):
+            for start in range(0, len(group), _AT_ONCE):
+                batch = group[start : start + _AT_ONCE]
+                matrices, row_sums = assemble(self._equation, maps.select(batch), element)
+                for array, computed in zip(factors, _condense(matrices, row_sums, element.outer), strict=True):
+                    array[self.kinds[batch]] = computed
+        return factors
 
     @property
-    def _factors(self) -> tuple[Floats, ...]:
-        return self.schur, self.sums, self._eliminate, self._extend
+    def schur(self) -> Floats:
+        """The matrix A_oo - A_oi A_ii^-1 A_io of each kind, (kinds, outer nodes, outer nodes)."""
+        return self._factors.schur
 
     def eliminate(self, loads: Floats) -> Floats:
-        """From `loads` (elements, nodes): the condensed loads of the outer nodes, then A_ii^-1 f_i."""
-        result = rows_times_matrices(loads[:, self._outer :], self._eliminate, self.kinds)
-        result[:, : self._outer] += loads[:, : self._outer]
-        return result
+        """Condense the `loads` f (elements, nodes). Each row returned is f_o - A_oi A_ii^-1 f_i, then A_ii^-1 f_i."""
+        condensed = rows_times_matrices(loads[:, self._outer :], self._factors.eliminate, self.kinds)
+        condensed[:, : self._outer] += loads[:, : self._outer]
+        return condensed
 
     def times(self, outer_values: Floats) -> Floats:
-        """Each element's matrix times its own (elements, outer nodes). Rounding acts only on their differences."""
+        """Return each element's condensed matrix times its row of `outer_values` (elements, outer nodes).
+
+        The first value of each row is taken out and multiplied by the exact row sums. So rounding acts only on the
+        differences within an element.
+        """
         level = outer_values[:, :1]
-        return (
-            rows_times_matrices(outer_values - level, self.schur.transpose(0, 2, 1).copy(), self.kinds)
-            + level * self.sums[self.kinds]
-        )
+        transposed = self.schur.transpose(0, 2, 1).copy()
+        from_differences = rows_times_matrices(outer_values - level, transposed, self.kinds)
+        return from_differences + level * self._factors.row_sums[self.kinds]
 
     def extend(self, outer_values: Floats) -> Floats:
-        """The inner values that go with these (elements, outer nodes), where there is no load."""
-        return rows_times_matrices(outer_values, self._extend, self.kinds)
+        """Return the inner values -A_ii^-1 A_io u_o that go with the `outer_values` u_o where there is no load."""
+        return rows_times_matrices(outer_values, self._factors.extend, self.kinds)
 
 
-def _at_origin(maps: ElementMaps) -> ElementMaps:
-    """With the straight elements moved to the origin, and rounded so that congruent ones are equal."""
+def _kinds_by_geometry(maps: ElementMaps) -> tuple[Integers, dict[bytes, int]]:
+    """Give elements with the same corners and stretches one kind, numbered in the order of first appearance.
+
+    Return the kind of each element, and the kind that goes with the bytes of each geometry.
+    """
+    geometries = np.concatenate([maps.corners, maps.stretches[..., None]], axis=2)
+    kind_of_geometry: dict[bytes, int] = {}
+    kinds = [kind_of_geometry.setdefault(geometry.tobytes(), len(kind_of_geometry)) for geometry in geometries]
+    return np.array(kinds), kind_of_geometry
+
+
+def _moved_to_origin(maps: ElementMaps) -> ElementMaps:
+    """Move the first corner of each straight element to the origin, and round so that congruent ones become equal."""
     corners = maps.corners - maps.corners[:, :1]
-    smallest = np.abs(corners[:, [1, 2, 0]] - corners).max(axis=2).min(axis=1)
-    unit = np.ldexp(1.0, np.frexp(1.1 * smallest)[1] - _SHAPE_BITS)[:, None, None]
-    corners = np.rint(corners / unit) * unit + 0.0
+    sides = corners[:, [1, 2, 0]] - corners
+    shortest_side = np.abs(sides).max(axis=2).min(axis=1)
+    _, exponents = np.frexp(_CLEAR_OF_POWERS * shortest_side)
+    unit = np.ldexp(1.0, exponents - _SHAPE_BITS)[:, None, None]
+    corners = np.rint(corners / unit) * unit + 0.0  # adding zero turns -0.0, whose bytes differ, into 0.0
     corners[maps.curved] = maps.corners[maps.curved]
     return dataclasses.replace(maps, corners=corners)
 
 
-def _condense(matrices: Floats, sums: Floats, outer: int) -> tuple[Floats, ...]:
+def _condense(matrices: Floats, row_sums: Floats, outer: int) -> _Factors:
+    """Factor the element `matrices` (n, nodes, nodes), whose rows have these exact sums. Outer nodes come first."""
+    a_oo = matrices[:, :outer, :outer]
+    a_oi = matrices[:, :outer, outer:]
+    a_io = matrices[:, outer:, :outer]
     inverse = np.linalg.inv(matrices[:, outer:, outer:])
-    passing = -matrices[:, :outer, outer:] @ inverse
-    schur = matrices[:, :outer, :outer] + passing @ matrices[:, outer:, :outer]
-    # Rounding in a row's sum acts as absorption, which would swamp that of a nearly insulated body.
-    exact = sums[:, :outer] + (passing @ sums[:, outer:, None])[..., 0]
-    schur[:, range(outer), range(outer)] += exact - schur.sum(axis=2)
-    extend = -inverse @ matrices[:, outer:, :outer]
-    return schur, exact, np.concatenate([passing, inverse], axis=1).transpose(0, 2, 1), extend.transpose(0, 2, 1)
+    to_outer = -a_oi @ inverse
+    schur = a_oo + to_outer @ a_io
+
+    # Rounding in a row's sum acts as absorption, which would swamp that of a nearly insulated body. So the diagonal
+    # is corrected to give the exact sum.
+    schur_sums = row_sums[:, :outer] + (to_outer @ row_sums[:, outer:, None])[..., 0]
+    diagonal = np.arange(outer)
+    schur[:, diagonal, diagonal] += schur_sums - schur.sum(axis=2)
+    return _Factors(
+        schur=schur,
+        row_sums=schur_sums,
+        eliminate=np.concatenate([to_outer, inverse], axis=1).transpose(0, 2, 1),
+        extend=(-inverse @ a_io).transpose(0, 2, 1),
+    )

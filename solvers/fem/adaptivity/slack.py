@@ -1,70 +1,161 @@
-"""The error from edges that follow their curves inexactly, as where one spans many segments of a fine polygon."""
+"""The *slack*: the error from edges of a mesh that follow their curves inexactly.
+
+Moving a curve by the distance d changes u by about d |grad u|. An edge may be off in three ways:
+
+- It spans many segments of a fine polygon, and draws one smooth curve in their place. Refinement mends this.
+- It follows a *seam*, a curve where the data change their formula, which was itself only traced by a polygon.
+- It lies on a face of a slit, and the two faces were moved apart so that the domain could be meshed.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from solvers.arrays import Floats, Integers
-from solvers.fem.element import LagrangeTriangle, interpolation
+from solvers.arrays import Floats, Integers, Mask
+from solvers.fem.element import REFERENCE_CENTRE, LagrangeTriangle, interpolation
 from solvers.fem.functions import FEFunction
 from solvers.geometry.meshing.arrangement import GUIDE, SEAM
 from solvers.geometry.meshing.meshes import SubdomainMesh
 from solvers.problems.boundary import Boundary
 from solvers.problems.equation import Equation
 
-_SHARES = (1 + chebyshev.chebpts1(61)) / 2  # of each edge, at which it is held against its curve
-_SAFETY = 2
-_SAGITTA = 2e-3  # of its length: the most that a traced segment strays by, however small its curve
+
+@dataclass(frozen=True)
+class SlackPolicy:
+    """How the slack is measured. All values were chosen by trial."""
+
+    # An edge is compared with its polygon at so many Chebyshev points.
+    samples: int = 61
+    # d |grad u| is only the first order of the change, so it is taken so many times over.
+    safety: float = 2
+    # A segment of a traced seam strays from the true curve by no more than this share of its own length.
+    sagitta_share: float = 2e-3
+
+
+SLACK = SlackPolicy()
+
+# Take n segments of the whole length L that each turn by the angle a. They are d = L a / (8 n) from the smooth curve
+# through their corners, and differ from it in length by L a^2 / 24 = (8 / 3) d^2 n^2 / L. This is 8 / 3, rounded up.
+_LENGTH_ERROR_FACTOR = 3
+
+
+@dataclass(frozen=True)
+class _InexactEdges:
+    """The edges that may be off their curves. Each has an entry in every array, once for each element beside it."""
+
+    elements: Integers
+    heights: Floats  # of those elements
+    labels: Integers  # the number of the domain's wall that the edge follows, or a negative label inside the domain
+    lengths: Floats  # along the curve
+    is_polygonal: Mask  # whether it spans several segments
+    distances: Floats  # how far it strays from those
+    length_errors: Floats  # by how much its length differs from theirs
+    sagittas: Floats  # the most that its seam may be off, judged by the length of a segment; else 0
+    openings: Floats  # how far its face of a slit was moved; else 0
 
 
 class Slack:
-    """Moving a curve by d changes u by about d |grad u|. Each row of its arrays is for one edge of one element."""
+    """The slack of one `mesh`, whose curved edges are polynomials of the `element`'s order."""
 
     def __init__(self, boundary: Boundary, mesh: SubdomainMesh, element: LagrangeTriangle) -> None:
-        first, last = mesh.curves.covered(mesh.positions).T
-        openings = boundary.openings(mesh.vertices[mesh.followers]).max(axis=1, initial=0) * (mesh.follower_labels >= 0)
-        inexact = (mesh.follower_labels == SEAM) | ((first < last) & (mesh.follower_labels != GUIDE)) | (openings > 0)
-        rows, self._count = mesh.follower_rows[mesh.triangle_edges], len(mesh)
-        self._elements, local = np.nonzero(np.append(inexact, False)[rows])
-        if not len(local):
-            return
-        rows = rows[self._elements, local]
-        spans, self._labels, self._openings = mesh.positions[rows], mesh.follower_labels[rows], openings[rows]
-        self._sagittas = _SAGITTA * mesh.curves.edges.lengths[first[rows]] * (self._labels == SEAM)
-        self._heights = mesh.heights[self._elements]
-        drawn = interpolation(element.lobatto, _SHARES) @ mesh.curves.gaps(spans, element.lobatto)
-        chords = np.diff(mesh.vertices[mesh.followers[rows]], axis=1)
-        strays = ((drawn - mesh.curves.gaps(spans, _SHARES)) @ [1, 1j] / (chords @ [1, 1j])).imag
-        self._lengths, self._polygonal = np.diff(spans)[:, 0], (first < last)[rows]
-        self._distances = np.abs(strays).max(axis=1) * self._lengths * self._polygonal
-        # A polygon is longer than the smooth curve through it, by a 24th of the square of its turns.
-        self._surplus = 3 * self._distances**2 * (last - first + 1)[rows] ** 2 / self._lengths
-
-    def _slopes(self, solution: FEFunction, rows: Integers) -> Floats:
-        gradients = solution.select(self._elements[rows]).gradients(solution.element.quadrature[0])
-        return np.hypot(*gradients.T).max(axis=0)
+        self._element_count = len(mesh)
+        self._edges = _inexact_edges(boundary, mesh, element)
 
     def errors(self, solution: FEFunction, traced: float) -> Floats:
-        """(2, elements): what refinement would remove, and what slits and seams `traced` this closely leave."""
-        found = np.zeros((2, self._count))
-        if len(self._elements) and len(rows := np.flatnonzero(self._polygonal | (self._openings > 0) | bool(traced))):
-            distances = np.c_[self._distances[rows], np.minimum(traced, self._sagittas[rows])]
-            changes = distances * self._slopes(solution, rows)[:, None]
-            # A slit closes toward its tip, where the gradient is largest, so there the mean one is taken.
-            changes[:, 1] += (
-                self._openings[rows] * np.ptp(solution.values[self._elements[rows]], axis=1) / self._heights[rows]
-            )
-            np.maximum.at(found.T, self._elements[rows], _SAFETY * changes)
-        return found
+        """Return the error in the `solution`, if the seams were `traced` to within this distance.
+
+        It comes as (2, elements): first what refinement would remove, and then what seams and slits leave in any case.
+        """
+        removable = np.zeros(self._element_count)
+        lasting = np.zeros(self._element_count)
+        edges = self._edges
+        if edges is None:
+            return np.array([removable, lasting])
+
+        rows = np.arange(len(edges.elements)) if traced else np.flatnonzero(edges.is_polygonal | (edges.openings > 0))
+        if len(rows):
+            elements = edges.elements[rows]
+            slopes = _largest_slopes(solution, elements)
+            from_polygons = edges.distances[rows] * slopes
+            from_seams = np.minimum(traced, edges.sagittas[rows]) * slopes
+            # A slit closes toward its tip, where the gradient is largest, so there the mean gradient is taken.
+            from_slits = edges.openings[rows] * np.ptp(solution.values[elements], axis=1) / edges.heights[rows]
+            np.maximum.at(removable, elements, SLACK.safety * from_polygons)
+            np.maximum.at(lasting, elements, SLACK.safety * (from_seams + from_slits))
+        return np.array([removable, lasting])
 
     def masses(self, equation: Equation, solution: FEFunction) -> Floats:
-        """For each element: how much flux and source a wall that is not Dirichlet's gains or loses so."""
-        found, boundary = np.zeros(self._count), equation.boundary
-        if len(self._elements):
-            free = self._polygonal & (self._labels >= 0) & ~boundary.dirichlet[boundary.of_edges[self._labels.clip(0)]]
-            if len(rows := np.flatnonzero(free)):
-                centres = solution.maps.select(self._elements[rows]).points(np.full((1, 2), 1 / 3))[:, 0]
-                data, distances = equation.coefficients(centres, weak=True), self._distances[rows]
-                fluxes = np.maximum(data.a11, data.a22) * self._slopes(solution, rows)
-                sources = np.abs(equation.source(centres)) * self._lengths[rows]
-                np.add.at(found, self._elements[rows], distances * (fluxes + sources) + self._surplus[rows] * fluxes)
-        return found
+        """Return how much flux and source each element gains or loses, where it smooths a polygonal wall.
+
+        Only Neumann and Robin walls count, as a Dirichlet wall takes up any such gain.
+        """
+        masses = np.zeros(self._element_count)
+        edges = self._edges
+        if edges is None:
+            return masses
+        boundary = equation.boundary
+        on_walls = np.flatnonzero(edges.is_polygonal & (edges.labels >= 0))
+        rows = on_walls[~boundary.dirichlet[boundary.of_edges[edges.labels[on_walls]]]]
+        if not len(rows):
+            return masses
+
+        elements = edges.elements[rows]
+        centres = solution.maps.select(elements).points(REFERENCE_CENTRE[None])[:, 0]
+        coefficients = equation.coefficients(centres, weak=True)
+        fluxes = np.maximum(coefficients.a11, coefficients.a22) * _largest_slopes(solution, elements)
+        sources = np.abs(equation.source(centres)) * edges.lengths[rows]
+        np.add.at(masses, elements, edges.distances[rows] * (fluxes + sources) + edges.length_errors[rows] * fluxes)
+        return masses
+
+
+def _largest_slopes(solution: FEFunction, elements: Integers) -> Floats:
+    """Return the largest |grad u| at the points of the quadrature in each of these `elements`."""
+    ux, uy = solution.select(elements).gradients(solution.element.quadrature_points).T
+    return np.hypot(ux, uy).max(axis=0)
+
+
+def _inexact_edges(boundary: Boundary, mesh: SubdomainMesh, element: LagrangeTriangle) -> _InexactEdges | None:
+    """Find and measure the edges that may be off their curves. Return None if there are none."""
+    # These arrays have an entry for each of the mesh's followers, the edges that follow a curve.
+    labels = mesh.follower_labels
+    first_segments, last_segments = mesh.curves.covered(mesh.positions).T
+    segment_counts = last_segments - first_segments + 1
+    openings = boundary.openings(mesh.vertices[mesh.followers]).max(axis=1, initial=0)
+    openings = np.where(labels >= 0, openings, 0.0)
+    # A guide only shapes the mesh along a layer, so it does not matter how well it is followed.
+    is_inexact = (labels == SEAM) | ((segment_counts > 1) & (labels != GUIDE)) | (openings > 0)
+
+    followers_by_element = mesh.follower_rows[mesh.triangle_edges]  # -1 where an edge follows no curve
+    elements, local_edges = np.nonzero(np.append(is_inexact, False)[followers_by_element])
+    if not len(elements):
+        return None
+
+    followers = followers_by_element[elements, local_edges]
+    lengths = np.diff(mesh.positions[followers])[:, 0]
+    is_polygonal = segment_counts[followers] > 1
+    distances = np.where(is_polygonal, _relative_strays(mesh, element, followers) * lengths, 0.0)
+    segment_lengths = mesh.curves.edges.lengths[first_segments[followers]]
+    return _InexactEdges(
+        elements=elements,
+        heights=mesh.heights[elements],
+        labels=labels[followers],
+        lengths=lengths,
+        is_polygonal=is_polygonal,
+        distances=distances,
+        length_errors=_LENGTH_ERROR_FACTOR * distances**2 * segment_counts[followers] ** 2 / lengths,
+        sagittas=np.where(labels[followers] == SEAM, SLACK.sagitta_share * segment_lengths, 0.0),
+        openings=openings[followers],
+    )
+
+
+def _relative_strays(mesh: SubdomainMesh, element: LagrangeTriangle, followers: Integers) -> Floats:
+    """Return how far each of these `followers` is from its curve at most, across its chord and as a share of that."""
+    spans = mesh.positions[followers]
+    shares = (1 + chebyshev.chebpts1(SLACK.samples)) / 2
+    drawn_gaps = interpolation(element.lobatto, shares) @ mesh.curves.gaps(spans, element.lobatto)
+    misses = drawn_gaps - mesh.curves.gaps(spans, shares)
+    chords = np.diff(mesh.vertices[mesh.followers[followers]], axis=1)
+    # With both as complex numbers, the quotient's real part is along the chord, and its imaginary part is across.
+    quotients = (misses @ [1, 1j]) / (chords @ [1, 1j])
+    return np.abs(quotients.imag).max(axis=1)

@@ -11,8 +11,6 @@ CONSTANTS = {
     "pdd.decomposition.flux.rounds": "_RECENT_ROUNDS _SAFETY _DEPENDENT",
     "pdd.decomposition.flux.estimates": "_NODAL_SHARE _OUTPUT_SHARE _ESTIMATE_SHARE _REDUCTION _POLISHED_FROM",
     "pdd.decomposition.flux.adaptive": "_REFINED_SHARE _SMALL_SHARE",
-    "solvers.fem.adaptivity.estimates": "_SAFETY _LEAST_FACTOR _EXPLAINED _AMPLIFICATION",
-    "solvers.fem.adaptivity.marking": "_LOCAL_SHARE _LARGEST_SHARE _MASS_SHARE _DEEPEST_GRADING",
 }
 
 

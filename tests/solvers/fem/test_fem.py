@@ -143,6 +143,20 @@ def test_a_refined_mesh_computes_only_its_new_elements_and_gets_the_same_bits(mo
     assert 4 <= sum(counts) < len(maps) / 2
 
 
+def test_elements_share_factors_only_where_their_matrices_are_the_same():
+    element = lagrange(4)
+    maps = ElementMaps.of(mesh_of(SQUARE, [4, 4]), element)
+
+    def condensed(earlier=None, **terms):
+        equation = Equation(pdd.Elliptic(SQUARE, **terms, boundary=pdd.Dirichlet(0)))
+        return condensation.CondensedElements(equation, maps, element, earlier)
+
+    uniform = condensed(c=-1)
+    assert len(uniform.schur) < len(maps) / 2
+    assert len(condensed(c="-1 - x").schur) == len(maps)
+    np.testing.assert_array_equal(condensed(uniform, c=-100).schur, condensed(c=-100).schur)
+
+
 def test_bisection_leaves_no_hanging_vertex_and_keeps_the_triangles_in_shape():
     mesh, rng = (
         grade(mesh_of(SQUARE, [3, 2]), np.array([[0.3, 0.7]]), np.array([1e-6]), 10**6),
