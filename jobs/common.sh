@@ -17,6 +17,7 @@ run_and_requeue() {
         wait "$child" || true
     done
     wait "$child" || status=$?
+    # 75 means stopped, and worth resuming. A run that makes no progress within its time ends with 1.
     if [[ $status -eq 75 ]]; then
         # The last task of an array has the array's own id, which would requeue every task.
         local job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_${SLURM_ARRAY_TASK_ID:?}}

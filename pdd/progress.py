@@ -3,44 +3,62 @@
 import sys
 from typing import Any
 
-_UNITS = (("year", 365.25 * 86400), ("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1))
-_LONG = 120  # seconds
+# In seconds.
+MINUTE = 60
+HOUR = 60 * MINUTE
+DAY = 24 * HOUR
+YEAR = 365.25 * DAY
+
+_UNITS = {"year": YEAR, "day": DAY, "hour": HOUR, "minute": MINUTE}
+_LONG_JOB = 2 * MINUTE  # a user would want to know of a longer wait, even in a quiet run
 
 
 class Progress:
-    """Says nothing but warnings."""
+    """Takes a solver's reports. This base class prints only the warnings."""
 
     def line(self, text: str) -> None:
-        """Something worth keeping in a log."""
+        """Report something that is worth keeping in a log."""
 
     def advance(self, fraction: float, text: str) -> None:
-        """Roughly what share of the job is done, and what is under way."""
+        """Report roughly what share of the job is done, and what is under way."""
 
     def warn(self, text: str) -> None:
         print(f"pdd: warning: {text}", file=sys.stderr, flush=True)
 
 
 class Lines(Progress):
-    """Plain lines, as suits a log."""
+    """Prints plain lines, as suits a log."""
 
     def line(self, text: str) -> None:
         print(text, flush=True)
 
 
 def counted(count: float, noun: str) -> str:
-    return f"{count:,.10g} {noun}{'s' * (count != 1)}"
+    """Return a count with its noun, as in "1 rank" and "1,024 ranks"."""
+    ending = "" if count == 1 else "s"
+    return f"{count:,.10g} {noun}{ending}"
 
 
 def duration(seconds: float) -> str:
-    noun, length = next((unit for unit in _UNITS if seconds >= 2 * unit[1]), _UNITS[-1])
-    return counted(float(f"{seconds / length:.2g}"), noun)
+    """Return a time to two digits, in the largest unit of which it holds at least two."""
+    for unit, length in _UNITS.items():
+        if seconds >= 2 * length:
+            return counted(_two_digits(seconds / length), unit)
+    return counted(_two_digits(seconds), "second")
+
+
+def _two_digits(value: float) -> float:
+    return float(f"{value:.2g}")
 
 
 def announce(progress: Progress, plan: dict[str, Any], ranks: int, advice: str) -> None:
-    """Say what a job will take. A long one says so even when asked to be quiet."""
+    """Say how long a job will take, from the `seconds` on one rank and the `steps` of its `plan`.
+
+    A long job says so in a warning, followed by the `advice` on how to shorten it.
+    """
     seconds = plan["seconds"] / ranks
     text = f"this will take about {duration(seconds)} on {counted(ranks, 'rank')} ({plan['steps']:.1e} steps)"
-    if seconds > _LONG:
+    if seconds > _LONG_JOB:
         progress.warn(f"{text}; {advice}")
     else:
         progress.line(text)

@@ -26,13 +26,18 @@ if TYPE_CHECKING:
     from pdd.jobs import Job
 
 _STARTED = time.perf_counter()
+# Allocations between two runs of the garbage collector. The imports make a million objects and no garbage, and with
+# Python's default of 700 they would be searched again and again.
+_COLLECTION_THRESHOLD = 50_000
 
 
 class Status(IntEnum):
+    """The exit statuses other than 0."""
+
     FAILED = 1
     BAD_INPUT = 2
     SHORT_OF_TOLERANCE = 3
-    STOPPED = 75
+    STOPPED = 75  # EX_TEMPFAIL of sysexits.h; the job scripts requeue on this status alone
 
 
 app = typer.Typer(
@@ -55,15 +60,6 @@ Overrides = Annotated[
 ]
 
 
-def _read(case: str, overrides: list[str] | None) -> tuple["Case", "Job"]:
-    from pdd.cases.kinds import job_of_case
-    from pdd.cases.reading import parse_override, read_case
-    from pdd.sampling.launch import on_leader
-
-    read = on_leader(lambda: read_case(case, dict(map(parse_override, overrides or []))))
-    return read, job_of_case(read)
-
-
 @app.command()
 def run(
     case: CaseArgument,
@@ -83,30 +79,17 @@ def run(
 
     Exit status: 0 within the tolerance, 2 bad input, 3 short of the tolerance, 75 stopped, 1 anything else.
     """
-    read, job = _read(case, overrides)
-    limits = {"max_time": max_time, "checkpoint_every": checkpoint_every, "plots": not no_plots}
-    _carry_out(job.solve, read.record, output or Path(f"{read.name}-out"), quiet=quiet, overwrite=overwrite, **limits)
-
-
-def _carry_out(work: Callable[..., Any], record: dict[str, Any], folder: Path, **more: Any) -> None:
-    from pdd.cli.display import closing_lines
-    from pdd.cli.running import RunFlags, carry_out
-    from pdd.progress import Progress
-    from pdd.sampling.journal import Stopped
-
-    flags = RunFlags(folder, _STARTED, **more)
-    try:
-        summary = carry_out(work, record, flags)
-    except Stopped as cause:
-        print(f"pdd: stopped by {cause}; the same command resumes from {folder}", file=sys.stderr)
-        raise typer.Exit(Status.STOPPED) from None
-    if not flags.quiet:
-        print(*closing_lines(summary, folder), sep="\n")
-    for warning in summary.details.get("warnings", []):
-        Progress().warn(warning)
-    if not summary.converged:
-        print(f"pdd: the tolerance was not met: {summary.cause}", file=sys.stderr)
-        raise typer.Exit(Status.SHORT_OF_TOLERANCE)
+    parsed, job = _read(case, overrides)
+    _carry_out(
+        job.solve,
+        parsed.record,
+        output or Path(f"{parsed.name}-out"),
+        quiet=quiet,
+        overwrite=overwrite,
+        plots=not no_plots,
+        max_time=max_time,
+        checkpoint_every=checkpoint_every,
+    )
 
 
 @app.command()
@@ -122,10 +105,10 @@ def diagnose(
     no_plots: NoPlots = False,
 ) -> None:
     """Test a multilevel case's convergence: the levels' means, variances and costs, and their rates."""
-    read, job = _read(case, overrides)
+    parsed, job = _read(case, overrides)
     work = partial(job.diagnose, levels=levels, samples=samples)
-    record = read.record | {"command": "diagnose"}
-    _carry_out(work, record, output or Path(f"{read.name}-diagnosis"), overwrite=overwrite, plots=not no_plots)
+    record = parsed.record | {"command": "diagnose"}
+    _carry_out(work, record, output or Path(f"{parsed.name}-diagnosis"), overwrite=overwrite, plots=not no_plots)
 
 
 @app.command()
@@ -147,10 +130,9 @@ def verify(
 ) -> None:
     """Score a forecast from elsewhere against observations."""
     from pdd.cases.forecast import verification
-    from pdd.cases.reading import parse_override
     from pdd.sampling.launch import on_leader
 
-    job, record = on_leader(lambda: verification(forecast, observations, dict(map(parse_override, overrides or []))))
+    job, record = on_leader(lambda: verification(forecast, observations, _parse_overrides(overrides)))
     _carry_out(
         job.solve,
         record,
@@ -172,8 +154,12 @@ def plan(
     from pdd.cli.display import plan_lines
     from pdd.jobs import Context
 
-    predicted = _read(case, overrides)[1].plan(Context())
-    print(json.dumps(predicted, indent=2) if as_json else "\n".join(plan_lines(predicted, ranks)))
+    _, job = _read(case, overrides)
+    prediction = job.plan(Context())
+    if as_json:
+        print(json.dumps(prediction, indent=2))
+    else:
+        print(*plan_lines(prediction, ranks), sep="\n")
 
 
 @app.command()
@@ -182,8 +168,8 @@ def examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]")] = Non
     if name is not None:
         print(bundled.path(name).read_text(encoding="utf-8"), end="")
         return
-    for each in bundled.names():
-        print(f"{each:16}{bundled.title(each)}")
+    for example in bundled.names():
+        print(f"{example:16}{bundled.title(example)}")
 
 
 @app.command()
@@ -192,7 +178,9 @@ def plot(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     from pdd.results.result import load, save_plots
     from pdd.sampling.launch import on_leader
 
-    print(*on_leader(lambda: save_plots(load(folder), folder if folder.is_dir() else folder.parent)), sep="\n")
+    destination = folder if folder.is_dir() else folder.parent  # the user may name result.h5 itself
+    pictures = on_leader(lambda: save_plots(load(folder), destination))
+    print(*pictures, sep="\n")
 
 
 @app.command()
@@ -203,7 +191,53 @@ def doctor() -> None:
     print(*report(), sep="\n")
 
 
+def _read(name: str, overrides: list[str] | None) -> tuple["Case", "Job"]:
+    """Read a case file or a bundled example on rank 0, and return the case and its job on every rank."""
+    from pdd.cases.kinds import job_of_case
+    from pdd.cases.reading import read_case
+    from pdd.sampling.launch import on_leader
+
+    case = on_leader(lambda: read_case(name, _parse_overrides(overrides)))
+    return case, job_of_case(case)
+
+
+def _parse_overrides(overrides: list[str] | None) -> dict[str, Any]:
+    from pdd.cases.reading import parse_override
+
+    return dict(parse_override(text) for text in overrides or [])
+
+
+def _carry_out(work: Callable[..., Any], record: dict[str, Any], folder: Path, **choices: Any) -> None:
+    """Run a job in its folder, report on it, and exit with a status other than 0 unless it met its tolerance.
+
+    `work` and `record` are as for `running.carry_out`, and `choices` are fields of `RunFlags`.
+    """
+    from pdd.cli.attempts import NoProgress
+    from pdd.cli.display import closing_lines
+    from pdd.cli.running import RunFlags, carry_out
+    from pdd.progress import Progress
+    from pdd.sampling.journal import Stopped
+
+    flags = RunFlags(folder, _STARTED, **choices)
+    try:
+        summary = carry_out(work, record, flags)
+    except Stopped as cause:
+        print(f"pdd: stopped by {cause}; the same command resumes from {folder}", file=sys.stderr)
+        raise typer.Exit(Status.STOPPED) from None
+    except NoProgress as error:
+        print(f"pdd: {error}", file=sys.stderr)
+        raise typer.Exit(Status.FAILED) from None
+    if not flags.quiet:
+        print(*closing_lines(summary, folder), sep="\n")
+    for warning in summary.details.get("warnings", []):
+        Progress().warn(warning)
+    if not summary.converged:
+        print(f"pdd: the tolerance was not met: {summary.cause}", file=sys.stderr)
+        raise typer.Exit(Status.SHORT_OF_TOLERANCE)
+
+
 def main() -> None:
+    """Run the command that the process's arguments name, and exit with its status."""
     if reason := unsupported():
         print(f"pdd: {reason}", file=sys.stderr)
         sys.exit(Status.FAILED)
@@ -216,8 +250,8 @@ def main() -> None:
 
 
 def _run_command() -> None:
-    """Every rank meets the same error and exits with the same status; only rank 0 speaks."""
-    gc.set_threshold(50_000)  # the imports make a million objects and no garbage
+    """Run the command, and turn an error into one line. All ranks meet the same error, and only rank 0 speaks."""
+    gc.set_threshold(_COLLECTION_THRESHOLD)
     if sys.argv[1:2] == ["run"]:
         signals.listen()
     with ExitStack() as stack:

@@ -8,64 +8,93 @@ import importlib
 import os
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import NoReturn
 
 from pdd.results.files import names
 from pdd.results.result import load, save_figure
 
-_LARGEST_RESULT = 2**24  # bytes; a second copy of a larger one is not worth its memory
+_LARGEST_RESULT_BYTES = 2**24  # a second copy of a larger result is not worth its memory
 
 
-def _may_fork() -> bool:
-    """On Linux, with a second core, and with no other thread, whose locks a child would inherit. MPI forbids it."""
-    threads = Path("/proc/self/task")
-    alone = threads.is_dir() and len(list(threads.iterdir())) == 1
-    awaited = signal.getsignal(signal.SIGCHLD) == signal.SIG_DFL
-    return alone and awaited and "mpi4py.MPI" not in sys.modules and len(os.sched_getaffinity(0)) > 1
+class Plotter:
+    """The handle on the second process.
 
+    Args:
+        child: The id of that process, or None if there is none.
+        pipe: The descriptor on which any byte orders it to draw.
+    """
 
-def _serve(orders: int, folder: Path) -> None:
-    """In the child. It ends in silence if the pipe is closed before an order comes, as when the parent is killed."""
-    try:
-        importlib.import_module("pdd.results.plots")
-        importlib.import_module("pdd.results.files.hdf5")
+    def __init__(self, child: int | None = None, pipe: int | None = None) -> None:
+        self._child = child
+        self._pipe = pipe
 
-        if os.read(orders, 1) and (folder / names.RESULT).stat().st_size <= _LARGEST_RESULT:
-            figures, twin = list(load(folder).plot().items()), os.fork()  # each of the two saves every other figure
-            for name, figure in figures[twin == 0 :: 2]:
-                save_figure(name, figure, folder)
-            os._exit(twin != 0 and os.waitpid(twin, 0)[1] != 0)
-    finally:
-        os._exit(1)
+    def draw(self) -> bool:
+        """Have the plots drawn of the result that is now in the folder. Return whether they were."""
+        if self._child is None or self._pipe is None:
+            return False
+        os.write(self._pipe, b"d")
+        _, status = os.waitpid(self._child, 0)
+        self._child = None
+        return status == 0
+
+    def kill(self) -> None:
+        if self._child is not None:
+            os.kill(self._child, signal.SIGKILL)
+            os.waitpid(self._child, 0)
+            self._child = None
 
 
 @contextmanager
-def plotter(folder: Path) -> Iterator[Callable[[], bool]]:
-    """Gives a function to call once the result is in `folder`. It returns whether the plots were drawn."""
-    child = None
+def plotter(folder: Path) -> Iterator[Plotter]:
+    """Start the process that will draw the result in `folder`, if that is safe, and end it with the block."""
+    handle = Plotter()
     with ExitStack() as stack:
         with suppress(OSError):
             if _may_fork():
-                reading, writing = os.pipe()
-                stack.callback(os.close, reading)
-                stack.callback(os.close, writing)
-                if (child := os.fork()) == 0:
-                    os.close(writing)
-                    _serve(reading, folder)
+                reading_end, writing_end = os.pipe()
+                stack.callback(os.close, reading_end)
+                stack.callback(os.close, writing_end)
+                child = os.fork()
+                if child == 0:
+                    os.close(writing_end)
+                    _serve(reading_end, folder)
+                handle = Plotter(child, writing_end)
+                stack.callback(handle.kill)
+        yield handle
 
-        def draw() -> bool:
-            nonlocal child
-            if child is None:
-                return False
-            os.write(writing, b"d")
-            status, child = os.waitpid(child, 0)[1], None
-            return status == 0
 
-        try:
-            yield draw
-        finally:
-            if child is not None:
-                os.kill(child, signal.SIGKILL)
-                os.waitpid(child, 0)
+def _may_fork() -> bool:
+    """Return whether a fork is safe, and has a core to run on. It is tried only on Linux."""
+    threads = Path("/proc/self/task")
+    if not threads.is_dir() or len(list(threads.iterdir())) > 1:  # a child would inherit other threads' locks
+        return False
+    if signal.getsignal(signal.SIGCHLD) != signal.SIG_DFL:  # the child's status could not be waited for
+        return False
+    if "mpi4py.MPI" in sys.modules:  # MPI forbids it
+        return False
+    return len(os.sched_getaffinity(0)) > 1
+
+
+def _serve(pipe: int, folder: Path) -> NoReturn:
+    """Wait in the child for the order, and draw. The exit status is 0 only if all the plots were written.
+
+    The child ends in silence if the pipe is closed first, as it is when the parent is killed.
+    """
+    status = 1
+    try:
+        importlib.import_module("pdd.results.plots")
+        importlib.import_module("pdd.results.files.hdf5")
+        ordered = os.read(pipe, 1)
+        if ordered and (folder / names.RESULT).stat().st_size <= _LARGEST_RESULT_BYTES:
+            figures = list(load(folder).plot().items())
+            twin = os.fork()  # each of the two processes saves every other figure
+            own_figures = figures[1::2] if twin == 0 else figures[::2]
+            for name, figure in own_figures:
+                save_figure(name, figure, folder)
+            if twin == 0 or os.waitpid(twin, 0)[1] == 0:
+                status = 0
+    finally:
+        os._exit(status)

@@ -4,6 +4,7 @@ RESULT = "result.h5"
 SUMMARY = "summary.json"
 FIELD = "solution.vtu"
 FIELD_INDEX = "solution.pvtu"  # takes the place of FIELD when the field is in parts
+ATTEMPTS = "checkpoint.attempts.json"  # counts the attempts in a row that made no progress
 
 # Every figure that any kind of result can have.
 _FIGURES = (
