@@ -15,7 +15,8 @@ if __name__ == "__main__":
         batches[0] += 1
         merge(*arguments)
 
-    with mock.patch.object(pool, "_FULL_TIME", 0), mock.patch.object(LevelStatistics, "_merge", counting):
+    only_dealing = pool._Dealing(most_ranks_to_share=0)
+    with mock.patch.object(pool, "_DEALING", only_dealing), mock.patch.object(LevelStatistics, "_merge", counting):
         summary = pdd.solve("european", overrides={"tolerance": 4e-4}).summary
     if batches[0]:
         print(json.dumps({**summary, "batches": batches[0]}))

@@ -10,58 +10,70 @@ from solvers.kernels.sums import central_sums, merge_sums
 
 KERNELS = (central_sums, merge_sums)
 
+# The rows of the table, in the order of those kernels and of the stored checkpoints.
+_ROWS = 5
+_COUNT, _MEAN, _SQUARES, _CUBES, _FOURTH_POWERS = range(_ROWS)
+
 
 @dataclass(frozen=True)
 class Moments:
-    """The count, the mean, and the central sums of orders 2 to 4, along the first axis of `table`.
+    """The first four moments of an array of sets of samples.
 
-    Central sums keep their accuracy when the mean is far larger than the spread. Merging rounds, so callers merge in a
-    fixed order.
+    For each set the `table`, (5, ...), holds along its first axis the count n, the mean m, and the central sums
+    S_k = sum (x - m)^k for k = 2, 3, 4. Central sums keep their accuracy when the mean is far larger than the spread.
+    Merging rounds, so callers merge in a fixed order.
     """
 
     table: Floats
 
     @classmethod
     def empty(cls, *shape: int) -> "Moments":
-        return cls(np.zeros((5, *shape)))
+        return cls(np.zeros((_ROWS, *shape)))
 
     @classmethod
     def of(cls, samples: Floats, counts: Integers) -> "Moments":
-        """Of each run of `counts` samples: (runs,) from (n,), or (runs, quantities) from (quantities, n)."""
+        """Return the moments of consecutive sets of samples, whose sizes are `counts`.
+
+        Samples of shape (n,) give moments of shape (sets,), and (quantities, n) give (sets, quantities).
+        """
         table = central_sums(np.ascontiguousarray(np.atleast_2d(samples)), counts)
-        return cls(table.reshape(5, len(counts), *samples.shape[:-1]))
+        return cls(table.reshape(_ROWS, len(counts), *samples.shape[:-1]))
 
     def __getitem__(self, index: Any) -> "Moments":
+        """Select sets, as NumPy would from an array of them."""
         return Moments(self.table[(slice(None), *np.index_exp[index])])
 
     def absorb(self, other: "Moments", places: Integers | slice = slice(None)) -> None:
-        """Merge `other` into the rows at the distinct `places`."""
+        """Add the samples of `other`, in place, to the sets at the distinct `places` along the first axis."""
         merged = np.ascontiguousarray(self.table[:, places])
-        merge_sums(merged.reshape(5, -1), np.ascontiguousarray(other.table).reshape(5, -1))
+        merge_sums(merged.reshape(_ROWS, -1), np.ascontiguousarray(other.table).reshape(_ROWS, -1))
         self.table[:, places] = merged
 
     @property
     def count(self) -> Integers:
-        return self.table[0].astype(np.int64)
+        return self.table[_COUNT].astype(np.int64)
 
     @property
     def mean(self) -> Floats:
-        return self.table[1]
+        return self.table[_MEAN]
 
     @property
     def squares(self) -> Floats:
-        return self.table[2]
+        """S_2, the sum of the squared distances from the mean."""
+        return self.table[_SQUARES]
 
     @property
     def variance(self) -> Floats:
+        """The unbiased sample variance S_2 / (n - 1). It is zero for fewer than two samples."""
         return self.squares / np.maximum(self.count - 1, 1)
 
     @property
     def standard_error(self) -> Floats:
+        """The standard error of the mean, sqrt(variance / n)."""
         return np.sqrt(self.variance / np.maximum(self.count, 1))
 
     @property
     def kurtosis(self) -> Floats:
-        """Zero where nothing varies."""
+        """n S_4 / S_2^2, which is 3 for a normal law. It is zero where nothing varies."""
         squares = np.where(self.squares > 0, self.squares, 1)
-        return self.count * (self.table[4] / squares) / squares
+        return self.count * (self.table[_FOURTH_POWERS] / squares) / squares

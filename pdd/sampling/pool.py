@@ -1,11 +1,14 @@
-"""Rank 0 runs a driver, as plain serial code, and has every rank's worker, its own included, do the work.
+"""The pool through which a driver gives work to the ranks.
 
-An order goes to all by MPI's broadcast, and the replies are combined on their way up a tree, so neither costs rank 0
-more than the logarithm of the ranks. An exception in a worker travels to rank 0 as a reply, and from there to all.
+The *driver* is plain serial code that runs on rank 0. Every rank, rank 0 included, has a *worker*: any object, whose
+methods the driver calls through the pool. An *order* is one such call. An order for all ranks goes out by MPI's
+broadcast, and the replies are combined on their way up a tree, so neither costs rank 0 more than the logarithm of the
+ranks. An exception in a worker travels to rank 0 as a reply, and from there to all.
 """
 
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain, islice, tee
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
@@ -20,23 +23,39 @@ Task = TypeVar("Task")
 Value = TypeVar("Value")
 Arguments = ParamSpec("Arguments")
 
-_QUEUED = 3  # tasks at each other rank, so that none runs dry while rank 0 is busy
-_LEAD = 16  # times the ranks: how far results may run ahead of the one that is due, which bounds memory
-_FULL_TIME = 64  # ranks, beyond which rank 0 only hands tasks out
+
+@dataclass(frozen=True)
+class _Dealing:
+    """How `WorkerPool.map` deals out tasks. None of this affects a result, and the values were chosen by trial."""
+
+    # Each other rank holds this many tasks, so that none runs dry while rank 0 is busy with its own.
+    tasks_queued: int = 3
+    # Results may run this many tasks for each rank ahead of the one that is due. That bounds the memory for them.
+    lead_per_rank: int = 16
+    # With more ranks than this, rank 0 only deals, and takes no tasks itself.
+    most_ranks_to_share: int = 64
+
+
+_DEALING = _Dealing()
 
 
 def joined(lists: list[list[Value]]) -> list[Value]:
+    """Combine lists by joining them end to end."""
     return list(chain.from_iterable(lists))
 
 
 def added(values: list[Any]) -> Any:
-    """Of integers, or arrays of them. A sum of reals would depend on the ranks."""
+    """Combine integers, or arrays of them, by their sum. The bits of a sum of reals would depend on the ranks."""
     return sum(values)
 
 
 def largest(values: list[Any]) -> Any:
-    """Of numbers, or of each entry of arrays. NaN outranks all."""
+    """Combine numbers by their maximum, and arrays by that of each entry. NaN outranks all."""
     return np.max(values, axis=0)
+
+
+def _nothing(_: list[Any]) -> None:
+    return None
 
 
 def _in_a_list(worker: Any, method: Callable[..., Any], *arguments: Any) -> list[Any]:
@@ -44,36 +63,44 @@ def _in_a_list(worker: Any, method: Callable[..., Any], *arguments: Any) -> list
 
 
 def _for_each(worker: Any, method: Callable[..., Any], tasks: list[Any]) -> list[Any]:
-    return [method(worker, each) for each in tasks]
-
-
-def _nothing(_: list[Any]) -> None:
-    return None
+    return [method(worker, task) for task in tasks]
 
 
 class WorkerPool(Generic[Worker]):
-    """The driver's handle on the workers. Methods are passed unbound, as `Worker.method`.
+    """The driver's handle on the workers.
 
-    Workers may exchange mail in a method that all of them run.
+    Methods are passed unbound, as `Worker.method`, and their arguments by position. Any function of a worker will do,
+    if it can be pickled. Workers may exchange mail within a method that all of them run.
+
+    Attributes:
+        journal: Keeps the run's checkpoints, if it has any. Through it any order may raise `Stopped`.
+        size: The number of ranks.
+        clock: Measures the critical path up to rank 0's present.
     """
 
     def __init__(self, server: RankServer, journal: Journal | None) -> None:
         self.journal = journal
-        self._signalled: str | None = None
-        self._server, self._transport, self._mailbox = server, server.transport, server.mailbox
-        self.size, self.clock = self._transport.size, self._transport.clock
-        self._awaited = 0
-        self._sent_by_all: Sequence[int] = 0, 0
+        self.size = server.transport.size
+        self.clock = server.transport.clock
+        self._server = server
+        self._transport = server.transport
+        self._mailbox = server.mailbox
+        self._signalled: str | None = None  # the name of a signal that any rank has reported
+        self._replies_awaited = 0  # to orders for single ranks
+        self._traffic_of_all = [0, 0]  # messages and bytes
 
     @property
     def serial_seconds(self) -> float:
         """Rank 0's processor time so far outside its worker's methods: the set-up, the driver, and its messages."""
-        return self.clock.own() - self._server.working
+        return self.clock.own() - self._server.working_seconds
 
     @property
     def traffic(self) -> dict[str, list[int]]:
-        """Messages and bytes so far: from rank 0, and from all ranks."""
-        return {"rank_0": list(self._transport.sent), "all": list(self._sent_by_all)}
+        """The numbers of messages and of bytes sent: by rank 0 so far, and by all up to the last order for all."""
+        return {
+            "rank_0": [self._transport.messages_sent, self._transport.bytes_sent],
+            "all": list(self._traffic_of_all),
+        }
 
     def reduce(
         self,
@@ -82,13 +109,18 @@ class WorkerPool(Generic[Worker]):
         *args: Arguments.args,
         **_: Arguments.kwargs,
     ) -> Value:
-        """Call `method` once on every rank. `combine` makes one value of those of a run of ranks, in their order. It
-        gets its own results too, and must not depend on how the runs are cut."""
-        self._drain()
-        self._check()
-        self._transport.broadcast(order := Order(method, args, combine))
+        """Call `method` once on every rank, and return the combination of the values.
+
+        `combine` makes one value from the values of consecutive ranks, given in their order. It is applied to its own
+        results too, so it must be associative.
+        """
+        self._collect_replies()
+        self._check_journal()
+        order = Order(method, args, combine)
+        self._transport.broadcast(order)
         reply = self._server.execute_together(order)
-        self._signalled, self._sent_by_all = reply.signalled, reply.sent
+        self._signalled = reply.signalled
+        self._traffic_of_all = [reply.messages_sent, reply.bytes_sent]
         value: Value = reply.unwrap()
         return value
 
@@ -101,75 +133,110 @@ class WorkerPool(Generic[Worker]):
     def each(
         self, method: Callable[Concatenate[Worker, Arguments], Value], *args: Arguments.args, **_: Arguments.kwargs
     ) -> list[Value]:
-        """Call `method` once on every rank. The results are in order of rank."""
+        """Call `method` once on every rank, and return the values in order of rank."""
         return self.reduce(joined, _in_a_list, method, *args)
 
     def own(self, method: Callable[[Worker], Value]) -> Value:
-        """Call `method` on rank 0's worker alone. Its value need not be fit to travel."""
+        """Call `method` on rank 0's worker alone. Its value is not pickled."""
         value: Value = self._server.execute(Order(method, ())).unwrap()
         return value
 
     def at(self, ranks: Sequence[int], method: Callable[[Worker, Task], Value], tasks: Sequence[Task]) -> list[Value]:
-        """Run each task on the rank given for it. The results are in the order of the tasks."""
-        self._drain()
-        self._check()
-        shares = defaultdict(list)
+        """Call `method` for each task on the rank given for it, and return the values in the order of the tasks."""
+        self._collect_replies()
+        self._check_journal()
+        tasks_by_rank = defaultdict(list)
         for rank, task in zip(ranks, tasks, strict=True):
-            shares[rank].append(task)
-        for rank in shares.keys() - {0}:
-            self._send(rank, Order(_for_each, (method, shares[rank])))
-        replies = {0: self._server.execute(Order(_for_each, (method, shares[0]))), **self._drain()}
-        results = {rank: iter(replies[rank].unwrap()) for rank in sorted(replies)}
-        return [next(results[rank]) for rank in ranks]
+            tasks_by_rank[rank].append(task)
+        for rank in tasks_by_rank.keys() - {0}:
+            self._send(rank, Order(_for_each, (method, tasks_by_rank[rank])))
+        replies = {0: self._server.execute(Order(_for_each, (method, tasks_by_rank[0])))}
+        replies.update(self._collect_replies())
+        values_by_rank = {rank: iter(replies[rank].unwrap()) for rank in sorted(replies)}
+        return [next(values_by_rank[rank]) for rank in ranks]
 
     def map(self, method: Callable[[Worker, Task], Value], tasks: Iterable[Task]) -> Iterator[Value]:
-        """Run each task on whichever rank is free. The results come in the order of the tasks."""
-        self._drain()
-        waiting, queues, done = iter(tasks), defaultdict[int, deque[int]](deque), dict[int, Reply]()
-        free = deque([*range(1, self.size)] * _QUEUED)  # a rank for each task that it may still be given
-        # On a crowded host rank 0 would else take far more than its share, while the others nap.
-        crowded, given, due, taken = self._transport.crowded, 0, 0, 0
+        """Call `method` for each task on whichever rank is free, and yield the values in the order of the tasks."""
+        self._collect_replies()
+        undealt = iter(tasks)
+        # Tasks are numbered from 0 as they are dealt.
+        dealt_count = 0
+        own_count = 0  # the tasks that rank 0 took itself
+        due = 0  # the task whose value is yielded next
+        queued = defaultdict[int, deque[int]](deque)  # the tasks that each other rank holds, oldest first
+        free_places = deque(list(range(1, self.size)) * _DEALING.tasks_queued)  # a rank for each place in its queue
+        finished: dict[int, Reply] = {}
 
-        def take() -> Order | None:
-            nonlocal given
-            for task in waiting if given < due + _LEAD * self.size else ():
-                given += 1
-                return Order(method, (task,))
-            return None
+        def deal() -> Order | None:
+            """Return the order for the next task, unless there is none or it would run too far ahead."""
+            nonlocal dealt_count
+            if dealt_count >= due + _DEALING.lead_per_rank * self.size:
+                return None
+            try:
+                task = next(undealt)
+            except StopIteration:
+                return None
+            dealt_count += 1
+            return Order(method, (task,))
 
         while True:
-            self._check()
-            works = self.size <= _FULL_TIME and (taken * self.size <= given or not crowded)
-            own, number = take() if works else None, given - 1
-            while free and (order := take()):
-                self._send(rank := free.popleft(), order)
-                queues[rank].append(given - 1)
-            if own:
-                done[number], taken = self._server.execute(own), taken + 1
-            elif due == given:
+            self._check_journal()
+            own_number = dealt_count
+            own_order = deal() if self._may_take_a_task(own_count, dealt_count) else None
+            while free_places:
+                number = dealt_count
+                order = deal()
+                if order is None:
+                    break
+                rank = free_places.popleft()
+                self._send(rank, order)
+                queued[rank].append(number)
+
+            if own_order is not None:
+                finished[own_number] = self._server.execute(own_order)
+                own_count += 1
+            elif due == dealt_count:
                 return
-            idle = not own and due not in done
-            while idle or self._mailbox.has_direct():
-                (rank, reply), idle = self._receive(), False
-                done[queues[rank].popleft()] = reply
-                free.append(rank)
-            while due in done:
+
+            must_wait = own_order is None and due not in finished
+            while must_wait or self._mailbox.has_direct():
+                rank, reply = self._receive()
+                finished[queued[rank].popleft()] = reply
+                free_places.append(rank)
+                must_wait = False
+
+            while due in finished:
+                reply = finished.pop(due)
                 due += 1
-                yield done.pop(due - 1).unwrap()
+                yield reply.unwrap()
+
+    def _may_take_a_task(self, own_count: int, dealt_count: int) -> bool:
+        """Return whether rank 0 may do a task itself, when it has done `own_count` of those dealt so far."""
+        if self.size > _DEALING.most_ranks_to_share:
+            return False
+        if self._transport.crowded:  # it would take far more than its share, while the others nap
+            return own_count * self.size <= dealt_count
+        return True
 
     def resumable(
         self, state: Sequence[Floats], request: Sequence[Any], items: Iterable[Task], added: Sequence[Floats] = ()
     ) -> Iterator[Task]:
-        """The items of a loop, less those that a checkpoint has done. All sampling comes this way, or through `fold`.
+        """Yield the items of a loop, less those that a checkpoint has done. All sampling comes this way or by `fold`.
 
-        The loop's whole effect must be on the arrays of `state`, in place, after an item's last call to the pool.
-        The arrays of `request` tell this loop from another: they are whatever its items follow from.
-        `added` is more state, which the checkpoints of earlier releases lack; those leave it as it is.
+        Args:
+            state: Arrays that hold the loop's whole effect. The loop must change them in place, and only after an
+                item's last call to the pool. On resuming they are filled from the checkpoint.
+            request: Arrays that tell this loop from another: whatever its items follow from.
+            items: All the items, from the first.
+            added: More state, which the checkpoints of earlier releases lack. Those leave it as it is.
         """
-        for item in self._left(state, request, items, added):
+        remaining, journal = self._begin_loop(state, request, items, added)
+        for item in remaining:
             yield item
-            self._advance()
-        self._end()
+            if journal is not None:
+                journal.advance()
+        if journal is not None:
+            journal.end()
 
     def fold(
         self,
@@ -179,51 +246,54 @@ class WorkerPool(Generic[Worker]):
         tasks: Iterable[Task],
         merge: Callable[[Task, Value], None],
     ) -> None:
-        """A resumable `map`, which gives each result to `merge` in the order of the tasks."""
-        mine, theirs = tee(self._left(state, request, tasks))
-        for value, task in zip(self.map(method, theirs), mine, strict=True):
+        """Run a resumable `map`, and call `merge(task, value)` in the order of the tasks.
+
+        `state` and `request` are as for `resumable`. Only `merge` may change the state.
+        """
+        remaining, journal = self._begin_loop(state, request, tasks)
+        to_merge, to_run = tee(remaining)
+        for value, task in zip(self.map(method, to_run), to_merge, strict=True):
             merge(task, value)
-            self._advance()
-        self._end()
+            if journal is not None:
+                journal.advance()
+        if journal is not None:
+            journal.end()
 
-    def _left(
+    def _begin_loop(
         self, state: Sequence[Floats], request: Sequence[Any], items: Iterable[Task], added: Sequence[Floats] = ()
-    ) -> Iterable[Task]:
+    ) -> tuple[Iterable[Task], Journal | None]:
+        """Return the items that remain to be done, and the journal to record them in, if they are to be recorded."""
         if self.journal is None:
-            return items
-        self._recording = self.journal.begin(state, request, added)
-        return islice(items, self.journal.done, None) if self._recording else ()
-
-    def _advance(self) -> None:
-        if self.journal:
-            self.journal.advance()
-
-    def _end(self) -> None:
-        if self.journal and self._recording:
-            self.journal.end()
-
-    def _check(self) -> None:
-        if self.journal:
-            self.journal.check(self._signalled)
-
-    def _send(self, rank: int, order: Order) -> None:
-        self._mailbox.send_direct(rank, order)
-        self._awaited += 1
-
-    def _receive(self) -> tuple[int, Reply]:
-        rank, reply = self._mailbox.receive_direct()
-        self._awaited, self._signalled = self._awaited - 1, self._signalled or reply.signalled
-        return rank, reply
-
-    def _drain(self) -> dict[int, Reply]:
-        """Wait for every reply that is due, those of an abandoned `map` included."""
-        return dict(self._receive() for _ in range(self._awaited))
+            return items, None
+        if not self.journal.begin(state, request, added):
+            return (), None
+        return islice(items, self.journal.done, None), self.journal
 
     def lead(self, driver: Callable[["WorkerPool[Worker]"], Any]) -> Reply:
+        """Run the driver, and broadcast its value or its error, which releases the other ranks. Return that too."""
         try:
             outcome = Reply(driver(self))
         except (Exception, SystemExit) as error:
             outcome = Reply(error=portable(error, self._transport))
-        self._drain()
+        self._collect_replies()
         self._transport.broadcast(outcome)
         return outcome
+
+    def _check_journal(self) -> None:
+        if self.journal is not None:
+            self.journal.check(self._signalled)
+
+    def _send(self, rank: int, order: Order) -> None:
+        self._mailbox.send_direct(rank, order)
+        self._replies_awaited += 1
+
+    def _receive(self) -> tuple[int, Reply]:
+        """Wait for the next reply to an order for a single rank, and return that rank and the reply."""
+        rank, reply = self._mailbox.receive_direct()
+        self._replies_awaited -= 1
+        self._signalled = self._signalled or reply.signalled
+        return rank, reply
+
+    def _collect_replies(self) -> dict[int, Reply]:
+        """Wait for every reply that is due, those of an abandoned `map` included. Return each rank's last."""
+        return dict(self._receive() for _ in range(self._replies_awaited))

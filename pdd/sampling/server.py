@@ -1,4 +1,4 @@
-"""One rank's worker, and how it carries out the orders of rank 0."""
+"""One rank's side of the pool: it holds the rank's worker, and carries out the orders of rank 0 on it."""
 
 import pickle
 import traceback
@@ -10,13 +10,15 @@ from pdd.sampling import signals
 from pdd.sampling.ranks.mail import Abandoned, Mailbox
 from pdd.sampling.ranks.transport import Message, Transport
 
-_NOT_MADE = object()
+_NOT_MADE = object()  # stands for the worker until it is made; None is a valid worker
 
 
 @dataclass(frozen=True)
 class Order:
-    """Call `method` on the worker, with these `arguments`. If every rank does, `combine` makes one value of those of
-    a run of ranks."""
+    """An order to call `method(worker, *arguments)`.
+
+    If it is for all ranks, `combine` makes one value from the values of consecutive ranks.
+    """
 
     method: Callable[..., Any]
     arguments: tuple[Any, ...]
@@ -25,24 +27,30 @@ class Order:
 
 @dataclass(frozen=True)
 class Reply:
-    """Of one rank, or of a run of ranks. `sent` are their messages and bytes so far."""
+    """The value or the error of an order, from one rank or from several together.
+
+    It also reports the name of any signal that those ranks have caught, and all that they have sent so far.
+    """
 
     value: Any = None
     error: BaseException | None = None
     signalled: str | None = None
-    sent: tuple[int, ...] = (0, 0)
+    messages_sent: int = 0
+    bytes_sent: int = 0
 
     def unwrap(self) -> Any:
+        """Return the value, or raise the error."""
         if self.error is not None:
             raise self.error
         return self.value
 
 
 def portable(error: BaseException, transport: Transport) -> BaseException:
-    """The error with its traceback as a note, in a form that survives the trip to another rank."""
+    """Return the error in a form that survives the trip to another rank, with its traceback as a note."""
     if transport.size == 1:
         return error
-    if not any(note.startswith("On rank") for note in getattr(error, "__notes__", ())):
+    has_travelled = any(note.startswith("On rank") for note in getattr(error, "__notes__", ()))
+    if not has_travelled:
         error.add_note(f"On rank {transport.rank}:\n" + "".join(traceback.format_tb(error.__traceback__)))
     try:
         pickle.loads(pickle.dumps(error))
@@ -52,54 +60,77 @@ def portable(error: BaseException, transport: Transport) -> BaseException:
 
 
 class RankServer:
-    """The worker is made when it is first needed. `working` is the processor time that its methods have taken."""
+    """Carries out orders on one rank's worker, which it makes with `make_worker(mailbox)` at the first order.
+
+    Attributes:
+        working_seconds: The processor time that the worker's methods have taken.
+    """
 
     def __init__(self, transport: Transport, make_worker: Callable[[Mailbox], Any]) -> None:
-        self.transport, self.mailbox, self._make_worker = transport, Mailbox(transport), make_worker
+        self.transport = transport
+        self.mailbox = Mailbox(transport)
+        self.working_seconds = 0.0
+        self._make_worker = make_worker
         self._worker: Any = _NOT_MADE
-        self.working = 0.0
 
     def execute(self, order: Order) -> Reply:
+        """Carry out an order on this rank. An error is returned in the reply, and not raised."""
+        transport = self.transport
         try:
             if self._worker is _NOT_MADE:
                 self._worker = self._make_worker(self.mailbox)
-            begun = self.transport.clock.own()
+            begun = transport.clock.own()
             value = order.method(self._worker, *order.arguments)
-            self.working += self.transport.clock.own() - begun
+            self.working_seconds += transport.clock.own() - begun
         except (Exception, SystemExit, Abandoned) as error:
-            return Reply(error=portable(error, self.transport))
-        return Reply(value, None, signals.received(), tuple(self.transport.sent))
+            return Reply(error=portable(error, transport))
+        return Reply(
+            value, signalled=signals.received(), messages_sent=transport.messages_sent, bytes_sent=transport.bytes_sent
+        )
 
     def execute_together(self, order: Order) -> Reply:
-        """On every rank. Returns the reply of this rank's branch of the tree, which its parent gets too."""
+        """Carry out an order that every rank has.
+
+        Return the combined reply of this rank and all below it in the tree, which is also sent to its parent.
+        """
         mailbox = self.mailbox
         mailbox.next_order()
-        if (reply := self.execute(order)).error is not None:
+        reply = self.execute(order)
+        if reply.error is not None:
             mailbox.fail()
         if mailbox.children:
-            reply = self._combined(order, [reply, *(mailbox.receive(each, "reply", True) for each in mailbox.children)])
+            from_children = [mailbox.receive(child, "reply", in_any_case=True) for child in mailbox.children]
+            reply = _combined(order, [reply, *from_children])
         if mailbox.parent is not None:
             mailbox.send(mailbox.parent, "reply", reply)
         return reply
 
-    def _combined(self, order: Order, replies: list[Reply]) -> Reply:
-        """Of errors, the first that is a cause and not an effect."""
-        if errors := [each.error for each in replies if each.error is not None]:
-            return Reply(error=min(errors, key=lambda each: isinstance(each, Abandoned)))
-        assert order.combine is not None
-        signalled = next(filter(None, (each.signalled for each in replies)), None)
-        sent = tuple(map(sum, zip(*(each.sent for each in replies), strict=True)))
-        return Reply(order.combine([each.value for each in replies]), None, signalled, sent)
-
     def serve(self) -> Reply:
-        """On the other ranks, until rank 0 broadcasts the outcome."""
-        transport, mailbox = self.transport, self.mailbox
+        """Carry out orders on a rank other than 0, until rank 0 broadcasts the driver's outcome. Return that."""
+        transport = self.transport
+        mailbox = self.mailbox
         while True:
-            found = transport.wait(lambda: mailbox.has_direct() or transport.heard())
-            if not isinstance(found, Message):
-                mailbox.send_direct(0, self.execute(mailbox.receive_direct()[1]))
-                continue
-            transport.clock.follow(found.sent, found.cost)
-            if isinstance(found.value, Reply):
-                return found.value
-            self.execute_together(found.value)
+            arrival = transport.wait(lambda: mailbox.has_direct() or transport.heard())
+            if isinstance(arrival, Message):  # a broadcast
+                transport.clock.follow(arrival.sent, arrival.cost)
+                if isinstance(arrival.value, Reply):
+                    return arrival.value
+                self.execute_together(arrival.value)
+            else:
+                _, order = mailbox.receive_direct()
+                mailbox.send_direct(0, self.execute(order))
+
+
+def _combined(order: Order, replies: list[Reply]) -> Reply:
+    """Make one reply from those of consecutive ranks. Among errors, the first that is a cause and no effect wins."""
+    errors = [reply.error for reply in replies if reply.error is not None]
+    if errors:
+        causes = [error for error in errors if not isinstance(error, Abandoned)]
+        return Reply(error=causes[0] if causes else errors[0])
+    assert order.combine is not None
+    return Reply(
+        order.combine([reply.value for reply in replies]),
+        signalled=next((reply.signalled for reply in replies if reply.signalled), None),
+        messages_sent=sum(reply.messages_sent for reply in replies),
+        bytes_sent=sum(reply.bytes_sent for reply in replies),
+    )

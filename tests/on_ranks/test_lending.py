@@ -13,7 +13,7 @@ def test_a_nap_that_is_over_before_it_begins_does_not_last_for_ever(monkeypatch)
 
     comm = MPI.COMM_WORLD
     for nanoseconds in (1, 100, 300, 1000):
-        monkeypatch.setattr(lending, "_NAPS", (nanoseconds * 1e-9,) * 2)
+        monkeypatch.setattr(lending, "_NAPS", lending._Naps(shortest=nanoseconds * 1e-9, longest=nanoseconds * 1e-9))
         loan = lending.Loan(comm, lambda question: (comm.rank, question))
         following = (comm.rank + 1) % comm.size
         for question in range(20):

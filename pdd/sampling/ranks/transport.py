@@ -1,4 +1,10 @@
-"""Messages between ranks. Waiting sleeps: MPI's own calls spin, and starve the busy ranks of a full machine."""
+"""Python objects as messages between ranks, on MPI's non-blocking calls.
+
+A message is pickled. A short one travels as a single *head*. For a long one the head only announces the *bulk* that
+follows: the pickle, and then its large arrays, which are sent from their own memory without a copy.
+
+Waiting sleeps here, since MPI's own blocking calls spin, and would starve the busy ranks of a full machine.
+"""
 
 import functools
 import os
@@ -7,7 +13,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -17,23 +23,45 @@ from pdd.sampling.ranks.world import ranks_for_each_core
 Method = TypeVar("Method", bound=Callable[..., Any])
 Found = TypeVar("Found")
 
-# Until then it only yields its core. Most replies come this soon, and a rank that wakes late puts the next to sleep.
-_EAGER_SECONDS = 4e-3
-_SHORTEST_NAP, _LONGEST_NAP = 5e-5, 1e-3  # times the ranks for each core
-_HEAD, _BULK = 1, 2  # tags
-_HEAD_BYTES = 4096  # of a broadcast; a longer one takes a second
-_IN_PLACE = 2**16  # bytes, from which an array travels from its own memory, beside the pickle
-_PIECE = 2**30  # bytes in one call of MPI, whose counts have 31 bits
-_UNTESTED_SENDS = 64
-_losses: list[int] = []  # the ranks that there were before each
+_HEAD_TAG = 1
+_BULK_TAG = 2
+_PICKLE_PROTOCOL = 5  # the first that can leave buffers out of the pickle
+_MOST_BYTES_IN_A_CALL = 2**30  # MPI's counts have 31 bits
+_HEAD_BYTES_PER_BUFFER = 16  # a pickled size takes at most 10 bytes, and the rest leaves room for the framing
+
+
+@dataclass(frozen=True)
+class _Tuning:
+    """None of this affects a result, and the values were chosen by trial. Times are in seconds."""
+
+    # For this long a waiting rank only yields its core. Most replies come that soon, and a rank that wakes late puts
+    # the next one to sleep.
+    eager_wait: float = 4e-3
+    # After that it naps, for the shortest nap plus a share of the time that it has waited, up to the longest nap. That
+    # is multiplied by the ranks for each core, as each waking takes the core and its caches from a rank that has work.
+    shortest_nap: float = 5e-5
+    nap_share: float = 1 / 50
+    longest_nap: float = 1e-3
+    # With more ranks for each core than this, a host is crowded, and a waiting rank naps from the start.
+    crowding: float = 2
+    # The head of a broadcast has a fixed size, as the other ranks post its receive before they know what comes.
+    broadcast_head_bytes: int = 4096
+    # An array of this size travels as bulk, and so does a pickle that is longer.
+    bulk_bytes: int = 2**16
+    # Finished sends are looked for, and their buffers freed, whenever so many more have gathered.
+    sends_between_tests: int = 64
+
+
+_TUNING = _Tuning()
+_any_rank_lost = False
 
 
 class RankLost(BaseException):
     """Another rank has died, and the MPI library lets the rest live. No driver or worker should catch this."""
 
 
-def _surviving(method: Method) -> Method:
-    """Tell the death of a rank, as Open MPI's fault tolerance (ULFM) reports it, from other errors."""
+def _reporting_lost_ranks(method: Method) -> Method:
+    """Make a method raise `RankLost` in place of the errors by which Open MPI's fault tolerance reports a death."""
 
     @functools.wraps(method)
     def guarded(*arguments: Any) -> Any:
@@ -52,7 +80,10 @@ def _surviving(method: Method) -> Method:
 
 @dataclass(slots=True)
 class Message:
-    """It was `sent` at this time on the sender's clock, and took `cost` seconds to receive."""
+    """A `value` that has come from the rank `source`.
+
+    It was `sent` at this time on the sender's `PathClock`, and took `cost` seconds of processor time to receive.
+    """
 
     source: int
     value: Any
@@ -61,178 +92,237 @@ class Message:
 
 
 @dataclass(frozen=True)
-class _Bulk:
-    """Says that buffers of these sizes follow: a pickle, and then the arrays that it leaves out."""
+class _BulkFollows:
+    """A head which says that buffers of these sizes follow: a pickle, and then the arrays that it leaves out."""
 
     sizes: list[int]
 
 
-def _packed(value: object, longest: int) -> tuple[bytes, list[memoryview]]:
-    """A first message of no more than `longest` bytes, and the buffers that follow it."""
-    arrays: list[memoryview] = []
+class _Listening(NamedTuple):
+    """MPI's `request` for the next broadcast, and the buffer that will take its `head`."""
 
-    def in_band(buffer: pickle.PickleBuffer) -> bool:
-        arrays.extend([view] if (view := buffer.raw()).nbytes >= _IN_PLACE else [])
-        return view.nbytes < _IN_PLACE
+    request: Any
+    head: bytearray
 
-    data = pickle.dumps(value, 5, buffer_callback=in_band)
-    if not arrays and len(data) <= longest:
+
+def _pack(value: object, longest_head: int) -> tuple[bytes, list[memoryview]]:
+    """Return a value's head, of at most `longest_head` bytes, and the buffers of its bulk, if it needs any."""
+    large_arrays: list[memoryview] = []
+
+    def stays_in_pickle(buffer: pickle.PickleBuffer) -> bool:
+        view = buffer.raw()
+        if view.nbytes < _TUNING.bulk_bytes:
+            return True
+        large_arrays.append(view)
+        return False
+
+    data = pickle.dumps(value, _PICKLE_PROTOCOL, buffer_callback=stays_in_pickle)
+    if not large_arrays and len(data) <= longest_head:
         return data, []
-    if len(arrays) > longest // 16:
-        arrays, data = [], pickle.dumps(value, 5)
-    buffers = [memoryview(data), *arrays]
-    return pickle.dumps(_Bulk([each.nbytes for each in buffers])), buffers
+    if len(large_arrays) <= longest_head // _HEAD_BYTES_PER_BUFFER:
+        bulk = [memoryview(data), *large_arrays]
+    else:  # the head could not list them all, so they are copied into the pickle
+        bulk = [memoryview(pickle.dumps(value, _PICKLE_PROTOCOL))]
+    return pickle.dumps(_BulkFollows([buffer.nbytes for buffer in bulk])), bulk
 
 
-def _pieces(buffers: list[Any]) -> list[Any]:
-    return [each[start : start + _PIECE] for each in buffers for start in range(0, len(each), _PIECE)]
+def _segments(buffers: list[Any]) -> list[Any]:
+    """Cut buffers of bytes into views that are each short enough for one call of MPI."""
+    segments = []
+    for buffer in buffers:
+        for start in range(0, len(buffer), _MOST_BYTES_IN_A_CALL):
+            segments.append(buffer[start : start + _MOST_BYTES_IN_A_CALL])
+    return segments
 
 
 class Transport:
-    """A private copy of a communicator, so that our messages cannot meet the user's. Takes None for one process."""
+    """Sends and receives on a private copy of a communicator, so that our messages cannot meet the user's.
+
+    Args:
+        comm: An mpi4py communicator, or None for a single process. Make the transport on all its ranks together.
+
+    Attributes:
+        rank: This rank's number, among `size` ranks.
+        clock: Measures the critical path up to this rank's present.
+        crowded: Whether this host has several ranks for each core.
+        messages_sent: How many messages this rank has sent, of `bytes_sent` in all. A broadcast counts once.
+    """
 
     def __init__(self, comm: Any) -> None:
-        self._comm: Any = None if comm is None else comm.Dup()
-        self.rank: int = 0 if comm is None else comm.rank
-        self.size: int = 1 if comm is None else comm.size
-        self.clock, self._crowding = PathClock(), ranks_for_each_core()
-        self.crowded = self._crowding > 2
-        self.sent = [0, 0]  # messages and bytes
-        self._broken: list[object] = []
-        self._sending: list[Any] = []
-        self._listening: tuple[Any, bytearray] | None = None
+        self._comm: Any = None
+        self.rank: int = 0
+        self.size: int = 1
         if comm is not None:
             from mpi4py import MPI
 
-            self._anyone, self._status = MPI.ANY_SOURCE, MPI.Status()
+            self._comm = comm.Dup()
+            self.rank = comm.rank
+            self.size = comm.size
+            self._any_source = MPI.ANY_SOURCE
+            self._status = MPI.Status()
+        self.clock = PathClock()
+        self._ranks_per_core = ranks_for_each_core()
+        self.crowded = self._ranks_per_core > _TUNING.crowding
+        self.messages_sent = 0
+        self.bytes_sent = 0
+        self._open_sends: list[Any] = []
+        self._listening: _Listening | None = None
+        self._abandoned: list[object] = []  # what a lost rank left unfinished; MPI may still use its buffers
 
-    @_surviving
+    @_reporting_lost_ranks
     def send(self, rank: int, value: object) -> None:
-        """Returns at once. Large arrays in the `value` must not change afterwards."""
-        head, bulk = _packed((self.clock.now(), value), _IN_PLACE)
+        """Send a value to another rank, and return at once. Large arrays in it must not change afterwards."""
+        head, bulk = _pack((self.clock.now(), value), _TUNING.bulk_bytes)
         # A synchronous send ends only once it is received, which is how `close` knows that no message is under way.
-        self._sending.append(self._comm.Issend(head, rank, _HEAD))
-        self._sending += [self._comm.Isend(each, rank, _BULK) for each in _pieces(bulk)] if bulk else ()
-        self._count(head, bulk)
-        if len(self._sending) % _UNTESTED_SENDS == 0:
-            self._all_sent()
+        self._open_sends.append(self._comm.Issend(head, rank, _HEAD_TAG))
+        for segment in _segments(bulk):
+            self._open_sends.append(self._comm.Isend(segment, rank, _BULK_TAG))
+        self._count_sent(head, bulk)
+        if len(self._open_sends) % _TUNING.sends_between_tests == 0:
+            self._drop_finished_sends()
 
-    def _count(self, head: bytes, bulk: list[memoryview]) -> None:
-        self.sent[0] += 1
-        self.sent[1] += len(head) + sum(map(len, bulk))
-
-    @_surviving
+    @_reporting_lost_ranks
     def poll(self) -> Message | None:
-        """A message from any rank, if one has come. Call this while the clock is stopped, as in `wait`."""
+        """Return a message from any rank, if one has come. Call this while the clock is stopped, as in `wait`."""
         if self._comm is None:
             return None
-        begun, found = time.thread_time(), self._comm.Improbe(self._anyone, _HEAD, self._status)
-        if found is None:
+        begun = time.thread_time()
+        probed = self._comm.Improbe(self._any_source, _HEAD_TAG, self._status)
+        if probed is None:
             return None
-        source, head = self._status.source, bytearray(self._status.Get_count())
-        waited = self._complete(found.Irecv(head))
-        return self._unpacked(source, head, lambda each: self._comm.Irecv(each, source, _BULK), begun + waited)
+        source = self._status.source
+        head = bytearray(self._status.Get_count())
+        waited = self._complete(probed.Irecv(head))
+        return self._unpack(source, head, lambda segment: self._comm.Irecv(segment, source, _BULK_TAG), begun + waited)
 
-    def _unpacked(self, source: int, head: Any, receive: Callable[[Any], Any], begun: float) -> Message:
-        found = pickle.loads(head)
-        if isinstance(found, _Bulk):
-            buffers = [np.empty(size, np.uint8) for size in found.sizes]
-            for request in [receive(each) for each in _pieces(buffers)]:
+    @_reporting_lost_ranks
+    def broadcast(self, value: object) -> None:
+        """Send a value from rank 0 to all the others, which get it from `heard`."""
+        if self._comm is None:
+            return
+        head, bulk = _pack((self.clock.now(), value), _TUNING.broadcast_head_bytes)
+        for segment in (head.ljust(_TUNING.broadcast_head_bytes), *_segments(bulk)):
+            self._complete(self._comm.Ibcast(segment))
+        self._count_sent(head, bulk)
+
+    @_reporting_lost_ranks
+    def heard(self) -> Message | None:
+        """Return rank 0's next broadcast, if it has come."""
+        if self._listening is None:
+            head = bytearray(_TUNING.broadcast_head_bytes)
+            self._listening = _Listening(self._comm.Ibcast(head), head)
+        begun = time.thread_time()
+        request, head = self._listening
+        if not request.Test():
+            return None
+        self._listening = None
+        return self._unpack(0, head, self._comm.Ibcast, begun)
+
+    @_reporting_lost_ranks
+    def wait(self, ready: Callable[[], Found | None]) -> Found:
+        """Call `ready` until it returns something true, and return that. The clock stands still meanwhile."""
+        with self.clock.stopped():
+            start = time.perf_counter()
+            while True:
+                found = ready()
+                if found:
+                    return found
+                waited = time.perf_counter() - start
+                if waited < _TUNING.eager_wait and not self.crowded:
+                    self._drop_finished_sends()
+                    os.sched_yield()
+                else:
+                    nap = min(_TUNING.shortest_nap + _TUNING.nap_share * waited, _TUNING.longest_nap)
+                    time.sleep(nap * self._ranks_per_core)
+
+    @_reporting_lost_ranks
+    def barrier(self) -> Callable[[], bool]:
+        """Return at once, with a test of whether every rank has called this."""
+        test: Callable[[], bool] = self._comm.Ibarrier().Test
+        return test
+
+    def shrink(self) -> bool:
+        """Go on after `RankLost` with the survivors, renumbered. Return whether the former rank 0 is among them."""
+        self._abandon_communicator()
+        self._comm = self._comm.Shrink()
+        self._open_sends = []
+        self._listening = None
+        leader_lives = bool(self._comm.bcast(self.rank == 0))
+        self.rank = self._comm.rank
+        self.size = self._comm.size
+        return leader_lives
+
+    def close(self) -> None:
+        """Free the communicator, on every rank together. What an error has left under way is received and dropped."""
+        if self._comm is None:
+            return
+        try:
+            self.wait(lambda: not self.poll() and self._all_sent())
+            all_have_sent = self.barrier()
+            self.wait(lambda: not self.poll() and all_have_sent())
+        except RankLost:  # the job is done all the same
+            self._abandon_communicator()
+        else:
+            self._comm.Free()
+
+    def abort(self, status: int) -> None:
+        """End every rank at once, with this exit status."""
+        if self._comm is not None:
+            self._comm.Abort(status)
+
+    def _unpack(self, source: int, head: Any, receive: Callable[[Any], Any], begun: float) -> Message:
+        """Make a message from its head, and from any bulk, for whose segments `receive` gives MPI's requests.
+
+        The cost of the message is the processor time since `begun`, less that spent in waiting here.
+        """
+        content = pickle.loads(head)
+        if isinstance(content, _BulkFollows):
+            bulk = [np.empty(size, np.uint8) for size in content.sizes]
+            requests = [receive(segment) for segment in _segments(bulk)]
+            for request in requests:
                 begun += self._complete(request)
-            found = pickle.loads(buffers[0].data, buffers=buffers[1:])
-        return Message(source, found[1], found[0], time.thread_time() - begun)
+            data, *large_arrays = bulk
+            content = pickle.loads(data.data, buffers=large_arrays)
+        sent, value = content
+        return Message(source, value, sent, cost=time.thread_time() - begun)
 
     def _complete(self, request: Any) -> float:
-        """Returns the processor time that went into waiting."""
+        """Wait for one of MPI's requests, and return the processor time that went into waiting."""
         if request.Test():
             return 0.0
         begun = time.thread_time()
         self.wait(request.Test)
         return time.thread_time() - begun
 
-    @_surviving
-    def broadcast(self, value: object) -> None:
-        """From rank 0. The others get it from `heard`."""
-        if self._comm is not None:
-            head, bulk = _packed((self.clock.now(), value), _HEAD_BYTES)
-            for each in (head.ljust(_HEAD_BYTES), *_pieces(bulk)):
-                self._complete(self._comm.Ibcast(each))
-            self._count(head, bulk)
+    def _count_sent(self, head: bytes, bulk: list[memoryview]) -> None:
+        self.messages_sent += 1
+        self.bytes_sent += len(head) + sum(map(len, bulk))
 
-    @_surviving
-    def heard(self) -> Message | None:
-        """Rank 0's next broadcast, if it has come."""
-        if self._listening is None:
-            self._listening = self._comm.Ibcast(head := bytearray(_HEAD_BYTES)), head
-        begun, (request, head) = time.thread_time(), self._listening
-        if not request.Test():
-            return None
-        self._listening = None
-        return self._unpacked(0, head, self._comm.Ibcast, begun)
-
-    @_surviving
-    def wait(self, ready: Callable[[], Found | None]) -> Found:
-        """Until `ready` finds something. The clock stands still meanwhile."""
-        with self.clock.stopped():
-            start = time.perf_counter()
-            while not (found := ready()):
-                waited = time.perf_counter() - start
-                if waited < _EAGER_SECONDS and not self.crowded:
-                    self._all_sent()
-                    os.sched_yield()
-                else:  # each waking takes the core, and its caches, from a rank that has work
-                    time.sleep(min(waited / 50 + _SHORTEST_NAP, _LONGEST_NAP) * self._crowding)
-        return found
+    def _drop_finished_sends(self) -> None:
+        self._open_sends = [request for request in self._open_sends if not request.Test()]
 
     def _all_sent(self) -> bool:
-        self._sending = [each for each in self._sending if not each.Test()]
-        return not self._sending
+        self._drop_finished_sends()
+        return not self._open_sends
 
-    def shrink(self) -> bool:
-        """Go on with the survivors, renumbered. Returns whether rank 0 is among them."""
-        self._give_up()
-        self._comm, self._sending, self._listening = self._comm.Shrink(), [], None
-        leader_lives = bool(self._comm.bcast(self.rank == 0))
-        self.rank, self.size = self._comm.rank, self._comm.size
-        return leader_lives
-
-    def _give_up(self) -> None:
-        _losses.append(self.size)
-        self._broken.append((self._comm, self._sending, self._listening))  # MPI may still use their buffers
+    def _abandon_communicator(self) -> None:
+        """Record a loss, and make every other survivor's calls fail too."""
+        global _any_rank_lost
+        _any_rank_lost = True
+        self._abandoned.append((self._comm, self._open_sends, self._listening))
         self._comm.Revoke()
-
-    @_surviving
-    def barrier(self) -> Callable[[], bool]:
-        """Returns at once, with a test of whether every rank has called this."""
-        test: Callable[[], bool] = self._comm.Ibarrier().Test
-        return test
-
-    def close(self) -> None:
-        """Call on every rank. What an error has left under way is received and dropped."""
-        if self._comm is None:
-            return
-        try:
-            self.wait(lambda: not self.poll() and self._all_sent())
-            all_there = self.barrier()
-            self.wait(lambda: not self.poll() and all_there())
-        except RankLost:  # the job is done all the same
-            self._give_up()
-        else:
-            self._comm.Free()
-
-    def abort(self, status: int) -> None:
-        """End every rank at once."""
-        if self._comm is not None:
-            self._comm.Abort(status)
 
 
 def any_rank_lost() -> bool:
-    return bool(_losses)
+    """Return whether this process has outlived another rank."""
+    return _any_rank_lost
 
 
 def leave_if_broken(status: int) -> None:
-    """Call as the process ends. After a loss, Open MPI's MPI_Finalize can wait for the dead rank for ever."""
-    if _losses:
-        for stream in filter(None, (sys.__stdout__, sys.__stderr__)):
+    """End the process at once with this status if a rank was lost, for which MPI_Finalize could wait for ever."""
+    if not _any_rank_lost:
+        return
+    for stream in (sys.__stdout__, sys.__stderr__):
+        if stream is not None:
             stream.flush()
-        os._exit(status)
+    os._exit(status)
