@@ -25,6 +25,12 @@ class ServerError(SampleError):
 
 
 def suggest(word: str, known: Iterable[str], otherwise: str, form: str = "'{}'") -> str:
-    """Advice on a name that is not known: the one that was probably meant, if there is one."""
-    close = difflib.get_close_matches(word.lower(), list(known), n=1)
-    return f"did you mean {form.format(close[0])}?" if close and close[0] != word else otherwise
+    """Return advice on a `word` that is none of the `known` names.
+
+    If one of those was probably meant, the advice offers it, written by the format string `form`. If not, the advice is
+    `otherwise`.
+    """
+    closest = difflib.get_close_matches(word.lower(), list(known), n=1)
+    if not closest or closest[0] == word:
+        return otherwise
+    return f"did you mean {form.format(closest[0])}?"

@@ -1,10 +1,15 @@
-"""The default partition, the order of the elements, and the first mesh.
+"""The default partition into subdomains, the order of the elements, and the size of the first mesh, in the plane.
 
-All follow from the problem and the tolerance alone, so that the answer does not depend on the ranks.
+All follow from the problem and the tolerance alone, so that the answer does not depend on the ranks. The solution is
+thought of as a wave of one typical wavenumber, and the first mesh as a grid of *squares* of two triangles each.
+Whatever this picture misses is left to refinement.
+
+Lengths are local: the domain's bounding box starts at the origin, and its longer side is between 1 / 2 and 1.
 """
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,19 +19,65 @@ from solvers.geometry.partition import Partition
 from solvers.problems.equation import Equation
 from solvers.problems.layout import Layout
 
-ORDERS = (8, 10, 12, 14)  # the lowest is quickest at corners and layers, and the highest on many waves
-_SQUARES_ACROSS = 4  # of the mesh, in a default subdomain: fewer need more walks, and more a larger Schur complement
-_FEW_SQUARES = 36  # a mesh that needs more for its waves gets a higher order
-_PHASE_RATE, _MARGIN = 0.37, 8  # a wave of phase P across a square errs by (0.37 P)^(p + 1) / (p + 1)! at the order p
-_LEAST_PHASE = 4  # across the domain, for a solution whose data have no waves
-_PUBLISHED_PHASE = 2.5  # across a subdomain
-_MOST = 2**14
-_MOST_STRIPS = 64  # for a thin domain whose data do not ask for more; and as many squares along a thin subdomain
-_RUNS = 100  # of walls and seams in a subdomain, on average
-_CLEARANCE = 0.15  # of a cell
-_SINGULAR = 0.9  # a corner is, if u goes as a lower power of the distance
-_SAMPLES = 2000
-_STEP, _LONG_STEP = 1e-6, 1e-5
+
+@dataclass(frozen=True)
+class WavePolicy:
+    """How the wave is found from the data, and what resolves it. The values were chosen by trial."""
+
+    # The data are sampled at so many random points of the bounding box.
+    samples: int = 2000
+    # This quantile stands for their size, so that a narrow peak does not count.
+    size_quantile: float = 0.95
+    # Their slopes are differenced over two steps. Those of a wave agree, and those of rounding noise do not.
+    short_step: float = 1e-6
+    long_step: float = 1e-5
+    # The solution is taken to have at least this phase across the domain, even if the data have no waves.
+    least_phase: float = 4
+    # Rounding leaves no more accuracy than this share of the amplitude.
+    best_accuracy: float = 1e-13
+    # At the order p, a wave with the phase P across a square errs by about (phase_rate P)^(p + 1) / (p + 1)!.
+    phase_rate: float = 0.37
+    # That error is kept so many times under the accuracy wanted, so that one mesh is usually enough.
+    margin: float = 8
+
+
+@dataclass(frozen=True)
+class SizingPolicy:
+    """How many subdomains and squares there are. The values were chosen by trial, for speed."""
+
+    # The orders to choose from. The lowest is quickest at corners and layers, and the highest on many waves.
+    orders: tuple[int, ...] = (8, 10, 12, 14)
+    # A first mesh that needs more squares than this in all, for its waves, gets a higher order.
+    few_squares: int = 36
+    # The bounding box is at least so many squares long.
+    least_squares_along: int = 4
+    # The first mesh has at most this share of the elements that a subdomain may have, which leaves room to refine.
+    first_mesh_share: float = 0.5
+    # A subdomain is so many squares across: fewer need more walks, and more a larger Schur complement.
+    squares_across: int = 4
+    # The published methods take subdomains with this phase across them, so that an interface needs only one panel.
+    published_phase: float = 2.5
+    # A subdomain holds so many runs of walls and seams at most, on average.
+    runs_per_subdomain: int = 100
+    most_subdomains: int = 2**14
+    # A domain that is over so many times as long as it is wide gets one row of subdomains, and any other two or more.
+    long_aspect: float = 2.25
+    # Thinness alone cuts a domain into no more subdomains than this, and a subdomain into no more squares.
+    most_strips: int = 64
+    # The cuts should keep this share of a subdomain away from a corner where u goes as a power under `singular_power`
+    # of the distance. Up to `extra_cuts` more are tried along each axis to that end.
+    clearance: float = 0.15
+    singular_power: float = 0.9
+    extra_cuts: int = 2
+
+
+WAVES = WavePolicy()
+SIZING = SizingPolicy()
+
+# sin(k x) cos(k y) has the wavenumber 1.41 k. Its median slope is 0.71 k, and the 0.95 quantile of its size is 0.92.
+# So the wavenumber is this many times the quotient of those two.
+_WAVENUMBER_PER_SLOPE = 1.8
+_JUST_UNDER_ONE = 1 - 1e-9  # keeps a quotient that is whole, but for rounding, from being rounded up
 
 
 @dataclass(frozen=True)
@@ -39,93 +90,152 @@ class Waves:
 
     @classmethod
     def of(cls, equation: Equation, tolerance: float) -> "Waves":
-        """From a sample of the data. Quantiles keep a narrow peak from counting: that is left to refinement."""
+        """Estimate them from a sample of the `equation`'s data, for this absolute `tolerance` on u."""
         extent = equation.domain.bounds[1]
-        points = np.random.default_rng(0).uniform(0, extent, (_SAMPLES, 2))
-        points = points[equation.domain.distance(points) > 2 * _LONG_STEP]
-        shifts = np.vstack([[0, 0], _STEP * np.eye(2), _LONG_STEP * np.eye(2)])
-        sampled = equation.data(equation.frame.physical(points + shifts[:, None])) if len(points) else []
-        found = {id(field): _wave(values) for field, values in zip(equation.data.fields, sampled, strict=False)}
-        wavenumber = max([_LEAST_PHASE / extent.max(), *(each[0] for each in found.values())])
-        wavenumber = max(wavenumber, _own_wavenumber(equation, points))
-        size = found.get(id(equation.f), (0, np.nan_to_num(abs(equation.f.constant or 0), posinf=0)))[1]
-        source = float(equation.source_in_local_units(np.array(size)))
-        amplitude = max(source / (wavenumber**2 + (math.pi / extent.min()) ** 2), equation.boundary_range, tolerance)
-        return cls(wavenumber, max(tolerance / amplitude, 1e-13), amplitude)
+        points = np.random.default_rng(0).uniform(0, extent, (WAVES.samples, 2))
+        points = points[equation.domain.distance(points) > 2 * WAVES.long_step]  # so that every step stays inside
+
+        wavenumber = WAVES.least_phase / extent.max()
+        size_of_f = np.nan_to_num(abs(equation.f.constant or 0), posinf=0)
+        for field, wave in zip(equation.data.fields, _waves_of_data(equation, points), strict=False):
+            wavenumber = max(wavenumber, wave.wavenumber)
+            if field is equation.f:
+                size_of_f = wave.size
+        wavenumber = max(wavenumber, _helmholtz_wavenumber(equation, points))
+
+        # A source of this wavenumber is divided by the Laplacian's eigenvalue, which the domain's width also raises.
+        source = float(equation.source_in_local_units(np.array(size_of_f)))
+        response = source / (wavenumber**2 + (math.pi / extent.min()) ** 2)
+        amplitude = max(response, equation.boundary_range, tolerance)
+        accuracy = max(tolerance / amplitude, WAVES.best_accuracy)
+        return cls(wavenumber=wavenumber, accuracy=accuracy, amplitude=amplitude)
 
     def square(self, order: int) -> float:
-        """The side of the squares, of two triangles each, that resolve the waves."""
-        phase = (self.accuracy / _MARGIN * math.factorial(order + 1)) ** (1 / (order + 1)) / _PHASE_RATE
+        """Return the side of the largest squares on which elements of this `order` resolve the waves."""
+        error = self.accuracy / WAVES.margin
+        phase = (error * math.factorial(order + 1)) ** (1 / (order + 1)) / WAVES.phase_rate
         return phase / self.wavenumber
 
 
-def default_grid(layout: Layout, waves: Waves, published: bool) -> tuple[int, int]:
-    """At least four subdomains, and more as the data oscillate more or the curves have more corners.
+class _FieldWave(NamedTuple):
+    """The typical wavenumber and size of one coefficient, or of the source."""
 
-    The `published` methods keep one panel on an interface if they can, and so take smaller subdomains.
+    wavenumber: float
+    size: float
+
+
+def _waves_of_data(equation: Equation, points: Floats) -> list[_FieldWave]:
+    """Return the wave of each of `equation.data.fields`, from its values at and beside the `points` (n, 2), if any."""
+    if not len(points):
+        return []
+    shifts = np.vstack([[0, 0], WAVES.short_step * np.eye(2), WAVES.long_step * np.eye(2)])
+    samples = equation.data(equation.frame.physical(points + shifts[:, None]))
+    return [_wave_of_field(values) for values in samples]
+
+
+def _wave_of_field(values: Floats) -> _FieldWave:
+    """Find a field's wavenumber as its typical slope over its size.
+
+    The five rows of `values` are at some points, a short step from them along x and along y, and a long one.
+    """
+    if not np.isfinite(values).all():
+        return _FieldWave(wavenumber=0.0, size=0.0)
+    at_points, short_x, short_y, long_x, long_y = values
+    size = float(np.quantile(np.abs(at_points), WAVES.size_quantile))
+    short_rise = float(np.median(np.hypot(short_x - at_points, short_y - at_points)))
+    long_rise = float(np.median(np.hypot(long_x - at_points, long_y - at_points)))
+    # Terms that cancel leave rounding noise, whose slope falls as the step grows. That is no wave.
+    keeps_slope = long_rise / WAVES.long_step > short_rise / WAVES.short_step / 2
+    if not size or not keeps_slope:
+        return _FieldWave(wavenumber=0.0, size=size)
+    return _FieldWave(wavenumber=_WAVENUMBER_PER_SLOPE * short_rise / WAVES.short_step / size, size=size)
+
+
+def _helmholtz_wavenumber(equation: Equation, points: Floats) -> float:
+    """Return the typical wavenumber sqrt(c / a), at the `points` (n, 2), of the waves that a positive c sets up."""
+    never_positive = equation.c.constant is not None and equation.c.constant <= 0
+    if never_positive or not len(points):
+        return 0.0
+    physical = equation.frame.physical(points)
+    c = equation.c(physical)
+    diffusion = np.minimum(equation.a[0][0](physical), equation.a[1][1](physical))
+    with np.errstate(all="ignore"):
+        squares = np.nan_to_num(c / diffusion, posinf=0).clip(0)
+    return math.sqrt(np.quantile(squares, WAVES.size_quantile)) * equation.frame.scale
+
+
+def default_grid(layout: Layout, waves: Waves, published: bool) -> tuple[int, int]:
+    """Return the numbers of subdomains along x and y, for the `published` methods or for the others.
+
+    There are about four at least, and more as the data oscillate more, or as the walls and seams have more pieces.
     """
     equation = layout.equation
     extent = np.ptp(equation.domain.bounds, axis=0)
-    size = max(
-        min(extent.min(), extent.max() / 4 if extent.max() > 2.25 * extent.min() else extent.min() / 2),
-        extent.max() / _MOST_STRIPS,
-    )
-    wanted = _PUBLISHED_PHASE / waves.wavenumber if published else _SQUARES_ACROSS * waves.square(ORDERS[-1])
-    wanted = min(wanted, math.sqrt(extent.prod() * _RUNS / max(len(layout.curves.runs), 1)))
-    size = min(size, max(wanted, math.sqrt(extent.prod() / _MOST), extent.max() / _MOST))
-    columns, rows = np.maximum(np.rint(extent / size), 1).astype(int).tolist()
+    area = extent.prod()
+
+    # Each of these is a length for the side of a subdomain.
+    if published:
+        for_waves = SIZING.published_phase / waves.wavenumber
+    else:
+        for_waves = SIZING.squares_across * waves.square(SIZING.orders[-1])
+    for_curves = math.sqrt(area * SIZING.runs_per_subdomain / max(len(layout.curves.runs), 1))
+    smallest = max(math.sqrt(area / SIZING.most_subdomains), extent.max() / SIZING.most_subdomains)
+    side = min(_side_for_four_subdomains(extent), max(min(for_waves, for_curves), smallest))
+
+    columns, rows = np.maximum(np.rint(extent / side), 1).astype(int).tolist()
     if published:
         return columns, rows
     corners, powers = layout.singularities
-    singular = np.vstack([corners[powers < _SINGULAR], equation.sources[:, :2]]) / extent
-    return _clear_of(singular[:, 0], columns), _clear_of(singular[:, 1], rows)
+    singular_points = np.vstack([corners[powers < SIZING.singular_power], equation.sources[:, :2]])
+    x_shares, y_shares = (singular_points / extent).T
+    return _count_clear_of(x_shares, columns), _count_clear_of(y_shares, rows)
 
 
-def first_mesh(partition: Partition, waves: Waves) -> tuple[int, Integers]:
-    """The order of the elements, and the numbers of squares along the two sides of a subdomain."""
-    cell = partition.cell_size
-    widest = min(max(cell.min(), cell.max() / _MOST_STRIPS), partition.domain.bounds.max() / 4)
+def _side_for_four_subdomains(extent: Floats) -> float:
+    """Return the side of nearly square subdomains that cut a box of this `extent` into 2 x 2, or into a row of 4.
 
-    def divisions(order: int) -> Integers:
-        side = max(min(waves.square(order), widest), math.sqrt(4 * cell.prod() / most_elements(order)))
-        return np.ceil(cell / side * (1 - 1e-9)).astype(int)
-
-    enough = max(_FEW_SQUARES / len(partition), np.ceil(cell / widest * (1 - 1e-9)).prod())
-    order = next((each for each in ORDERS if divisions(each).prod() <= enough), ORDERS[-1])
-    return order, divisions(order)
+    A box that is longer than that allows gets more of them, up to the most strips.
+    """
+    length = extent.max()
+    width = extent.min()
+    side = min(width, length / 4) if length > SIZING.long_aspect * width else width / 2
+    return max(side, length / SIZING.most_strips)
 
 
-def _clear_of(places: Floats, count: int) -> int:
-    """A count of cells near this one whose lines pass clear of the `places`, which are shares of the whole length.
+def _count_clear_of(places: Floats, count: int) -> int:
+    """Return `count`, or a few more equal cells if their cuts keep clearer of the `places`, shares of the whole length.
 
     A singular point on an interface needs many small panels, and new walks after each refinement.
     """
+    if count == 1:
+        return count
 
     def clearance(cells: int) -> float:
-        gaps = np.abs(cells * places - np.clip(np.rint(cells * places), 1, cells - 1))
-        return float(gaps.min(initial=_CLEARANCE))
+        nearest_cuts = np.clip(np.rint(cells * places), 1, cells - 1)
+        return float(np.abs(cells * places - nearest_cuts).min(initial=SIZING.clearance))
 
-    return count if count == 1 else max((count, count + 1, count + 2), key=clearance)
-
-
-def _own_wavenumber(equation: Equation, points: Floats) -> float:
-    """That of the waves which a positive c sets up."""
-    if not len(points) or (equation.c.constant or 0) < 0 or equation.c.constant == 0:
-        return 0.0
-    c, *diagonal = (each(equation.frame.physical(points)) for each in (equation.c, equation.a[0][0], equation.a[1][1]))
-    with np.errstate(all="ignore"):
-        squares = np.nan_to_num(c / np.minimum(*diagonal), posinf=0).clip(0)
-    return math.sqrt(np.quantile(squares, 0.95)) * equation.frame.scale
+    return max(range(count, count + SIZING.extra_cuts + 1), key=clearance)
 
 
-def _wave(values: Floats) -> tuple[float, float]:
-    """A field's wavenumber, as a typical slope over a large value, and that value.
+def first_mesh(partition: Partition, waves: Waves) -> tuple[int, Integers]:
+    """Return the order of the elements, and the numbers of squares along the x and y sides of a subdomain.
 
-    The rows of `values` are at some points, then a short step along x and along y, then a long one.
+    The order is the lowest that resolves the `waves` with few squares, or else the highest.
     """
-    if not np.isfinite(values).all() or not (size := float(np.quantile(np.abs(values[0]), 0.95))):
-        return 0.0, 0.0
-    near, far = (float(np.median(np.hypot(*(each - values[0])))) for each in (values[1:3], values[3:]))
-    # Terms that cancel leave rounding noise, whose slope falls as the step grows. That is no wave.
-    real = far / _LONG_STEP > near / _STEP / 2
-    return 1.8 * near / _STEP / size * real, size  # exact, near enough, for sin(k x) cos(k y)
+    cell = partition.cell_size
+    widest = max(cell.min(), cell.max() / SIZING.most_strips)
+    widest = min(widest, partition.domain.bounds.max() / SIZING.least_squares_along)
+    few = max(SIZING.few_squares / len(partition), _squares_along(cell, widest).prod())
+
+    for order in SIZING.orders:
+        most_squares = SIZING.first_mesh_share * most_elements(order) / 2
+        narrowest = math.sqrt(cell.prod() / most_squares)
+        divisions = _squares_along(cell, max(min(waves.square(order), widest), narrowest))
+        if divisions.prod() <= few:
+            break
+    return order, divisions
+
+
+def _squares_along(lengths: Floats, side: float) -> Integers:
+    """Return how many squares of at most this `side` it takes to cover each of the `lengths`."""
+    return np.ceil(lengths / side * _JUST_UNDER_ONE).astype(int)

@@ -1,6 +1,12 @@
-"""Interfaces cut into panels, the nodes on them, and the RBF interpolant between the nodes."""
+"""The *skeleton*: interfaces cut into panels, the nodes on those, and the interpolant between the nodes.
+
+An *interface* is the part of the domain on the line between two neighbouring subdomains. It runs along x or along y,
+and holes may break it into several *stretches*. A *panel* is a piece of a stretch with an interpolant of its own, by
+radial basis functions on Chebyshev nodes. A *position* on an interface is the coordinate that varies along it.
+"""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,110 +20,177 @@ from solvers.interfaces.rbf import multiquadric
 from solvers.problems.equation import Equation
 from solvers.problems.exclusions import Exclusions
 
-_SIGNIFICANT = 3.5  # standard deviations
+
+@dataclass(frozen=True)
+class PanelPolicy:
+    """How panels are evaluated, and how their error is estimated. All values were chosen by trial."""
+
+    # A point counts as a panel's end if it is within this length of it, and within this share of half the panel.
+    end_length: float = 10 * NEGLIGIBLE_LENGTH
+    end_share: float = 1e-3
+    # A Chebyshev coefficient counts only as far as it exceeds so many standard deviations of its noise.
+    significance: float = 3.5
+    # The last two coefficients overstate the error where they fall quickly, and understate it where they fall slowly,
+    # as at a singularity. So they are scaled by this number times their ratio to the two before, within two limits.
+    scale_per_decay: float = 8
+    least_scale: float = 0.5
+    greatest_scale: float = 4
+
+
+PANELS = PanelPolicy()
+
+_ENDS = [0, -1]  # among the nodes of a panel
 
 
 class Skeleton:
-    """Some whole interfaces, each cut into the `panels` (n, 2) given under its number, with `count` nodes on a panel.
+    """Some whole interfaces, cut into panels. The panels are numbered by their interface, and then by position.
 
-    Panel p covers `spans[p]` of the interface `interfaces[p]`, and its nodes are `points[panel_nodes[p]]`. Panels
-    share their end nodes, at cross points too; those are the first `end_count`. A node is known by its place: any
-    two skeletons that have it give it the same `key`.
+    Panels share their end nodes, also where interfaces cross. Those nodes are numbered first, in the order of their
+    keys, and then come the inner nodes of each panel in turn.
+
+    Attributes:
+        rbf: The interpolant on one panel.
+        interfaces: The number of each panel's interface.
+        axes: The axis along which each panel runs: 0 for x, 1 for y.
+        levels: The other coordinate of each panel.
+        spans: The positions at which each panel starts and ends, (panels, 2).
+        positions: The positions of each panel's nodes, (panels, count).
+        panel_nodes: The numbers of each panel's nodes, (panels, count).
+        end_count: The number of end nodes.
+        points: The place of each node, (nodes, 2). Of two periodic sides, it is on the lower.
+        keys: That place as one number, x + iy, so that NumPy can sort and search by it. A node has the same key in
+            every skeleton, and so on every rank, with no numbering to agree on.
     """
 
     def __init__(self, partition: Partition, panels: Mapping[int, Floats], count: int) -> None:
-        self._partition, self.rbf, numbers = partition, multiquadric(count), sorted(panels)
-        counts = [len(panels[each]) for each in numbers]
-        self.interfaces: Integers = np.repeat(np.array(numbers, dtype=int), counts)
-        self.spans: Floats = np.concatenate([np.empty((0, 2)), *(panels[each] for each in numbers)])
-        self.axes: Integers = np.repeat(np.array([partition.interface(k).axis for k in numbers], dtype=int), counts)
-        self.levels: Floats = np.repeat([partition.interface(k).level for k in numbers], counts)
+        """Take the spans (n, 2) of the `panels` under the number of each interface, and `count` nodes on a panel."""
+        self._partition = partition
+        self.rbf = multiquadric(count)
+
+        numbers = sorted(panels)
+        lines = [partition.interface(number) for number in numbers]
+        panel_counts = [len(panels[number]) for number in numbers]
+        self.interfaces: Integers = np.repeat(np.array(numbers, dtype=int), panel_counts)
+        self.axes: Integers = np.repeat(np.array([line.axis for line in lines], dtype=int), panel_counts)
+        self.levels: Floats = np.repeat([line.level for line in lines], panel_counts)
+        self.spans: Floats = np.concatenate([np.empty((0, 2)), *(panels[number] for number in numbers)])
         self.positions: Floats = self.spans[:, :1] + self.lengths[:, None] * (1 + self.rbf.nodes) / 2
-        self.positions[:, -1] = self.spans[:, 1]
-        keys = partition.wrapped(points_on_line(self.axes[:, None], self.levels[:, None], self.positions))
-        keys = keys.view(complex)[..., 0]
-        ends, end_nodes = np.unique(keys[:, [0, -1]], return_inverse=True)
-        self.keys, self.end_count = np.concatenate([ends, keys[:, 1:-1].ravel()]), len(ends)
+        self.positions[:, -1] = self.spans[:, 1]  # to the last bit, so that the next panel has the same node
+
+        panel_keys = _keys(partition.wrapped(self._points_at(self.positions)))
+        end_keys, end_nodes = np.unique(panel_keys[:, _ENDS], return_inverse=True)
+        self.end_count = len(end_keys)
+        self.keys = np.concatenate([end_keys, panel_keys[:, 1:-1].ravel()])
         self.points: Floats = self.keys.view(float).reshape(-1, 2)
-        self.panel_nodes = np.empty(keys.shape, dtype=int)
-        self.panel_nodes[:, [0, -1]] = end_nodes.reshape(-1, 2)
-        self.panel_nodes[:, 1:-1] = np.arange(len(ends), len(self.keys)).reshape(len(keys), count - 2)
+        self.panel_nodes = np.empty(panel_keys.shape, dtype=int)
+        self.panel_nodes[:, _ENDS] = end_nodes.reshape(-1, 2)
+        self.panel_nodes[:, 1:-1] = np.arange(self.end_count, len(self.keys)).reshape(len(panel_keys), count - 2)
 
     @classmethod
     def whole(cls, partition: Partition, count: int) -> "Skeleton":
-        """Every interface, with one panel on each of its stretches."""
-        return cls(partition, {number: each.spans for number, each in partition.interfaces.items()}, count)
+        """Return the skeleton of every interface, with one panel of `count` nodes on each stretch."""
+        return cls(partition, {number: interface.spans for number, interface in partition.interfaces.items()}, count)
+
+    def halved(self, marked: Mask) -> "Skeleton":
+        """Return the skeleton that has each `marked` panel cut in two."""
+        spans = {number: halve(self.spans[panels], marked[panels]) for number, panels in self.panels.items()}
+        return Skeleton(self._partition, spans, self.rbf.count)
 
     @property
     def lengths(self) -> Floats:
+        """The length of each panel."""
         return self.spans[:, 1] - self.spans[:, 0]
 
     @cached_property
     def panels(self) -> dict[int, Integers]:
-        """The numbers of the panels on each interface."""
-        numbers, firsts = np.unique(self.interfaces, return_index=True)
-        return dict(zip(numbers.tolist(), np.split(np.arange(len(self.spans)), firsts[1:]), strict=False))
+        """The numbers of the panels on each interface, under its number."""
+        numbers, first_panels = np.unique(self.interfaces, return_index=True)
+        groups = np.split(np.arange(len(self.spans)), first_panels[1:])
+        return dict(zip(numbers.tolist(), groups, strict=False))  # with no panels there is still one, empty, group
 
     def panels_on(self, interfaces: Sequence[int]) -> Integers:
-        return np.concatenate([np.empty(0, int), *(self.panels[each] for each in interfaces)])
+        """Return the numbers of the panels on these `interfaces`, one interface after another."""
+        return np.concatenate([np.empty(0, int), *(self.panels[number] for number in interfaces)])
 
     def nodes_on(self, interfaces: Sequence[int]) -> Integers:
-        """The nodes of some of the interfaces, in the order that a skeleton of just those would give them."""
+        """Return the nodes of these sorted `interfaces`, in the order that a skeleton of just those would give them."""
         nodes = self.panel_nodes[self.panels_on(interfaces)]
-        return np.concatenate([np.unique(nodes[:, [0, -1]]), nodes[:, 1:-1].ravel()])
+        return np.concatenate([np.unique(nodes[:, _ENDS]), nodes[:, 1:-1].ravel()])
 
     def fixed_nodes(self, data: Equation) -> tuple[Integers, Floats]:
-        """The nodes that lie on a Dirichlet boundary, and their values."""
-        conditions = data.boundary.dirichlet_numbers(self.points[: self.end_count])
-        if not len(fixed := np.flatnonzero(conditions >= 0)):
+        """Return the nodes that lie on a Dirichlet wall, and the values that the equation `data` gives them."""
+        conditions = self._dirichlet_conditions(data)
+        fixed = np.flatnonzero(conditions >= 0)
+        if not len(fixed):
             return fixed, np.empty(0)
         return fixed, data.boundary_values(data.domain.project(self.points[fixed]), conditions[fixed])
 
     def free_nodes(self, equation: Equation) -> Mask:
-        """Whether each node is an unknown, as all are but those."""
+        """Return whether each node is an unknown. All are, but for those on a Dirichlet wall."""
         free = np.ones(len(self.keys), dtype=bool)
-        free[: self.end_count] = equation.boundary.dirichlet_numbers(self.points[: self.end_count]) < 0
+        free[: self.end_count] = self._dirichlet_conditions(equation) < 0
         return free
 
-    def weights(self, exclusions: Exclusions) -> Floats:
-        """How much of an error on each panel shows outside the excluded discs."""
-        return exclusions.weights(points_on_line(self.axes[:, None], self.levels[:, None], self.spans))
-
-    def halved(self, marked: Mask) -> "Skeleton":
-        """With each marked panel in two."""
-        panels = {number: halve(self.spans[each], marked[each]) for number, each in self.panels.items()}
-        return Skeleton(self._partition, panels, self.rbf.count)
-
     def interpolation(self, interfaces: Integers, points: Floats) -> sparse.csr_array:
-        """The matrix from the nodal values to the interpolant at `points` (n, 2), each on one of `interfaces`."""
-        panels, positions = np.empty(len(points), dtype=int), np.empty(len(points))
-        for number, own in self.panels.items():
-            chosen, spans = interfaces == number, self.spans[own]
-            positions[chosen] = points[chosen, self.axes[own[0]]]
-            panels[chosen] = own[np.searchsorted((spans[1:, 0] + spans[:-1, 1]) / 2, positions[chosen])]
+        """Return the matrix from the nodal values to the interpolant at the `points` (n, 2).
+
+        Point k must lie on the interface numbered `interfaces[k]`. Only its position along that is read.
+        """
+        panels = np.empty(len(points), dtype=int)
+        positions = np.empty(len(points))
+        for number, its_panels in self.panels.items():
+            chosen = interfaces == number
+            spans = self.spans[its_panels]
+            borders = (spans[1:, 0] + spans[:-1, 1]) / 2  # where two panels meet, or the middle of a hole between them
+            positions[chosen] = points[chosen, self.axes[its_panels[0]]]
+            panels[chosen] = its_panels[np.searchsorted(borders, positions[chosen])]
+
         lengths = self.lengths[panels]
-        weights = self.rbf.cardinal(t := 2 * (positions - self.spans[panels, 0]) / lengths - 1)
-        at_end = 1 - np.abs(t) < np.minimum(20 * NEGLIGIBLE_LENGTH / lengths, 1e-3)  # where panels must agree exactly
-        weights[at_end] = np.sign(t[at_end, None]) == self.rbf.nodes
-        entries = weights.ravel(), self.panel_nodes[panels].ravel(), self.rbf.count * np.arange(len(points) + 1)
-        return sparse.csr_array(entries, (len(points), len(self.keys)))
+        t = 2 * (positions - self.spans[panels, 0]) / lengths - 1
+        weights = self.rbf.cardinal(t)
+        # At its ends a panel must agree exactly with its neighbours, so there the end node has all of the weight.
+        at_end = 1 - np.abs(t) < np.minimum(2 * PANELS.end_length / lengths, PANELS.end_share)
+        weights[at_end] = np.where(self.rbf.nodes == np.sign(t[at_end, None]), 1.0, 0.0)
+
+        columns = self.panel_nodes[panels].ravel()
+        row_starts = self.rbf.count * np.arange(len(points) + 1)
+        return sparse.csr_array((weights.ravel(), columns, row_starts), shape=(len(points), len(self.keys)))
 
     def carry(self, values: Floats, finer: "Skeleton") -> Floats:
-        """The interpolant of `values` at the nodes of another skeleton on the same interfaces."""
+        """Return the interpolant of the nodal `values` at the nodes of another skeleton on the same interfaces."""
         interfaces = np.empty(len(finer.keys), dtype=int)
         interfaces[finer.panel_nodes] = finer.interfaces[:, None]
-        positions = np.empty(len(finer.keys))
-        positions[finer.panel_nodes] = finer.positions
-        return self.interpolation(interfaces, np.c_[positions, positions]) @ values
+        # These differ from `finer.points` at a periodic side, where each must stay on the interface chosen for it.
+        points = np.empty((len(finer.keys), 2))
+        points[finer.panel_nodes] = finer._points_at(finer.positions)
+        return self.interpolation(interfaces, points) @ values
 
     def interpolation_errors(self, values: Floats, deviations: Floats) -> Floats:
-        """For each panel, from the last Chebyshev coefficients of its values.
+        """Estimate each panel's error of interpolation, from the last Chebyshev coefficients of the nodal `values`.
 
-        What noise of these standard `deviations` could explain is left out. Coefficients that fall quickly overstate
-        the error, and slow ones, as at a singularity, understate it.
+        What independent noise in those, with these standard `deviations`, could explain is left out.
         """
-        modes = np.abs(values[self.panel_nodes] @ self.rbf.to_chebyshev)
+        coefficients = np.abs(values[self.panel_nodes] @ self.rbf.to_chebyshev)
         noise = np.sqrt(deviations[self.panel_nodes] ** 2 @ self.rbf.to_chebyshev[:, -2:] ** 2)
-        last = np.maximum(modes[:, -2:] - _SIGNIFICANT * noise, 0).sum(axis=1)
-        decay = last / np.maximum(modes[:, -4:-2].sum(axis=1), np.finfo(float).tiny)
-        return last * np.clip(8 * decay, 0.5, 4)
+        # They are taken in pairs, as every other one vanishes where the values are even or odd.
+        last_pair = np.maximum(coefficients[:, -2:] - PANELS.significance * noise, 0).sum(axis=1)
+        pair_before = coefficients[:, -4:-2].sum(axis=1)
+        decay = last_pair / np.maximum(pair_before, np.finfo(float).tiny)
+        return last_pair * np.clip(PANELS.scale_per_decay * decay, PANELS.least_scale, PANELS.greatest_scale)
+
+    def weights(self, exclusions: Exclusions) -> Floats:
+        """Return the share of an error on each panel that shows outside the discs which the tolerance leaves out."""
+        return exclusions.weights(self._points_at(self.spans))
+
+    def _points_at(self, positions: Floats) -> Floats:
+        """Return the points (panels, n, 2) at a row of n `positions` for each panel."""
+        return points_on_line(self.axes[:, None], self.levels[:, None], positions)
+
+    def _dirichlet_conditions(self, equation: Equation) -> Integers:
+        """Return the number of the Dirichlet condition at each end node, or -1. No other node can be on a wall."""
+        return equation.boundary.dirichlet_numbers(self.points[: self.end_count])
+
+
+def _keys(points: Floats) -> Floats:
+    """Return x + iy for each of the `points` (..., 2), to the last bit."""
+    return points.view(complex)[..., 0]

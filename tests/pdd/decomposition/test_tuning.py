@@ -7,7 +7,6 @@ import pytest
 import pdd
 
 CONSTANTS = {
-    "solvers.interfaces.sizing": "_SQUARES_ACROSS _FEW_SQUARES _MARGIN _LEAST_PHASE _CLEARANCE",
     "pdd.decomposition.flux.rounds": "_RECENT_ROUNDS _SAFETY _DEPENDENT",
     "pdd.decomposition.flux.estimates": "_NODAL_SHARE _OUTPUT_SHARE _ESTIMATE_SHARE _REDUCTION _POLISHED_FROM",
     "pdd.decomposition.flux.adaptive": "_REFINED_SHARE _SMALL_SHARE",
