@@ -1,1 +1,1 @@
-"""Expressions: parsing, derivatives and code generation."""
+"""The formulas that users type: parsing, evaluation, derivatives, interval bounds, and code for compiled kernels."""

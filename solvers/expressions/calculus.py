@@ -1,6 +1,7 @@
-"""Derivatives of expressions, by the chain rule over their programs.
+"""Derivatives of expressions, by the chain rule, applied forward through their programs.
 
-Importing sympy for this would take as long as the rest of the start-up, so it only checks these rules, in the tests.
+At a kink the derivative is that of one side, and a jump adds nothing. Importing sympy for this would take as long as
+the rest of the start-up, so it only checks these rules, in the tests.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,8 +10,9 @@ from typing import Any
 from solvers.expressions.expression import Expression, apply, linearise, number, rebuilt
 from solvers.expressions.parser import parse
 
-_ZERO, _ONE = number(0), number(1)
-# With respect to each of the arguments u and v.
+_ZERO = number(0)
+_ONE = number(1)
+# The derivatives of each operation by its first argument u, and by its second argument v if it has one.
 _PARTIALS = {
     "*": ("v", "u"),
     "/": ("1/v", "-u/v/v"),
@@ -36,77 +38,100 @@ _PARTIALS = {
 
 
 def differentiate(expression: Expression, name: str) -> Expression:
-    """The derivative away from kinks and jumps."""
-    return _derivatives([expression], lambda each: _ONE if each == name else _ZERO, name)[0]
+    """Return the partial derivative by the variable of this `name`, which holds away from kinks and jumps."""
+
+    def direction(variable: str) -> Expression:
+        return _ONE if variable == name else _ZERO
+
+    return _derivatives([expression], direction, partial_by=name)[0]
 
 
 def along(expressions: Sequence[Expression], direction: Callable[[str], Expression]) -> list[Expression]:
-    """The directional derivatives, where each variable changes at the rate that `direction` gives for its name.
+    """Return the directional derivatives, if each variable changes at the rate that `direction` gives for its name.
 
-    A root whose argument does not change has the derivative zero, even where its slope is infinite.
+    A root whose argument does not change has the derivative zero, even where its slope is infinite. The expressions
+    must have no opaque function in them, as those give only partial derivatives.
     """
-    return _derivatives(expressions, direction, None)
-
-
-def _derivatives(
-    expressions: Sequence[Expression], direction: Callable[[str], Expression], name: str | None
-) -> list[Expression]:
-    (program, results), values, slopes = linearise(expressions), list[Expression](), list[Expression]()
-    for each in program:
-        arguments, rates = [values[source] for source in each.inputs], [slopes[source] for source in each.inputs]
-        leaf: Any = each.leaf
-        if each.operation == "opaque":
-            slope = leaf.derivative(name)
-        elif isinstance(leaf, str):
-            slope = direction(leaf)
-        elif all(rate.constant == 0 for rate in rates):
-            slope = _ZERO
-        else:
-            slope = leaf.along(arguments, rates) if leaf else _chain_rule(each.operation, arguments, rates)
-            if name is None and _is_root(each.operation, arguments):
-                slope = apply("where", rates[0], slope, _ZERO)
-        values.append(rebuilt(each, arguments))
-        slopes.append(slope)
-    return [slopes[position] for position in results]
-
-
-def _is_root(operation: str, arguments: list[Expression]) -> bool:
-    return operation == "sqrt" or (operation == "^" and 0 < (arguments[1].constant or 0) < 1)
+    return _derivatives(expressions, direction, partial_by=None)
 
 
 def second_order(
     u: Expression, a: Sequence[Sequence[Expression]], drift: Sequence[Expression], variables: Sequence[str]
 ) -> Expression:
-    """sum a_ij u_ij + drift . grad u."""
+    """Return  sum_ij a_ij d^2u / dx_i dx_j + sum_i drift_i du / dx_i,  where the x_i are the `variables`."""
     total = _ZERO
-    for row, speed, name in zip(a, drift, variables, strict=True):
-        slope = differentiate(u, name)
-        total += speed * slope
-        for entry, other in zip(row, variables, strict=True):
-            if entry.constant != 0:
-                total += entry * differentiate(slope, other)
+    for a_i, drift_i, x_i in zip(a, drift, variables, strict=True):
+        u_i = differentiate(u, x_i)
+        total += drift_i * u_i
+        for a_ij, x_j in zip(a_i, variables, strict=True):
+            if a_ij.constant != 0:
+                total += a_ij * differentiate(u_i, x_j)
     return total
 
 
+def _derivatives(
+    expressions: Sequence[Expression], direction: Callable[[str], Expression], partial_by: str | None
+) -> list[Expression]:
+    """Return the derivatives in a `direction`. If that is along just one variable, `partial_by` is its name."""
+    program, results = linearise(expressions)
+    nodes: list[Expression] = []
+    derivatives: list[Expression] = []
+    for instruction in program:
+        arguments = [nodes[source] for source in instruction.inputs]
+        slopes = [derivatives[source] for source in instruction.inputs]
+        leaf: Any = instruction.leaf
+        if instruction.operation == "opaque":
+            derivative = leaf.derivative(partial_by)
+        elif isinstance(leaf, str):
+            derivative = direction(leaf)
+        elif all(slope.constant == 0 for slope in slopes):  # a number comes here too
+            derivative = _ZERO
+        elif instruction.operation == "call":
+            derivative = leaf.along(arguments, slopes)
+        else:
+            derivative = _chain_rule(instruction.operation, arguments, slopes)
+            if partial_by is None and _is_root(instruction.operation, arguments):
+                derivative = apply("where", slopes[0], derivative, _ZERO)
+        nodes.append(rebuilt(instruction, arguments))
+        derivatives.append(derivative)
+    return [derivatives[position] for position in results]
+
+
+def _is_root(operation: str, arguments: list[Expression]) -> bool:
+    """Return whether this is a constant power between 0 and 1, whose slope at zero is infinite."""
+    if operation != "^":
+        return operation == "sqrt"
+    exponent = arguments[1].constant
+    return exponent is not None and 0 < exponent < 1
+
+
 def _chain_rule(operation: str, arguments: list[Expression], slopes: list[Expression]) -> Expression:
+    """Return the derivative of an `operation` on these `arguments`, whose own derivatives are the `slopes`."""
     match operation:
-        case "where":
-            return apply("where", arguments[0], *slopes[1:])
-        case "min" | "max":
-            return apply("where", apply("<" if operation == "min" else ">", *arguments), *slopes)
-        case "abs":
-            return apply("where", apply("<", arguments[0], _ZERO), apply("negate", slopes[0]), slopes[0])
         case "+" | "-" | "negate":
             return apply(operation, *slopes)
+        case "where":
+            condition = arguments[0]
+            return apply("where", condition, *slopes[1:])
+        case "min":
+            return apply("where", apply("<", *arguments), *slopes)
+        case "max":
+            return apply("where", apply(">", *arguments), *slopes)
+        case "abs":
+            (slope,) = slopes
+            return apply("where", apply("<", *arguments, _ZERO), apply("negate", slope), slope)
         case "^":
-            base, exponent = arguments
-            lowered = apply("-", exponent, _ONE)
-            power = _ONE if lowered.constant == 0 else apply("^", base, lowered)
-            partials = [exponent * power, apply("^", *arguments) * apply("log", base)]
+            partials = _partials_of_power(*arguments)
         case _ if operation in _PARTIALS:
-            partials = [
-                parse(text, dict(zip("uv", arguments, strict=False)), operation) for text in _PARTIALS[operation]
-            ]
-        case _:  # a condition or a step
+            names = dict(zip("uv", arguments, strict=False))
+            partials = [parse(text, names, key=operation) for text in _PARTIALS[operation]]
+        case _:  # a condition, a sign or a floor, which are constant between their jumps
             return _ZERO
     return sum((partial * slope for partial, slope in zip(partials, slopes, strict=True)), _ZERO)
+
+
+def _partials_of_power(base: Expression, exponent: Expression) -> list[Expression]:
+    """Return the derivatives of u^v by u and by v, which are v u^(v - 1) and u^v log(u)."""
+    lowered_exponent = apply("-", exponent, _ONE)
+    lowered_power = _ONE if lowered_exponent.constant == 0 else apply("^", base, lowered_exponent)
+    return [exponent * lowered_power, apply("^", base, exponent) * apply("log", base)]

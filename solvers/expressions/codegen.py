@@ -1,4 +1,7 @@
-"""Expressions to functions on lanes, for kernels to inline.
+"""Expressions as Python source for numba, to be inlined in compiled kernels.
+
+The generated functions work on *lanes*: short vectors with one number for each of several samples, which the processor
+handles in one instruction.
 
 The source that is run here is made of our own templates and of numbered names. Nothing that a user typed is in it.
 """
@@ -6,49 +9,72 @@ The source that is run here is made of our own templates and of numbered names. 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from solvers.expressions.expression import COMPARISONS, Expression, Instruction, linearise
 from solvers.kernels import lanes, mathematics
 from solvers.kernels.jit import inline, rename
 
-# Each with its rough cost in vector instructions.
+
+class Template(NamedTuple):
+    """The source of one operation on the arguments {0}, {1} and {2}, and its rough cost in vector instructions."""
+
+    source: str
+    cost: int
+
+
+# The functions that these call are those of `kernels/mathematics.py`, and of `kernels/lanes.py` under its name.
 TEMPLATES = {
-    **{symbol: (f"{{0}} {symbol} {{1}}", 1) for symbol in "+-*"},
-    **{symbol: (f"truth({{0}} {symbol} {{1}}, {{0}})", 1) for symbol in COMPARISONS},
-    "/": ("{0} / {1}", 6),
-    "^": ("power({0}, {1})", 50),
-    "negate": ("0 - {0}", 1),
-    "and": ("truth(({0} != 0) & ({1} != 0), {0})", 1),
-    "or": ("truth(({0} != 0) | ({1} != 0), {0})", 1),
-    "not": ("truth({0} == 0, {0})", 1),
-    "where": ("where({0} != 0, {1}, {2})", 1),
-    "min": ("smaller({0}, {1})", 3),
-    "max": ("larger({0}, {1})", 3),
-    "abs": ("absolute({0})", 1),
-    "floor": ("lanes.floor({0})", 1),
-    "sign": ("where({0} > 0, 1.0, where({0} < 0, -1.0, {0}))", 2),
-    "mod": ("{0} - {1} * lanes.floor({0} / {1})", 8),
-    "erf": ("erf({0})", 90),
-    "sqrt": ("sqrt({0})", 8),
-    "cos": ("cos_sin({0})[0]", 15),
-    "sin": ("cos_sin({0})[1]", 15),
-    "acosh": ("log({0} + sqrt({0} - 1) * sqrt({0} + 1))", 40),
-    "atanh": ("0.5 * log((1 + {0}) / (1 - {0}))", 30),
-    "atan2": ("atan2({0}, {1})", 300),
-    **{name: (f"{name}({{0}})", 25) for name in ("exp", "log", "tan")},
-    **{name: (f"{name}({{0}})", 50) for name in ("sinh", "cosh", "tanh", "asinh")},
-    **{name: (f"lanes.{name}({{0}})", 300) for name in ("asin", "acos", "atan")},
+    "+": Template("{0} + {1}", cost=1),
+    "-": Template("{0} - {1}", cost=1),
+    "*": Template("{0} * {1}", cost=1),
+    **{symbol: Template(f"truth({{0}} {symbol} {{1}}, {{0}})", cost=1) for symbol in COMPARISONS},
+    "/": Template("{0} / {1}", cost=6),
+    "^": Template("power({0}, {1})", cost=50),
+    "negate": Template("0 - {0}", cost=1),
+    "and": Template("truth(({0} != 0) & ({1} != 0), {0})", cost=1),
+    "or": Template("truth(({0} != 0) | ({1} != 0), {0})", cost=1),
+    "not": Template("truth({0} == 0, {0})", cost=1),
+    "where": Template("where({0} != 0, {1}, {2})", cost=1),
+    "min": Template("smaller({0}, {1})", cost=3),
+    "max": Template("larger({0}, {1})", cost=3),
+    "abs": Template("absolute({0})", cost=1),
+    "floor": Template("lanes.floor({0})", cost=1),
+    "sign": Template("where({0} > 0, 1.0, where({0} < 0, -1.0, {0}))", cost=2),
+    "mod": Template("{0} - {1} * lanes.floor({0} / {1})", cost=8),
+    "erf": Template("erf({0})", cost=90),
+    "sqrt": Template("sqrt({0})", cost=8),
+    "cos": Template("cos_sin({0})[0]", cost=15),
+    "sin": Template("cos_sin({0})[1]", cost=15),
+    "acosh": Template("log({0} + sqrt({0} - 1) * sqrt({0} + 1))", cost=40),
+    "atanh": Template("0.5 * log((1 + {0}) / (1 - {0}))", cost=30),
+    "atan2": Template("atan2({0}, {1})", cost=300),
+    "exp": Template("exp({0})", cost=25),
+    "log": Template("log({0})", cost=25),
+    "tan": Template("tan({0})", cost=25),
+    "sinh": Template("sinh({0})", cost=50),
+    "cosh": Template("cosh({0})", cost=50),
+    "tanh": Template("tanh({0})", cost=50),
+    "asinh": Template("asinh({0})", cost=50),
+    "asin": Template("lanes.asin({0})", cost=300),
+    "acos": Template("lanes.acos({0})", cost=300),
+    "atan": Template("lanes.atan({0})", cost=300),
 }
-_LARGEST_PRODUCT = 16  # whole powers up to this are multiplied out
+# Powers up to this are multiplied out. With their roots and a division they still cost less than the general power.
+_LARGEST_PRODUCT = 16
 
 
 @dataclass(frozen=True)
 class LaneCode:
-    """`function(constants, variables)` maps a tuple of lanes to a tuple of lanes.
+    """Some expressions as one function for kernels to inline.
 
-    The constants are passed in, so expressions that differ only in their numbers share their `source`, and one
-    compiled kernel serves a whole sweep over a parameter.
+    Attributes:
+        function: `function(constants, variables)` takes a tuple of lanes, one for each variable, and returns a tuple
+            with one for each expression.
+        constants: The numbers in the expressions. As they are passed in, expressions that differ only in their numbers
+            share their `source`, and one compiled kernel serves a whole sweep over a parameter.
+        source: The Python text of the function.
+        cost: About how many vector instructions one call takes.
     """
 
     function: Any
@@ -58,48 +84,70 @@ class LaneCode:
 
 
 def lane_code(expressions: Sequence[Expression], variables: Sequence[str]) -> LaneCode:
+    """Generate the function that computes the `expressions` from the `variables`, which it takes in this order."""
     program, results = linearise(expressions)
-    constants, lines, cost = [0.0], [], 0  # never empty: numba cannot type an empty tuple of numbers
-    for position, each in enumerate(program):
-        if isinstance(each.leaf, str):
-            text = f"variables[{variables.index(each.leaf)}]"
-        elif each.leaf in (0, 1):
-            text = f"like(variables[0], {int(each.leaf == 1)})"
-        elif isinstance(each.leaf, float):
-            text = f"like(variables[0], constants[{len(constants)}])"
-            constants.append(each.leaf)
+    constants = [0.0]  # never empty: numba cannot type an empty tuple of numbers
+    cost = 0
+    lines = ["def formulas(constants, variables):"]
+    for position, instruction in enumerate(program):
+        leaf = instruction.leaf
+        if isinstance(leaf, str):
+            value = f"variables[{variables.index(leaf)}]"
+        elif isinstance(leaf, float) and leaf in (0, 1):  # written out, so that the compiler can simplify
+            value = f"like(variables[0], {int(leaf)})"
+        elif isinstance(leaf, float):
+            value = f"like(variables[0], constants[{len(constants)}])"
+            constants.append(leaf)
         else:
-            template, instructions = _power(each, program) or TEMPLATES[each.operation]
-            text, cost = template.format(*(f"v{source}" for source in each.inputs)), cost + instructions
-        lines.append(f"    v{position} = {text}\n")
+            template = _template(instruction, program)
+            value = template.source.format(*(f"v{source}" for source in instruction.inputs))
+            cost += template.cost
+        lines.append(f"    v{position} = {value}")
     returned = "".join(f"v{position}, " for position in results)
-    source = f"def formulas(constants, variables):\n{''.join(lines)}    return ({returned})\n"
-    return LaneCode(_formulas(source), tuple(constants), source, cost)
+    lines.append(f"    return ({returned})")
+    source = "\n".join(lines) + "\n"
+    return LaneCode(function=_inlined_formulas(source), constants=tuple(constants), source=source, cost=cost)
 
 
-def quarters(exponent: object) -> tuple[int, int] | None:
-    """The whole part and the further quarters of a constant exponent's size, if the power needs no logarithm."""
-    if not isinstance(exponent, float) or not 0 < abs(exponent) <= _LARGEST_PRODUCT or 4 * exponent % 1:
+def power_factors(exponent: object) -> list[int] | None:
+    """Write x^|exponent| as a product of x and its repeated square roots. Return the number of roots in each factor.
+
+    So the exponent 2.75 gives [0, 0, 1, 2], for x x sqrt(x) sqrt(sqrt(x)). Return None unless it is a float that is a
+    small multiple of a quarter, and not zero.
+    """
+    if not isinstance(exponent, float) or not 0 < abs(exponent) <= _LARGEST_PRODUCT:
         return None
-    return divmod(int(4 * abs(exponent)), 4)
-
-
-def _power(instruction: Instruction, program: list[Instruction]) -> tuple[str, int] | None:
-    exponent: Any = program[instruction.inputs[1]].leaf if instruction.operation == "^" else None
-    if (parts := quarters(exponent)) is None:
+    whole, fraction = divmod(abs(exponent), 1)
+    roots = {0.0: [], 0.25: [2], 0.5: [1], 0.75: [1, 2]}.get(fraction)
+    if roots is None:
         return None
-    factors = ["{0}"] * parts[0] + ["sqrt({0})"] * (parts[1] // 2) + ["sqrt(sqrt({0}))"] * (parts[1] % 2)
-    product, cost = " * ".join(factors), len(factors) + 8 * parts[1].bit_count()
-    return (product, cost) if exponent > 0 else (f"1 / ({product})", cost + 6)
+    return [0] * int(whole) + roots
+
+
+def _template(instruction: Instruction, program: list[Instruction]) -> Template:
+    """Return the template for an `instruction` of the `program`. A simple power gets one that needs no logarithm."""
+    if instruction.operation != "^":
+        return TEMPLATES[instruction.operation]
+    exponent: Any = program[instruction.inputs[1]].leaf
+    factors = power_factors(exponent)
+    if factors is None:
+        return TEMPLATES["^"]
+    with_roots = ("{0}", "sqrt({0})", "sqrt(sqrt({0}))")
+    product = " * ".join(with_roots[roots] for roots in factors)
+    rooted_factors = len(factors) - factors.count(0)
+    cost = TEMPLATES["*"].cost * len(factors) + TEMPLATES["sqrt"].cost * rooted_factors
+    if exponent > 0:
+        return Template(product, cost)
+    return Template(f"1 / ({product})", cost + TEMPLATES["/"].cost)
 
 
 def define(source: str, name: str) -> Any:
-    """The function of this `name` in generated `source`, which may use the expression language's functions."""
+    """Run generated `source`, which may call what the templates call, and return its function of this `name`."""
     namespace: dict[str, Any] = dict(vars(mathematics), lanes=lanes)
     exec(source, namespace)
     return rename(namespace[name], source)
 
 
 @cache
-def _formulas(source: str) -> Any:
+def _inlined_formulas(source: str) -> Any:
     return inline(define(source, "formulas"))

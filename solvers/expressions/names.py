@@ -1,4 +1,8 @@
-"""Users' parameters, and their data as expressions."""
+"""A user's data and named parameters, read as expressions.
+
+Throughout, `names` maps each name that a formula may use to the expression that it stands for, and `key` is the entry
+of the case file that an error will name.
+"""
 
 from collections.abc import Collection, Mapping
 from numbers import Real
@@ -11,6 +15,7 @@ from solvers.expressions.parser import RESERVED, names_in, parse
 
 
 def check_name(key: str, name: str, taken: Collection[str]) -> None:
+    """Refuse a new `name` that is built in, that is `taken`, or that a formula could not spell."""
     if name in RESERVED or name in taken:
         raise InputError(key, "this name is built in, or already in use; choose another")
     if names_in(name) != {name}:
@@ -18,6 +23,7 @@ def check_name(key: str, name: str, taken: Collection[str]) -> None:
 
 
 def as_expression(data: object, key: str, names: Mapping[str, Expression]) -> Expression:
+    """Read `data` that must be a number, or the text of a formula."""
     if isinstance(data, str):
         return parse(data, names, key)
     if isinstance(data, Real):
@@ -26,39 +32,34 @@ def as_expression(data: object, key: str, names: Mapping[str, Expression]) -> Ex
 
 
 def as_vector(data: Any, key: str, names: Mapping[str, Expression]) -> Expression:
-    """As `as_expression`, but a list makes a vector."""
+    """Read `data` that are a number, the text of a formula, or a list of those. A list becomes a vector."""
     if not checks.is_list(data):
         return as_expression(data, key, names)
-    elements = [as_expression(each, f"{key}[{k}]", names) for k, each in enumerate(data)]
-    if not elements or any(each.operation == "vector" for each in elements):
+    elements = [as_expression(entry, f"{key}[{index}]", names) for index, entry in enumerate(data)]
+    if not elements or any(element.operation == "vector" for element in elements):
         raise InputError(key, "a vector is a list of one or more single values; take an element with S[0]")
     return vector(elements)
-
-
-def _mentioned(data: Any) -> set[str]:
-    return set().union(
-        *(names_in(each) for each in (data if checks.is_list(data) else [data]) if isinstance(each, str))
-    )
-
-
-def _require_names(parameters: Any) -> None:
-    if not isinstance(parameters, Mapping):
-        raise InputError("parameters", f"give them by name, as in {{'width': 0.1}}; got {parameters!r}")
 
 
 def resolve_names(
     parameters: Mapping[str, Any], variables: Mapping[str, Expression], vectors: bool = False
 ) -> dict[str, Expression]:
-    """The variables and the parameters, which may refer to the variables and to each other in any order."""
-    _require_names(parameters)
+    """Return the expression for the name of each of the `variables` and of the user's `parameters`.
+
+    A parameter may refer to the variables and to the other parameters, in any order but not in a circle. If `vectors`
+    are allowed, it may be a list.
+    """
+    _require_mapping(parameters)
     for name in parameters:
         check_name(f"parameters.{name}", name, variables)
-    names, waiting, read = dict(variables), dict(parameters), as_vector if vectors else as_expression
+    read = as_vector if vectors else as_expression
+    names = dict(variables)
+    waiting = dict(parameters)
     while waiting:
-        ready = [name for name, data in waiting.items() if not _mentioned(data) & set(waiting)]
+        ready = [name for name, data in waiting.items() if _names_used_by(data).isdisjoint(waiting)]
         if not ready:
-            circle = ", ".join(waiting)
-            raise InputError(f"parameters.{next(iter(waiting))}", f"these are defined in a circle: {circle}")
+            first = next(iter(waiting))
+            raise InputError(f"parameters.{first}", f"these are defined in a circle: {', '.join(waiting)}")
         for name in ready:
             names[name] = read(waiting.pop(name), f"parameters.{name}", names)
     return names
@@ -67,9 +68,32 @@ def resolve_names(
 def resolve_without(
     excluded: Collection[str], parameters: Mapping[str, Any], variables: Mapping[str, Expression]
 ) -> dict[str, Expression]:
-    """As `resolve_names` with vectors, for just the parameters that depend on none of the `excluded` names."""
-    _require_names(parameters)
-    varying, kept = set(excluded), dict(parameters)
-    while found := {name for name, data in kept.items() if _mentioned(data) & varying}:
-        varying, kept = varying | found, {name: data for name, data in kept.items() if name not in found}
-    return resolve_names(kept, variables, vectors=True)
+    """Return the expression for the name of each of the `variables`, and of some of the user's `parameters`.
+
+    Those are left out that depend on an `excluded` name, whether directly or through others. Vectors are allowed.
+    """
+    _require_mapping(parameters)
+    unavailable = set(excluded)
+    kept = dict(parameters)
+    while True:
+        dependent = [name for name, data in kept.items() if _names_used_by(data) & unavailable]
+        if not dependent:
+            return resolve_names(kept, variables, vectors=True)
+        for name in dependent:
+            del kept[name]
+            unavailable.add(name)
+
+
+def _names_used_by(data: Any) -> set[str]:
+    """Return the names in `data` that are the text of a formula, or a list with such texts in it."""
+    entries = data if checks.is_list(data) else [data]
+    names: set[str] = set()
+    for entry in entries:
+        if isinstance(entry, str):
+            names |= names_in(entry)
+    return names
+
+
+def _require_mapping(parameters: Any) -> None:
+    if not isinstance(parameters, Mapping):
+        raise InputError("parameters", f"give them by name, as in {{'width': 0.1}}; got {parameters!r}")

@@ -1,37 +1,75 @@
-"""Text to expression trees, by precedence climbing. Only listed names and operators exist, and no text is ever run."""
+"""Text to expression trees, by precedence climbing. Only listed names and operators exist, and no text is ever run.
+
+An *operand* is a number, a name, a call, a formula in brackets, or any of those after a sign or a "not". A formula is
+operands joined by binary operators, of which those of higher *precedence* bind first.
+"""
 
 import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import IntEnum, auto
 from functools import partial, reduce
 from typing import NoReturn
 
 from solvers.errors import InputError, suggest
 from solvers.expressions.expression import COMPARISONS, FUNCTIONS, Expression, apply, number, vector
 
-MAX_LENGTH = 100_000
+MAX_LENGTH = 100_000  # characters; far beyond what anyone types, and it bounds the time that parsing can take
 MAX_NESTING = 100  # keeps the parser within Python's recursion limit
+# A message shows so many characters before the fault and from it on, which fit in a line of 80 with their indent.
+_SHOWN_BEFORE = 50
+_SHOWN_AFTER = 25
 
+
+class _Precedence(IntEnum):
+    """How tightly operators bind, from the loosest to the tightest. It is the same as in Python."""
+
+    NONE = auto()
+    OR = auto()
+    AND = auto()
+    NOT = auto()
+    COMPARISON = auto()
+    SUM = auto()
+    PRODUCT = auto()
+    SIGN = auto()
+    POWER = auto()
+
+
+_BINARY_OPERATORS = {
+    "or": _Precedence.OR,
+    "and": _Precedence.AND,
+    **dict.fromkeys(COMPARISONS, _Precedence.COMPARISON),
+    "+": _Precedence.SUM,
+    "-": _Precedence.SUM,
+    "*": _Precedence.PRODUCT,
+    "/": _Precedence.PRODUCT,
+    "^": _Precedence.POWER,
+    "**": _Precedence.POWER,
+}
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)"
     r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^<>(),\[\]])"
     r"|(?P<stray>\S)"
 )
-_CALL = re.compile(r"\s*\(")
-_NOT, _COMPARISON, _SIGN, _POWER = 3, 4, 7, 8
-_PRECEDENCE = {
-    "or": 1,
-    "and": 2,
-    **dict.fromkeys(COMPARISONS, _COMPARISON),
-    **dict.fromkeys("+-", 5),
-    **dict.fromkeys("*/", 6),
-    **dict.fromkeys(("^", "**"), _POWER),
+_OPENING_BRACKET = re.compile(r"\s*\(")
+_MINUS_SIGNS = str.maketrans(dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}", "-"))  # as pasted from a paper
+
+_ARGUMENT_COUNTS = {"atan2": 2, "mod": 2, "where": 3}  # min and max take two or more, and the other functions one
+# The functions of one whole vector, each with the operation that combines its elements.
+_REDUCTIONS = {"sum": "+", "mean": "+", "prod": "*", "min": "min", "max": "max"}
+
+# Parameters may have these names too: one that is followed by "(" is the function.
+_SHARED_NAMES = frozenset({"erf", "floor", "mod", "sign", "sum", "mean", "prod"})
+RESERVED = frozenset({"pi", "and", "or", "not", *FUNCTIONS}) - _SHARED_NAMES
+
+# Advice on what users bring from other languages.
+_SPELLINGS = {
+    "ln": "log",
+    "e": "exp(1)",
+    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
 }
-_ARGUMENT_COUNTS = {"atan2": 2, "mod": 2, "where": 3}
-_REDUCTIONS = {"sum": "+", "mean": "+", "prod": "*", "min": "min", "max": "max"}  # of a vector's elements
-_SPELLINGS = {"ln": "log", "e": "exp(1)"} | {f"arc{name[1:]}": name for name in FUNCTIONS if name[1:] in FUNCTIONS}
 _STRAY_HINTS = {
     "%": "write mod(a, b)",
     "=": "write == to compare",
@@ -39,167 +77,210 @@ _STRAY_HINTS = {
     "|": "write 'or', or abs(...)",
     "[": "write (",
 }
-_MINUS_SIGNS = str.maketrans(dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}", "-"))
-
-# Parameters may have these names too: one that is followed by "(" is the function.
-_SHARED_NAMES = frozenset({"erf", "floor", "mod", "sign", "sum", "mean", "prod"})
-RESERVED = frozenset({"pi", "and", "or", "not", *FUNCTIONS}) - _SHARED_NAMES
 
 
 def parse(text: str, names: Mapping[str, Expression], key: str) -> Expression:
-    """`names` gives the variables and parameters. `key` is the entry that an error will name.
+    """Return the tree of a formula, in which each of the `names` stands for the expression given for it.
 
-    If some of the names are vectors, operations act on each element, and the result may be a vector.
+    If some of those are vectors, operations act on each element, and the result may be a vector. A fault in the `text`
+    raises an `InputError` for this `key`, which points at the place.
     """
     if len(text) > MAX_LENGTH:
         raise InputError(key, f"the expression has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
-    return _Parser(text.translate(_MINUS_SIGNS), {**names, "pi": number(math.pi)}, key).whole()
+    return _Parser(text.translate(_MINUS_SIGNS), {**names, "pi": number(math.pi)}, key).read_all()
 
 
 def names_in(text: str) -> set[str]:
-    """All but those of the functions that it calls."""
-    names = (match for match in _TOKEN.finditer(text) if match.lastgroup == "name")
-    return {each.group() for each in names if each.group() not in _SHARED_NAMES or not _CALL.match(text, each.end())}
+    """Return the names in the `text` of a formula, which need not be valid.
+
+    Reserved names, such as sin, are among them. A name that a parameter may share with a function is left out where it
+    is called.
+    """
+    names = set()
+    for match in _TOKEN.finditer(text):
+        calls_shared_name = match.group() in _SHARED_NAMES and _OPENING_BRACKET.match(text, match.end())
+        if match.lastgroup == "name" and not calls_shared_name:
+            names.add(match.group())
+    return names
 
 
 @dataclass(frozen=True)
 class _Token:
-    kind: str | None
+    kind: str | None  # the name of its group in _TOKEN, or "end"
     text: str
-    start: int
+    start: int  # its place in the formula
 
 
 class _Parser:
+    """Reads one formula. Each `read` method takes the tokens of one part of it, and returns that part's tree."""
+
     def __init__(self, text: str, names: Mapping[str, Expression], key: str) -> None:
-        self.text, self.names, self.key = text, names, key
+        self._text = text
+        self._names = names
+        self._key = key
+        self._nesting = 0
         tokens = [_Token(match.lastgroup, match.group(), match.start()) for match in _TOKEN.finditer(text)]
-        self.tokens = [_Token("end", "", len(text.rstrip())), *reversed(tokens)]
-        self.nesting = 0
+        end = _Token("end", "", len(text.rstrip()))
+        self._unread = [end, *reversed(tokens)]  # the next one is last
 
     @property
-    def next(self) -> _Token:
-        return self.tokens[-1]
+    def _next(self) -> _Token:
+        return self._unread[-1]
 
-    def whole(self) -> Expression:
-        result = self.expression(0)
-        if self.next.kind != "end":
-            self.unexpected("an operator")
-        return result
+    def _take(self) -> _Token:
+        return self._unread.pop()
 
-    def expression(self, weakest: int) -> Expression:
-        """Read operands joined by operators that bind more tightly than `weakest`."""
-        self.nesting += 1
-        if self.nesting > MAX_NESTING:
-            self.fail(self.next, f"the expression is nested more than {MAX_NESTING} deep")
-        left = self.operand()
-        compared = None
-        while (precedence := _PRECEDENCE.get(self.next.text, 0)) > weakest:
-            token = self.tokens.pop()
-            if precedence == _POWER:
-                left = self.apply(token, "^", left, self.expression(_SIGN))
+    def read_all(self) -> Expression:
+        formula = self._read_formula()
+        if self._next.kind != "end":
+            self._fail_for_operator("an operator")
+        return formula
+
+    def _read_formula(self, above: _Precedence = _Precedence.NONE) -> Expression:
+        """Read operands for as long as they are joined by operators whose precedence is `above` this one."""
+        self._nesting += 1
+        if self._nesting > MAX_NESTING:
+            self._fail(self._next, f"the expression is nested more than {MAX_NESTING} deep")
+        left = self._read_operand()
+        last_compared = None  # the right side of a comparison that has just been read
+        while True:
+            precedence = _BINARY_OPERATORS.get(self._next.text, _Precedence.NONE)
+            if precedence <= above:
+                break
+            operator = self._take()
+            if precedence == _Precedence.POWER:
+                # The exponent takes in any further power, so a^b^c is a^(b^c).
+                left = self._apply(operator, "^", left, self._read_formula(above=_Precedence.SIGN))
                 continue
-            right = self.expression(precedence)
-            if precedence == _COMPARISON and compared is not None:  # a < b < c
-                left = self.apply(token, "and", left, self.apply(token, token.text, compared, right))
+            right = self._read_formula(above=precedence)
+            if precedence == _Precedence.COMPARISON and last_compared is not None:
+                # a < b < c means a < b and b < c.
+                left = self._apply(operator, "and", left, self._apply(operator, operator.text, last_compared, right))
             else:
-                left = self.apply(token, token.text, left, right)
-            compared = right if precedence == _COMPARISON else None
-        self.nesting -= 1
+                left = self._apply(operator, operator.text, left, right)
+            last_compared = right if precedence == _Precedence.COMPARISON else None
+        self._nesting -= 1
         return left
 
-    def operand(self) -> Expression:
-        token = self.next
-        if token.text in ("and", "or") or (token.kind not in ("number", "name") and token.text not in ("(", "+", "-")):
-            self.unexpected("a number, a name or '('")
-        self.tokens.pop()
+    def _read_operand(self) -> Expression:
+        token = self._next
+        can_start = token.kind in ("number", "name") or token.text in ("(", "+", "-")
+        if not can_start or token.text in ("and", "or"):
+            self._fail_unexpected("a number, a name or '('")
+        self._take()
+
         if token.kind == "number":
             return number(float(token.text))
         if token.text == "(":
-            inner = self.expression(0)
-            self.close(token)
+            inner = self._read_formula()
+            self._take_closing(token)
             return inner
         if token.text == "+":
-            return self.expression(_SIGN)
+            return self._read_formula(above=_Precedence.SIGN)
         if token.text == "-":
-            return self.apply(token, "negate", self.expression(_SIGN))
+            return self._apply(token, "negate", self._read_formula(above=_Precedence.SIGN))
         if token.text == "not":
-            return self.apply(token, "not", self.expression(_NOT))
-        if token.text in FUNCTIONS and (self.next.text == "(" or token.text not in self.names):
-            return self.call(token)
-        if token.text in _REDUCTIONS and self.next.text == "(":
-            return self.call(token)
-        if token.text not in self.names:
-            self.unknown(token)
-        named = self.names[token.text]
-        return self.element(token, named) if self.next.text == "[" and named.operation == "vector" else named
+            return self._apply(token, "not", self._read_formula(above=_Precedence.NOT))
+        if self._next.text == "(" and (token.text in FUNCTIONS or token.text in _REDUCTIONS):
+            return self._call(token, self._read_arguments())
+        return self._read_named(token)
 
-    def apply(self, token: _Token, operation: str, *arguments: Expression) -> Expression:
-        sizes = sorted({len(each.elements) for each in arguments if each.operation == "vector"})
+    def _read_arguments(self) -> list[Expression]:
+        """Read a function's arguments, with the brackets round them."""
+        opening = self._take()
+        arguments = [self._read_formula()]
+        while self._next.text == ",":
+            self._take()
+            arguments.append(self._read_formula())
+        self._take_closing(opening)
+        return arguments
+
+    def _read_named(self, name: _Token) -> Expression:
+        """Return what a `name` stands for. If that is a vector, read the index that may follow it, as in S[0]."""
+        if name.text not in self._names:
+            self._fail_unknown(name)
+        named = self._names[name.text]
+        if named.operation != "vector" or self._next.text != "[":
+            return named
+
+        opening = self._take()
+        size = len(named.elements)
+        index = self._read_formula().constant
+        if index is None or index not in range(size):
+            self._fail(opening, f"{name.text} has the elements {name.text}[0] to {name.text}[{size - 1}]")
+        if self._next.text != "]":
+            self._fail_unexpected("']'")
+        self._take()
+        return named.elements[int(index)]
+
+    def _take_closing(self, opening: _Token) -> None:
+        """Take the ")" that goes with this `opening` bracket."""
+        if self._next.kind == "end":
+            self._fail(opening, "this '(' is never closed")
+        if self._next.text != ")":
+            self._fail_for_operator("an operator or ')'")
+        self._take()
+
+    def _call(self, function: _Token, arguments: list[Expression]) -> Expression:
+        """Return the tree for a `function` of these `arguments`, once their number is checked."""
+        name = function.text
+        if name in _REDUCTIONS and len(arguments) == 1 and arguments[0].operation == "vector":
+            elements = arguments[0].elements
+            combined = reduce(partial(apply, _REDUCTIONS[name]), elements)
+            return combined / len(elements) if name == "mean" else combined
+        if name not in FUNCTIONS:
+            self._fail(function, f"{name} takes one vector, such as a state of an SDE that is given as a list")
+        if name in ("min", "max"):
+            if len(arguments) < 2:
+                self._fail(function, f"{name} takes two or more arguments")
+            return reduce(partial(self._apply, function, name), arguments)
+        count = _ARGUMENT_COUNTS.get(name, 1)
+        if len(arguments) != count:
+            noun = "argument" if count == 1 else "arguments"
+            self._fail(function, f"{name} takes {count} {noun}, not {len(arguments)}")
+        return self._apply(function, name, *arguments)
+
+    def _apply(self, token: _Token, operation: str, *arguments: Expression) -> Expression:
+        """Apply an `operation`, to each element in turn if any argument is a vector. A fault points at the `token`."""
+        sizes = {len(argument.elements) for argument in arguments if argument.operation == "vector"}
         if not sizes:
             return apply(operation, *arguments)
         if len(sizes) > 1:
-            self.fail(token, f"these vectors have {sizes[0]} and {sizes[-1]} elements; give them equally many")
-        columns = (each.elements * (1 if each.operation == "vector" else sizes[0]) for each in arguments)
+            self._fail(token, f"these vectors have {min(sizes)} and {max(sizes)} elements; give them equally many")
+        (size,) = sizes
+        columns = [
+            argument.elements if argument.operation == "vector" else (argument,) * size for argument in arguments
+        ]
         return vector(apply(operation, *row) for row in zip(*columns, strict=True))
 
-    def element(self, name: _Token, named: Expression) -> Expression:
-        opening, size = self.tokens.pop(), len(named.elements)
-        index = self.expression(0).constant
-        if index is None or index not in range(size):
-            self.fail(opening, f"{name.text} has the elements {name.text}[0] to {name.text}[{size - 1}]")
-        if self.next.text != "]":
-            self.unexpected("']'")
-        self.tokens.pop()
-        return named.elements[int(index)]
-
-    def call(self, function: _Token) -> Expression:
-        name = function.text
-        if self.next.text != "(":
-            self.fail(function, f"{name} is a function; write {name}(...)")
-        opening = self.tokens.pop()
-        arguments = [self.expression(0)]
-        while self.next.text == ",":
-            self.tokens.pop()
-            arguments.append(self.expression(0))
-        self.close(opening)
-        if name in _REDUCTIONS and [each.operation for each in arguments] == ["vector"]:
-            total = reduce(partial(apply, _REDUCTIONS[name]), arguments[0].elements)
-            return total / len(arguments[0].elements) if name == "mean" else total
-        if name not in FUNCTIONS:
-            self.fail(function, f"{name} takes one vector, such as a state of an SDE that is given as a list")
-        if name in ("min", "max"):
-            if len(arguments) < 2:
-                self.fail(function, f"{name} takes two or more arguments")
-            return reduce(partial(self.apply, function, name), arguments)
-        wanted = _ARGUMENT_COUNTS.get(name, 1)
-        if len(arguments) != wanted:
-            self.fail(function, f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(arguments)}")
-        return self.apply(function, name, *arguments)
-
-    def close(self, opening: _Token) -> None:
-        if self.next.kind == "end":
-            self.fail(opening, "this '(' is never closed")
-        if self.next.text != ")":
-            self.unexpected("an operator or ')'")
-        self.tokens.pop()
-
-    def unknown(self, token: _Token) -> NoReturn:
-        if token.text in _SPELLINGS:
-            advice = f"did you mean '{_SPELLINGS[token.text]}'?"
+    def _fail_unknown(self, name: _Token) -> NoReturn:
+        """Refuse a `name` that stands for nothing, and that is not called."""
+        if name.text in FUNCTIONS:
+            self._fail(name, f"{name.text} is a function; write {name.text}(...)")
+        if name.text in _SPELLINGS:
+            advice = f"did you mean '{_SPELLINGS[name.text]}'?"
         else:
-            otherwise = f"define it in [parameters], or use one of: {', '.join(self.names)}"
-            advice = suggest(token.text, [*self.names, *FUNCTIONS], otherwise)
-        self.fail(token, f"unknown name '{token.text}'; {advice}")
+            otherwise = f"define it in [parameters], or use one of: {', '.join(self._names)}"
+            advice = suggest(name.text, [*self._names, *FUNCTIONS], otherwise)
+        self._fail(name, f"unknown name '{name.text}'; {advice}")
 
-    def unexpected(self, wanted: str) -> NoReturn:
-        token = self.next
-        found = "the end" if token.kind == "end" else repr(token.text)
-        hint = _STRAY_HINTS.get(token.text)
-        if wanted.startswith("an operator") and (token.kind in ("number", "name") or token.text == "("):
-            hint = "write * to multiply"
-        self.fail(token, f"expected {wanted}, found {found}" + (f"; {hint}" if hint else ""))
+    def _fail_for_operator(self, wanted: str) -> NoReturn:
+        """Refuse the next token, which follows a whole operand. If it starts another, a "*" is probably missing."""
+        starts_operand = self._next.kind in ("number", "name") or self._next.text == "("
+        self._fail_unexpected(wanted, hint="write * to multiply" if starts_operand else None)
 
-    def fail(self, token: _Token, reason: str) -> NoReturn:
-        start = max(0, token.start - 50)
-        excerpt = "".join(each if each.isprintable() else " " for each in self.text[start : token.start + 25])
-        raise InputError(self.key, f"{reason}\n    {excerpt}\n    {' ' * (token.start - start)}^")
+    def _fail_unexpected(self, wanted: str, hint: str | None = None) -> NoReturn:
+        """Refuse the next token, and say what was `wanted` in its place."""
+        token = self._next
+        described = "the end" if token.kind == "end" else repr(token.text)
+        reason = f"expected {wanted}, found {described}"
+        hint = hint or _STRAY_HINTS.get(token.text)
+        self._fail(token, f"{reason}; {hint}" if hint else reason)
+
+    def _fail(self, token: _Token, reason: str) -> NoReturn:
+        """Raise the error, with an excerpt of the formula and a mark under the `token`."""
+        start = max(0, token.start - _SHOWN_BEFORE)
+        shown = self._text[start : token.start + _SHOWN_AFTER]
+        excerpt = "".join(character if character.isprintable() else " " for character in shown)
+        mark = " " * (token.start - start) + "^"
+        raise InputError(self._key, f"{reason}\n    {excerpt}\n    {mark}")

@@ -1,131 +1,203 @@
-"""Expressions as instructions on registers, and the compiled interpreter that runs those.
+"""Expressions as code for a register machine, and the compiled interpreter that runs that code.
 
-A register holds one value for each of a block of samples, so the cost of decoding an instruction is shared by the
+A *register* holds one value for each of a block of samples, so the cost of decoding a row of code is shared by the
 whole block. One interpreter serves every system of equations, of any size, and so none has to be compiled.
+
+The expressions are first linearised into a program. A *position* is the number of an instruction in that.
 """
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from functools import cache, partial, reduce
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
-from solvers.expressions.codegen import TEMPLATES, define, quarters
+from solvers.expressions.codegen import TEMPLATES, define, power_factors
 from solvers.expressions.expression import COMPARISONS, Expression, apply, linearise, number, rebuilt
 from solvers.kernels.jit import subroutine
 from solvers.kernels.lanes import WIDTH
 
-Row: TypeAlias = tuple[int, int, int, int, int]  # the operation's number, its target, and three sources
-
-_TEMPLATES = {
+# The source of each of the machine's operations: a copy, three fused products, and those of the expressions.
+_SOURCES = {
     "copy": "{0}",
     "*+": "{0} * {1} + {2}",
     "*-": "{0} * {1} - {2}",
     "-*": "{2} - {0} * {1}",
-    **{name: template for name, (template, _) in TEMPLATES.items()},
+    **{name: template.source for name, template in TEMPLATES.items()},
 }
-_NUMBERS = {name: position for position, name in enumerate(_TEMPLATES)}
-# Every interpreter has these. The others take long to compile, and are added where they are used.
-_COMMON = {*"+-*/", *COMPARISONS, *"copy *+ *- -* negate and or not where min max abs sqrt exp log".split()}  # noqa: SIM905
+_OPERATION_NUMBERS = {name: count for count, name in enumerate(_SOURCES)}
+# Every interpreter has these. The others take long to compile, and are added only where they are used.
+_COMMON_OPERATIONS = {
+    *("copy", "*+", "*-", "-*"),
+    *("+", "-", "*", "/", "negate", "abs", "sqrt", "exp", "log"),
+    *("and", "or", "not", "where", "min", "max"),
+    *COMPARISONS,
+}
+
+
+class Row(NamedTuple):
+    """One row of code: the number of an operation, the register that it writes, and the three that it may read."""
+
+    operation: int
+    target: int
+    first: int
+    second: int
+    third: int
+
+
+class _Step(NamedTuple):
+    """An operation that has no register yet. `inputs` are the positions of its arguments."""
+
+    operation: str
+    inputs: tuple[int, ...]
 
 
 class Assembler:
-    """The `variables` take the first registers, in order. `constants` gives the register of each number."""
+    """Writes code for one set of registers. The `variables` take the first of them, in order.
+
+    Attributes, which grow with each call of `assemble`:
+        registers: How many the code needs.
+        constants: The register that must be loaded with each number, before any code runs.
+        operations: The names of those that the code uses.
+        read: The names of the variables that the code reads.
+    """
 
     def __init__(self, variables: Sequence[str]) -> None:
-        self._variables = {name: position for position, name in enumerate(variables)}
-        self.constants: dict[float, int] = {}
+        self._register_of_variable = {name: register for register, name in enumerate(variables)}
         self.registers = len(variables)
+        self.constants: dict[float, int] = {}
         self.operations: set[str] = set()
         self.read: set[str] = set()
 
     def assemble(self, updates: Mapping[str, Expression], steady: Collection[str] = ()) -> tuple[list[Row], list[Row]]:
-        """Code that gives all these variables their new values at once, in two parts. The first need only be run
-        again when one of the `steady` variables changes."""
+        """Return code that gives each variable in `updates` its new value, all computed from the old values.
+
+        It comes in two parts. The first computes what depends only on numbers and on the `steady` variables, and need
+        be run again only when one of those changes. The second does the rest.
+        """
         program, results = linearise(_without_powers(list(updates.values())))
-        places, setup, steps = dict[int, int](), list[Row](), dict[int, tuple[str, tuple[int, ...]]]()
-        fixed: set[int] = set()
-        for position, each in enumerate(program):
-            if isinstance(each.leaf, str):
-                places[position] = self._variables[each.leaf]
-                fixed |= {position} if each.leaf in steady else set()
-                self.read.add(each.leaf)
-            elif isinstance(each.leaf, float):
-                places[position] = self.constants.get(each.leaf) or self.constants.setdefault(each.leaf, self._new())
-                fixed.add(position)
-            elif fixed.issuperset(each.inputs):
-                places[position] = self._new()
-                setup.append(self._row(each.operation, places[position], [places[k] for k in each.inputs]))
-                fixed.add(position)
+        register_at: dict[int, int] = {}  # by position
+        is_steady: set[int] = set()
+        setup: list[Row] = []
+        steps: dict[int, _Step] = {}
+        for position, instruction in enumerate(program):
+            leaf = instruction.leaf
+            if isinstance(leaf, str):
+                register_at[position] = self._register_of_variable[leaf]
+                self.read.add(leaf)
+                if leaf in steady:
+                    is_steady.add(position)
+            elif isinstance(leaf, float):
+                if leaf not in self.constants:
+                    self.constants[leaf] = self._new_register()
+                register_at[position] = self.constants[leaf]
+                is_steady.add(position)
+            elif is_steady.issuperset(instruction.inputs):
+                register_at[position] = self._new_register()
+                sources = [register_at[source] for source in instruction.inputs]
+                setup.append(self._row(instruction.operation, register_at[position], sources))
+                is_steady.add(position)
             else:
-                steps[position] = each.operation, each.inputs
-        targets: dict[int, int] = {}
-        for extra, (name, result) in enumerate(zip(updates, results, strict=True), len(program)):
-            if result not in steps or result in targets:
-                steps[extra], result = ("copy", (result,)), extra
-            targets[result] = self._variables[name]
-        return setup, self._allocate(_fused(steps, targets), places, targets)
+                steps[position] = _Step(instruction.operation, instruction.inputs)
 
-    def _allocate(
-        self, steps: dict[int, tuple[str, tuple[int, ...]]], places: dict[int, int], targets: dict[int, int]
-    ) -> list[Row]:
-        """A result goes straight to its variable if nothing later needs the old value, or else is copied at the end."""
-        last_uses = {source: position for position, (_, inputs) in steps.items() for source in inputs}
-        needed_until = {places[source]: position for source, position in last_uses.items() if source in places}
-        rows, copies, free = list[Row](), list[Row](), list[int]()
-        for position, (operation, inputs) in steps.items():
-            free += [places[k] for k in set(inputs) if last_uses[k] == position and k in steps and k not in targets]
-            if position in targets and needed_until.get(targets[position], -1) <= position:
-                places[position] = targets[position]
+        # Each new value must come from a step of its own. Where it does not, a copy is added after the program's end.
+        targets: dict[int, int] = {}  # the register of the variable that a step's result is for
+        for spare_position, (name, result) in enumerate(zip(updates, results, strict=True), start=len(program)):
+            if result in steps and result not in targets:
+                targets[result] = self._register_of_variable[name]
             else:
-                places[position] = free.pop() if free else self._new()
-                if position in targets:
-                    copies.append(self._row("copy", targets[position], [places[position]]))
-            rows.append(self._row(operation, places[position], [places[k] for k in inputs]))
-        return rows + copies
+                steps[spare_position] = _Step("copy", (result,))
+                targets[spare_position] = self._register_of_variable[name]
+        return setup, self._allocate(_fused(steps, kept=targets), register_at, targets)
 
-    def _new(self) -> int:
+    def _allocate(self, steps: dict[int, _Step], given: dict[int, int], targets: dict[int, int]) -> list[Row]:
+        """Give each of the `steps` a register, and return their rows. All three mappings are by position.
+
+        `given` are the registers of the variables, numbers and steady values, and `targets` those that results are for.
+        A result goes straight to its target if no later step needs the old value there, or else is copied at the end.
+        """
+        last_use = {source: position for position, step in steps.items() for source in step.inputs}
+        needed_until = {given[source]: position for source, position in last_use.items() if source in given}
+        register_at = dict(given)
+        free: list[int] = []
+        rows: list[Row] = []
+        final_copies: list[Row] = []
+        for position, step in steps.items():
+            for source in set(step.inputs):
+                is_temporary = source in steps and source not in targets
+                if is_temporary and last_use[source] == position:
+                    free.append(register_at[source])
+
+            target = targets.get(position)
+            if target is not None and needed_until.get(target, position) <= position:
+                register = target
+            else:
+                register = free.pop() if free else self._new_register()
+                if target is not None:
+                    final_copies.append(self._row("copy", target, [register]))
+            register_at[position] = register
+            rows.append(self._row(step.operation, register, [register_at[source] for source in step.inputs]))
+        return rows + final_copies
+
+    def _new_register(self) -> int:
         self.registers += 1
         return self.registers - 1
 
     def _row(self, operation: str, target: int, sources: list[int]) -> Row:
+        """Return a row of code, and note its operation. The sources that it does not read repeat the first."""
         self.operations.add(operation)
-        first, second, third = (sources * 3)[:3]
-        return _NUMBERS[operation], target, first, second, third
+        padding = [sources[0]] * (3 - len(sources))
+        return Row(_OPERATION_NUMBERS[operation], target, *sources, *padding)
 
 
 def _without_powers(expressions: Sequence[Expression]) -> list[Expression]:
-    """With products and square roots in place of the powers that allow it."""
-    (program, results), values = linearise(expressions), list[Expression]()
-    for each in program:
-        arguments = [values[source] for source in each.inputs]
-        if each.operation != "^" or (parts := quarters(exponent := arguments[1].constant or 0.0)) is None:
-            values.append(rebuilt(each, arguments))
+    """Return the `expressions` with products and square roots in place of the powers that allow it."""
+    program, results = linearise(expressions)
+    nodes: list[Expression] = []
+    for instruction in program:
+        arguments = [nodes[source] for source in instruction.inputs]
+        nodes.append(_power(*arguments) if instruction.operation == "^" else rebuilt(instruction, arguments))
+    return [nodes[position] for position in results]
+
+
+def _power(base: Expression, exponent: Expression) -> Expression:
+    """Return base^exponent, as a product of the base and its square roots if the exponent allows it."""
+    factors = power_factors(exponent.constant)
+    if exponent.constant is None or factors is None:
+        return apply("^", base, exponent)
+    root = apply("sqrt", base)
+    with_roots = (base, root, apply("sqrt", root))
+    product = reduce(partial(apply, "*"), [with_roots[roots] for roots in factors])
+    return product if exponent.constant > 0 else number(1) / product
+
+
+def _fused(steps: dict[int, _Step], kept: Collection[int]) -> dict[int, _Step]:
+    """Merge each product that only one sum or difference uses into that step, unless its position is `kept`."""
+    uses = Counter(source for step in steps.values() for source in step.inputs)
+    fused = dict(steps)
+
+    def can_merge(source: int) -> bool:
+        return source in fused and fused[source].operation == "*" and uses[source] == 1 and source not in kept
+
+    for position, step in steps.items():
+        if step.operation not in ("+", "-"):
             continue
-        root = apply("sqrt", arguments[0])
-        factors = [arguments[0]] * parts[0] + [root] * (parts[1] // 2) + [apply("sqrt", root)] * (parts[1] % 2)
-        product = reduce(partial(apply, "*"), factors)
-        values.append(product if exponent > 0 else number(1) / product)
-    return [values[position] for position in results]
-
-
-def _fused(
-    steps: dict[int, tuple[str, tuple[int, ...]]], kept: Collection[int]
-) -> dict[int, tuple[str, tuple[int, ...]]]:
-    """With each product that only a sum or a difference uses merged into that."""
-    uses, steps = Counter(source for _, inputs in steps.values() for source in inputs), dict(steps)
-    for position, (operation, inputs) in list(steps.items()):
-        for side, source in enumerate(inputs if operation in ("+", "-") else ()):
-            if source in steps and steps[source][0] == "*" and uses[source] == 1 and source not in kept:
-                name = "*+" if operation == "+" else ("*-", "-*")[side]
-                steps[position] = name, (*steps.pop(source)[1], inputs[1 - side])
-                break
-    return steps
+        left, right = step.inputs
+        if can_merge(left):
+            operation = "*+" if step.operation == "+" else "*-"
+            fused[position] = _Step(operation, (*fused.pop(left).inputs, right))
+        elif can_merge(right):
+            operation = "*+" if step.operation == "+" else "-*"
+            fused[position] = _Step(operation, (*fused.pop(right).inputs, left))
+    return fused
 
 
 def interpreter(operations: Collection[str]) -> Any:
-    """`execute(code, first, last, registers, width)`, for kernels to call. It runs those rows of `code`, whose
-    registers are given as offsets into the array, on the first `width` samples."""
-    return _interpreter(tuple(name for name in _TEMPLATES if name in _COMMON or name in operations))
+    """Return `execute(code, first, last, registers, width)`, for kernels to call, which knows these `operations`.
+
+    It runs the rows `code[first:last]` on the first `width` samples. `registers` is one flat array, and each row of
+    `code` is a `Row` whose registers are given as offsets into that.
+    """
+    return _interpreter(tuple(name for name in _SOURCES if name in _COMMON_OPERATIONS or name in operations))
 
 
 @cache
@@ -136,12 +208,13 @@ def _interpreter(operations: tuple[str, ...]) -> Any:
         "        operation, target, a, b, c = code[row, 0], code[row, 1], code[row, 2], code[row, 3], code[row, 4]",
         "        k = 0",
     ]
+    arguments = [f"lanes.load(registers, {source} + k)" for source in "abc"]
     for name in operations:
-        value = _TEMPLATES[name].format(*(f"lanes.load(registers, {source} + k)" for source in "abc"))
+        keyword = "if" if name == operations[0] else "elif"
         lines += [
-            f"        {'elif' if name != operations[0] else 'if'} operation == {_NUMBERS[name]}:",
+            f"        {keyword} operation == {_OPERATION_NUMBERS[name]}:",
             "            while k < width:",
-            f"                lanes.store(registers, target + k, {value})",
+            f"                lanes.store(registers, target + k, {_SOURCES[name].format(*arguments)})",
             f"                k += {WIDTH}",
         ]
     return subroutine(define("\n".join(lines), "execute"))

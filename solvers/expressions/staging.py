@@ -7,26 +7,45 @@ from solvers.expressions.expression import Expression, Program, linearise, rebui
 
 
 class Staged:
-    """Whatever depends on the `known` variables alone is worked out once. `changing` are the other variables."""
+    """Some `expressions`, of which every part that depends only on the `known` variables is computed once and stored.
+
+    `changing` lists the names of their other variables, in alphabetical order.
+    """
 
     def __init__(self, expressions: Sequence[Expression], known: Mapping[str, Floats]) -> None:
         program, results = linearise(expressions)
-        nodes, changes, steady = list[Expression](), list[bool](), dict[str, Expression]()
+        names = {instruction.leaf for instruction in program if isinstance(instruction.leaf, str)}
+        self.changing = sorted(names - known.keys())
 
-        def standing_for(position: int) -> Expression:
+        # These two have an entry for each instruction of the program.
+        nodes: list[Expression] = []
+        changes: list[bool] = []
+        steady_parts: dict[str, Expression] = {}
+
+        def stand_in(position: int) -> Expression:
+            """Return the node at this position or, if it is a steady part, a new variable for its stored values."""
             if changes[position] or nodes[position].constant is not None:
                 return nodes[position]
-            steady[name := f"#{position}"] = nodes[position]
+            name = f"#{position}"  # which no user's name can be
+            steady_parts[name] = nodes[position]
             return variable(name)
 
-        for each in program:
-            changes.append(
-                each.leaf not in known if isinstance(each.leaf, str) else any(changes[k] for k in each.inputs)
-            )
-            nodes.append(rebuilt(each, [standing_for(k) if changes[-1] else nodes[k] for k in each.inputs]))
-        self._program = Program([standing_for(position) for position in results])
-        self._steady = dict(zip(steady, Program(list(steady.values()))(known), strict=True))
-        self.changing = sorted({each.leaf for each in program if isinstance(each.leaf, str)} - known.keys())
+        for instruction in program:
+            if isinstance(instruction.leaf, str):
+                node_changes = instruction.leaf not in known
+            else:
+                node_changes = any(changes[source] for source in instruction.inputs)
+            if node_changes:
+                arguments = [stand_in(source) for source in instruction.inputs]
+            else:
+                arguments = [nodes[source] for source in instruction.inputs]
+            nodes.append(rebuilt(instruction, arguments))
+            changes.append(node_changes)
+
+        self._program = Program([stand_in(position) for position in results])
+        steady_values = Program(list(steady_parts.values()))(known)
+        self._stored = dict(zip(steady_parts, steady_values, strict=True))
 
     def __call__(self, variables: Mapping[str, Floats]) -> list[Floats]:
-        return self._program({**self._steady, **variables})
+        """Return the values of each expression, for these arrays of the `changing` variables."""
+        return self._program({**self._stored, **variables})

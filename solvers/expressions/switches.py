@@ -1,22 +1,48 @@
-"""Where an expression changes from one formula to another, and where its functions act within a short distance."""
+"""Where an expression can do what samples of it would miss: change its formula, or change within a short distance.
+
+A *switch* is an operation that chooses between formulas, such as a comparison, `abs` or `floor`. It can jump or have a
+kink only where one of its *levels* vanishes: the level of a < b is a - b. A smooth function *narrows* if its argument
+runs so far that a peak or a front could hide between a few samples.
+
+A `box` gives an interval (low, high) to each variable.
+"""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from solvers.arrays import Floats, Mask
-from solvers.expressions.expression import COMPARISONS, Expression, Program, apply, number
+from solvers.expressions.expression import COMPARISONS, Expression, Program, apply, number, rebuilt
 from solvers.expressions.intervals import Interval, bounds, magnitude
 
-MOST_STEPS = 4096  # of one floor or mod
-_PIECEWISE = (*COMPARISONS, "and", "or", "not", "where", "abs", "min", "max", "sign", "floor", "mod")
-# How far the argument of each function may run before the function could do something between a few samples.
-_SPANS = {"sin": 12.0, "cos": 12.0, "tan": 1.5, "exp": 8.0, "sinh": 8.0, "cosh": 8.0, "tanh": 6.0, "erf": 6.0}
-_SATURATED = {"tanh": 19.0, "erf": 6.0}  # beyond this the function is constant to rounding
-_NEGLIGIBLE_EXPONENT, _OVERFLOW = -60.0, 700.0
-_RATIO = 16.0  # the same for the factor by which a denominator changes
-NARROWING = (*_SPANS, "atan", "asinh", "atan2", "/", "^")
+MOST_STEPS = 4096  # of one floor or mod. Each step is a level of its own, so this bounds the work.
+_SWITCHES = (*COMPARISONS, "and", "or", "not", "where", "abs", "min", "max", "sign", "floor", "mod")
+NARROWING = ("sin", "cos", "tan", "exp", "sinh", "cosh", "tanh", "erf", "atan", "asinh", "atan2", "/", "^")
+
+_SATURATION = {"tanh": 19.0, "erf": 6.0}  # Beyond these arguments the function is within 1e-16 of its limit.
+_OVERFLOW = 700.0  # a little under the argument at which exp overflows
+_ANGLE_JUMP = 1.0  # Between two close points atan2 changes by far less, unless it crosses its cut or the origin.
+
+
+@dataclass(frozen=True)
+class NarrowingPolicy:
+    """How far a function's argument may run within a box before it narrows. All values were chosen by trial."""
+
+    wave_span: float = 12.0  # of sin and cos: about two periods
+    tangent_span: float = 1.5  # about half the way between two poles
+    exponential_span: float = 8.0  # of exp, sinh, cosh, and the logarithm of a power
+    front_span: float = 6.0  # of tanh and erf: about the width of their step
+    # atan and asinh change on the scale of their argument, or of 1 if that is larger. Their span is so many times that.
+    relative_span: float = 4.0
+    # A denominator, or the distance from the origin of atan2, may change by this factor.
+    ratio: float = 16.0
+    # An exponential whose exponent stays under this is nothing, however it changes.
+    negligible_exponent: float = -60.0
+
+
+NARROWNESS = NarrowingPolicy()
 
 
 class TooManySteps(Exception):
@@ -24,129 +50,194 @@ class TooManySteps(Exception):
 
 
 def switches(expression: Expression, box: Mapping[str, Interval]) -> list[Expression]:
-    """Level functions: in the `box`, the expression can jump or have a kink only where one of them vanishes."""
-    levels = (level for node in expression.nodes for level in levels_of(node, box))
-    return [level for level in levels if level.constant is None and _may_vanish(level, box)]
-
-
-def _may_vanish(level: Expression, box: Mapping[str, Interval]) -> bool:
-    return bool(magnitude(bounds(level, box))[0] == 0)
+    """Return the levels of all switches in the `expression` that may vanish in the `box`."""
+    levels = []
+    for node in expression.nodes:
+        levels += _may_vanish(levels_of(node, box), box)
+    return levels
 
 
 def levels_of(node: Expression, box: Mapping[str, Interval]) -> list[Expression]:
-    """Those of its outermost operation alone."""
+    """Return the levels of just the outermost operation of `node`. Those of a floor or a mod depend on the `box`."""
     match node.operation, node.arguments:
         case name, (left, right) if name in (*COMPARISONS, "min", "max"):
             return [left - right]
         case "abs" | "sign" | "atan2", arguments:
             return list(arguments)
         case "floor" | "mod", _:
-            stepped, counts = _steps(node, box)
-            return [stepped - count for count in counts]
+            rounded = _rounded_down(node)
+            return [rounded - step for step in _steps(node, box)]
     return []
 
 
-def _steps(node: Expression, box: Mapping[str, Interval]) -> tuple[Expression, range]:
-    """What a floor or a mod rounds down, and the whole numbers that this can give."""
-    stepped = node.arguments[0] if node.operation == "floor" else node.arguments[0] / node.arguments[1]
-    low, high = bounds(stepped, box)
-    if not high - low <= MOST_STEPS:
-        raise TooManySteps
-    return stepped, range(math.floor(low), math.floor(high) + 1)
-
-
 def branches(level: Expression, box: Mapping[str, Interval]) -> list[Expression] | None:
-    """Simpler expressions, one of which vanishes wherever `level` does in the `box`. None if there are none.
+    """Return simpler expressions, one of which vanishes wherever `level` does in the `box`; or None if it has none.
 
-    They are the factors of a product, or else `level` with each formula that its outermost switch can choose.
+    They are the factors of a product, or else `level` with each formula that its last switch can choose. Those that
+    are constant, or cannot vanish in the box, are left out.
     """
     if level.operation in ("*", "negate", "abs", "sign"):
-        found = list(level.arguments)
-    elif (position := next((k for k, each in _backward(level) if each.operation in _PIECEWISE), None)) is None:
+        return _may_vanish(list(level.arguments), box)
+    positions = [position for position, node in enumerate(level.nodes) if node.operation in _SWITCHES]
+    if not positions:
         return None
-    else:
-        found = [_replaced(level, position, each) for each in _formulas(level.nodes[position], box)]
-    return [each for each in found if each.constant is None and _may_vanish(each, box)]
+    last = positions[-1]
+    return _may_vanish([_replaced(level, last, formula) for formula in _formulas(level.nodes[last], box)], box)
 
 
-def _backward(expression: Expression) -> Iterator[tuple[int, Expression]]:
-    return reversed(list(enumerate(expression.nodes)))
+def _may_vanish(expressions: list[Expression], box: Mapping[str, Interval]) -> list[Expression]:
+    """Keep those `expressions` that are not constant, and whose bounds over the `box` include zero."""
+    kept = []
+    for expression in expressions:
+        if expression.constant is None:
+            least_size, _ = magnitude(bounds(expression, box))
+            if least_size == 0:
+                kept.append(expression)
+    return kept
 
 
-def _formulas(node: Expression, box: Mapping[str, Interval]) -> list[Expression]:
-    match node.operation, node.arguments:
+def _rounded_down(node: Expression) -> Expression:
+    """Return what a floor or a mod rounds down: a for floor(a), and a / b for mod(a, b)."""
+    if node.operation == "floor":
+        return node.arguments[0]
+    dividend, divisor = node.arguments
+    return dividend / divisor
+
+
+def _steps(node: Expression, box: Mapping[str, Interval]) -> range:
+    """Return the whole numbers that a floor or a mod can round down to in the `box`, or raise TooManySteps."""
+    low, high = bounds(_rounded_down(node), box)
+    if not high - low <= MOST_STEPS:  # NaN comes here too
+        raise TooManySteps
+    return range(math.floor(low), math.floor(high) + 1)
+
+
+def _formulas(switch: Expression, box: Mapping[str, Interval]) -> list[Expression]:
+    """Return the formulas between which a `switch` chooses in the `box`."""
+    match switch.operation, switch.arguments:
         case "abs", (argument,):
             return [argument, apply("negate", argument)]
-        case "min" | "max" | "where", arguments:
-            return list(arguments[-2:])
+        case "min" | "max", (first, second):
+            return [first, second]
+        case "where", (_, if_true, if_false):
+            return [if_true, if_false]
         case "floor", _:
-            return [number(count) for count in _steps(node, box)[1]]
-        case "mod", (a, b):
-            return [a - b * count for count in _steps(node, box)[1]]
-    return [number(-1 if node.operation == "sign" else 0), number(1)]
+            return [number(step) for step in _steps(switch, box)]
+        case "mod", (dividend, divisor):
+            return [dividend - divisor * step for step in _steps(switch, box)]
+        case "sign", _:
+            return [number(-1), number(1)]
+    return [number(0), number(1)]  # a condition
 
 
-def _replaced(expression: Expression, position: int, other: Expression) -> Expression:
-    nodes = [*expression.nodes[:position], other]
-    for each, node in zip(expression.program[position + 1 :], expression.nodes[position + 1 :], strict=True):
-        nodes.append(apply(each.operation, *(nodes[source] for source in each.inputs)) if each.inputs else node)
+def _replaced(expression: Expression, position: int, replacement: Expression) -> Expression:
+    """Return the `expression` with the node at this `position` of its program replaced."""
+    nodes = [*expression.nodes[:position], replacement]
+    for instruction in expression.program[position + 1 :]:
+        nodes.append(rebuilt(instruction, [nodes[source] for source in instruction.inputs]))
     return nodes[-1]
 
 
 def changes_formula(expression: Expression, sides: Mapping[str, Floats]) -> Mask:
-    """For n pairs of points, with each variable as (2, n): whether different formulas give the value at the two."""
+    """Return, for n pairs of close points, whether different formulas give the `expression`'s value at the two.
+
+    `sides` gives each variable as (2, n). A switch does not count where the value does not depend on it, as in the
+    branch of a `where` that is not taken.
+    """
     shape = next(iter(sides.values())).shape
-    values, changed = [np.broadcast_to(each, shape) for each in Program(expression.nodes)(sides)], list[Mask]()
+    values = [np.broadcast_to(value, shape) for value in Program(expression.nodes)(sides)]
+    changes: list[Mask] = []
+    for instruction, value in zip(expression.program, values, strict=True):
+        arguments = [values[source] for source in instruction.inputs]
+        argument_changes = [changes[source] for source in instruction.inputs]
+        changes.append(_node_changes(instruction.operation, value, arguments, argument_changes))
+    return changes[-1]
+
+
+def _node_changes(operation: str, value: Floats, arguments: list[Floats], argument_changes: list[Mask]) -> Mask:
+    """Return whether one node changes its formula between the two points of each pair.
+
+    Its `value` and its `arguments` are each (2, n). `argument_changes` say the same of each argument.
+    """
 
     def differs(pair: Floats) -> Mask:
         return pair[0] != pair[1]
 
-    for each, value in zip(expression.program, values, strict=True):
-        given, inherited = [values[k] for k in each.inputs], [changed[k] for k in each.inputs]
-        found = np.any([np.zeros(shape[1], dtype=bool), *inherited], axis=0)
-        match each.operation:
-            case "where":
-                found = differs(given[0] != 0) | np.where(given[0][0] != 0, *inherited[1:])
-            case "min" | "max":
-                found = differs(given[0] == value) | np.where(given[0][0] == value[0], *inherited)
-            case "*":
-                found = (inherited[0] & given[1].any(axis=0)) | (inherited[1] & given[0].any(axis=0))
-            case "abs":
-                found |= differs(given[0] < 0)
-            case "mod":
-                found |= np.abs(value[0] - value[1]) > np.abs(given[1][0]) / 2
-            case "atan2":
-                found |= np.abs(value[0] - value[1]) > 1
-            case name if name in _PIECEWISE:
-                found = differs(value)
-        changed.append(found)
-    return changed[-1]
+    def gap(pair: Floats) -> Floats:
+        return np.abs(pair[0] - pair[1])
+
+    inherited = np.any([np.zeros(value.shape[1], dtype=bool), *argument_changes], axis=0)
+    match operation:
+        case "where":
+            holds = arguments[0] != 0
+            _, true_changes, false_changes = argument_changes
+            return differs(holds) | np.where(holds[0], true_changes, false_changes)
+        case "min" | "max":
+            takes_first = arguments[0] == value
+            return differs(takes_first) | np.where(takes_first[0], *argument_changes)
+        case "*":  # a factor counts only where the other is not zero
+            first, second = arguments
+            first_changes, second_changes = argument_changes
+            return (first_changes & second.any(axis=0)) | (second_changes & first.any(axis=0))
+        case "abs":
+            return inherited | differs(arguments[0] < 0)
+        case "mod":  # which jumps by its whole divisor
+            _, divisor = arguments
+            return inherited | (gap(value) > np.abs(divisor[0]) / 2)
+        case "atan2":
+            return inherited | (gap(value) > _ANGLE_JUMP)
+        case _ if operation in _SWITCHES:  # these others are constant between their jumps
+            return differs(value)
+    return inherited
 
 
 def narrows(operation: str, arguments: list[Interval]) -> Mask:
-    """Whether a function in NARROWING, with its arguments within these bounds, could rise and fall, or make most of
-    its change, within a small part of the box. Roots and logarithms cannot: their cusps show from afar."""
-    (low, high), (least, most) = arguments[0], magnitude(arguments[-1 if operation == "/" else 0])
+    """Return whether a function in NARROWING could do most of its changing within a small part of each box.
+
+    `arguments` are the bounds on its arguments there; for "/", those on the denominator alone will do. Roots and
+    logarithms are not in NARROWING, as their cusps show from afar.
+    """
+    policy = NARROWNESS
     with np.errstate(all="ignore"):
         match operation:
             case "/":
-                return most > _RATIO * least
+                least, most = magnitude(arguments[-1])
+                return most > policy.ratio * least
             case "^":
-                exponent = arguments[1]
-                logarithms = np.log(most) - np.log(least)
-                spread = (exponent[1] - exponent[0]) * np.abs(np.log(most))
-                falling = (exponent[0] < 0) & (logarithms * np.maximum(-exponent[0], 1) > math.log(_RATIO))
-                steep = (exponent[1] > _SPANS["exp"]) & (logarithms * exponent[1] > _SPANS["exp"])
-                return (
-                    falling | (spread > _SPANS["exp"]) | (steep & (exponent[1] * np.log(most) > _NEGLIGIBLE_EXPONENT))
-                )
-            case "atan" | "asinh":
-                return high - low > 4 * np.maximum(least, 1)
+                return _power_narrows(*arguments)
             case "atan2":
-                nearest, farthest = (np.hypot(*each) for each in zip(*map(magnitude, arguments), strict=True))
-                return farthest > _RATIO * nearest
+                (least_y, most_y), (least_x, most_x) = map(magnitude, arguments)
+                return np.hypot(most_y, most_x) > policy.ratio * np.hypot(least_y, least_x)
+
+        low, high = arguments[0]
+        span = high - low
+        least, _ = magnitude(arguments[0])
+        match operation:
+            case "atan" | "asinh":
+                return span > policy.relative_span * np.maximum(least, 1)
             case "exp":
-                return (high - low > _SPANS["exp"]) & (high > _NEGLIGIBLE_EXPONENT) & (low < _OVERFLOW)
+                return (span > policy.exponential_span) & (high > policy.negligible_exponent) & (low < _OVERFLOW)
             case "sinh" | "cosh":
-                return (high - low > _SPANS[operation]) & (least < _OVERFLOW)
-        return (high - low > _SPANS[operation]) & (least < _SATURATED.get(operation, np.inf))
+                return (span > policy.exponential_span) & (least < _OVERFLOW)
+            case "tanh" | "erf":
+                return (span > policy.front_span) & (least < _SATURATION[operation])
+            case "sin" | "cos":
+                return np.greater(span, policy.wave_span)
+            case "tan":
+                return np.greater(span, policy.tangent_span)
+    raise ValueError(f"{operation} is not in NARROWING")
+
+
+def _power_narrows(base: Interval, exponent: Interval) -> Mask:
+    """Return whether base^exponent narrows. It is judged as exp(exponent log |base|)."""
+    policy = NARROWNESS
+    least_base, most_base = magnitude(base)
+    low_exponent, high_exponent = exponent
+    log_of_most = np.log(most_base)
+    log_span = log_of_most - np.log(least_base)
+
+    like_denominator = (low_exponent < 0) & (log_span * np.maximum(-low_exponent, 1) > math.log(policy.ratio))
+    by_exponent = (high_exponent - low_exponent) * np.abs(log_of_most) > policy.exponential_span
+    is_high_power = (high_exponent > policy.exponential_span) & (log_span * high_exponent > policy.exponential_span)
+    is_noticeable = high_exponent * log_of_most > policy.negligible_exponent
+    return like_denominator | by_exponent | (is_high_power & is_noticeable)
