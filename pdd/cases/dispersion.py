@@ -10,10 +10,16 @@ from pdd.cases.reading import Case
 from pdd.cases.schema import Formula, Formulas, Stated, Table, TopTable, numbers, validate
 from solvers.models.dispersion.layer import Dispersion
 
-_WORDS = ("uniform", "random", "none")
+_WORDS = ("uniform", "random", "none")  # these may stand in place of a number, and are not formulas
+# The keys of each table whose values are passed on as they are. All other values are worked out to numbers.
+_LAYER_TEXT = ("deviation", "decorrelation_time", "scheme", "steps", "adaptive", "type")
+_QUANTITY_TEXT = ("type", "bins", "smoothing", "statistic")
+_NOT_ARGUMENTS = ("type", "statistic", "level")  # `Dispersion` takes no argument of these names
 
 
 class LayerTable(Table):
+    """The table [model]. `Dispersion` explains its keys, and has their defaults."""
+
     height: Formula | None = None
     friction_velocity: Formula | None = None
     deviation: Formula | None = None
@@ -29,6 +35,8 @@ class LayerTable(Table):
 
 
 class QuantityTable(StatisticTable):
+    """The table [quantity]. Its `type` is the `quantity` of `Dispersion`, which explains the other keys."""
+
     type: str = "position"
     interval: list[Formula] | None = None
     bins: int | None = None
@@ -42,15 +50,16 @@ class DispersionCase(MultilevelCase):
 
 
 def dispersion_problem(model: LayerTable, quantity: QuantityTable, case: TopTable) -> Dispersion:
-    names, words = case.constant_names(), [name for name, each in model.given().items() if each in _WORDS]
-    keys = numbers(
-        model, "model", names, text=("deviation", "decorrelation_time", "scheme", "steps", "adaptive", "type", *words)
-    )
-    keys |= numbers(quantity, "quantity", names, text=("type", "bins", "smoothing", "statistic"))
-    keys = {name: each for name, each in keys.items() if name not in ("type", "statistic", "level")}
-    return Dispersion(**keys, quantity=quantity.type, parameters=case.parameters)
+    """Return the problem that these two tables state. Their formulas may use the parameters of the `case`."""
+    constants = case.constant_names()
+    keys_with_words = [key for key, value in model.given().items() if value in _WORDS]
+    values = numbers(model, "model", constants, text=(*_LAYER_TEXT, *keys_with_words))
+    values |= numbers(quantity, "quantity", constants, text=_QUANTITY_TEXT)
+    arguments = {key: value for key, value in values.items() if key not in _NOT_ARGUMENTS}
+    return Dispersion(**arguments, quantity=quantity.type, parameters=case.parameters)
 
 
 def dispersion(source: Case) -> Stated:
+    """Read a case of this kind, and return its problem and the options for solving it."""
     case = validate(DispersionCase, source.table)
     return case.stated(dispersion_problem(case.model, case.quantity, case))

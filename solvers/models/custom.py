@@ -1,10 +1,9 @@
-"""The level sampler that wraps a user's own."""
+"""The level sampler that wraps a user's own Python function, checks what it returns, and explains its failures."""
 
-import dataclasses
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, NoReturn, TypeAlias
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,10 +15,14 @@ from solvers.expressions.names import as_expression
 from solvers.models.sampler import LevelSampler, Noise
 from solvers.problems.random.inputs import Parameter, RandomInputs
 
-MEASURED = "measured"
 Cost: TypeAlias = str | Sequence[float] | Callable[[int], float] | None
-_MOST_COORDINATES = 2**26  # of one point
-_INSIDE = 2.0**-53
+# One call of the user's function gives its values, (paths, quantities, count), or else what it raised.
+# Path 0 is the fine one, and path 1 any coarse one.
+_Outcome: TypeAlias = Floats | BaseException
+
+_MOST_COORDINATES = 2**26  # of one point, which then fills half a gigabyte
+_WHOLE_TO = 1e-6  # a dimension from a formula may be this far from a whole number, by rounding
+_CUBE_MARGIN = 2.0**-53  # 1 less this is the last double below 1, so the points stay within the open unit cube
 
 
 @dataclass(frozen=True)
@@ -49,10 +52,18 @@ class Model:
 
 
 def _on_level(given: Any, key: str, level: int, growth: float) -> float:
-    """From a function or an expression of the level, or a list. That goes on by its last ratio, or by `growth`."""
+    """Return the positive number that the user has `given` for a level, under `key`.
+
+    It is given as a list over the levels, or as a function or an expression of the level. Beyond its end, a list goes
+    on by the ratio of its last two entries, or by `growth` if it has only one.
+    """
     if checks.is_list(given) and len(given):
-        listed, last = [checks.positive(key, each) for each in given], len(given) - 1
-        return float(listed[min(level, last)] * (listed[-1] / listed[-2] if last else growth) ** max(level - last, 0))
+        listed = [checks.positive(key, entry) for entry in given]
+        last = len(listed) - 1
+        if level <= last:
+            return float(listed[level])
+        ratio = listed[-1] / listed[-2] if len(listed) > 1 else growth
+        return float(listed[-1] * ratio ** (level - last))
     if callable(given):
         return checks.positive(key, given(level))
     formula = as_expression(given, key, {"level": variable("level")})
@@ -60,85 +71,94 @@ def _on_level(given: Any, key: str, level: int, growth: float) -> float:
 
 
 class BlackBoxSampler(LevelSampler):
-    """A model of which only the `cost` is known, if that. Costs are relative to level 0."""
+    """A model of which nothing is known but, perhaps, its `cost`. A step is the cost of one sample on level 0."""
 
-    black_box, pilot, batch_cost, batch_samples = True, 32, (1.0, 2.0**17), 2**16
+    black_box = True
+    # One sample may take an hour, so the pilot is small and a task may be a single sample. Chosen by trial.
+    pilot = 32
+    batch_cost = (1.0, 2.0**17)
 
     def __init__(self, cost: Cost, refinement: int) -> None:
-        self._cost, self.refinement, self.guessed_cost = cost, refinement, cost is None
-        self.measured = isinstance(cost, str) and cost == MEASURED
+        self._cost = cost
+        self.refinement = refinement
+        self.guessed_cost = cost is None
+        self.measured = isinstance(cost, str) and cost == "measured"
 
     def cost(self, level: int, coupled: bool) -> float:
         if self.guessed_cost or self.measured:
             return float(self.refinement**level)
-        return _on_level(self._cost, "model.cost", level, self.refinement) / _on_level(self._cost, "model.cost", 0, 1)
+        on_this_level = _on_level(self._cost, "model.cost", level, growth=self.refinement)
+        on_level_0 = _on_level(self._cost, "model.cost", 0, growth=self.refinement)
+        return on_this_level / on_level_0
 
 
 class CustomSampler(BlackBoxSampler):
-    """With `drop_failed`, a sample that raises is NaN, for the estimator to drop."""
+    """The sampler of a `Model`. If `drop_failed`, a sample that raises is NaN, for the estimator to drop."""
 
     def __init__(self, problem: Model, refinement: int, drop_failed: bool) -> None:
         super().__init__(problem.cost, refinement)
-        self._function, self._forgiving = problem.sampler, drop_failed
+        self._function = problem.sampler
+        self._drop_failed = drop_failed
         self._inputs = RandomInputs(problem.random, ())
         if self._inputs.parameters and problem.dimension is not None:
             raise InputError("model.dimension", "follows from the random parameters; give one or the other")
         self._dimension = len(self._inputs.parameters) or problem.dimension
         self.quasi = self._dimension is not None
-        _require_arguments(problem.sampler, ("level", "points") if self.quasi else ("level", "count", "rng"))
+        _check_signature(problem.sampler, takes_points=self.quasi)
 
     def coordinates(self, level: int) -> int:
         if self._dimension is None:
             return 1
-        size = _on_level(self._dimension, "model.dimension", level, 1)
-        return checks.whole(
-            "model.dimension", round(size) if abs(size - round(size)) < 1e-6 else size, 1, _MOST_COORDINATES
-        )
+        dimension = _on_level(self._dimension, "model.dimension", level, growth=1)
+        if abs(dimension - round(dimension)) < _WHOLE_TO:
+            dimension = round(dimension)
+        return checks.whole("model.dimension", dimension, 1, _MOST_COORDINATES)
+
+    def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
+        points = self._points(level, noise) if self.quasi else None
+
+        def attempt(first: int, count: int, coupled: bool) -> _Outcome:
+            """Call the user's function for `count` of the noise's samples, from its sample `first` on."""
+            try:
+                if points is None:
+                    generator = replace(noise, first=noise.first + first).generator()
+                    returned = self._function(level, count, generator)
+                else:
+                    returned = self._function(level, points[first : first + count].copy())
+            except (Exception, SystemExit) as error:
+                return error
+            return _checked_values(returned, level, count, coupled)
+
+        def fails_within(count: int) -> bool:
+            return isinstance(attempt(0, count, coupled=False), BaseException)
+
+        values = attempt(0, noise.size, coupled)
+        if isinstance(values, BaseException):
+            if not self._drop_failed:
+                culprit = noise.first + _first_failure(noise.size, fails_within) % noise.count
+                raise _sample_error(level, culprit, values) from values
+            one_by_one = [attempt(first, 1, coupled) for first in range(noise.size)]
+            values = _joined(one_by_one, coupled)
+        return values[0], values[1] if coupled else None
 
     def _points(self, level: int, noise: Noise) -> Floats:
-        """(size, dimension)."""
+        """Return the points for the user's function, (noise.size, dimension): its parameters, or else uniforms."""
         from scipy.special import ndtr
 
         normals = noise.normals(self.coordinates(level))
         if self._inputs.parameters:
             return np.column_stack(list(self._inputs.values(normals).values()))
-        return np.clip(ndtr(normals.T, order="C"), _INSIDE, 1 - _INSIDE)
-
-    def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
-        points = self._points(level, noise) if self.quasi else None
-
-        def attempt(first: int, count: int, coupled: bool) -> Floats | BaseException:
-            if points is not None:
-                return self._attempt(level, count, coupled, points[first : first + count].copy())
-            generator = dataclasses.replace(noise, first=noise.first + first).generator()
-            return self._attempt(level, count, coupled, count, generator)
-
-        values = attempt(0, noise.size, coupled)
-        if isinstance(values, BaseException):
-            if not self._forgiving:
-                _blame(level, noise, values, lambda count: isinstance(attempt(0, count, False), BaseException))
-            values = _joined([attempt(k, 1, coupled) for k in range(noise.size)], coupled)
-        return values[0], values[1] if coupled else None
-
-    def _attempt(self, level: int, count: int, coupled: bool, *arguments: Any) -> Floats | BaseException:
-        """(1 or 2, quantities, count), or what the user's function raised."""
-        try:
-            returned = self._function(level, *arguments)
-        except (Exception, SystemExit) as error:
-            return error
-        try:
-            fine, coarse = returned if isinstance(returned, tuple | list) else ()
-            values = np.array([fine, coarse] if coupled else [fine]).astype(float, casting="same_kind")
-            if values.shape[1] == count and values.ndim <= 3 and values.size:
-                return values.reshape(len(values), count, -1).transpose(0, 2, 1)
-        except (TypeError, ValueError, IndexError):
-            pass
-        shapes = [np.shape(each) for each in returned] if isinstance(returned, tuple) else type(returned).__name__
-        wanted = f"two real arrays (fine, coarse), both ({count},) or both ({count}, quantities)"
-        raise InputError("model.sampler", f"on level {level} it must return {wanted}; got {shapes}")
+        return np.clip(ndtr(normals.T, order="C"), _CUBE_MARGIN, 1 - _CUBE_MARGIN)
 
 
-def _require_arguments(function: Any, names: tuple[str, ...]) -> None:
+def _check_signature(function: Any, takes_points: bool) -> None:
+    """Raise InputError unless the user's function can take the arguments that it will be given."""
+    if takes_points:
+        names = ["level", "points"]
+        advice = ", as a dimension or random parameters are given"
+    else:
+        names = ["level", "count", "rng"]
+        advice = "; for (level, points), give model.dimension"
     wanted = f"must be a function ({', '.join(names)})"
     if not callable(function):
         raise InputError("model.sampler", f"{wanted}; got {function!r}")
@@ -147,30 +167,56 @@ def _require_arguments(function: Any, names: tuple[str, ...]) -> None:
     except ValueError:  # some compiled functions have no signature
         return
     except TypeError:
-        reason = ", as a dimension or random parameters are given"
-        advice = reason if len(names) == 2 else "; for (level, points), give model.dimension"
         raise InputError("model.sampler", wanted + advice) from None
 
 
-def _joined(singles: list[Floats | BaseException], coupled: bool) -> Floats:
-    """With NaN for the samples that failed."""
-    shape = next((each.shape for each in singles if not isinstance(each, BaseException)), (1 + coupled, 1, 1))
-    return np.concatenate(
-        [np.full(shape, np.nan) if isinstance(each, BaseException) else each for each in singles], axis=2
+def _checked_values(returned: Any, level: int, count: int, coupled: bool) -> Floats:
+    """Return what the user's function `returned` as an array (paths, quantities, count), or raise InputError."""
+    if isinstance(returned, tuple | list):
+        try:
+            fine, coarse = returned
+            paths = [fine, coarse] if coupled else [fine]
+            values = np.array(paths).astype(float, casting="same_kind")
+            if values.ndim in (2, 3) and values.shape[1] == count and values.size:
+                return values.reshape(len(paths), count, -1).transpose(0, 2, 1)
+        except (TypeError, ValueError, IndexError):
+            pass
+    got = [np.shape(part) for part in returned] if isinstance(returned, tuple) else type(returned).__name__
+    wanted = f"two real arrays (fine, coarse), both ({count},) or both ({count}, quantities)"
+    raise InputError("model.sampler", f"on level {level} it must return {wanted}; got {got}")
+
+
+def _joined(outcomes: list[_Outcome], coupled: bool) -> Floats:
+    """Join the outcomes of single samples into one array (paths, quantities, count), with NaN for the failures."""
+    successes = [outcome for outcome in outcomes if not isinstance(outcome, BaseException)]
+    paths = 2 if coupled else 1
+    missing = np.full(successes[0].shape if successes else (paths, 1, 1), np.nan)
+    return np.concatenate([missing if isinstance(outcome, BaseException) else outcome for outcome in outcomes], axis=2)
+
+
+def _first_failure(size: int, fails_within: Callable[[int], bool]) -> int:
+    """Return the index of the first sample that fails, in a batch of this `size` that does, by bisection.
+
+    `fails_within(n)` tries the first n samples. The index is right if the function draws its samples in order.
+    """
+    passing = 0
+    failing = size
+    while failing - passing > 1:
+        middle = (passing + failing) // 2
+        if fails_within(middle):
+            failing = middle
+        else:
+            passing = middle
+    return passing
+
+
+def _sample_error(level: int, sample: int, error: BaseException) -> SampleError:
+    """Return the error that tells the user what their function raised, for which sample, and on which line."""
+    innermost = error.__traceback__
+    while innermost and innermost.tb_next:
+        innermost = innermost.tb_next
+    line = f" at {innermost.tb_frame.f_code.co_filename}:{innermost.tb_lineno}" if innermost else ""
+    return SampleError(
+        f"level {level}, sample {sample}: the sampler raised {type(error).__name__}: {error}{line}. "
+        "Mend it, or set method.drop_failed = true, which can bias the result"
     )
-
-
-def _blame(level: int, noise: Noise, error: BaseException, fails: Callable[[int], bool]) -> NoReturn:
-    """The shortest batch that still `fails` ends with the sample at fault, if the function draws them in order."""
-    good, bad = 0, noise.size
-    while bad - good > 1:
-        middle = (good + bad) // 2
-        good, bad = (good, middle) if fails(middle) else (middle, bad)
-    place = error.__traceback__
-    while place and place.tb_next:
-        place = place.tb_next
-    line = f" at {place.tb_frame.f_code.co_filename}:{place.tb_lineno}" if place else ""
-    raise SampleError(
-        f"level {level}, sample {noise.first + good % noise.count}: the sampler raised {type(error).__name__}: "
-        f"{error}{line}. Mend it, or set method.drop_failed = true, which can bias the result"
-    ) from error

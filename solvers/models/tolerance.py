@@ -10,12 +10,17 @@ from solvers import checks
 from solvers.arrays import Floats
 from solvers.errors import InputError
 
+_MOST_SHOWN = 6  # entries of a list, so that a line of progress stays one line
+
 
 @dataclass(frozen=True)
 class Tolerance:
-    """Each part is None, one number, or a list with one for each quantity. The looser part holds.
+    """The root-mean-square errors that are allowed. It is false if none is given.
 
-    Some quantities, by their numbers, may have their `own` in place of both.
+    Attributes:
+        absolute: None, one number for all quantities, or a list with one for each.
+        relative: The same, as fractions of the quantities' sizes. If both are given, the looser one holds.
+        own: Absolute tolerances that replace both for some quantities, by the quantities' numbers.
     """
 
     absolute: Any = None
@@ -23,41 +28,53 @@ class Tolerance:
     own: Mapping[int, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for key, given in self._parts.items():
-            for each in given if checks.is_list(given) and len(given) else [given]:
-                checks.positive(key, each)
-                if key == "relative_tolerance" and each >= 1:
-                    raise InputError(key, f"is a fraction, so write 0.01 for 1%; got {each!r}")
+        for key, given in self._given.items():
+            entries = given if checks.is_list(given) and len(given) else [given]
+            for entry in entries:
+                checks.positive(key, entry)
+                if key == "relative_tolerance" and entry >= 1:
+                    raise InputError(key, f"is a fraction, so write 0.01 for 1%; got {entry!r}")
 
     @property
-    def _parts(self) -> dict[str, Any]:
+    def _given(self) -> dict[str, Any]:
+        """The absolute and the relative tolerance by their keys in a case, if they are given."""
         parts = {"tolerance": self.absolute, "relative_tolerance": self.relative}
-        return {key: each for key, each in parts.items() if each is not None}
+        return {key: part for key, part in parts.items() if part is not None}
 
     def __bool__(self) -> bool:
-        return bool(self._parts or self.own)
+        return bool(self._given or self.own)
 
     def __str__(self) -> str:
-        shown = {key: [f"{each:g}" for each in np.atleast_1d(given)] for key, given in self._parts.items()}
-        return " or ".join(f"{key.replace('_', ' ')} {', '.join(each[:6])}" for key, each in shown.items())
+        phrases = []
+        for key, given in self._given.items():
+            entries = ", ".join(f"{entry:g}" for entry in np.atleast_1d(given)[:_MOST_SHOWN])
+            phrases.append(f"{key.replace('_', ' ')} {entries}")
+        return " or ".join(phrases)
 
     def of(self, sizes: Floats, times: int = 1, reported: int | None = None) -> Floats:
-        """For quantities of these sizes. A list is repeated at each of the `times`, unless it covers them all.
+        """Return the absolute error that each quantity is allowed.
 
-        Quantities after the `reported` ones make up a field. They take the loosest entry, relative to the largest.
+        Args:
+            sizes: The magnitude of each quantity, which a relative tolerance multiplies.
+            times: The quantities are the same ones at so many times. A list that covers one time serves them all.
+            reported: Only so many of the first quantities are the user's; None means all. The rest are the values of
+                one field. They take the loosest entry of a list, and the size of the field is its largest value.
         """
         count = len(sizes) if reported is None else reported
-        sizes = np.append(sizes[:count], np.full(len(sizes) - count, sizes[count:].max(initial=0)))
+        field_sizes = sizes[count:]
+        sizes = np.append(sizes[:count], np.full(len(field_sizes), field_sizes.max(initial=0)))
         allowed = np.zeros(len(sizes))
-        for key, given in self._parts.items():
-            values = np.array(given, dtype=float).ravel()
-            if len(values) not in (1, count, count // times):
-                raise InputError(
-                    key, f"has {len(values)} entries; give one, or {count // times}: one for each quantity"
-                )
-            values = np.append(np.resize(values, count), np.full(len(sizes) - count, values.max()))
-            allowed = np.maximum(allowed, values if key == "tolerance" else values * sizes)
-        if not self._parts and 0 < len(self.own) < count:
+        for key, given in self._given.items():
+            entries = np.array(given, dtype=float).ravel()
+            if len(entries) not in (1, count, count // times):
+                reason = f"has {len(entries)} entries; give one, or {count // times}: one for each quantity"
+                raise InputError(key, reason)
+            limits = np.append(np.resize(entries, count), np.full(len(field_sizes), entries.max()))
+            if key == "relative_tolerance":
+                limits = limits * sizes
+            allowed = np.maximum(allowed, limits)
+        if not self._given and 0 < len(self.own) < count:
             raise InputError("tolerance", "is missing; give one for the probes and the outputs that have none")
-        allowed[list(self.own)] = list(self.own.values())
+        for quantity, limit in self.own.items():
+            allowed[quantity] = limit
         return allowed

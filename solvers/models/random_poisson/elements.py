@@ -1,4 +1,4 @@
-"""The series of `random-poisson` as the random fields of an elliptic problem, on the mesh of one level."""
+"""The finite elements of `random-poisson`, which treat its series as the random fields of an elliptic problem."""
 
 import math
 
@@ -21,30 +21,49 @@ KERNELS = (nearest_edges, *system.KERNELS)
 
 
 class SeriesOnMesh:
-    """For series of `modes` terms each way, on 2 `modes` cells. If it is `permeable`, log a is such a series too."""
+    """Solves div(a grad u) = f on (0, pi)^2 with u = 0 on the boundary, by quadratic triangles.
 
-    def __init__(self, modes: int, points: Floats, permeable: bool) -> None:
-        problem = Elliptic(
-            Box((0, 0), (math.pi, math.pi)), k="exp(g)" if permeable else 1, f="s", boundary=Dirichlet(0)
-        )
-        # These only declare the names, as `solve` gives the values.
-        random = RandomEquation(RandomElliptic(problem, dict.fromkeys("gs", GaussianField("gaussian", length=1))))
-        equation = random.typical
-        mesher = Mesher(
-            Partition(equation.domain, (1, 1), []), np.full(2, 2 * modes), Layout(equation, 1, 1, []).curves
-        )
-        self._system = system.BatchedSystem(random, mesher.mesh(0))
+    Args:
+        modes: The series of f and of log a have so many terms each way. The mesh has twice as many cells each way.
+        points: Where u is wanted, (points, 2).
+        random_diffusion: Whether log a is a series. Otherwise a = 1.
+    """
+
+    def __init__(self, modes: int, points: Floats, random_diffusion: bool) -> None:
+        square = Box((0, 0), (math.pi, math.pi))
+        problem = Elliptic(square, k="exp(g)" if random_diffusion else 1, f="s", boundary=Dirichlet(0))
+        # This only declares g and s to be fields. Its law plays no part, because `solve` gives their values.
+        placeholder = GaussianField("gaussian", length=1)
+        random_equation = RandomEquation(RandomElliptic(problem, {"g": placeholder, "s": placeholder}))
+        equation = random_equation.typical
+
+        cells = 2 * modes
+        one_subdomain = Partition(equation.domain, (1, 1), [])
+        mesher = Mesher(one_subdomain, np.full(2, cells), Layout(equation, 1, 1, []).curves)
+        self._system = system.BatchedSystem(random_equation, mesher.mesh(0))
         space = self._system.space
         self._probes = space.located(equation.frame.local(points))
-        self._places = tuple(np.rint(equation.frame.physical(space.nodes).T / math.pi * 4 * modes).astype(int))
-        phases = np.outer(np.linspace(0, math.pi, 4 * modes + 1), np.arange(1, modes + 1))
-        self._waves = {"s": np.sin(phases), "g": np.cos(phases)}
+
+        # The nodes, at corners and midpoints, lie on a lattice of half cells, where a series is a tensor product.
+        intervals = 2 * cells
+        nodes = equation.frame.physical(space.nodes)
+        self._lattice_x, self._lattice_y = np.rint(nodes.T / math.pi * intervals).astype(int)
+        phases = np.outer(np.linspace(0, math.pi, intervals + 1), np.arange(1, modes + 1))
+        self._sines = np.sin(phases)
+        self._cosines = np.cos(phases)
 
     def solve(self, source: Floats, log_a: Floats | None) -> Floats:
-        """u at the points, (points, samples), from the coefficients (modes, modes, samples) of f and of log a."""
-        count, fields = source.shape[2], {}
-        for name, series in (("s", source), ("g", log_a)):
-            if series is not None:
-                waves, filled = self._waves[name], np.pad(series, ((0, 0), (0, 0), (0, -count % QUAD)))
-                fields[name] = (waves @ np.tensordot(waves, filled, 1))[self._places]
-        return self._probes.values(self._system.solve(Draws(count + -count % QUAD, {}, fields)).values)[:, :count]
+        """Return u at the points, (points, samples), from the coefficients (modes, modes, samples) of f and log a."""
+        count = source.shape[2]
+        padding = -count % QUAD  # the batched solver takes whole groups of QUAD samples
+        fields = {"s": self._at_nodes(source, self._sines, padding)}
+        if log_a is not None:
+            fields["g"] = self._at_nodes(log_a, self._cosines, padding)
+        solution = self._system.solve(Draws(count + padding, {}, fields))
+        return self._probes.values(solution.values)[:, :count]
+
+    def _at_nodes(self, coefficients: Floats, waves: Floats, padding: int) -> Floats:
+        """Sum a series at the nodes, (nodes, samples + padding). `waves` is (lattice lines, modes)."""
+        padded = np.pad(coefficients, ((0, 0), (0, 0), (0, padding)))
+        on_lattice = waves @ np.tensordot(waves, padded, 1)
+        return on_lattice[self._lattice_x, self._lattice_y]

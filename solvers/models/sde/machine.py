@@ -1,251 +1,286 @@
-"""Running a routine through a sequence of times: on the interpreter, or in NumPy if it calls a Python function."""
+"""Running a routine for many paths: on the compiled interpreter, or in NumPy if it calls a Python function.
+
+Arrays with a column for each path are *padded* to a multiple of WIDTH columns, as the kernel works on whole vectors.
+"""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cache
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numba import b1, f8, i8, types, u4
 
 from solvers.arrays import Floats, Integers, Mask
 from solvers.expressions.expression import Program, linearise
 from solvers.expressions.registers import Assembler, interpreter
-from solvers.kernels import lanes, random
-from solvers.kernels.jit import Kernel, rename, subroutine
-from solvers.kernels.lanes import WIDTH, load, spread, store
+from solvers.kernels import random
+from solvers.kernels.jit import Kernel
+from solvers.kernels.lanes import WIDTH
 from solvers.models.sde.coupling import Routine
+from solvers.models.sde.path_kernel import Layout, path_kernel
 
-_TIME, _END, _STEP, _SPARE, _STATE = range(5)  # the first registers
-_LONGEST, _CACHED = 128, 2**15  # samples in a block, and numbers in all the registers if that allows
+_CACHE_LINE = 64  # bytes
+
+
+@dataclass(frozen=True)
+class _BlockSize:
+    """How many paths the interpreter runs together. This affects only the speed, and was chosen by trial."""
+
+    least: int = 2 * WIDTH  # the paths of a block share the cost of decoding each instruction
+    most: int = 128
+    cached_numbers: int = 2**15  # within those limits, all the registers hold so many, to stay in the processor's cache
+
+    def for_registers(self, registers: int) -> int:
+        whole_vectors = self.cached_numbers // registers // WIDTH
+        return min(max(whole_vectors * WIDTH, self.least), self.most)
+
+
+_BLOCK_SIZE = _BlockSize()
 
 
 @dataclass(frozen=True)
 class Legs:
-    """Leg k runs from `times[k]` to `times[k + 1]` in `steps[k]` coarse steps, and is `observed` at its end or not."""
+    """The time steps of a path.
+
+    Leg k runs from `times[k]` to `times[k + 1]` in `steps[k]` equal coarse steps. The outputs are taken at its end if
+    `observed[k]` is true.
+    """
 
     times: Floats
     steps: Integers
     observed: Mask
 
+    def refined(self, factor: int) -> "Legs":
+        """Return the same legs with `factor` times as many steps."""
+        return replace(self, steps=self.steps * factor)
+
 
 @dataclass(frozen=True)
 class Randomness:
-    """`states` are those of a generator for each path, and are moved on. Every increment is multiplied by `gain`.
+    """The random input of some paths.
 
-    With `sums`, standard normals (runs, sources, paths), the unit increments of each run of `length` fine steps add
-    up to the next of them, times the root of that length. `inputs` are each path's random parameters, by name.
+    Attributes:
+        states: The state of each path's generator, as a column. A run moves them on.
+        sums: Standard normals (runs, sources, paths) that fix the coarse shape of the noise, or None. The unit
+            increments of each source over run k add up to sqrt(run_length) times `sums[k]`.
+        run_length: The number of fine steps in each of those runs.
+        gain: A factor for every increment.
+        inputs: Each path's random parameters, by name.
     """
 
     states: Integers
     sums: Floats | None = None
-    length: int = 1
+    run_length: int = 1
     gain: float = 1.0
     inputs: Mapping[str, Floats] = field(default_factory=dict)
 
 
 class Machine:
-    """`factor` makes the routine's motions from independent sources. Its interpreter has at least these `operations`,
-    so that machines can share one."""
+    """Runs a routine whose motions are `factor`, (motions, sources), times independent sources.
+
+    The interpreter gets at least the given `operations`, so that several machines can share one compiled kernel.
+
+    Attributes:
+        sources: The number of normals that a fine step takes, including those of the spare motions.
+        kernel: What has to be compiled, or None if the routine runs in NumPy.
+        operations: Those that the interpreter must have.
+    """
 
     def __init__(self, routine: Routine, factor: Floats, operations: frozenset[str] = frozenset()) -> None:
-        self.operations = operations
-        self._routine, self._starts = routine, Program(list(routine.starts.values()))
-        self.starts = np.array([each.constant for each in routine.starts.values()], dtype=float)  # NaN if random
-        self._factor: Floats = np.zeros((len(factor) + routine.spare, factor.shape[1] + routine.spare))
-        self._factor[: len(factor), : factor.shape[1]] = factor
-        self._factor[len(factor) :, factor.shape[1] :] = np.eye(routine.spare)
-        self.sources = self._factor.shape[1]
+        self._routine = routine
+        self._starts = Program(list(routine.starts.values()))
+        factor = _with_spare_motions(factor, routine.spare)
+        self.sources = factor.shape[1]
         self.kernel: Kernel | None = None
-        if any(callable(each.leaf) for each in linearise([*routine.updates.values(), *routine.outputs])[0]):
-            self._programs = Program(list(routine.updates.values())), Program(routine.outputs)
+        self.operations = operations
+        self._runner: _CompiledRunner | _NumPyRunner
+        if _calls_python(routine):
+            self._runner = _NumPyRunner(routine, factor)
         else:
-            self._assemble()
-
-    def _assemble(self) -> None:
-        routine, noise = self._routine, [name for each in self._routine.noise for name in each]
-        outputs = {f"output {k}": each for k, each in enumerate(routine.outputs)}
-        work = [f"work {k}" for k in range(2 * self.sources)]
-        assembler = Assembler(["t", "end", "h", "spare", *routine.starts, *noise, *work, *outputs])
-        setup, step = assembler.assemble(routine.updates, ["h"])
-        timed = bool({"t", "end"} & assembler.read)
-        observe = [row for part in assembler.assemble(outputs) for row in part]
-        self._stride = int(np.clip(_CACHED // assembler.registers // WIDTH * WIDTH, 2 * WIDTH, _LONGEST))
-        self._code = np.array([*setup, *step, *observe]) * [1, *[self._stride] * 4]
-        # A vector that straddles two cache lines takes twice as long to load.
-        room = np.zeros(assembler.registers * self._stride + 8)
-        self._registers = room[-room.ctypes.data // 8 % 8 :][: len(room) - 8]
-        self._registers.reshape(-1, self._stride)[list(assembler.constants.values())] = np.c_[list(assembler.constants)]
-        mixed = self._factor.shape[0] != self.sources or (self._factor != np.eye(self.sources)).any()
-        self._mixing = np.ascontiguousarray(np.argwhere(self._factor * mixed)), self._factor[self._factor * mixed != 0]
-        counts = len(routine.starts), len(self._factor), self.sources, routine.split
-        self._layout = self._stride, len(setup), len(setup) + len(step), int(timed), *counts
-        self.operations |= assembler.operations
-        self.kernel = _kernel(interpreter(self.operations))
+            self._runner = _CompiledRunner(routine, factor, operations)
+            self.kernel = self._runner.kernel
+            self.operations = self._runner.operations
 
     def positions(self, inputs: Mapping[str, Floats], count: int) -> Floats:
-        """Where so many paths start, (variables, count padded to WIDTH), if they have these random inputs."""
-        rows = [np.broadcast_to(each, count) for each in self._starts(inputs)]
-        return np.pad(np.reshape(rows, (-1, count)), ((0, 0), (0, -count % WIDTH)), mode="edge")
+        """Return the first values, (variables, padded count), of `count` paths with these random parameters."""
+        rows = np.reshape([np.broadcast_to(start, count) for start in self._starts(inputs)], (-1, count))
+        return np.pad(rows, ((0, 0), (0, -count % WIDTH)), mode="edge")
 
     def run(self, legs: Legs, count: int, randomness: Randomness, positions: Floats | None = None) -> Floats:
-        """The outputs of `count` paths at each observed time: (times, outputs, count).
+        """Return the outputs of `count` paths at each observed time, (times, outputs, count).
 
-        `positions` (variables, count padded to WIDTH) are where the paths are, and are moved on.
+        If `positions` (variables, padded count) are given, the paths start from them, and they are moved on in place.
         """
         padded = count + -count % WIDTH
-        values, sums = np.empty((legs.observed.sum(), len(self._routine.outputs), padded)), np.empty((0, padded))
-        if randomness.sums is not None:
+        if randomness.sums is None:
+            sums = np.empty((0, padded))
+        else:
             sums = np.zeros((randomness.sums.size // count, padded))
             sums[:, :count] = randomness.sums.reshape(-1, count)
         if positions is None and randomness.inputs:
             positions = self.positions(randomness.inputs, count)
-        if self.kernel is None:
-            self._run_in_numpy(legs, randomness, sums, positions, values)
-        else:
-            self.kernel(
-                *(self._code, self._registers, self._layout, *self._mixing, self.starts),
-                *(legs.times, legs.steps, legs.observed, randomness.states, sums, randomness.length, randomness.gain),
-                *(np.empty((0, 0)) if positions is None else positions, values),
-            )
+        values = np.empty((legs.observed.sum(), len(self._routine.outputs), padded))
+        self._runner.run(legs, randomness, sums, positions, values)
         return values[..., :count]
 
-    def _run_in_numpy(
-        self, legs: Legs, randomness: Randomness, sums: Floats, positions: Floats | None, values: Floats
-    ) -> None:
-        routine, shape = self._routine, (self.sources, values.shape[-1])
-        rows = np.tile(self.starts[:, None], shape[1]) if positions is None else positions
+
+def _with_spare_motions(factor: Floats, spare: int) -> Floats:
+    """Return the factor with so many more motions, each of which is a new source."""
+    motions, sources = factor.shape
+    extended = np.zeros((motions + spare, sources + spare))
+    extended[:motions, :sources] = factor
+    extended[motions:, sources:] = np.eye(spare)
+    return extended
+
+
+def _calls_python(routine: Routine) -> bool:
+    program, _ = linearise([*routine.updates.values(), *routine.outputs])
+    return any(callable(instruction.leaf) for instruction in program)
+
+
+def _fixed_starts(routine: Routine) -> Floats:
+    """Return the first value of each variable, with NaN for one that depends on a random parameter."""
+    return np.array([start.constant for start in routine.starts.values()], dtype=float)
+
+
+def _aligned_zeros(size: int) -> Floats:
+    """Return zeros that begin on a cache line, because a vector that straddles two lines is slow to load."""
+    item_size = np.dtype(float).itemsize
+    room = np.zeros(size + _CACHE_LINE // item_size)
+    skipped = -room.ctypes.data % _CACHE_LINE // item_size
+    return room[skipped : skipped + size]
+
+
+class _CompiledRunner:
+    """A routine, assembled into code and registers for the path kernel."""
+
+    def __init__(self, routine: Routine, factor: Floats, operations: frozenset[str]) -> None:
+        motions, sources = factor.shape
+        outputs = {f"output {k}": output for k, output in enumerate(routine.outputs)}
+        # The registers that the kernel itself uses come first, under the names of their fields in `Layout`.
+        groups = {
+            "time": ["t"],
+            "end": ["end"],
+            "step": ["h"],
+            "spare": ["spare"],
+            "state": list(routine.starts),
+            "increments": [name for names in routine.noise for name in names],
+            "unmixed": [f"unmixed {j}" for j in range(sources)],
+            "remaining": [f"remaining {j}" for j in range(sources)],
+            "outputs": list(outputs),
+        }
+        assembler = Assembler([name for names in groups.values() for name in names])
+        setup_code, step_code = assembler.assemble(routine.updates, ["h"])
+        uses_time = "t" in assembler.read or "end" in assembler.read
+        output_setup_code, output_code = assembler.assemble(outputs)
+
+        stride = _BLOCK_SIZE.for_registers(assembler.registers)
+        offsets = {}
+        offset = 0
+        for group, names in groups.items():
+            offsets[group] = offset
+            offset += len(names) * stride
+        self._layout = Layout(
+            stride=stride,
+            variables=len(routine.starts),
+            motions=motions,
+            sources=sources,
+            split=routine.split,
+            uses_time=1 if uses_time else 0,
+            step_code=len(setup_code),
+            output_code=len(setup_code) + len(step_code),
+            **offsets,
+        )
+
+        # A row of code is an operation and then the numbers of its registers, which the interpreter takes as offsets.
+        self._code = np.array([*setup_code, *step_code, *output_setup_code, *output_code])
+        self._code[:, 1:] *= stride
+        self._registers = _aligned_zeros(assembler.registers * stride)
+        for value, register in assembler.constants.items():
+            self._registers[register * stride : (register + 1) * stride] = value
+        self._starts = _fixed_starts(routine)
+
+        mixing = np.zeros((0, 0)) if np.array_equal(factor, np.eye(sources)) else factor
+        self._mixing_entries = np.ascontiguousarray(np.argwhere(mixing))
+        self._mixing_weights = mixing[mixing != 0]
+
+        self.operations = operations | assembler.operations
+        self.kernel = path_kernel(interpreter(self.operations))
+
+    def run(self, legs: Legs, randomness: Randomness, sums: Floats, positions: Floats | None, values: Floats) -> None:
+        """Fill `values` for `Machine.run`. The arrays are padded, and `sums` is (runs * sources, paths) or empty."""
+        self.kernel(
+            self._code,
+            self._registers,
+            self._layout,
+            self._mixing_entries,
+            self._mixing_weights,
+            self._starts,
+            legs.times,
+            legs.steps,
+            legs.observed,
+            randomness.states,
+            sums,
+            randomness.run_length,
+            randomness.gain,
+            np.empty((0, 0)) if positions is None else positions,
+            values,
+        )
+
+
+class _NumPyRunner:
+    """A routine that is evaluated on arrays. One NumPy generator, seeded by the first path's state, drives all."""
+
+    def __init__(self, routine: Routine, factor: Floats) -> None:
+        self._routine = routine
+        self._factor = factor
+        self._starts = _fixed_starts(routine)
+        self._updates = Program(list(routine.updates.values()))
+        self._outputs = Program(routine.outputs)
+
+    def run(self, legs: Legs, randomness: Randomness, sums: Floats, positions: Floats | None, values: Floats) -> None:
+        """Fill `values` for `Machine.run`. The arrays are padded, and `sums` is (runs * sources, paths) or empty."""
+        routine = self._routine
+        paths = values.shape[-1]
+        rows = np.tile(self._starts[:, None], paths) if positions is None else positions
         state: dict[str, Any] = dict(zip(routine.starts, rows, strict=True))
-        generator, runs = np.random.default_rng(randomness.states[:, 0].tolist()), iter(sums.reshape(-1, *shape))
-        left, remaining, observations = 0, np.zeros(shape), iter(values)
+        generator = np.random.default_rng(randomness.states[:, 0].tolist())
+        sources = self._factor.shape[1]
+        unit_increments = _unit_increments(generator, sums.reshape(-1, sources, paths), randomness.run_length)
+        unwritten = iter(values)
+
         for leg, steps in enumerate(legs.steps):
             times = np.linspace(legs.times[leg], legs.times[leg + 1], steps + 1)
             h = (times[-1] - times[0]) / max(steps, 1) / routine.split
+            scaled_factor = randomness.gain * math.sqrt(h) * self._factor
             for time, end in pairwise(times):
                 for names in routine.noise:
-                    normals = generator.standard_normal(shape)
-                    if len(sums):
-                        if not left:
-                            left, remaining = randomness.length, next(runs) * math.sqrt(randomness.length)
-                        normals = remaining / left + math.sqrt(1 - 1 / left) * normals
-                        left, remaining = left - 1, remaining - normals
-                    state.update(zip(names, randomness.gain * math.sqrt(h) * self._factor @ normals, strict=True))
-                state.update(
-                    zip(routine.updates, self._programs[0](state | {"t": time, "end": end, "h": h}), strict=True)
-                )
+                    state.update(zip(names, scaled_factor @ next(unit_increments), strict=True))
+                updated = self._updates(state | {"t": time, "end": end, "h": h})
+                state.update(zip(routine.updates, updated, strict=True))
             if legs.observed[leg]:
-                for row, found in zip(next(observations), self._programs[1](state | {"t": times[-1]}), strict=True):
-                    row[:] = found
+                for row, output in zip(next(unwritten), self._outputs(state | {"t": times[-1]}), strict=True):
+                    row[:] = output
+
+        # A later run from these states must get new numbers.
         randomness.states[:, 0] = generator.integers(2**32, size=random.STATE)
         if positions is not None:
             positions[:] = [state[name] for name in routine.starts]
 
 
-@subroutine
-def _fill(registers: Floats, at: int, value: float, width: int) -> None:
-    for k in range(width // WIDTH):
-        store(registers, at + k * WIDTH, spread(value))
+def _unit_increments(generator: np.random.Generator, sums: Floats, run_length: int) -> Iterator[Floats]:
+    """Yield standard normals (sources, paths) for one fine step after another.
 
-
-@subroutine
-def _combine(target: Floats, at: int, kept: float, source: Floats, start: int, weight: float, width: int) -> None:
-    """A block of `target` becomes `kept` times itself, plus `weight` times a block of `source`."""
-    for k in range(width // WIDTH):
-        value = weight * load(source, start + k * WIDTH)
-        store(target, at + k * WIDTH, value + kept * load(target, at + k * WIDTH) if kept else value)
-
-
-@subroutine
-def _draw(
-    registers: Floats, at: int, spare: int, scale: float, words: Integers, first: int, row: int, width: int
-) -> None:
-    """Normals of the deviation `scale`, and as many standard ones to spare."""
-    for k in range(width // WIDTH):
-        one, other, following = random.normals(random.load_state(words, first + k * WIDTH, row))
-        random.store_state(words, first + k * WIDTH, row, following)
-        store(registers, at + k * WIDTH, lanes.convert(one, np.float64) * scale)
-        store(registers, spare + k * WIDTH, lanes.convert(other, np.float64))
-
-
-@cache
-def _kernel(execute: Any) -> Kernel:
-    def run_paths(
-        code: Integers,
-        registers: Floats,
-        layout: Any,
-        entries: Integers,
-        weights: Floats,
-        starts: Floats,
-        times: Floats,
-        steps: Integers,
-        observed: Mask,
-        states: Any,
-        sums: Any,
-        length: int,
-        gain: float,
-        positions: Any,
-        values: Any,
-    ) -> None:
-        stride, step_code, observe_code, timed, variables, motions, sources, split = layout
-        _, outputs, padded = values.shape
-        words, given, carried, results = states.ravel(), sums.ravel(), positions.ravel(), values.ravel()
-        state, spare, zero = _STATE * stride, _SPARE * stride, np.int64(0)
-        noise = state + variables * stride
-        normals = noise + split * motions * stride
-        remaining = normals + sources * stride
-        for first in range(0, padded, stride):
-            width, drawn, row, left, written = min(stride, padded - first), 0, 0, 0, 0
-            for k in range(variables):
-                if len(carried):
-                    _combine(registers, state + k * stride, 0.0, carried, k * padded + first, 1.0, width)
-                else:
-                    _fill(registers, state + k * stride, starts[k], width)
-            for leg in range(len(steps)):
-                h = (times[leg + 1] - times[leg]) / (steps[leg] * split)
-                scale = gain * math.sqrt(h)
-                _fill(registers, _STEP * stride, h, width)
-                execute(code, zero, step_code, registers, width)
-                for coarse in range(steps[leg]):
-                    for part in range(split):
-                        increments = noise + part * motions * stride
-                        left = length if len(given) and not left else left
-                        for j in range(sources):
-                            at, rest = (normals if len(weights) else increments) + j * stride, remaining + j * stride
-                            size = 1.0 if left else scale
-                            if left != 1:
-                                if drawn % 2:
-                                    _combine(registers, at, 0.0, registers, spare, size, width)
-                                else:
-                                    _draw(registers, at, spare, size, words, first, states.shape[1], width)
-                                drawn += 1
-                            if left == length:
-                                _combine(registers, rest, 0.0, given, row * padded + first, math.sqrt(left), width)
-                                row += 1
-                            if left:  # the next step of a Brownian bridge to the rest of the run's sum
-                                _combine(registers, at, math.sqrt(1 - 1 / left), registers, rest, 1 / left, width)
-                                _combine(registers, rest, 1.0, registers, at, -1.0, width)
-                                _combine(registers, at, 0.0, registers, at, scale, width)
-                        left = max(left - 1, 0)
-                        for k in range(len(weights)):
-                            kept = 1.0 if k and entries[k, 0] == entries[k - 1, 0] else 0.0
-                            at, source = increments + entries[k, 0] * stride, normals + entries[k, 1] * stride
-                            _combine(registers, at, kept, registers, source, weights[k], width)
-                    if timed:
-                        _fill(registers, _TIME * stride, times[leg] + coarse * split * h, width)
-                        _fill(registers, _END * stride, times[leg + 1] - (steps[leg] - coarse - 1) * split * h, width)
-                    execute(code, step_code, observe_code, registers, width)
-                if observed[leg]:
-                    _fill(registers, _TIME * stride, times[leg + 1], width)
-                    execute(code, observe_code, len(code), registers, width)
-                    for k in range(outputs):
-                        source = remaining + (sources + k) * stride
-                        _combine(results, written * padded + first, 0.0, registers, source, 1.0, width)
-                        written += 1
-            for k in range(variables if len(carried) else 0):
-                _combine(carried, k * padded + first, 0.0, registers, state + k * stride, 1.0, width)
-
-    program = i8[:, ::1], f8[::1], types.UniTuple(i8, 8), i8[:, ::1], f8[::1], f8[::1]
-    journey = f8[::1], i8[::1], b1[::1], u4[:, ::1], f8[:, ::1], i8, f8, f8[:, ::1], f8[:, :, ::1]
-    return Kernel(rename(run_paths, execute.py_func.__qualname__), (*program, *journey))
+    If there are `sums`, (runs, sources, paths), each run is a Brownian bridge to the sum that `Randomness` describes.
+    """
+    shape = sums.shape[1:]
+    if not len(sums):
+        while True:
+            yield generator.standard_normal(shape)
+    for run_sum in sums:
+        remaining = run_sum * math.sqrt(run_length)
+        for left in range(run_length, 0, -1):
+            increment = remaining / left + math.sqrt(1 - 1 / left) * generator.standard_normal(shape)
+            remaining = remaining - increment
+            yield increment

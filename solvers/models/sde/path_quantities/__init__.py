@@ -1,0 +1,1 @@
+"""Quantities of an SDE's whole continuous path: minima, maxima, integrals and first times."""
