@@ -8,7 +8,7 @@ import numpy as np
 
 import pdd
 from benchmarks.report import run_case, table
-from solvers.models.dispersion.particles import SCHEMES
+from solvers.models.dispersion.schemes import SCHEMES
 from tests.references.atmosphere import BOX, SCENARIOS, expected_pit, observed, scenario, variance_decay
 
 

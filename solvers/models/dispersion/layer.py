@@ -1,8 +1,9 @@
-"""The dispersion model as the user states it, and its particles' paths in those units."""
+"""The dispersion model as the user states it, and the layer that releases and moves its particles."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +14,28 @@ from solvers.expressions.calculus import differentiate
 from solvers.expressions.codegen import lane_code
 from solvers.expressions.expression import Expression, number, substitute, variable
 from solvers.expressions.names import as_expression, resolve_names
-from solvers.kernels import random
-from solvers.models.dispersion.particles import GROUP, SCHEMES, particle_kernel
+from solvers.models.dispersion.particles import GROUP, particle_kernel
+from solvers.models.dispersion.schemes import SCHEMES, Setting
 from solvers.models.hierarchy import Carried
-from solvers.models.sampler import Noise
+from solvers.models.sampler import Noise, generator_states
 
-_COARSEST_STEP = 0.0065  # of the time that the fastest eddy takes to cross the layer: the published 40 steps
-_SAFE, _UNSTABLE = 1.3, 2.0  # lambda h, for symplectic Euler
+_EULER_LIMIT = 2.0  # symplectic Euler damps U by the factor 1 - lambda h, so it is stable for lambda h below this
+
+
+@dataclass(frozen=True)
+class _Defaults:
+    """What is taken where the user says nothing. `Dispersion` documents the first four."""
+
+    regularisation: float = 0.01  # of the layer's height
+    release_height: float = 0.05  # of the layer's height
+    reference_height: float = 0.05  # of the layer's height
+    release_velocity: float = 0.5  # of the friction velocity
+    step: float = 0.0065  # of the time that the largest s takes to cross the layer: the published set-up's 40 steps
+    euler_step: float = 1.3  # the most that lambda h may then be for symplectic Euler; chosen by trial
+    heights: int = 2001  # at which s and tau are checked, and their extremes sought
+
+
+_DEFAULTS = _Defaults()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,24 +46,24 @@ class Dispersion:
     Any consistent units serve; the defaults are the published set-up, in kilometres and metres a second.
 
     Args:
-        height: Of the layer.
+        height: The height of the layer.
         friction_velocity: The scale of the turbulence.
         deviation: s, as an expression in the height x, the two names above and the `parameters`.
-        decorrelation_time: tau, likewise; it may also use s.
+        decorrelation_time: tau, as an expression in the same names and s.
         regularisation: s and tau are held constant within this of a wall. The default is 0.01 of the height.
         release_height: A number, or "uniform". The default is 0.05 of the height.
         release_velocity: A number, or "random". The default is half the friction velocity.
-        time: At which the quantity is wanted, or several increasing times.
+        time: The time at which the quantity is wanted, or several increasing times.
         scheme: "geometric-langevin", "symplectic-euler" or "baoab".
-        steps: Those of level 0; by default they follow from tau.
+        steps: The number of steps on level 0; by default it follows from s and tau.
         adaptive: Whether steps shrink near the ground.
-        reference_height: Below which they do. The default is 0.05 of the height.
+        reference_height: The height below which steps shrink. The default is 0.05 of the height.
         parameters: Names for numbers or expressions.
         quantity: "position", "concentration" or "profile".
         interval: The two heights between which a "concentration" counts the share of the particles.
         bins: The number of equal layers in a "profile".
-        smoothing: The order to which their indicators are smoothed, or "none".
-        smoothing_width: By default it follows from the tolerance.
+        smoothing: The order to which the indicators of an interval or of the bins are smoothed, or "none".
+        smoothing_width: The distance from an edge over which that is done. By default it follows from the tolerance.
 
     Example:
         pdd.solve(pdd.Dispersion(quantity="concentration", interval=[0.1, 0.2]), 0.01)
@@ -73,87 +89,139 @@ class Dispersion:
     smoothing_width: float | None = None
 
 
+class Journey(NamedTuple):
+    """The particles' heights as shares of the layer's, (times, paths, count), and the steps that all lanes took."""
+
+    heights: Floats
+    steps: int
+
+
 class Layer:
-    """Works in units of the height, and of the largest s."""
+    """Releases particles and moves them. If it is not `signed`, the coupling of the paths ignores reflections.
+
+    Its methods take times in the user's units. Within, the unit of length is the layer's height, and the unit of speed
+    is the largest s.
+
+    Attributes:
+        height: The layer's height, in the user's units.
+        kernel: What has to be compiled before `travel` is called.
+    """
 
     def __init__(self, problem: Dispersion, signed: bool = True) -> None:
-        self.height = height = checks.positive("model.height", problem.height)
-        friction = checks.positive("model.friction_velocity", problem.friction_velocity)
-        self._scheme, self._adaptive = checks.choice("model.scheme", problem.scheme, SCHEMES), bool(problem.adaptive)
-        margin = self._share("model.regularisation", problem.regularisation, 0.01, 0.5)
+        self.height = checks.positive("model.height", problem.height)
+        friction_velocity = checks.positive("model.friction_velocity", problem.friction_velocity)
+        self._scheme = checks.choice("model.scheme", problem.scheme, SCHEMES)
+        margin = self._share("model.regularisation", problem.regularisation, _DEFAULTS.regularisation, most=0.5)
         if not margin:
             raise InputError("model.regularisation", "must be positive: the decorrelation time vanishes at the ground")
-        names = resolve_names(
-            problem.parameters, {"x": variable("x"), "height": number(height), "friction_velocity": number(friction)}
-        )
+
+        deviation, decorrelation_time = self._read_formulas(problem, friction_velocity)
+        heights = np.linspace(margin, 1 - margin, _DEFAULTS.heights)
+        speed_unit = float(self._positive_values(deviation, heights, "model.deviation").max())
+        self._time_unit = self.height / speed_unit
+        self._deviation = deviation / speed_unit
+
+        reference = self._share("model.reference_height", problem.reference_height, _DEFAULTS.reference_height)
+        heights = np.append(heights, np.clip(reference, margin, 1 - margin))
+        rates = self._time_unit / self._positive_values(decorrelation_time, heights, "model.decorrelation_time")
+        reference_rate = float(rates[-1])
+        # Adaptive steps shrink wherever the rate is above the reference one, so that one decides their stability.
+        self._stiffest_rate = reference_rate if problem.adaptive else float(rates.max())
+
+        rate = number(self._time_unit) / decorrelation_time
+        growth = differentiate(deviation, "x") / deviation
+        code = lane_code([self._deviation, rate, growth], ["x"])
+        self._setting = Setting(code.constants, margin, flip=-1.0 if signed else 1.0, reference_rate=reference_rate)
+        adaptive = bool(problem.adaptive)
+        self.kernel = particle_kernel(code.function, code.source, len(code.constants), self._scheme, adaptive)
+
+        self._release_height = self._read_release_height(problem)
+        velocity = _read_release_velocity(problem, friction_velocity)
+        self._release_velocity = None if velocity is None else velocity / speed_unit
+
+    def _read_formulas(self, problem: Dispersion, friction_velocity: float) -> tuple[Expression, Expression]:
+        """Return s and tau in the user's units, as expressions in x, the share of the layer's height."""
+        fixed = {"x": variable("x"), "height": number(self.height), "friction_velocity": number(friction_velocity)}
+        names = resolve_names(problem.parameters, fixed)
         deviation = as_expression(problem.deviation, "model.deviation", names)
-        memory = as_expression(problem.decorrelation_time, "model.decorrelation_time", {"s": deviation} | names)
-        deviation, memory = (substitute(each, {"x": variable("x") * height}) for each in (deviation, memory))
-        heights = np.linspace(margin, 1 - margin, 2001)
-        self._speed = float(self._positive(deviation, heights, "model.deviation").max())
-        self._unit = height / self._speed  # of time
-        self._deviation, rate = deviation / self._speed, number(self._unit) / memory
-        reference = np.clip([self._share("model.reference_height", problem.reference_height, 0.05)], margin, 1 - margin)
-        rates = self._unit / self._positive(memory, np.append(heights, reference), "model.decorrelation_time")
-        self._stiffest = float(rates[-1] if self._adaptive else rates.max())
-        self._limits = (margin, -1.0 if signed else 1.0, float(rates[-1]))
-        code = lane_code([self._deviation, rate, differentiate(deviation, "x") / deviation], ["x"])
-        self._constants = code.constants
-        self.kernel = particle_kernel(code.function, code.source, len(code.constants), self._scheme, self._adaptive)
+        tau = as_expression(problem.decorrelation_time, "model.decorrelation_time", {"s": deviation} | names)
+        scaled = {"x": variable("x") * self.height}
+        return substitute(deviation, scaled), substitute(tau, scaled)
 
-        uniform, drawn = problem.release_height == "uniform", problem.release_velocity == "random"
-        self._release = None if uniform else self._share("model.release_height", problem.release_height, 0.05)
-        velocity = friction / 2 if problem.release_velocity is None else problem.release_velocity
-        drawn |= uniform and problem.release_velocity is None
-        self._velocity = None if drawn else checks.finite("model.release_velocity", velocity) / self._speed
+    def _read_release_height(self, problem: Dispersion) -> float | None:
+        """Return the share of the layer's height at which particles start, or None if it is uniformly random."""
+        if problem.release_height == "uniform":
+            return None
+        return self._share("model.release_height", problem.release_height, _DEFAULTS.release_height)
 
-    def _share(self, key: str, value: object, default: float, most: float = 1.0) -> float:
-        share = default if value is None else checks.finite(key, value) / self.height
+    def _share(self, key: str, height: object, default: float, most: float = 1.0) -> float:
+        """Return a height that the user gave under `key` as a share of the layer's, or else the `default` share."""
+        share = default if height is None else checks.finite(key, height) / self.height
         if not 0 <= share <= most:
-            raise InputError(key, f"must lie between 0 and {most * self.height:g}; got {value}")
+            raise InputError(key, f"must lie between 0 and {most * self.height:g}; got {height}")
         return share
 
-    def _positive(self, formula: Expression, heights: Floats, key: str) -> Floats:
+    def _positive_values(self, formula: Expression, heights: Floats, key: str) -> Floats:
+        """Return the formula's values at these shares of the height. Raise InputError unless all are positive."""
         values = np.broadcast_to(formula.evaluate({"x": heights}), heights.shape)
-        if not (good := np.isfinite(values) & (values > 0)).all():
-            raise InputError(
-                key,
-                f"must be positive and finite, but is {values[~good][0]:g} at x = {self.height * heights[~good][0]:g}",
-            )
+        good = np.isfinite(values) & (values > 0)
+        if not good.all():
+            bad = good.argmin()
+            place = self.height * heights[bad]
+            raise InputError(key, f"must be positive and finite, but is {values[bad]:g} at x = {place:g}")
         return values
 
     def coarsest_step(self, given: float | None, key: str) -> float:
-        """The user's, if it is stable, or else one that is."""
-        limit = self._unit / self._stiffest if self._scheme == "symplectic-euler" else math.inf
+        """Return the time step of level 0: the `given` one, or else a default. An unstable one is refused as `key`."""
+        # The other schemes solve the damping exactly, so it does not limit their steps.
+        damping_time = self._time_unit / self._stiffest_rate if self._scheme == "symplectic-euler" else math.inf
         if given is None:
-            return min(_COARSEST_STEP * self._unit, _SAFE * limit)
-        if given >= _UNSTABLE * limit:
+            return min(_DEFAULTS.step * self._time_unit, _DEFAULTS.euler_step * damping_time)
+        limit = _EULER_LIMIT * damping_time
+        if given >= limit:
             raise InputError(
                 key,
-                f"makes a step of {given:.3g}, and symplectic Euler is stable here only below {_UNSTABLE * limit:.3g}. "
+                f"makes a step of {given:.3g}, and symplectic Euler is stable here only below {limit:.3g}. "
                 'Shorten it, leave it out, or use scheme = "geometric-langevin"',
             )
         return given
 
     def start(self, noise: Noise, coupled: bool) -> Carried:
+        """Release a particle for each sample, padded to whole groups. If `coupled`, each has a coarse path too."""
         padded = noise.count + -noise.count % GROUP
-        x: Floats = np.full(padded, self._release or 0.0)
-        u: Floats = np.full(padded, self._velocity or 0.0)
-        if self._release is None or self._velocity is None:
-            generator = noise.generator()
-            x = generator.random(padded) if self._release is None else x
-            if self._velocity is None:
-                held = np.clip(x, self._limits[0], 1 - self._limits[0])
-                u = self._deviation.evaluate({"x": held}) * generator.standard_normal(padded)
-        states = random.states(noise.seed, *(np.array([each]) for each in (noise.stream, noise.first, padded)))
-        return Carried(states, np.array([[x, u, np.ones(padded)]] * (1 + coupled), dtype=np.float32), noise.count)
+        x, u = self._released(noise, padded)
+        signs = np.ones(padded)
+        paths = 2 if coupled else 1
+        positions = np.array([[x, u, signs]] * paths, dtype=np.float32)
+        return Carried(generator_states(noise.seed, noise.stream, noise.first, padded), positions, noise.count)
 
-    def travel(self, carried: Carried, times: Floats, steps: Integers, split: int) -> tuple[Floats, int]:
-        """The heights at `times[1:]`, as shares of the layer's, (times, paths, count); and the steps of all lanes."""
+    def _released(self, noise: Noise, count: int) -> tuple[Floats, Floats]:
+        """Return the first heights and velocities. A random velocity is normal, with the deviation s at its height."""
+        height = self._release_height
+        velocity = self._release_velocity
+        if height is not None and velocity is not None:
+            return np.full(count, height), np.full(count, velocity)
+        generator = noise.generator()
+        x = generator.random(count) if height is None else np.full(count, height)
+        if velocity is not None:
+            return x, np.full(count, velocity)
+        held = np.clip(x, self._setting.margin, 1 - self._setting.margin)
+        return x, self._deviation.evaluate({"x": held}) * generator.standard_normal(count)
+
+    def travel(self, carried: Carried, times: Floats, steps: Integers, split: int) -> Journey:
+        """Move the particles on, as `Hierarchy.advance` describes, and return their heights at `times[1:]`."""
         paths, _, padded = carried.positions.shape
         heights = np.empty((len(steps), paths, padded), dtype=np.float32)
-        spans = np.diff(times) / self._unit
-        taken = self.kernel(
-            self._constants, self._limits, GROUP, spans, steps, split, carried.states, carried.positions, heights
-        )
-        return heights[..., : carried.count].astype(float), taken
+        durations = np.diff(times) / self._time_unit
+        taken = self.kernel(self._setting, GROUP, durations, steps, split, carried.states, carried.positions, heights)
+        return Journey(heights[..., : carried.count].astype(float), steps=taken)
+
+
+def _read_release_velocity(problem: Dispersion, friction_velocity: float) -> float | None:
+    """Return the particles' first velocity, or None if it is random, as it is by default for a uniform release."""
+    given = problem.release_velocity
+    if given == "random" or (given is None and problem.release_height == "uniform"):
+        return None
+    if given is None:
+        return _DEFAULTS.release_velocity * friction_velocity
+    return checks.finite("model.release_velocity", given)

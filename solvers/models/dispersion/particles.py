@@ -1,212 +1,246 @@
-"""Particles in a boundary layer of unit height, in single-precision lanes: three schemes, on uniform or adaptive steps.
+"""The kernel that takes a fine and a coarse path of each particle through time, on uniform or adaptive steps.
 
-A path keeps the sign S = (-1)^reflections, and takes S times the shared noise. Fine and coarse paths are then driven
-alike in the unfolded layer, even while only one of them has bounced.
+Particles are moved a *group* at a time, and a group is several vectors of WIDTH lanes. Path 0 is the fine one, and path
+1 any coarse one. A *leg* is the time from one output to the next.
 """
 
+from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import f4, f8, i8, types, u4
 
 from solvers.arrays import Floats, Integers
-from solvers.kernels import elementary, lanes, random
+from solvers.kernels import lanes, random
 from solvers.kernels.jit import Kernel, inline, rename
 from solvers.kernels.lanes import WIDTH, Lanes, load, sqrt, store, where
+from solvers.models.dispersion.schemes import Particles, Setting, profile_function, relaxed, step_function
 
-SCHEMES = ("geometric-langevin", "symplectic-euler", "baoab")
 GROUP = 4 * WIDTH  # particles that step together, which hides the latency of the roots and divisions
-_STATE, _WORDS, _NOISE = 3 * GROUP, random.STATE * GROUP, 2 * GROUP
-_PATHS, _CLOCKS = 2 * _STATE, 8 * GROUP
+_MOST_PATHS = 2
+_ROWS = 3  # of a path's state: x, u and the sign
+_PATH_SIZE = _ROWS * GROUP
+_STATE_SIZE = _MOST_PATHS * _PATH_SIZE
+_WORDS_SIZE = random.STATE * GROUP
+
+# On adaptive steps each path has a clock of three vectors, at these offsets.
+_LEFT = 0  # the time that is left of its present step; zero if that step has been taken
+_LENGTH = WIDTH  # the whole length of that step
+_NOISE = 2 * WIDTH  # the noise that it has gathered within that step
+_CLOCK_SIZE = 3 * WIDTH
+# These two allow for rounding in single precision, so that no step is a mere sliver. They were chosen by trial.
+_NEARLY_ALL = 0.999  # a step that would take this share of the rest of the leg takes all of it
+_NEARLY_NONE = 1e-4  # a step is over when only this share of it is left
+
+
+class _Group(NamedTuple):
+    """The working memory of one group. A vector in it is found by k, the number of its first particle."""
+
+    size: int  # equals GROUP, but the compiler does not know that, and so does not unroll the loops over it
+    paths: int
+    state: Floats  # (paths, _ROWS, GROUP), flattened
+    words: Integers  # the random states, (random.STATE, GROUP), flattened
+    spare: Floats  # the second normal of each particle's last pair
+    work: Floats  # the normals of one coarse step on uniform steps, or the clocks on adaptive ones
 
 
 @inline
-def _relaxed(z: Lanes) -> Lanes:
-    """1 - exp(-z), without the cancellation at small z."""
-    series = z * elementary.horner(z, (-1 / 720, 1 / 120, -1 / 24, 1 / 6, -1 / 2, 1.0))
-    return where(z < 0.2, series, 1 - elementary.exp(0 - z))
+def _load_particles(state: Floats, path: int, k: int) -> Particles:
+    at = path * _PATH_SIZE + k
+    return Particles(load(state, at), load(state, at + GROUP), load(state, at + 2 * GROUP))
 
 
 @inline
-def _fly(x: Lanes, u: Lanes, sign: Lanes, h: Lanes, flip: float) -> tuple[Lanes, Lanes, Lanes]:
-    """`flip` is -1, or 1 for a coupling that ignores reflections."""
-    x += h * u
-    x -= 2 * lanes.nearest(0.5 * x)
-    return lanes.absolute(x), where(x < 0, 0 - u, u), where(x < 0, flip * sign, sign)
+def _load_heights(state: Floats, path: int, k: int) -> Lanes:
+    return load(state, path * _PATH_SIZE + k)
 
 
 @inline
-def _kick(u: Lanes, profile: Any, h: Lanes) -> Lanes:
-    deviation, _, growth = profile
-    return u + h * growth * (deviation * deviation + u * u)
+def _store_particles(state: Floats, path: int, k: int, particles: Particles) -> None:
+    at = path * _PATH_SIZE + k
+    store(state, at, particles.x)
+    store(state, at + GROUP, particles.u)
+    store(state, at + 2 * GROUP, particles.sign)
 
 
 @inline
-def _thermalise(u: Lanes, profile: Any, h: Lanes, normal: Lanes) -> Lanes:
-    lost = _relaxed(profile[1] * h)
-    return u - lost * u + profile[0] * sqrt(lost * (2 - lost)) * normal
-
-
-@inline
-def _normal(words: Integers, noise: Floats, k: int, turn: int) -> Lanes:
-    """They come in pairs; the second waits for the next turn."""
-    if turn % 2:
-        return load(noise, k)
-    first, second, state = random.normals(random.load_state(words, k, GROUP))
-    random.store_state(words, k, GROUP, state)
-    store(noise, k, second)
+def _next_normal(group: _Group, k: int, drawn: int) -> Lanes:
+    """Return standard normals for a vector that has `drawn` so many in this leg. They are made in pairs."""
+    if drawn % 2:
+        return load(group.spare, k)
+    first, second, following = random.normals(random.load_state(group.words, k, GROUP))
+    random.store_state(group.words, k, GROUP, following)
+    store(group.spare, k, second)
     return first
+
+
+def _uniform_leg(profile_at: Any, step: Any, euler: bool, helper: Callable[[Any], Any]) -> Any:
+    @helper
+    def uniform_leg(setting: Setting, group: _Group, duration: float, steps: int, split: int) -> int:
+        """Take the group through `steps` coarse steps of `split` fine ones. Return the steps of all its paths."""
+        h = lanes.spread(np.float32(duration / (steps * split)))
+        one = lanes.like(h, 1)
+        for coarse in range(steps):
+            for fine in range(split):
+                for k in range(0, group.size, WIDTH):
+                    normal = _next_normal(group, k, coarse * split + fine)
+                    now = _load_particles(group.state, 0, k)
+                    _store_particles(group.state, 0, k, step(setting, now, profile_at(setting, now.x), h, normal))
+                    store(group.work, fine * GROUP + k, normal)
+            if group.paths == 1:
+                continue
+            for k in range(0, group.size, WIDTH):
+                # The coarse path takes the fine normals, each weighted by its decay up to the end of the coarse step.
+                # The weights are known at the start of that step, so the scaled sum is a standard normal.
+                profile = profile_at(setting, _load_heights(group.state, 1, k))
+                decay = one if euler else 1 - relaxed(profile.rate * h)
+                total = load(group.work, k)
+                variance = one
+                for fine in range(1, split):
+                    total = decay * total + load(group.work, fine * GROUP + k)
+                    variance = decay * decay * variance + 1
+                normal = total / sqrt(variance)
+                now = _load_particles(group.state, 1, k)
+                _store_particles(group.state, 1, k, step(setting, now, profile, h * split, normal))
+        return steps * (split + group.paths - 1) * GROUP
+
+    return uniform_leg
+
+
+def _adaptive_leg(profile_at: Any, step: Any, euler: bool, helper: Callable[[Any], Any]) -> Any:
+    @helper
+    def begin_step(setting: Setting, group: _Group, path: int, k: int, longest: float, remaining: Lanes) -> Lanes:
+        """Start a new step in each lane whose last one is over. Return the time that is left of each lane's step.
+
+        A step is `longest` times reference_rate / lambda, if that is shorter. `remaining` is the rest of the leg.
+        """
+        clock = path * _CLOCK_SIZE
+        rate = profile_at(setting, _load_heights(group.state, path, k)).rate
+        h = lanes.minimum(setting.reference_rate / rate, 1) * longest
+        h = where(h > _NEARLY_ALL * remaining, remaining, h)
+        under_way = load(group.work, clock + _LEFT) > 0
+        left = where(under_way, load(group.work, clock + _LEFT), h)
+        store(group.work, clock + _LENGTH, where(under_way, load(group.work, clock + _LENGTH), h))
+        store(group.work, clock + _LEFT, left)
+        return left
+
+    @helper
+    def gathered(noise: Lanes, rate: Lanes, h: Lanes, interval: Lanes, normal: Lanes) -> Lanes:
+        """Add the normal of one interval to the noise of a step of length h. At the step's end that is standard."""
+        if euler:
+            return noise + sqrt(interval / h) * normal
+        # The thermalisation damps earlier noise by exp(-lambda interval).
+        lost = relaxed(rate * interval)
+        step_variance = relaxed(2 * rate * h)
+        return noise + (sqrt(lost * (2 - lost) / step_variance) * normal - lost * noise)
+
+    @helper
+    def adaptive_leg(setting: Setting, group: _Group, duration: float, steps: int, split: int) -> int:
+        """Take the group through a leg, in at least `steps` coarse steps. Return the steps of all its paths.
+
+        The two paths have different times. Each interval between those of either draws one normal, and each path
+        gathers the normals within its own step.
+        """
+        taken = 0
+        for k in range(0, group.size, WIDTH):
+            remaining = lanes.spread(np.float32(duration))
+            drawn = 0
+            group.work[:] = 0
+            while lanes.bits(remaining > 0):
+                active = remaining > 0
+                interval = remaining
+                for path in range(group.paths):
+                    longest = duration / steps / (split if path == 0 else 1)
+                    interval = lanes.minimum(interval, begin_step(setting, group, path, k, longest, remaining))
+                normal = _next_normal(group, k, drawn)
+                drawn += 1
+                remaining = remaining - interval
+
+                for path in range(group.paths):
+                    clock = path * _CLOCK_SIZE
+                    now = _load_particles(group.state, path, k)
+                    profile = profile_at(setting, now.x)
+                    h = load(group.work, clock + _LENGTH)
+                    left = load(group.work, clock + _LEFT) - interval
+                    noise = gathered(load(group.work, clock + _NOISE), profile.rate, h, interval, normal)
+                    due = active & ((left <= _NEARLY_NONE * h) | (remaining <= 0))
+                    x, u, sign = step(setting, now, profile, h, noise)
+                    moved = Particles(where(due, x, now.x), where(due, u, now.u), where(due, sign, now.sign))
+                    _store_particles(group.state, path, k, moved)
+                    store(group.work, clock + _LEFT, where(due, 0, left))
+                    store(group.work, clock + _NOISE, where(due, 0, noise))
+                    taken += lanes.count_bits(lanes.bits(due))
+        return taken
+
+    return adaptive_leg
 
 
 @cache
 def particle_kernel(formulas: Any, source: str, constant_count: int, scheme: str, adaptive: bool) -> Kernel:
-    """`formulas` gives (s, lambda, s'/s) at a height."""
-    euler, baoab, identity = scheme == "symplectic-euler", scheme == "baoab", (source, scheme, adaptive)
+    """Return the kernel for one of SCHEMES.
+
+    `formulas` is the generated function that gives s, lambda and s' / s at a height. `source` is its text, and it takes
+    `constant_count` numbers.
+    """
+    identity = (source, scheme, adaptive)
 
     def helper(function: Any) -> Any:
         return inline(rename(function, identity))
 
-    @helper
-    def profile_at(setting: Any, x: Lanes) -> Any:
-        constants, margin = setting[0], setting[1]
-        held = lanes.minimum(lanes.maximum(x, margin), 1 - margin)
-        deviation, rate, growth = formulas(constants, (held,))
-        return deviation, rate, where(held == x, growth, 0)
-
-    @helper
-    def step(setting: Any, x: Lanes, u: Lanes, sign: Lanes, profile: Any, h: Lanes, normal: Lanes) -> Any:
-        flip = setting[2]
-        if euler:
-            u = _kick(u, profile, h) - h * profile[1] * u + profile[0] * sqrt(2 * h * profile[1]) * sign * normal
-            return _fly(x, u, sign, h, flip)
-        if baoab:
-            x, u, sign = _fly(x, _kick(u, profile, 0.5 * h), sign, 0.5 * h, flip)
-            x, u, sign = _fly(x, _thermalise(u, profile_at(setting, x), h, sign * normal), sign, 0.5 * h, flip)
-            return x, _kick(u, profile_at(setting, x), 0.5 * h), sign
-        return _fly(x, _kick(_thermalise(u, profile, h, sign * normal), profile, h), sign, h, flip)
-
-    @helper
-    def move(setting: Any, state: Floats, at: int, profile: Any, h: Lanes, normal: Lanes, due: Lanes) -> Lanes:
-        before = load(state, at), load(state, at + GROUP), load(state, at + 2 * GROUP)
-        after = step(setting, before[0], before[1], before[2], profile, h, normal)
-        for part in range(3):
-            store(state, at + part * GROUP, where(due, after[part], before[part]))
-        return load(state, at)
-
-    @helper
-    def uniform_leg(
-        setting: Any,
-        span: float,
-        steps: int,
-        split: int,
-        paths: int,
-        state: Floats,
-        words: Integers,
-        noise: Floats,
-        clocks: Floats,
-    ) -> int:
-        h = lanes.spread(np.float32(span / (steps * split)))
-        for coarse in range(steps):
-            for fine in range(split):
-                for k in range(0, setting[4], WIDTH):
-                    normal = _normal(words, noise, k, coarse * split + fine)
-                    move(setting, state, k, profile_at(setting, load(state, k)), h, normal, h == h)
-                    store(clocks, k + GROUP * fine, normal)
-            for k in range(0, setting[4] * (paths - 1), WIDTH):
-                # Earlier noise has decayed by the step's end. The weight is known at its start, so the sum is normal.
-                profile = profile_at(setting, load(state, _STATE + k))
-                kept = lanes.like(h, 1) if euler else 1 - _relaxed(profile[1] * h)
-                total, variance = load(clocks, k), lanes.like(h, 1)
-                for fine in range(1, split):
-                    total, variance = kept * total + load(clocks, k + GROUP * fine), kept * kept * variance + 1
-                move(setting, state, _STATE + k, profile, h * split, total / sqrt(variance), h == h)
-        return steps * (split + paths - 1) * GROUP
-
-    @helper
-    def adaptive_leg(
-        setting: Any,
-        span: float,
-        steps: int,
-        split: int,
-        paths: int,
-        state: Floats,
-        words: Integers,
-        noise: Floats,
-        clocks: Floats,
-    ) -> int:
-        """One normal for each interval of the merged grid; each path sums those within its own step."""
-        taken = 0
-        for k in range(0, setting[4], WIDTH):
-            remaining, turn = lanes.spread(np.float32(span)), 0
-            clocks[:] = 0
-            while lanes.bits(remaining > 0):
-                interval = remaining
-                for path in range(paths):  # start a step where the last has ended
-                    at = path * 4 * WIDTH
-                    rate = profile_at(setting, load(state, path * _STATE + k))[1]
-                    longest = span / steps / (split if path == 0 else 1)
-                    h, left = lanes.minimum(setting[3] / rate, 1) * longest, load(clocks, at)
-                    h = where(h > 0.999 * remaining, remaining, h)
-                    store(clocks, at + WIDTH, where(left > 0, load(clocks, at + WIDTH), h))
-                    store(clocks, at, where(left > 0, left, h))
-                    interval = lanes.minimum(interval, load(clocks, at))
-                normal, active = _normal(words, noise, k, turn), remaining > 0
-                remaining, turn = remaining - interval, turn + 1
-                for path in range(paths):
-                    at = path * 4 * WIDTH
-                    profile, h = profile_at(setting, load(state, path * _STATE + k)), load(clocks, at + WIDTH)
-                    left, total = load(clocks, at) - interval, load(clocks, at + 2 * WIDTH)
-                    if euler:
-                        total += sqrt(interval / h) * normal
-                    else:
-                        lost, whole = _relaxed(profile[1] * interval), _relaxed(2 * profile[1] * h)
-                        total += sqrt(lost * (2 - lost) / whole) * normal - lost * total
-                    due = active & ((left <= 1e-4 * h) | (remaining <= 0))
-                    move(setting, state, path * _STATE + k, profile, h, total, due)
-                    store(clocks, at, where(due, 0, left))
-                    store(clocks, at + 2 * WIDTH, where(due, 0, total))
-                    taken += lanes.count_bits(lanes.bits(due))
-        return taken
-
-    leg_function = adaptive_leg if adaptive else uniform_leg
+    profile_at = profile_function(formulas, helper)
+    step = step_function(scheme, profile_at, helper)
+    make_leg = _adaptive_leg if adaptive else _uniform_leg
+    take_leg = make_leg(profile_at, step, euler=scheme == "symplectic-euler", helper=helper)
 
     def run_particles(
-        constants: Any,
-        limits: Any,
-        group: int,
-        spans: Floats,
+        setting: Setting,
+        group_size: int,
+        durations: Floats,
         steps: Integers,
         split: int,
         states: Integers,
-        carried: Floats,
+        positions: Floats,
         heights: Floats,
     ) -> int:
-        """Moves `carried` (paths, (x, u, S), particles) and the random `states` on. Returns the steps taken.
+        """Take particles through legs of these `durations` and coarse `steps`. Return the steps of all their paths.
 
-        `limits` are the regularisation height, the flip of the sign, and the reference lambda. `group` is GROUP.
+        `positions` (paths, _ROWS, particles) and the random `states` are moved on in place. `heights` (legs, paths,
+        particles) is filled. The particles must be whole groups, and `group_size` must be GROUP.
         """
-        setting, taken = (constants, limits[0], limits[1], limits[2], group), 0
-        _, paths, padded = heights.shape
-        state, words = lanes.scratch(_PATHS, np.float32), lanes.scratch(_WORDS, np.uint32)
-        noise, clocks = lanes.scratch(_NOISE, np.float32), np.zeros(max(_CLOCKS, GROUP * split), np.float32)
-        for first in range(0, padded, GROUP):
-            for k in range(0, group, WIDTH):
+        _, paths, particles = heights.shape
+        state = lanes.scratch(_STATE_SIZE, np.float32)
+        words = lanes.scratch(_WORDS_SIZE, np.uint32)
+        spare = lanes.scratch(GROUP, np.float32)
+        work = np.zeros(max(split * GROUP, _MOST_PATHS * _CLOCK_SIZE), np.float32)
+        group = _Group(group_size, paths, state, words, spare, work)
+        taken = 0
+        for first in range(0, particles, GROUP):
+            for k in range(0, group_size, WIDTH):
                 random.store_state(words, k, GROUP, random.load_state(states, first + k, states.shape[1]))
-                for row in range(3 * paths):
-                    store(state, row * GROUP + k, load(carried, row * padded + first + k))
-            for leg in range(len(spans)):
-                taken += leg_function(setting, spans[leg], steps[leg], split, paths, state, words, noise, clocks)
+                for row in range(paths * _ROWS):
+                    store(state, row * GROUP + k, load(positions, row * particles + first + k))
+
+            for leg in range(len(durations)):
+                taken += take_leg(setting, group, durations[leg], steps[leg], split)
                 for path in range(paths):
-                    for k in range(0, group, WIDTH):
-                        store(heights, (leg * paths + path) * padded + first + k, load(state, path * _STATE + k))
-            for k in range(0, group, WIDTH):
+                    for k in range(0, group_size, WIDTH):
+                        store(heights, (leg * paths + path) * particles + first + k, _load_heights(state, path, k))
+
+            for k in range(0, group_size, WIDTH):
                 random.store_state(states, first + k, states.shape[1], random.load_state(words, k, GROUP))
-                for row in range(3 * paths):
-                    store(carried, row * padded + first + k, load(state, row * GROUP + k))
+                for row in range(paths * _ROWS):
+                    store(positions, row * particles + first + k, load(state, row * GROUP + k))
         return taken
 
-    scalars = (types.UniTuple(f8, constant_count), types.UniTuple(f8, 3), i8)
-    return Kernel(
-        rename(run_particles, identity), (*scalars, f8[::1], i8[::1], i8, u4[:, ::1], f4[:, :, ::1], f4[:, :, ::1])
+    signature = (
+        types.NamedTuple((types.UniTuple(f8, constant_count), f8, f8, f8), Setting),
+        i8,  # group_size
+        f8[::1],  # durations
+        i8[::1],  # steps
+        i8,  # split
+        u4[:, ::1],  # states
+        f4[:, :, ::1],  # positions
+        f4[:, :, ::1],  # heights
     )
+    return Kernel(rename(run_particles, identity), signature)

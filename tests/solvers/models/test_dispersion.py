@@ -4,8 +4,8 @@ from numpy.polynomial import legendre
 from scipy import stats
 
 import pdd
-from solvers.models.dispersion.particles import SCHEMES
 from solvers.models.dispersion.sampler import DispersionSampler
+from solvers.models.dispersion.schemes import SCHEMES
 from solvers.models.dispersion.smoothing import share_below
 from solvers.models.sampler import Noise
 from tests.accuracy import assert_accurate
