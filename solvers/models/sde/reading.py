@@ -194,7 +194,7 @@ class _TermReader:
         if self.path_variables and any(element.variables & self.path_variables for element in value.elements):
             raise InputError(key, "may not use a name of model.path, which is for the quantity; add a state instead")
         if value.operation != "vector":
-            return [value] * (size or 1)
+            return [value] if size is None else [value] * size
         if len(value.elements) != size:
             wanted = f"{size} are" if size else "one value is"
             raise InputError(key, f"has {len(value.elements)} elements, and {wanted} needed; use sum(...) or S[0]")
