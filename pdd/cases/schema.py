@@ -1,4 +1,8 @@
-"""Checking a case's keys against a pydantic model, with errors in the user's terms."""
+"""Checking a case's keys against a pydantic model, with errors in the user's terms.
+
+A *table* is a TOML table. A *formula* is a number, or an expression in quotes. The *names* are what the user's
+parameters stand for, as expressions.
+"""
 
 import math
 import typing
@@ -13,12 +17,28 @@ from solvers.expressions.expression import Expression, variable
 from solvers.expressions.names import as_expression, resolve_names
 from solvers.expressions.parser import RESERVED, names_in
 
+# What was expected, for each of pydantic's types of error.
+_EXPECTED = {
+    "model_type": "a table",
+    "dict_type": "a table",
+    "list_type": "a list",
+    "int_type": "a whole number",
+    "float_type": "a number",
+    "string_type": "text in quotes",
+    "bool_type": "true or false",
+}
+_LISTS_OF_TABLES = ("boundary", "material", "source", "output")
+# TOML's integers have no limit, and `float` raises on one that is beyond the floating-point numbers, at 1.8e308.
+_LARGEST_NUMBER = 1e308
+
 
 class Table(BaseModel):
+    """A table of a case. It takes no key that it does not declare, and converts no value to another type."""
+
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
     def given(self) -> dict[str, Any]:
-        """The keys that the case sets. The defaults of the rest are those of the Python API."""
+        """Return the keys that the case sets, with their values. The rest keep the defaults of the Python API."""
         return {name: getattr(self, name) for name in type(self).model_fields if name in self.model_fields_set}
 
 
@@ -26,22 +46,26 @@ Model = TypeVar("Model", bound=Table)
 
 
 def _formula(value: Any) -> float | str:
-    if isinstance(value, bool) or not isinstance(value, int | float | str):
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | float):
         raise ValueError('expected a number, or an expression in quotes such as "sin(x)"')
-    return value if isinstance(value, str) else float(value) if abs(value) < 1e308 else math.inf
+    return float(value) if abs(value) < _LARGEST_NUMBER else math.inf
 
 
 def _formulas(value: Any) -> Any:
-    return [_formulas(each) for each in value] if isinstance(value, list) else _formula(value)
+    if isinstance(value, list):
+        return [_formulas(item) for item in value]
+    return _formula(value)
 
 
 Formula = Annotated[float | str, PlainValidator(_formula)]
-Formulas = Annotated[Any, PlainValidator(_formulas)]  # one, or nested lists of them
+Formulas = Annotated[Any, PlainValidator(_formulas)]  # one formula, or nested lists of them
 
 
 @dataclass(frozen=True)
 class Stated:
-    """A case as the arguments of `pdd.solve`."""
+    """A case as the arguments of `pdd.solve`: the `problem`, and the keyword arguments in `options`."""
 
     problem: Any
     options: dict[str, Any]
@@ -56,71 +80,53 @@ class TopTable(Table):
     parameters: dict[str, Formula] = Field(default_factory=dict)
 
     def constant_names(self) -> dict[str, Expression]:
-        """The parameters. Any name that they use but do not define is taken for a variable, and checked later."""
-        used = set().union(*(names_in(each) for each in self.parameters.values() if isinstance(each, str)))
-        return resolve_names(
-            self.parameters, {name: variable(name) for name in used - self.parameters.keys() - RESERVED}
-        )
+        """Return the parameters as expressions, for the keys that must come to plain numbers.
+
+        A name that they use but do not define is taken for a variable. The problem checks it later.
+        """
+        used: set[str] = set()
+        for formula in self.parameters.values():
+            if isinstance(formula, str):
+                used |= names_in(formula)
+        undefined = used - self.parameters.keys() - RESERVED
+        return resolve_names(self.parameters, {name: variable(name) for name in undefined})
 
     def common(self) -> dict[str, Any]:
+        """Return the options of `pdd.solve` that every kind has."""
         return {"tolerance": constants(self.tolerance, "tolerance", self.constant_names()), "seed": self.seed}
 
 
-_EXPECTED = {
-    "model_type": "a table",
-    "dict_type": "a table",
-    "list_type": "a list",
-    "int_type": "a whole number",
-    "float_type": "a number",
-    "string_type": "text in quotes",
-    "bool_type": "true or false",
-}
-
-
 def validate(model: type[Model], table: Mapping[str, Any]) -> Model:
+    """Return the parsed `table` as an instance of `model`, or raise an InputError for one of its faults."""
     try:
         return model.model_validate(table)
     except ValidationError as failure:
-        # A misspelt key is also a missing one, and the spelling is the better thing to report.
-        error = min(failure.errors(), key=lambda each: each["type"] != "extra_forbidden")
-    key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in error["loc"]).lstrip(".")
-    if error["type"] == "extra_forbidden":
-        raise InputError(key, _unknown(model, [part for part in error["loc"] if isinstance(part, str)]))
+        errors = failure.errors()
+    # A misspelt key is also a missing one, and the spelling is the better thing to report.
+    unknown_keys = [error for error in errors if error["type"] == "extra_forbidden"]
+    if unknown_keys:
+        location = unknown_keys[0]["loc"]
+        raise InputError(_key_at(location), _advice_on_unknown_key(model, location))
+
+    error = errors[0]
+    key = _key_at(error["loc"])
     if error["type"] == "missing":
         raise InputError(key, "is missing; `pdd examples` lists complete cases to start from")
-    expected = _EXPECTED.get(error["type"])
-    reason = f"expected {expected}" if expected else error["msg"].removeprefix("Value error, ")
-    if key in ("boundary", "material", "source", "output"):
-        reason += f", so write [[{key}]] with double brackets"
-    raise InputError(key, f"{reason}; got {repr(error['input'])[:80]}")
-
-
-def _keys(annotation: Any, above: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
-    if isinstance(annotation, type) and issubclass(annotation, Table):
-        for name, field in annotation.model_fields.items():
-            yield (*above, name)
-            yield from _keys(field.annotation, (*above, name))
+    if error["type"] in _EXPECTED:
+        reason = f"expected {_EXPECTED[error['type']]}"
     else:
-        for inner in typing.get_args(annotation):
-            yield from _keys(inner, above)
-
-
-def _unknown(model: type[Table], path: Sequence[str]) -> str:
-    keys, name = list(_keys(model)), path[-1].lower()
-    beside = [key[-1] for key in keys if list(key[:-1]) == path[:-1]]
-    elsewhere = [key for key in keys if key[-1] == name and name not in beside]
-    if elsewhere:
-        place = f"under [{'.'.join(elsewhere[0][:-1])}]" if elsewhere[0][:-1] else "at the top, before the first table"
-        return f"unknown key here; '{name}' belongs {place}"
-    return "unknown key; " + suggest(path[-1], beside, f"the keys here are {', '.join(beside)}")
+        reason = error["msg"].removeprefix("Value error, ")
+    if key in _LISTS_OF_TABLES:
+        reason += f", so write [[{key}]] with double brackets"
+    raise InputError(key, f"{reason}; got {error['input']!r:.80}")
 
 
 def constants(data: Any, key: str, names: Mapping[str, Expression]) -> Any:
-    """Formulas, or nested lists of them, that must come to plain numbers."""
+    """Work out a formula, or nested lists of them, to finite numbers. None stays None."""
     if data is None:
         return None
     if isinstance(data, list):
-        return [constants(each, f"{key}[{number}]", names) for number, each in enumerate(data)]
+        return [constants(item, f"{key}[{index}]", names) for index, item in enumerate(data)]
     value = as_expression(data, key, names).constant
     if value is None or not math.isfinite(value):
         raise InputError(key, f"must be a finite number that depends on no variable; got {data!r}")
@@ -128,7 +134,58 @@ def constants(data: Any, key: str, names: Mapping[str, Expression]) -> Any:
 
 
 def numbers(table: Table, key: str, names: Mapping[str, Expression], text: Sequence[str] = ()) -> dict[str, Any]:
-    """The keys that a table sets, all but those in `text` worked out to numbers."""
-    return {
-        name: each if name in text else constants(each, f"{key}.{name}", names) for name, each in table.given().items()
-    }
+    """Return the keys that the table at `key` sets. Their values are worked out to numbers, but for those in `text`."""
+    values = table.given()
+    for name, data in values.items():
+        if name not in text:
+            values[name] = constants(data, f"{key}.{name}", names)
+    return values
+
+
+def _key_at(location: Sequence[str | int]) -> str:
+    """Write pydantic's location of an error as a key, such as "boundary[0].where"."""
+    parts = [f"[{part}]" if isinstance(part, int) else f".{part}" for part in location]
+    return "".join(parts).lstrip(".")
+
+
+def _advice_on_unknown_key(model: type[Table], location: Sequence[str | int]) -> str:
+    name = str(location[-1])
+    keys_here = list(_table_at(model, location[:-1]).model_fields)
+    if name.lower() not in keys_here:
+        for *tables, other_name in _key_paths(model):
+            if other_name == name.lower():
+                place = f"under [{'.'.join(tables)}]" if tables else "at the top, before the first table"
+                return f"unknown key here; '{other_name}' belongs {place}"
+    return "unknown key; " + suggest(name, keys_here, f"the keys here are {', '.join(keys_here)}")
+
+
+def _tables_in(annotation: Any) -> Iterator[type[Table]]:
+    """Yield the tables in the type of a key, which may be an optional one, or a list or a dict of them."""
+    if isinstance(annotation, type) and issubclass(annotation, Table):
+        yield annotation
+    else:
+        for inner in typing.get_args(annotation):
+            yield from _tables_in(inner)
+
+
+def _table_at(model: type[Table], location: Sequence[str | int]) -> type[Table]:
+    """Return the table at pydantic's `location` within a `model`."""
+    table = model
+    parts = iter(location)
+    for part in parts:
+        if isinstance(part, int):  # a place in a list of tables
+            continue
+        annotation = table.model_fields[part].annotation
+        table = next(_tables_in(annotation))
+        if typing.get_origin(annotation) is dict:  # the next part is a name that the user chose, as in random.g
+            next(parts)
+    return table
+
+
+def _key_paths(table: type[Table]) -> Iterator[tuple[str, ...]]:
+    """Yield every key within a table as its path of names, such as ("domain", "ball", "radius")."""
+    for name, field in table.model_fields.items():
+        yield (name,)
+        for inner in _tables_in(field.annotation):
+            for path in _key_paths(inner):
+                yield (name, *path)

@@ -1,1 +1,1 @@
-"""What the user states: the equation, its boundary conditions, and checks of their data."""
+"""What the user states, the one `Form` that is read from it, its checks, and each solver's view of it."""

@@ -1,201 +1,183 @@
-"""Which condition holds where on the boundary, and its data in the user's units."""
+"""Which condition holds where on the boundary of a plane domain, and its data in the user's units.
+
+All points are local. An *entry* is a boundary condition. The periodic sides and the axis are no walls; they get
+*natural* entries of zero flux, which come before the user's.
+"""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial, reduce
 
 import numpy as np
 
 from solvers.arrays import Floats, Integers, Mask
-from solvers.errors import InputError
-from solvers.expressions.switches import MOST_STEPS, TooManySteps, changes_formula, switches
-from solvers.features.paths import roots
-from solvers.features.sampling import sampled_jumps
+from solvers.expressions.expression import apply, number, variable
 from solvers.geometry.boxes import nearest_points
 from solvers.geometry.edges import Edges
-from solvers.geometry.frame import Frame
 from solvers.geometry.shapes import Shape
-from solvers.problems.fields import Field
-from solvers.problems.terms import Entry
+from solvers.problems.conditions import Entry
+from solvers.problems.domain import LIMITS, NaturalSide
+from solvers.problems.fields import AXES, Field
+from solvers.problems.form import Form
+from solvers.problems.plane.cutting import CUTTING, Cuts, changes_of_entry, changes_of_formula, split
+from solvers.problems.plane.local import local_values
 
-LOOKS = 2048  # along a unit length, for changes in what a Python function gives
-_BISECTIONS = 44
-_TOUCHING = 1e-10  # a point this near to the boundary is on it
-_BESIDE = 2e-9  # how far to each side of a switch the data are compared
-_NARROWEST_PART = 1e-8
-SHORTEST_END = 1e-6  # "y < 1e-9" also catches the very ends of the next sides, which is not what is meant
+LOOKS = CUTTING.looks
+# A point this near to the boundary is on it. That is well below the opening of a slit, and well above rounding.
+_TOUCHING = 1e-10
+# A distance below this, some 5 eps, is the rounding of a local coordinate.
+_ROUNDING = 1e-15
 
 
 class Boundary:
-    """`domain` is the one given, with its slits opened and its edges cut where the condition or its formula changes.
+    """The boundary of a form's domain, cut into edges that each have one condition and one formula for its data.
 
-    `of_edges` is the entry that applies on each edge, and `breaks` marks those at whose end anything changes. The
-    `natural` entries come first, for sides that are no walls. Points are local.
+    Attributes:
+        entries: The natural entries, and then the form's conditions.
+        natural_count: How many of the entries are natural.
+        dirichlet: Marks the entries that fix u.
+        domain: The local domain, with its slits opened and its edges cut.
+        of_edges: The number of the entry on each edge, or -1 if none applies, which `check_walls` refuses.
+        breaks: Marks the edges at whose end the entry, the tag or the formula changes.
     """
 
-    def __init__(
-        self,
-        natural: Sequence[Entry],
-        given: Sequence[Entry],
-        domain: Shape,
-        evaluate: Callable[[Field, Floats], Floats],
-        frame: Frame,
-    ) -> None:
-        if not (entries := [*natural, *given]):
-            raise InputError(
-                "boundary", 'no condition is given. Add a [[boundary]] table, for example with dirichlet = "0"'
-            )
-        self.entries, self._evaluate, self._frame = entries, evaluate, frame
-        self.dirichlet: Mask = np.array([each.coefficient is None for each in entries])
-        self._tags = domain.tags
-        known = sorted({name for names in self._tags for name in names})
-        for entry in entries:
-            if entry.tag is not None and entry.tag not in known:
-                tags = f"the known tags are {', '.join(known)}" if known else "this domain has no tags, so use `where`"
-                raise InputError(f"{entry.key}.tag", f"'{entry.tag}' is not on the boundary; {tags}")
+    def __init__(self, form: Form) -> None:
+        assert isinstance(form.domain.drawn, Shape)
+        self._frame = form.domain.frame
+        self._tags = form.domain.tags
+        natural = [_natural_entry(side) for side in form.domain.natural_sides]
+        self.entries = [*natural, *form.conditions]
         self.natural_count = len(natural)
-        self._cut(domain)
-        self._check(natural)
+        self.dirichlet: Mask = np.array([entry.is_dirichlet for entry in self.entries], dtype=bool)
 
-    def _match(self, points: Floats, labels: Integers) -> Integers:
-        """The first entry that applies at each of (n, d) points, or -1."""
-        found = np.full(len(points), -1)
-        for number, entry in enumerate(self.entries):
-            tagged = np.array([entry.tag is None or entry.tag in names for names in self._tags])
-            open_ = np.flatnonzero((found < 0) & tagged[labels])
-            matches = True if entry.where is None else self._evaluate(entry.where, points[open_]) != 0
-            found[open_[np.broadcast_to(matches, open_.shape)]] = number
-        return found
+        # Conditions are matched on the walls as they were drawn, with the slits closed.
+        drawn = form.domain.drawn.rescaled(self._frame.origin, self._frame.scale)
+        cuts = self._changes_of_entry(drawn.edges)
+        cut_points = drawn.edges.at(*cuts)
+        parts = split(drawn.edges, cuts)
+        entry_of_part = self._match(parts.middles(), parts.labels)
 
-    def _cut(self, drawn: Shape) -> None:
-        """Conditions are matched on the walls as they were drawn, and their data taken on each face of a slit."""
-        changes = self._changes(drawn.edges)
-        edges, places = _split(drawn.edges, *changes), drawn.edges.at(*changes)
-        numbers, tags = self._covered(self._match(edges.middles(), edges.labels), edges.middles()), edges.labels
-        edges = Shape(edges.labelled(np.arange(len(edges)))).opened().edges
-        self._closed = drawn if len(edges) > len(numbers) else None
-        cuts = [np.concatenate(each) for each in zip(*self._seams(edges, numbers[edges.labels]), strict=True)]
-        if cuts:
-            edges, places = _split(edges, *cuts), np.vstack([places, edges.at(*cuts)])
-        self.of_edges, tags = numbers[edges.labels], tags[edges.labels]
-        self.domain = dataclasses.replace(drawn, edges=edges.labelled(tags))
-        self.breaks: Mask = (self.of_edges != self.of_edges[edges.following]) | (tags != tags[edges.following])
-        if len(places):
-            self.breaks |= nearest_points(places, edges.ends)[0] <= SHORTEST_END
+        # Their data are taken on each face of an opened slit. From here on an edge's label is the number of its part.
+        edges = Shape(parts.labelled(np.arange(len(parts)))).opened().edges
+        self._with_closed_slits = drawn if len(edges) > len(parts) else None
+        formula_cuts = self._changes_of_formula(edges, entry_of_part[edges.labels])
+        if formula_cuts is not None:
+            cut_points = np.vstack([cut_points, edges.at(*formula_cuts)])
+            edges = split(edges, formula_cuts)
 
-    def _roots(self, field: Field, edges: Edges) -> Iterator[tuple[Integers, Floats, Floats]]:
-        """For each switch of a field: the edges and shares at which it turns, and the shares (2, n) beside those."""
-        try:
-            levels = switches(field.expression, self._frame.intervals(self._frame.local(self._frame.bounds)))
-        except TooManySteps:
-            raise InputError(field.key, f"has a floor or a mod that steps more than {MOST_STEPS:,} times") from None
-        for which, t in (roots(level, edges, self._frame) for level in levels):
-            reach = (_BESIDE + 100 * self._frame.resolution) / edges.lengths[which]
-            yield which, t, np.clip(t + np.array([-reach, reach]), 0, 1)
-
-    def _changes(self, edges: Edges) -> tuple[Integers, Floats]:
-        """Where the entry changes. Beside an even sample, it looks to each side of every switch of a `where`."""
-
-        def match(which: Integers, t: Floats) -> Integers:
-            return self._match(edges.at(which, t), edges.labels[which])
-
-        conditions = [each.where for each in self.entries if each.where]
-        which, t = edges.sample(LOOKS) if conditions else (np.empty(0, int), np.empty(0))
-        for own, _, beside in (found for each in conditions for found in self._roots(each, edges)):
-            which, t = np.concatenate([which, own, own]), np.append(t, beside)
-        which, t = (each[np.lexsort((t, which))] for each in (which, t))
-        found = match(which, t)
-        changes = np.flatnonzero((np.diff(found) != 0) & (np.diff(which) == 0))
-        low, high = t[changes], t[changes + 1]
-        for _ in range(_BISECTIONS if len(changes) else 0):
-            same = match(which[changes], middle := (low + high) / 2) == found[changes]
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        return which[changes], high.round(13)
-
-    def _seams(self, edges: Edges, numbers: Integers) -> Iterator[tuple[Integers, Floats]]:
-        """Where the data of an entry, which each edge has the number of, change their formula or jump."""
-        for field, own in self.fields(numbers):
-            walls = edges[own]
-            for which, t, beside in self._roots(field, walls):
-                real = changes_formula(field.expression, self._frame.variables(walls.at(which, beside)))
-                yield own[which[real]], t[real]
-            if field.functions:
-                which, t = sampled_jumps(lambda points, field=field: field(self._frame.physical(points)), walls, LOOKS)  # type: ignore[misc]
-                yield own[which], t
-
-    def fields(self, numbers: Integers) -> Iterator[tuple[Field, Integers]]:
-        """Each value and coefficient that varies, with the edges on which it applies, given the entry of each."""
-        for number, entry in enumerate(self.entries):
-            for field in (entry.value, entry.coefficient):
-                if field and field.constant is None and (numbers == number).any():
-                    yield field, np.flatnonzero(numbers == number)
-
-    def _covered(self, numbers: Integers, points: Floats) -> Integers:
-        if (bare := numbers < 0).any():
-            where = self._frame.describe(points[bare][bare.sum() // 2])
-            raise InputError(
-                "boundary",
-                f"no condition applies at {where}. End with an entry that has no `where` or `tag`, to cover the rest",
-            )
-        return numbers
-
-    def numbers(self, points: Floats) -> Integers:
-        """The entry that applies at the point of the boundary nearest to each."""
-        return self.of_edges[self.domain.nearest(points).edges]
-
-    def _pick(self, name: str, points: Floats, numbers: Integers) -> Floats:
-        values, numbers = np.zeros(points.shape[:-1]), np.broadcast_to(numbers, points.shape[:-1])
-        for number, entry in enumerate(self.entries):
-            if (field := getattr(entry, name)) is not None and (chosen := numbers == number).any():
-                values[chosen] = self._evaluate(field, points[chosen])
-        return values
-
-    def values(self, points: Floats, numbers: Integers | None = None) -> Floats:
-        return self._pick("value", points, self.numbers(points) if numbers is None else numbers)
-
-    def coefficients(self, points: Floats, numbers: Integers) -> Floats:
-        return self._pick("coefficient", points, numbers)
-
-    def _check(self, natural: Sequence[Entry]) -> None:
-        for number in sorted(set(range(len(natural), len(self.entries))) - set(self.of_edges.tolist())):
-            entry = self.entries[number]
-            restates = bool(natural) and entry.coefficient is not None and entry.value.constant == 0
-            if (entry.where is not None or entry.tag is not None) and not restates:
-                earlier = " and ".join(["earlier entries", *(each.key for each in natural)])
-                advice = "; write, for example, x < 1e-9" * (entry.where is not None)
-                raise InputError(
-                    f"{entry.key}.{'where' if entry.where else 'tag'}",
-                    f"matches no part of the boundary that {earlier} leave{advice}",
-                )
-
-    def openings(self, points: Floats) -> Floats:
-        """How far these points of the walls have moved, in opening a slit."""
-        distances = np.abs(self._closed.distance(points)) if self._closed else np.zeros(points.shape[:-1])
-        return distances * (distances > 1e-15)
-
-    def named(self, name: str) -> Mask:
-        """Whether each edge is in the part with this name or tag."""
-        tagged = np.array([name in each for each in self._tags])[self.domain.edges.labels]
-        return tagged | np.array([each.name == name for each in self.entries])[self.of_edges]
+        self.of_edges = entry_of_part[edges.labels]
+        labels = parts.labels[edges.labels]
+        self.domain = dataclasses.replace(drawn, edges=edges.labelled(labels))
+        self.breaks: Mask = (self.of_edges != self.of_edges[edges.following]) | (labels != labels[edges.following])
+        if len(cut_points):
+            distances, _ = nearest_points(cut_points, edges.ends)
+            self.breaks |= distances <= LIMITS.shortest_end
 
     @property
     def names(self) -> list[str]:
-        return sorted({each.name for each in self.entries if each.name}.union(*self._tags))
+        """The names of the entries, and the tags."""
+        return sorted({entry.name for entry in self.entries if entry.name}.union(*self._tags))
+
+    def named(self, name: str) -> Mask:
+        """Mark the edges of the part with this name or tag."""
+        label_has_it = np.array([name in tags for tags in self._tags])
+        entry_has_it = np.array([entry.name == name for entry in self.entries])
+        return label_has_it[self.domain.edges.labels] | entry_has_it[self.of_edges]
+
+    def fields(self, numbers: Integers) -> Iterator[tuple[Field, Integers]]:
+        """Yield each value and coefficient that varies, and the edges that have it. `numbers` are each edge's entry."""
+        for entry_number, entry in enumerate(self.entries):
+            edges = np.flatnonzero(numbers == entry_number)
+            for field in entry.data:
+                if field.constant is None and len(edges):
+                    yield field, edges
+
+    def numbers(self, points: Floats) -> Integers:
+        """Return the entry that applies at the nearest point of the boundary to each of (..., 2) points."""
+        return self.of_edges[self.domain.nearest(points).edges]
+
+    def values(self, points: Floats, numbers: Integers | None = None) -> Floats:
+        """Return the value of the entries `numbers` at (..., 2) points. By default each takes the nearest wall's."""
+        if numbers is None:
+            numbers = self.numbers(points)
+        return self._evaluate([entry.value for entry in self.entries], points, numbers)
+
+    def coefficients(self, points: Floats, numbers: Integers) -> Floats:
+        """Return the Robin coefficient of the entries `numbers` at (..., 2) points. It is 0 for the other kinds."""
+        return self._evaluate([entry.coefficient for entry in self.entries], points, numbers)
+
+    def openings(self, points: Floats) -> Floats:
+        """Return how far each of (..., 2) points of the walls was moved, when the slits were opened."""
+        if self._with_closed_slits is None:
+            return np.zeros(points.shape[:-1])
+        distances = np.abs(self._with_closed_slits.distance(points))
+        return np.where(distances > _ROUNDING, distances, 0.0)
 
     def dirichlet_numbers(self, points: Floats) -> Integers:
-        """For each of (n, 2) points, the Dirichlet entry that fixes u there, or -1. A Dirichlet part has its ends."""
-        numbers = np.append(np.where(self.dirichlet[self.of_edges], self.of_edges, -1), -1)[self.edges_at(points)]
-        return np.where(numbers[0] >= 0, numbers[0], numbers[1])
+        """Return the Dirichlet entry that fixes u at each of (n, 2) points, or -1. A Dirichlet part has its ends."""
+        fixing = np.where(self.dirichlet[self.of_edges], self.of_edges, -1)
+        first, second = np.append(fixing, -1)[self.edges_at(points)]  # the edge -1 picks the appended -1
+        return np.select([first >= 0], [first], second)
 
     def edges_at(self, points: Floats) -> Integers:
-        """For (n, 2) points, (2, n): the edge that each is on, or -1; and the other one, if it is where two meet."""
-        edges, near = self.domain.edges, self.domain.nearest(points)
-        at_start, at_end = (
-            np.abs(each[near.edges] - points).max(axis=1) < _TOUCHING for each in (edges.starts, edges.ends)
+        """Return the two edges that meet at each of (n, 2) points, as (2, n).
+
+        A point within an edge has that edge twice, and a point off the boundary has -1 twice.
+        """
+        edges = self.domain.edges
+        nearest = self.domain.nearest(points)
+        first = nearest.edges
+        at_start = np.abs(edges.starts[first] - points).max(axis=1) < _TOUCHING
+        at_end = np.abs(edges.ends[first] - points).max(axis=1) < _TOUCHING
+        second = np.select([at_start, at_end], [edges.preceding[first], edges.following[first]], first)
+        return np.where(np.abs(nearest.distances) < _TOUCHING, [first, second], -1)
+
+    def _match(self, points: Floats, labels: Integers) -> Integers:
+        """Return the first entry that matches at each of (n, 2) points, on edges with these `labels`, or -1."""
+        matched = np.full(len(points), -1)
+        for entry_number, entry in enumerate(self.entries):
+            label_fits = np.array([entry.tag is None or entry.tag in tags for tags in self._tags])
+            candidates = np.flatnonzero((matched < 0) & label_fits[labels])
+            if entry.where is not None:
+                holds = local_values(entry.where, self._frame, points[candidates]) != 0
+                candidates = candidates[np.broadcast_to(holds, candidates.shape)]
+            matched[candidates] = entry_number
+        return matched
+
+    def _changes_of_entry(self, edges: Edges) -> Cuts:
+        def entry_at(edge_numbers: Integers, shares: Floats) -> Integers:
+            return self._match(edges.at(edge_numbers, shares), edges.labels[edge_numbers])
+
+        wheres = [entry.where for entry in self.entries if entry.where is not None]
+        return changes_of_entry(edges, wheres, self._frame, entry_at)
+
+    def _changes_of_formula(self, edges: Edges, numbers: Integers) -> Cuts | None:
+        """Find where the data of the edges' entries, `numbers`, change their formula. None if no data can."""
+        all_cuts: list[Cuts] = []
+        for field, chosen in self.fields(numbers):
+            all_cuts += changes_of_formula(edges, chosen, field, self._frame)
+        if not all_cuts:
+            return None
+        return Cuts(
+            edges=np.concatenate([cuts.edges for cuts in all_cuts]),
+            shares=np.concatenate([cuts.shares for cuts in all_cuts]),
         )
-        other = np.select([at_start, at_end], [edges.preceding[near.edges], edges.following[near.edges]], near.edges)
-        return np.where(np.abs(near.distances) < _TOUCHING, [near.edges, other], -1)
+
+    def _evaluate(self, fields: Sequence[Field | None], points: Floats, numbers: Integers) -> Floats:
+        """Evaluate `fields[number]` at each of (..., 2) points, for its entry's number. None gives 0."""
+        values = np.zeros(points.shape[:-1])
+        numbers = np.broadcast_to(numbers, values.shape)
+        for entry_number, field in enumerate(fields):
+            if field is None:
+                continue
+            chosen = numbers == entry_number
+            if chosen.any():
+                values[chosen] = local_values(field, self._frame, points[chosen])
+        return values
 
 
-def _split(edges: Edges, which: Integers, t: Floats) -> Edges:
-    inner = np.minimum(t, 1 - t) * edges.lengths[which] > SHORTEST_END
-    return edges.split(which[inner], t[inner], _NARROWEST_PART)
+def _natural_entry(side: NaturalSide) -> Entry:
+    on_levels = [apply("==", variable(AXES[side.axis]), number(level)) for level in side.levels]
+    where = Field(side.name, reduce(partial(apply, "or"), on_levels))
+    zero = Field("boundary", number(0))
+    return Entry(side.name, where, tag=None, value=zero, coefficient=zero, stated=False)

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import TypeAlias
 
-from solvers.checks import is_list
 from solvers.errors import InputError
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.outlines import Outline, make_shape
@@ -195,10 +194,16 @@ class Elliptic:
     axisymmetric: bool = False
 
     def region(self) -> Shape:
-        """The domain less its holes, with any slits still closed."""
-        if isinstance(self.domain, Box | Ball) and (dimension := self.domain.bounds.shape[1]) != 2:
-            reason = f"a field is solved in two or three dimensions, and this domain has {dimension}"
-            raise InputError("domain", f'{reason}; kind = "points" gives u at the probes, in any number')
-        if not is_list(self.holes):
-            raise InputError("domain.holes", f"must be a list; got {self.holes!r}")
+        """Return a plane domain less its holes, with any slits still closed."""
+        require_plane(self.domain)
         return make_shape(self.domain, self.holes)
+
+
+def require_plane(outline: Outline) -> None:
+    """Refuse a box or a ball that the solver for the plane was given, though it has another dimension."""
+    if not isinstance(outline, Box | Ball):
+        return
+    dimension = outline.bounds.shape[1]
+    if dimension != 2:
+        reason = f"a field is solved in two or three dimensions, and this domain has {dimension}"
+        raise InputError("domain", f'{reason}; kind = "points" gives u at the probes, in any number')

@@ -5,7 +5,7 @@ import numpy as np
 
 from solvers.arrays import Floats, Integers
 from solvers.geometry.boxes import nearest_points
-from solvers.problems.boundary import SHORTEST_END
+from solvers.problems.domain import LIMITS
 from solvers.problems.equation import Equation
 
 _RADIUS, _LEAST_RADIUS = 0.005, 1e-6  # in local lengths
@@ -61,7 +61,7 @@ def _jumps(equation: Equation, tolerance: float) -> Integers:
         both = given[ones] & given[others] if len(sides) == 2 else np.zeros(len(sides), dtype=bool)
         before, after = np.append(before, ones[both]), np.append(after, others[both])
     nearest = 1e-12 + 8 * equation.frame.resolution
-    distances = np.array([nearest, 300 * nearest, 2 * SHORTEST_END, 20 * SHORTEST_END])
+    distances = np.array([nearest, 300 * nearest, 2 * LIMITS.shortest_end, 20 * LIMITS.shortest_end])
 
     def values(which: Integers, from_end: bool) -> Floats:
         t = distances / np.maximum(edges.lengths[which, None], np.repeat(2 * distances[1::2], 2))

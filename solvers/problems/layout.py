@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from solvers.arrays import Floats, Mask
-from solvers.errors import InputError
 from solvers.expressions.intervals import bounds
 from solvers.expressions.switches import changes_formula
 from solvers.features.layers import Resolution, outermost_ridges, ridge_guides
@@ -19,10 +18,13 @@ from solvers.geometry.boxes import lines_across, tensor_points
 from solvers.geometry.edges import ARCS, Edges
 from solvers.geometry.meshing.arrangement import GUIDE, SEAM, Arrangement, inside
 from solvers.problems.boundary_layers import layer_guides
+from solvers.problems.checking.data import check_diffusion, check_interior, jumping_diffusion
+from solvers.problems.checking.places import Sample
+from solvers.problems.checking.plane import PlaneInterior
 from solvers.problems.equation import Equation
 from solvers.problems.fields import Field
 from solvers.problems.singularities import singular_powers
-from solvers.problems.survey import check_signs, sampled_wall_seeds
+from solvers.problems.survey import sampled_wall_seeds
 
 _HIDDEN = 1e-3  # of the tolerance, below which a narrow feature is passed over
 _SAMPLE_GRID = 64
@@ -158,26 +160,26 @@ class Layout:
     def samples(self) -> Floats:
         """Points (n, 2) all over the domain, with some in every region that the seams cut out."""
         domain = self.equation.domain
-        grid = tensor_points(lines_across(domain.bounds, (np.arange(_SAMPLE_GRID) + 0.4871) / _SAMPLE_GRID))
         seams = self.curves.edges[self.curves.runs[:, 0]]
         seams = seams[seams.labels == SEAM].labelled(TRACED * bool(self.slack))
-        points = np.vstack([grid.reshape(-1, 2), *self._sides(seams), domain.just_inside(domain.edges.middles()[:1])])
+        points = np.vstack([*self._sides(seams), domain.just_inside(domain.edges.middles()[:1])])
+        return np.vstack([self._grid, points[domain.distance(points) > 0]])
+
+    @cached_property
+    def _grid(self) -> Floats:
+        domain = self.equation.domain
+        grid = tensor_points(lines_across(domain.bounds, (np.arange(_SAMPLE_GRID) + 0.4871) / _SAMPLE_GRID))
+        points = grid.reshape(-1, 2)
         return points[domain.distance(points) > 0]
 
     def check(self) -> None:
         """Raise InputError for what only the seams show."""
-        equation, frame = self.equation, self.equation.frame
-        check_signs(equation, self.samples)
-        applied = equation.materials.first_at(frame.physical(self.samples))
-        for number, region in enumerate(equation.materials.regions):
-            if number not in applied and not self.unresolved:
-                raise InputError(region.key, "applies nowhere: it is outside the domain, or earlier materials cover it")
-        if not equation.divergence_form and (jump := self.diffusion_jump):
-            raise InputError(
-                "equation.a",
-                f"jumps at {frame.describe(jump[1])}. For materials, give it as equation.k, which solves "
-                "div(k grad u) and so keeps the flux continuous",
-            )
+        form, frame = self.equation.form, self.equation.frame
+        samples = frame.physical(self.samples)
+        check_diffusion(form, Sample(samples))
+        check_interior(form, PlaneInterior(form, frame.physical(self._grid), None if self.unresolved else samples))
+        if not form.divergence_form and (jump := self.diffusion_jump):
+            raise jumping_diffusion(f"jumps at {frame.describe(jump[1])}")
 
     @cached_property
     def diffusion_jump(self) -> tuple[float, Floats] | None:

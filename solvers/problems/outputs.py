@@ -1,4 +1,7 @@
-"""The numbers that the user wants from the solution, checked."""
+"""The numbers that the user wants from the solution: fluxes through parts of the boundary, integrals and averages.
+
+A form holds each as a `StatedOutput`. A solver, which has cut the boundary into edges or faces, makes a `Functional`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,22 +17,34 @@ from solvers.geometry.outlines import Outline, refuse_inner_tag
 from solvers.problems.elliptic import Output
 from solvers.problems.fields import Field
 
+# The variables for the solution and its derivatives in an integrand: in three dimensions, and in the plane.
 SOLID_SOLUTION = ("u", "ux", "uy", "uz")
 SOLUTION = SOLID_SOLUTION[:-1]
 
 
 class NamedParts(Protocol):
-    """A boundary, whose edges or faces have names."""
+    """A boundary whose edges or faces belong to parts with names."""
 
     @property
-    def names(self) -> list[str]: ...
+    def names(self) -> list[str]:
+        """The names of all the parts."""
 
-    def named(self, name: str) -> Mask: ...
+    def named(self, name: str) -> Mask:
+        """Mark the edges or faces of the part with this name."""
 
 
 @dataclass(frozen=True)
 class Functional:
-    """The flux out through the edges or faces in `part`, or else the integral of `integrand`, perhaps as a `mean`."""
+    """An output as a solver sees it. It has either a `part` or an `integrand`.
+
+    Attributes:
+        name: The user's name for it.
+        key: Its key in messages, such as "output[0].flux".
+        tolerance: The bound on its error, if the user gave one.
+        part: Marks the edges or faces over which the outward flux n . (k grad u) is integrated.
+        integrand: An expression in the coordinates, u and its derivatives, which is integrated over the domain.
+        mean: Whether that integral is divided by the domain's volume.
+    """
 
     name: str
     key: str
@@ -40,51 +55,94 @@ class Functional:
 
     @property
     def takes_gradient(self) -> bool:
-        return self.integrand is not None and any(each.leaf in SOLID_SOLUTION[1:] for each in self.integrand.program)
+        """Whether the integrand uses a derivative of u."""
+        return self.integrand is not None and not self.integrand.variables.isdisjoint(SOLID_SOLUTION[1:])
 
     @property
     def weights(self) -> list[Field]:
-        """The largest parts of the integrand that depend on the position alone."""
+        """The largest subexpressions of the integrand that vary with the position alone. A mesh must resolve them."""
         if self.integrand is None:
             return []
-        program, free = self.integrand.program, list[bool]()
-        for each in program:
-            free.append(each.leaf not in SOLID_SOLUTION and all(free[source] for source in each.inputs))
-        parts = {source for each, own in zip(program, free, strict=True) if not own for source in each.inputs}
-        nodes = (self.integrand.nodes[k] for k in sorted(parts | {len(program) - 1}) if free[k])
-        return [Field(self.key, each) for each in nodes if each.constant is None]
+        program = self.integrand.program
+        uses_solution: list[bool] = []
+        candidates = {len(program) - 1}
+        for step in program:
+            uses_solution.append(step.leaf in SOLID_SOLUTION or any(uses_solution[source] for source in step.inputs))
+            if uses_solution[-1]:
+                candidates.update(step.inputs)
+        nodes = [self.integrand.nodes[position] for position in sorted(candidates) if not uses_solution[position]]
+        return [Field(self.key, node) for node in nodes if node.constant is None]
+
+
+@dataclass(frozen=True)
+class StatedOutput:
+    """A checked output. Its fields are those of `Functional`, but a flux has only the name of its part, `part_name`."""
+
+    name: str
+    key: str
+    tolerance: float | None
+    part_name: str | None = None
+    integrand: Expression | None = None
+    mean: bool = False
+
+    def on(self, boundary: NamedParts) -> Functional:
+        """Make the functional for a solver with this `boundary`. A flux through a part that it lacks is refused."""
+        part = None if self.part_name is None else _find_part(self.part_name, self.key, boundary)
+        return Functional(self.name, self.key, self.tolerance, part, self.integrand, self.mean)
+
+
+def read_stated_outputs(
+    given: Any, outline: Outline, names: Mapping[str, Expression], solution: Sequence[str]
+) -> list[StatedOutput]:
+    """Read the user's `Output` or list of them, for the domain with this `outline`.
+
+    An integrand may use the `names`, and the variables in `solution`, which are u and its derivatives.
+    """
+    outputs: list[StatedOutput] = []
+    for key, output in checks.entries("output", given, Output, 'an output such as Output("mean", average="u")'):
+        taken = [earlier.name for earlier in outputs]
+        if not isinstance(output.name, str) or not output.name or output.name in taken:
+            raise InputError(f"{key}.name", f"must be a text that no other output has; got {output.name!r}")
+        outputs.append(_read_output(key, output, outline, names, solution))
+    return outputs
 
 
 def read_outputs(
     given: Any, outline: Outline, boundary: NamedParts, names: Mapping[str, Expression], solution: Sequence[str]
 ) -> list[Functional]:
-    """An integrand may use the `names`, and those of the `solution` and its derivatives."""
-    found: list[Functional] = []
-    for key, output in checks.entries("output", given, Output, 'an output such as Output("mean", average="u")'):
-        if not isinstance(output.name, str) or not output.name or output.name in (each.name for each in found):
-            raise InputError(f"{key}.name", f"must be a text that no other output has; got {output.name!r}")
-        kinds = [each for each in ("flux", "integral", "average") if getattr(output, each) is not None]
-        if len(kinds) != 1:
-            raise InputError(key, "give exactly one of flux, integral and average")
-        tolerance = None if output.tolerance is None else checks.positive(f"{key}.tolerance", output.tolerance)
-        key, data = f"{key}.{kinds[0]}", getattr(output, kinds[0])
-        if kinds == ["flux"]:
-            refuse_inner_tag(outline, data, key)
-            found.append(Functional(output.name, key, tolerance, _part(str(data), key, boundary)))
-            continue
-        for name in sorted(names_in(data) & names.keys() & set(solution)) if isinstance(data, str) else ():
-            raise InputError(f"parameters.{name}", f"hides the solution's {name}, which {key} needs; rename it")
-        integrand = as_expression(data, key, {**names, **{name: variable(name) for name in solution}})
-        found.append(Functional(output.name, key, tolerance, integrand=integrand, mean=kinds == ["average"]))
-    return found
+    """Read outputs as `read_stated_outputs` does, and make their functionals for a solver with this `boundary`."""
+    return [output.on(boundary) for output in read_stated_outputs(given, outline, names, solution)]
 
 
-def _part(name: str, key: str, boundary: NamedParts) -> Mask:
-    if name not in boundary.names:
-        known = (
-            f"the names are {', '.join(boundary.names)}" if boundary.names else "give a [[boundary]] entry that name"
-        )
-        raise InputError(key, f"no part of the boundary is named '{name}'; {suggest(name, boundary.names, known)}")
-    if not (part := boundary.named(name)).any():
+def _read_output(
+    entry_key: str, output: Output, outline: Outline, names: Mapping[str, Expression], solution: Sequence[str]
+) -> StatedOutput:
+    kinds = [kind for kind in ("flux", "integral", "average") if getattr(output, kind) is not None]
+    if len(kinds) != 1:
+        raise InputError(entry_key, "give exactly one of flux, integral and average")
+    (kind,) = kinds
+    tolerance = None if output.tolerance is None else checks.positive(f"{entry_key}.tolerance", output.tolerance)
+    key = f"{entry_key}.{kind}"
+    data = getattr(output, kind)
+    if kind == "flux":
+        refuse_inner_tag(outline, data, key)
+        return StatedOutput(output.name, key, tolerance, part_name=str(data))
+
+    used = names_in(data) if isinstance(data, str) else set()
+    hidden = used & names.keys() & set(solution)
+    if hidden:
+        name = min(hidden)
+        raise InputError(f"parameters.{name}", f"hides the solution's {name}, which {key} needs; rename it")
+    integrand = as_expression(data, key, dict(names) | {name: variable(name) for name in solution})
+    return StatedOutput(output.name, key, tolerance, integrand=integrand, mean=kind == "average")
+
+
+def _find_part(name: str, key: str, boundary: NamedParts) -> Mask:
+    known = boundary.names
+    if name not in known:
+        otherwise = f"the names are {', '.join(known)}" if known else "give a [[boundary]] entry that name"
+        raise InputError(key, f"no part of the boundary is named '{name}'; {suggest(name, known, otherwise)}")
+    part = boundary.named(name)
+    if not part.any():
         raise InputError(key, f"the entry named '{name}' applies nowhere, as earlier ones take the whole boundary")
     return part

@@ -11,6 +11,8 @@ from solvers.features.sampling import NARROW, ORDER, isolated, narrow_down, narr
 from solvers.geometry.boxes import lines_across, tensor_points
 from solvers.geometry.partition import Partition
 from solvers.problems.boundary import LOOKS
+from solvers.problems.checking.data import check_diffusion
+from solvers.problems.checking.places import Sample
 from solvers.problems.equation import Equation
 from solvers.problems.fields import Field
 
@@ -77,7 +79,7 @@ def survey_subdomain(equation: Equation, cell: Floats, survey: SurveyGrid, toler
     sampled = dict(zip(map(id, equation.data.fields), equation.data(physical), strict=True))
     for field in equation.data.fields:
         if not (finite := np.isfinite(sampled[id(field)])).all():
-            raise equation.not_finite(field, points[~finite][0])
+            raise field.not_finite(equation.frame.describe(points[~finite][0]))
         values, found = on_grid(field, sampled[id(field)])
         if found.any():
             _refuse_poles(equation, field, grid[found], values[found], step)
@@ -88,7 +90,7 @@ def survey_subdomain(equation: Equation, cell: Floats, survey: SurveyGrid, toler
             narrow |= found
             if any(field is entry for entry in diffusion):
                 _refuse_jumps(equation, function, grid, values)
-    check_signs(equation, points, sampled)
+    check_diffusion(equation.form, Sample(physical), sampled)
     found = grid[narrow]  # of which a few to an element are enough
     found = found[np.unique(found // (survey.feature_size / 4), axis=0, return_index=True)[1]] if len(found) else found
     return np.vstack(
@@ -106,51 +108,10 @@ def sampled_wall_seeds(equation: Equation, field: Field, edges: Integers, floor:
 
 
 def survey_boundary(equation: Equation) -> None:
-    """Raise InputError for bad data on the boundary. The diffusion may vanish where only the flux is given."""
-    boundary, (edges, points) = equation.boundary, equation.domain.sample(LOOKS)
-    numbers = boundary.of_edges[edges]
-    for field in [*equation.a[0], *equation.a[1], *equation.b, equation.c, equation.f]:
-        if field.constant is not None:
-            equation.values(field, points[:1])
-    check_signs(equation, points[boundary.dirichlet[numbers]])
-    boundary.values(points, numbers)
-    if (negative := boundary.coefficients(points, numbers) < 0).any():
-        key, where = boundary.entries[numbers[negative][0]].key, equation.frame.describe(points[negative][0])
-        raise InputError(
-            f"{key}.robin.coefficient", f"is negative at {where}; it must be at least 0, as a loss of heat is"
-        )
-
-
-def check_signs(equation: Equation, points: Floats, sampled: dict[int, Floats] | None = None) -> None:
-    """Of the diffusion. `sampled` are the values at the points that are known already, by the `id` of their field."""
-    if not len(points):
-        return
-
-    def at(field: Field) -> Floats:
-        return sampled[id(field)] if sampled and id(field) in sampled else equation.values(field, points)
-
-    def worst(badness: Floats) -> tuple[float, str]:
-        k = int(np.argmax(badness))
-        return float(np.ravel(badness)[k]), equation.frame.describe(points[k])
-
-    (a11, a12), (a21, a22) = ([at(entry) for entry in row] for row in equation.a)
-    size = np.abs(a11) + np.abs(a22)
-    if (np.abs(a12 - a21) > 1e-12 * size).any():
-        where = worst(np.abs(a12 - a21))[1]
-        raise InputError(equation.diffusion_key, f"is not symmetric at {where}; make its off-diagonal entries equal")
-    smallest = (a11 + a22) / 2 - np.hypot((a11 - a22) / 2, a12)
-    if (smallest <= 1e-14 * size).any():
-        value, where = worst(-smallest)
-        advice = (
-            "If it is negative everywhere, multiply the equation by -1"
-            if value > 0
-            else "It may vanish only on a Neumann boundary; for an insulator use a hole, and for a solid of revolution "
-            "domain.axisymmetric"
-        )
-        raise InputError(
-            equation.a[0][0].key if equation.materials.conduct else equation.diffusion_key,
-            f"is not positive definite: its smallest eigenvalue is {0 - value:.3g} at {where}. {advice}",
-        )
+    """Check the diffusion on the Dirichlet walls. It may vanish only where the flux is given."""
+    edges, points = equation.domain.sample(LOOKS)
+    is_fixed = equation.boundary.dirichlet[equation.boundary.of_edges[edges]]
+    check_diffusion(equation.form, Sample(equation.frame.physical(points[is_fixed])))
 
 
 def _refuse_poles(equation: Equation, field: Field, points: Floats, values: Floats, step: float) -> None:
@@ -170,7 +131,7 @@ def _refuse_poles(equation: Equation, field: Field, points: Floats, values: Floa
         if not np.isfinite(sizes).all():
             # A lone NaN, as of sin(r) / r at 0, is removable, and quadrature will not meet it.
             if zoom < _ZOOMS // 2 and (np.isnan(sizes).mean(axis=1) > 0.2).any():
-                raise equation.not_finite(field, trials[~np.isfinite(sizes)][0])
+                raise field.not_finite(equation.frame.describe(trials[~np.isfinite(sizes)][0]))
             sizes = np.nan_to_num(sizes, posinf=np.inf)
         best = trials[np.arange(len(best)), sizes.argmax(axis=1)]
         heights.append(sizes.max(axis=1))
@@ -184,7 +145,7 @@ def _refuse_poles(equation: Equation, field: Field, points: Floats, values: Floa
             power = np.log(np.quantile(inner, 0.8) / np.quantile(outer, 0.8)) / np.log(100)
             at_point = outer.max() < 10 * np.quantile(outer, 0.8)
         if field is not equation.f or not np.isfinite(power):
-            raise equation.not_finite(field, pole)
+            raise field.not_finite(equation.frame.describe(pole))
         if power > _STRONGEST_POLE[bool(at_point)]:
             raise InputError(
                 field.key,

@@ -1,4 +1,9 @@
-"""A steady or time-dependent problem in any dimension, as expressions."""
+"""A form as the random walks see it: formulas to compile into their kernels, in any dimension.
+
+The equation is  u_t = sum a_ij u_ij + drift . grad u + c u - f,  with u_t = 0 if it is steady. Its walks follow
+dX = drift dt + sigma dW, where sigma sigma^T = 2 a. All is in the user's coordinates and units. Formulas use the
+variables x1, x2, ... and t. On the boundary they also use "label", the number of the tags of the nearest piece.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,145 +11,127 @@ from typing import Any
 
 import numpy as np
 
-from solvers import checks
 from solvers.arrays import Floats, Integers
-from solvers.errors import InputError
-from solvers.expressions.expression import Expression, apply, number, substitute_all, variable
+from solvers.expressions.expression import Expression, apply, number, substitute_all
 from solvers.expressions.intervals import Interval, bounds
-from solvers.expressions.names import as_expression, resolve_names
-from solvers.geometry.domains import Ball, Box, Domain
-from solvers.geometry.outlines import make_shape, refuse_inner_tag
 from solvers.geometry.shapes import Shape
-from solvers.geometry.surfaces.solid import Solid, Surface
+from solvers.geometry.surfaces.solid import Solid
 from solvers.models.time_grid import balanced, resolving_times
-from solvers.problems.fields import Field
+from solvers.problems.checking.data import check_interior
+from solvers.problems.checking.meshless import MeshlessPlaces
+from solvers.problems.checking.walls import check_walls, uncovered
+from solvers.problems.form import Form
 from solvers.problems.points import Points
-from solvers.problems.terms import Entry, Terms
-
-MOST_DIMENSIONS = 200
 
 
 @dataclass(frozen=True)
 class WallCondition:
-    """Where `applies` holds, in the coordinates, t and the `label` of the boundary's piece: u = `value` if there is no
-    `coefficient`, and otherwise n . (a grad u) + `coefficient` u = `value`."""
+    """A boundary condition, which matches where `applies` is not zero.
+
+    Without a `coefficient`, u = `value`. With one, n . (a grad u) + `coefficient` u = `value`, for the outward n.
+    """
 
     applies: Expression
     value: Expression
     coefficient: Expression | None = None
 
 
-def _domain(problem: Points) -> Domain | Solid:
-    if isinstance(problem.domain, Surface):
-        if problem.holes:
-            raise InputError("domain.holes", "cannot be cut from a surface; add each to it as a shell of its own")
-        return Solid(problem.domain)
-    if isinstance(problem.domain, Box | Ball) and not problem.holes:
-        return problem.domain
-    return make_shape(problem.domain, problem.holes).opened()
-
-
 class PointEquation:
-    """`sigma` is the Cholesky factor of 2 a, and `drift` includes div k.
+    """The view of a form for the walks. It is built from the form, or from the user's problem.
 
-    On the boundary, `which` is the number of the condition that applies, or -1, and `stops` holds unless that one
-    reflects the walks. `fixed` marks the Dirichlet conditions.
+    Building it makes the checks of the walls and of the interior.
+
+    Attributes:
+        form: The form.
+        domain: The domain, with any slits opened.
+        variables: The names of the coordinates.
+        end: The time at which u is wanted, or None in a steady problem.
+        a, drift, c, f: The terms of the equation. If the user gave k, the drift includes div k.
+        sigma: The rows of the lower triangular Cholesky factor of 2 a. Row i has i + 1 entries.
+        exact: The solution, if the user knows it.
+        initial: u at time 0. A steady problem has `exact` here, or else 0.
+        keys: The data that must be finite throughout the domain, by their keys.
+        conditions: The boundary conditions. The first that matches applies.
+        fixed: Marks the Dirichlet conditions, at which walks stop. The others reflect them.
+        reflects: Whether any condition reflects.
+        which: The formula for the number of the condition that applies, or -1 if none does.
+        stops: The formula that is 0 where that condition reflects, and else 1.
     """
 
-    def __init__(self, problem: Points) -> None:
-        self.domain = _domain(problem)
-        size = checks.whole("domain", self.domain.bounds.shape[1], 1, MOST_DIMENSIONS)
-        self.variables = [f"x{k + 1}" for k in range(size)]
-        self.end = None if problem.end is None else checks.positive("time.end", problem.end)
-        own = {name: variable(name) for name in self.variables + ["t"] * (self.end is not None)}
-        self._names = resolve_names(
-            problem.parameters, own | dict(zip("xyz", map(variable, self.variables), strict=False))
-        )
-        self.keys: dict[str, Expression] = {}
-        terms = Terms(problem, lambda data, key: Field(key, self._read(data, key)), self.variables)
-        self.diffusion_key, self.a = terms.diffusion_key, [[each.expression for each in row] for row in terms.a]
-        self.drift, self.c, self.f = terms.drift(), terms.c.expression, terms.f.expression
-        self.exact = terms.exact.expression if terms.exact else None
-        if self.end is not None and problem.initial is None and self.exact is None:
-            raise InputError("time.initial", 'is missing; give u at time 0, as in initial = "0"')
-        self.initial = (
-            self.exact if problem.initial is None and self.exact else self._read(problem.initial or 0, "time.initial")
-        )
-        self.conditions = self._read_conditions(terms.conditions, problem.domain)
-        self.fixed = np.array([each.coefficient is None for each in self.conditions], dtype=bool)
+    def __init__(self, problem: Points | Form) -> None:
+        form = Form(problem) if isinstance(problem, Points) else problem
+        places = MeshlessPlaces(form)
+        check_walls(form, places)
+        check_interior(form, places)
+
+        self.form = form
+        self.domain = form.domain.region
+        self.variables = list(form.coordinates)
+        self.end = form.end
+        self.diffusion_key = form.diffusion_key
+        self.a = [[entry.expression for entry in row] for row in form.operator.a]
+        self.drift = form.expanded_drift()
+        self.c = form.operator.c.expression
+        self.f = form.f.expression
+        self.sigma = _cholesky_of_twice(self.a)
+
+        self.exact = None if form.exact is None else form.exact.expression
+        start = form.initial or form.exact
+        self.initial = number(0) if start is None else start.expression
+        given = [form.exact, *form.data, form.initial]
+        self.keys = {field.key: field.expression for field in given if field is not None}
+
+        self.conditions = _wall_conditions(form)
+        self.fixed = np.array([condition.coefficient is None for condition in self.conditions], dtype=bool)
         self.reflects = not self.fixed.all()
-        self.which = self.by_condition(self.conditions.index, -1)
-        self.stops = self.by_condition(lambda each: each.coefficient is None, 1) if self.reflects else number(1)
-        self.sigma = self._cholesky()
-
-    def _read(self, data: Any, key: str) -> Expression:
-        """All but the boundary data are kept in `keys`, and must be finite throughout the domain."""
-        if callable(data):
-            raise InputError(key, "must be a number or an expression here, as it is compiled into the walks")
-        formula = as_expression(data, key, self._names)
-        self.keys |= {key: formula} if not key.startswith("boundary") else {}
-        return formula
-
-    def _cholesky(self) -> list[list[Expression]]:
-        factor: list[list[Expression]] = []
-        for i, row in enumerate(self.a):
-            factor.append([])
-            for j in range(i + 1):
-                rest = 2 * row[j] - sum((factor[i][k] * factor[j][k] for k in range(j)), number(0))
-                factor[i].append(apply("sqrt", rest) if i == j else rest / factor[j][j])
-        return factor
-
-    def _read_conditions(self, entries: list[Entry], outline: Any) -> list[WallCondition]:
-        conditions = list[WallCondition]()
-        for entry in entries:
-            if entry.key == "equation.exact" and any(each.applies.constant for each in conditions):
-                break
-            applies = apply("!=", entry.where.expression, number(0)) if entry.where else number(1)
-            applies *= self._tagged(entry.tag, outline, f"{entry.key}.tag")
-            coefficient = entry.coefficient.expression if entry.coefficient else None
-            conditions.append(WallCondition(applies, entry.value.expression, coefficient))
-        return conditions
-
-    def _tagged(self, tag: Any, outline: Any, key: str) -> Expression:
-        if tag is None:
-            return number(1)
-        refuse_inner_tag(outline, tag, key)
-        tags = getattr(self.domain, "tags", ())
-        if not (labels := [label for label, names in enumerate(tags) if str(tag) in names]):
-            known = ", ".join(sorted({name for names in tags for name in names}))
-            raise InputError(key, f"is not on the boundary; the known tags are {known or 'none'}")
-        return sum((apply("==", variable("label"), number(label)) for label in labels), number(0))
+        self.which = self.by_condition(self.conditions.index, otherwise=-1)
+        self.stops = number(1)
+        if self.reflects:
+            self.stops = self.by_condition(lambda condition: 1 if condition.coefficient is None else 0, otherwise=1)
 
     def by_condition(self, choose: Callable[[WallCondition], Expression | float], otherwise: float = 0) -> Expression:
-        """What `choose` gives for the first condition that applies."""
-        result = number(otherwise)
-        for each in reversed(self.conditions):
-            chosen = number(0) + choose(each)
-            result = chosen if each.applies.constant else apply("where", each.applies, chosen, result)
-        return result
+        """Return the formula that is `choose(condition)` for the first condition that matches, or else `otherwise`."""
+        formula = number(otherwise)
+        for condition in reversed(self.conditions):
+            chosen = number(0) + choose(condition)
+            formula = chosen if condition.applies.constant else apply("where", condition.applies, chosen, formula)
+        return formula
 
     def evaluate(self, formula: Expression, points: Floats, times: Any, labels: Any = 0) -> Floats:
+        """Evaluate a formula at (n, dimension) points, as (n,). `times` and `labels` are one for all, or (n,)."""
         variables = {"t": times, "label": labels, **dict(zip(self.variables, points.T, strict=True))}
         return np.broadcast_to(formula.evaluate(variables), len(points))
 
     def enclose(self, formula: Expression, low: Floats, high: Floats, times: Interval, labels: Any = 0) -> Floats:
-        """The least and the most that a formula can be in boxes with these corners (n, dimension): (2, ..., n)."""
-        boxes = dict(zip(self.variables, zip(low.T, high.T, strict=True), strict=True))
-        found = bounds(formula, {"t": times, "label": (labels, labels), **boxes})
-        return np.array(np.broadcast_arrays(*found, low[:, 0], times[0])[:2], dtype=float)
+        """Bound a formula in n boxes with the corners `low` and `high`, (n, dimension), and in intervals of `times`.
+
+        The result, (2, ..., n), has the lower bounds and then the upper ones. Its middle axes are those of the times.
+        """
+        intervals = {name: (low[:, axis], high[:, axis]) for axis, name in enumerate(self.variables)}
+        least, most = bounds(formula, {"t": times, "label": (labels, labels), **intervals})
+        least, most, _, _ = np.broadcast_arrays(least, most, low[:, 0], times[0])
+        return np.array([least, most], dtype=float)
 
     def resolving_times(self, points: Floats) -> Floats:
-        """From 0 to the end, for all the data as they are at these few points."""
-        data = [self.f, self.c, *self.drift, *(each for row in self.a for each in row)]
-        data += [part for each in self.conditions for part in (each.applies, each.value, each.coefficient) if part]
-        timed = [each for each in data if "t" in each.variables]
-        places = [dict(zip(self.variables, map(number, point), strict=True)) for point in points]
-        labels = len(getattr(self.domain, "tags", [()])) if any("label" in each.variables for each in timed) else 1
-        held = (substitute_all(timed, {**each, "label": number(k)}) for each in places for k in range(labels))
-        return balanced(resolving_times([each for found in held for each in found], 0, self.end or 1, "equation"))
+        """Return times from 0 to the end that resolve how all the data change in time, at these few (n, d) points."""
+        data = [self.f, self.c, *self.drift, *(entry for row in self.a for entry in row)]
+        for condition in self.conditions:
+            data += [condition.applies, condition.value]
+            if condition.coefficient is not None:
+                data.append(condition.coefficient)
+        timed = [formula for formula in data if "t" in formula.variables]
+        uses_labels = any("label" in formula.variables for formula in timed)
+        label_count = len(self.form.domain.tags) if uses_labels else 1
+
+        functions_of_time = []
+        for point in points:
+            place = dict(zip(self.variables, map(number, point), strict=True))
+            for label in range(label_count):
+                functions_of_time += substitute_all(timed, place | {"label": number(label)})
+        return balanced(resolving_times(functions_of_time, 0, self.end or 1, "equation"))
 
     def project(self, points: Floats) -> tuple[Floats, Any]:
-        """The nearest points of the boundary, and the labels of their pieces."""
+        """Return the nearest points of the boundary to (n, d) points, and their labels: (n,), or 0 for all."""
         if isinstance(self.domain, Solid):
             _, triangles, feet = self.domain.nearest(points)
             return feet, self.domain.labels[triangles]
@@ -154,19 +141,47 @@ class PointEquation:
         return self.domain.project(points), 0
 
     def condition_at(self, points: Floats, times: Any, labels: Any) -> Integers:
-        """The number of the condition at each of these points of the boundary. Refuses one that has none."""
+        """Return the number of the condition at each of (n, d) points of the boundary. One with none is refused."""
         numbers = self.evaluate(self.which, points, times, labels).astype(int)
         if (numbers < 0).any():
-            place = points[numbers < 0][0].round(6).tolist()
-            raise InputError("boundary", f"no condition applies at {place}. End with an entry that has no `where`")
+            raise uncovered(self.form, points[numbers < 0][0])
         return numbers
 
     def boundary_values(self, points: Floats, times: Floats, otherwise: Integers) -> tuple[Floats, Floats]:
-        """The Dirichlet data at the nearest points of the boundary, and those points. At the edge of its part, a walk
-        may be nearest to a reflecting one: it then takes the formula of the condition `otherwise`."""
-        there, labels = self.project(points)
-        numbers, values = self.condition_at(there, times, labels), np.zeros(len(points))
+        """Return the Dirichlet data, (n,), at the nearest points of the boundary to (n, d) points, and those points.
+
+        A walk that stops at the edge of a Dirichlet part may be nearest to a reflecting one. It then takes the formula
+        of the condition whose number it has in `otherwise`, (n,).
+        """
+        feet, labels = self.project(points)
+        numbers = self.condition_at(feet, times, labels)
         numbers = np.where(self.fixed[numbers], numbers, otherwise)
-        for k in np.flatnonzero(self.fixed):
-            values[numbers == k] = self.evaluate(self.conditions[k].value, there[numbers == k], times[numbers == k])
-        return values, there
+        values = np.zeros(len(points))
+        for condition_number in np.flatnonzero(self.fixed):
+            chosen = numbers == condition_number
+            values[chosen] = self.evaluate(self.conditions[condition_number].value, feet[chosen], times[chosen])
+        return values, feet
+
+
+def _wall_conditions(form: Form) -> list[WallCondition]:
+    """Return the form's conditions as formulas. That of `exact` is left out if an earlier one matches everywhere."""
+    conditions: list[WallCondition] = []
+    for entry in form.conditions:
+        if not entry.stated and any(earlier.applies.constant for earlier in conditions):
+            continue
+        coefficient = None if entry.coefficient is None else entry.coefficient.expression
+        conditions.append(WallCondition(entry.matches(form.domain.tags), entry.value.expression, coefficient))
+    return conditions
+
+
+def _cholesky_of_twice(a: list[list[Expression]]) -> list[list[Expression]]:
+    """Return the rows of the lower triangular L with L L^T = 2 a. Row i has i + 1 entries."""
+    factor: list[list[Expression]] = []
+    for i, a_row in enumerate(a):
+        row: list[Expression] = []
+        factor.append(row)
+        for j in range(i + 1):
+            known = sum((row[k] * factor[j][k] for k in range(j)), number(0))
+            rest = 2 * a_row[j] - known
+            row.append(apply("sqrt", rest) if i == j else rest / factor[j][j])
+    return factor

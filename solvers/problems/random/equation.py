@@ -1,27 +1,18 @@
-"""An elliptic problem with uncertain inputs: as the user states it, and as formulas for its weak form."""
+"""An elliptic problem with uncertain inputs: as the user states it, and as formulas for many samples at once."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from solvers import checks
-from solvers.arrays import Floats
-from solvers.errors import InputError
-from solvers.expressions.expression import Expression, apply, linearise, number, rebuilt, variable
-from solvers.expressions.intervals import JUMPING
-from solvers.expressions.names import as_expression, resolve_names
-from solvers.problems.elliptic import Elliptic, Source
-from solvers.problems.equation import Equation
-from solvers.problems.fields import COORDINATES, Field
-from solvers.problems.outputs import SOLUTION, read_outputs
-from solvers.problems.random.inputs import Input, RandomInputs
-from solvers.problems.terms import Entry
-
-# In standard deviations. It is no round number, so that no term of the data vanishes by chance.
-_TYPICAL, _STAGGER = 0.4871, 0.137
+from solvers.expressions.expression import Expression, apply, number, variable
+from solvers.problems.elliptic import Elliptic
+from solvers.problems.equation import Equation, weak_coefficients
+from solvers.problems.outputs import Functional, StatedOutput
+from solvers.problems.random.forms import plain, random_jumps, read_random_forms, uses_inputs, with_plain_variables
+from solvers.problems.random.forms import values_at as values_at
+from solvers.problems.random.inputs import Input
 
 
 @dataclass(frozen=True)
@@ -43,121 +34,103 @@ class RandomElliptic:
     random: Mapping[str, Input]
 
     def _own_tolerances(self, probes: Any) -> dict[int, float]:
-        """Those of the outputs, by their places in the estimate. What is amiss with either is refused later."""
+        """Return the tolerance of each output that has one, by its place in the estimate, after the `probes`.
+
+        Neither the probes nor the outputs are checked yet, so what is amiss with them is passed over here.
+        """
         outputs: Any = getattr(self.problem, "outputs", ())
-        listed = enumerate(
-            outputs if checks.is_list(outputs) else [outputs], len(probes) if checks.is_list(probes) else 0
-        )
-        return {place: each.tolerance for place, each in listed if getattr(each, "tolerance", None) is not None}
-
-
-@dataclass(frozen=True)
-class _FieldLeaf:
-    """A random field in an expression, where a plain variable would have the derivative zero."""
-
-    name: str
-
-    def __call__(self, variables: Mapping[str, Floats]) -> Floats:
-        return variables[self.name]
-
-    def derivative(self, name: str) -> Expression:
-        if ":" in self.name:
-            raise InputError("equation.exact", "may not use a random field; give f and the boundary data instead")
-        return Expression("opaque", leaf=_FieldLeaf(f"{self.name}:{name}"))
-
-
-def _with_plain_variables(expressions: Sequence[Expression]) -> list[Expression]:
-    (program, results), values = linearise(expressions), list[Expression]()
-    for each in program:
-        leaf, arguments = each.leaf, [values[source] for source in each.inputs]
-        values.append(variable(leaf.name) if isinstance(leaf, _FieldLeaf) else rebuilt(each, arguments))
-    return [values[position] for position in results]
-
-
-def values_at(inputs: RandomInputs, deviations: float) -> dict[str, Expression]:
-    """The inputs at about so many standard deviations, each a little apart from the rest. Fields are constant."""
-    normals = deviations * (1 + _STAGGER * np.sin(np.arange(len(inputs.parameters) + len(inputs.fields))))
-    values = inputs.values(normals[: len(inputs.parameters)])
-    values |= {name: each.deviation * z for (name, each), z in zip(inputs.fields.items(), normals[::-1], strict=False)}
-    return {name: number(float(each)) for name, each in values.items()}
+        if not checks.is_list(outputs):
+            outputs = [outputs]
+        first_place = len(probes) if checks.is_list(probes) else 0
+        return {
+            place: output.tolerance
+            for place, output in enumerate(outputs, first_place)
+            if getattr(output, "tolerance", None) is not None
+        }
 
 
 class RandomEquation:
-    """The `typical` equation, in which the inputs have usual values, gives the geometry and the local units.
+    """The view of a form with random inputs for the solver of many samples at once.
 
-    The formulas are in those units, but take the user's x and y. The inputs are variables by their own names, and a
-    field g has the derivatives "g:x" and "g:y". Those on the walls also take the number of their boundary "entry".
+    Its formulas are in the local units of the `typical` equation, but take the user's x and y. The inputs are variables
+    by their own names, and a random field g has the derivatives "g:x" and "g:y". Formulas for the walls also take the
+    variable "entry", the number of the condition among the typical equation's `boundary.entries`.
 
-    `operator` holds the weak form's Coefficients. `wall_value` is u on a Dirichlet wall, and `robin` the coefficient
-    and the value on any other. `data` are the coefficients and the source as the user gave them.
+    Attributes:
+        form: The form, with the inputs as variables.
+        inputs: The distributions of the inputs.
+        names: Their names.
+        typical: The equation for usual values of the inputs. It gives the geometry and the local units.
+        operator: a11, a12, a22, b1, b2 and c of  div(a grad u) + b . grad u + c u.
+        source: The right-hand side.
+        strength: The strength of the point source whose number is "entry".
+        wall_value: u on a Dirichlet wall.
+        robin: The coefficient and the value on any other wall.
+        outputs: The outputs.
+        data: The coefficients and the right-hand side that vary, in the user's units.
+        regions: The materials' regions.
+        diffusion_key: The key of the diffusion, for messages.
     """
 
     def __init__(self, stated: RandomElliptic) -> None:
-        problem = stated.problem
-        if not isinstance(problem, Elliptic):
-            raise InputError("problem", f"RandomElliptic takes a pdd.Elliptic first; got {problem!r:.80}")
-        if np.shape(getattr(problem.domain, "bounds", ())) == (2, 3):
-            raise InputError("domain", "random inputs are taken in two dimensions only; use a section of the solid")
-        self.inputs = inputs = RandomInputs(stated.random, [*COORDINATES, *SOLUTION, "entry"], planar=True)
-        if not inputs.parameters and not inputs.fields:
-            raise InputError(
-                "random", 'names no input; add one, as in r = {normal = [1, 0.1]}, or use kind = "elliptic"'
-            )
-        leaves = {name: variable(name) for name in inputs.parameters}
-        leaves |= {name: Expression("opaque", leaf=_FieldLeaf(name)) for name in inputs.fields}
-        self.names, usual = frozenset(leaves), values_at(inputs, _TYPICAL)
+        forms = read_random_forms(stated.problem, stated.random)
+        form = forms.general
+        self.form = form
+        self.inputs = forms.inputs
+        self.names = frozenset([*self.inputs.parameters, *self.inputs.fields])
+        self.typical = Equation(forms.typical)
 
-        sources = checks.entries("source", problem.sources, Source, "a source such as Source((0, 0), -1)")
-        unit_sources = [Source(each.at, 1) for _, each in sources]
-        self.typical = typical = Equation(dataclasses.replace(problem, sources=unit_sources), usual)
-        general = typical.restated(problem, leaves)
-        names = resolve_names(problem.parameters, COORDINATES | leaves)
+        units = self.typical.units
+        operator = units.operator(*(field.expression for field in weak_coefficients(form)))
+        right_side = units.right_side(form.f.expression, form.c.expression)
+        *self.operator, self.source = with_plain_variables([*operator, right_side])
+        strengths = with_plain_variables([source.strength for source in form.sources])
+        self.strength = _by_entry(dict(enumerate(strengths))) / self.typical.flux_unit
+        self.wall_value = self._dirichlet_formula()
+        self.robin = self._robin_formulas()
+        self.outputs = [self._functional(output) for output in form.outputs]
 
-        *self.operator, self.source = _with_plain_variables(general.weak_formulas())
-        self.data = [_plain(each) for each in general.data.fields]
-        self.diffusion_key, self.regions = general.a[0][0].key, [_plain(each) for each in general.materials.regions]
-        strengths = [as_expression(each.strength, f"{key}.strength", names) for key, each in sources]
-        self.strength = _chosen(dict(enumerate(_with_plain_variables(strengths)))) / typical.flux_unit
-        self._read_walls(general.conditions)
-        outputs = read_outputs(problem.outputs, problem.domain, typical.boundary, names, SOLUTION)
-        self.outputs = [
-            dataclasses.replace(each, integrand=each.integrand and _with_plain_variables([each.integrand])[0])
-            for each in outputs
-        ]
-        for entry in (_plain(each) for row in general.a for each in row if not general.divergence_form):
-            if self.switches(entry.expression, {"x", "y", *inputs.fields}):
-                raise InputError(entry.key, "jumps at a random place; give it as equation.k, for div(k grad u)")
-
-    def _read_walls(self, conditions: list[Entry]) -> None:
-        typical, values, coefficients = self.typical, {}, {}
-        for place, entry in enumerate(conditions, typical.boundary.natural_count):
-            if entry.where and _plain(entry.where).expression.variables & self.names:
-                reason = "may not be random, as the mesh follows it; a robin condition can have a random coefficient"
-                raise InputError(f"{entry.key}.where", reason)
-            values[place] = _plain(entry.value).expression
-            if entry.coefficient:
-                coefficients[place] = _plain(entry.coefficient).expression
-        self.wall_value = _chosen({k: each for k, each in values.items() if k not in coefficients}) - typical.offset
-        coefficient, value = _chosen(coefficients), _chosen({k: values[k] for k in coefficients})
-        self.robin = [each * typical.wall_unit for each in (coefficient, value - coefficient * typical.offset)]
+        self.data = [plain(field) for field in form.data]
+        self.regions = [plain(region) for region in form.materials.regions]
+        self.diffusion_key = form.a[0][0].key
 
     def is_random(self, *expressions: Expression) -> bool:
-        return any(name.partition(":")[0] in self.names for each in expressions for name in each.variables)
+        """Tell whether any of the expressions uses an input."""
+        return any(uses_inputs(expression, self.names) for expression in expressions)
 
-    def switches(self, expression: Expression, along: set[str] | None = None) -> bool:
-        """Whether it has a jump that the inputs move; with `along`, one that depends on some such variable too."""
-        jumps = (each for each in expression.nodes if each.operation in JUMPING)
-        return any(self.is_random(each) and (along is None or bool(each.variables & along)) for each in jumps)
+    def switches(self, expression: Expression) -> bool:
+        """Tell whether an expression has a jump that the inputs move."""
+        return bool(random_jumps(expression, self.names))
+
+    def _dirichlet_formula(self) -> Expression:
+        entries = enumerate(self.form.conditions, self.typical.boundary.natural_count)
+        values = {place: plain(entry.value).expression for place, entry in entries if entry.is_dirichlet}
+        return _by_entry(values) - self.typical.offset
+
+    def _robin_formulas(self) -> list[Expression]:
+        typical = self.typical
+        coefficients = {}
+        values = {}
+        for place, entry in enumerate(self.form.conditions, typical.boundary.natural_count):
+            if entry.coefficient is not None:
+                coefficients[place] = plain(entry.coefficient).expression
+                values[place] = plain(entry.value).expression
+        coefficient = _by_entry(coefficients)
+        value = _by_entry(values) - coefficient * typical.offset
+        return [coefficient * typical.wall_unit, value * typical.wall_unit]
+
+    def _functional(self, output: StatedOutput) -> Functional:
+        functional = output.on(self.typical.boundary)
+        if functional.integrand is None:
+            return functional
+        (integrand,) = with_plain_variables([functional.integrand])
+        return dataclasses.replace(functional, integrand=integrand)
 
 
-def _plain(field: Field) -> Field:
-    return Field(field.key, _with_plain_variables([field.expression])[0])
-
-
-def _chosen(by_entry: Mapping[int, Expression]) -> Expression:
-    """That of the variable "entry", and zero for any other."""
-    value = number(0)
-    for place, each in by_entry.items():
-        if each.constant != 0:
-            value = apply("where", apply("==", variable("entry"), number(place)), each, value)
-    return value
+def _by_entry(formulas: Mapping[int, Expression]) -> Expression:
+    """Return the expression that is `formulas[entry]` for the variable "entry", and zero for any other entry."""
+    chosen = number(0)
+    for place, formula in formulas.items():
+        if formula.constant != 0:
+            chosen = apply("where", apply("==", variable("entry"), number(place)), formula, chosen)
+    return chosen

@@ -1,81 +1,75 @@
-"""The data of a problem in three dimensions, checked. All is in the user's own coordinates and units."""
+"""A form in three dimensions as the solver on boxes sees it, and its fields on grids of points.
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+All is in the user's own coordinates and units. An array of boxes is (n, 2, 3), with each one's lower corner first.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from solvers import checks
 from solvers.arrays import Floats
-from solvers.errors import InputError
-from solvers.expressions.intervals import JUMPING
-from solvers.expressions.names import resolve_names
-from solvers.geometry.cells import solid_box
-from solvers.problems.elliptic import Elliptic, Source
-from solvers.problems.equation import checked_frame
-from solvers.problems.fields import SOLID_COORDINATES, Field, as_field, refuse_unsupported
-from solvers.problems.terms import Terms
+from solvers.geometry.domains import Box
+from solvers.problems.elliptic import Elliptic
+from solvers.problems.fields import AXES, Field
+from solvers.problems.form import Form
 
 
-class SolidEquation(Terms):
-    """`sources` are rows of x, y, z and the strength."""
+class SolidEquation:
+    """The view of a form for the solver on boxes. It is built from the form, or from the user's problem.
 
-    def __init__(self, problem: Elliptic) -> None:
-        self.box = solid_box(problem.domain, "domain")
-        checked_frame(self.box.bounds)
-        if not checks.is_list(problem.holes):
-            raise InputError("domain.holes", f"must be a list; got {problem.holes!r}")
-        self.holes = [solid_box(each, f"domain.holes[{k}]") for k, each in enumerate(problem.holes)]
-        if problem.axisymmetric:
-            raise InputError("domain.axisymmetric", "is for a section in two dimensions; this box has three")
-        axes = problem.periodic if checks.is_list(problem.periodic) else [problem.periodic]
-        self.periodic = sorted({"xyz".index(checks.choice("domain.periodic", each, tuple("xyz"))) for each in axes})
-        for name, data in problem.parameters.items() if isinstance(problem.parameters, Mapping) else ():
-            refuse_unsupported(data, f"parameters.{name}", problem.parameters)
-        self.names = resolve_names(problem.parameters, SOLID_COORDINATES)
+    Attributes:
+        form: The form. `f`, `exact`, `conditions` and the like are its own.
+        box: The domain, before its `holes` are cut out.
+        a, c: The coefficients of the form's operator.
+        b: The drift as the user gave it. Unless the equation is in `divergence_form`, the solver takes div a from it,
+            by differentiating a on its own nodes.
+        data: The coefficients and the right-hand side that vary.
+        sources: A row for each point source: its x, y and z, and its strength.
+    """
 
-        super().__init__(problem, self.field, "xyz")
-        steps = (step for row in self.a for each in row for step in each.expression.program)
-        if not self.divergence_form and any(each.operation in JUMPING for each in steps):
-            raise InputError("equation.a", "may not jump; for div(k grad u), give k in its place")
-        for entry in (each for each in self.conditions if each.tag is not None):
-            raise InputError(f"{entry.key}.tag", "a box has no tags, so use `where`")
-        rows = [
-            [*checks.points(f"{key}.at", [each.at], 3)[0], checks.finite(f"{key}.strength", each.strength)]
-            for key, each in checks.entries("source", problem.sources, Source, "a source such as Source((0, 0, 0), -1)")
-        ]
+    def __init__(self, problem: Elliptic | Form) -> None:
+        form = Form(problem) if isinstance(problem, Elliptic) else problem
+        self.form = form
+        self.box: Box = form.domain.outline
+        self.holes: Sequence[Box] = form.domain.holes
+        self.periodic = form.domain.periodic
+        self.names = form.names
+        self.a = form.operator.a
+        self.b = form.b
+        self.c = form.operator.c
+        self.f = form.f
+        self.data = form.data
+        self.exact = form.exact
+        self.conditions = form.conditions
+        self.divergence_form = form.divergence_form
+        self.diffusion_key = form.diffusion_key
+        rows = [[*source.at, source.strength.evaluate({})] for source in form.sources]
         self.sources: Floats = np.reshape(rows, (-1, 4))
-
-    def field(self, data: Any, key: str) -> Field:
-        return as_field(data, key, self.names, None)
-
-    @property
-    def data(self) -> list[Field]:
-        """The coefficients and the source, as far as they vary."""
-        fields = [*(each for row in self.a for each in row), *self.b, self.c, self.f]
-        return list({id(each): each for each in fields if each.constant is None}.values())
 
 
 def values_at(field: Field, coordinates: Sequence[Floats]) -> Floats:
-    """At the points whose x, y and z broadcast together. The result varies along no more axes than it must."""
-    values = field.expression.evaluate(dict(zip("xyz", coordinates, strict=True)))
+    """Evaluate a field at the points whose x, y and z are the `coordinates`, which broadcast together.
+
+    The result varies along no more axes than it must. A value that is not finite is refused.
+    """
+    values = field.expression.evaluate(dict(zip(AXES, coordinates, strict=True)))
     if not np.isfinite(values).all():
-        bad, *points = np.broadcast_arrays(~np.isfinite(values), *coordinates)
-        raise InputError(
-            field.key,
-            f"is not finite at ({', '.join(f'{each[bad][0]:.6g}' for each in points)}). Look for a division by zero, "
-            "an overflow, or the root or logarithm of a negative number; where(condition, a, b) can guard one",
-        )
+        is_bad, *full_coordinates = np.broadcast_arrays(~np.isfinite(values), *coordinates)
+        first_bad = ", ".join(f"{coordinate[is_bad][0]:.6g}" for coordinate in full_coordinates)
+        raise field.not_finite(f"({first_bad})")
     return values
 
 
 def grids_in(boxes: Floats, fractions: Floats) -> list[Floats]:
-    """The x, y and z of a grid at these `fractions` (m,) or (3, m) of each of (n, 2, 3) boxes. They broadcast to
-    (n, m, m, m)."""
+    """Return the x, y and z of a grid in each of n boxes. They broadcast to (n, m, m, m).
+
+    The grid lines lie at these `fractions` of a box's sides: (m,) for all three axes, or (3, m).
+    """
     lines = boxes[:, 0, :, None] + np.ptp(boxes, axis=1)[..., None] * fractions
     return [lines[:, 0, :, None, None], lines[:, 1, None, :, None], lines[:, 2, None, None, :]]
 
 
 def sampled(field: Field, boxes: Floats, fractions: Floats) -> Floats:
-    """(n, m, m, m), on those grids."""
-    return np.broadcast_to(values_at(field, grids_in(boxes, fractions)), (len(boxes), *[len(fractions)] * 3))
+    """Evaluate a field on the grid at these (m,) `fractions` of the sides of each of n boxes: (n, m, m, m)."""
+    across = len(fractions)
+    return np.broadcast_to(values_at(field, grids_in(boxes, fractions)), (len(boxes), across, across, across))

@@ -1,168 +1,163 @@
-"""A solid cut into boxes, each with one formula for the data, and one condition on each of its walls."""
+"""A solid cut into boxes, each with one formula for the data, and one condition on each of its walls.
 
-from collections.abc import Iterator, Sequence
+The boxes are the *cells* between planes across x, y and z. The *feature planes* are those that the problem itself
+needs. An *entity* is a vertex, edge, face or cell of the grid; along an axis, entity 2 i lies on plane i, and entity
+2 i + 1 between that and the next. An *entry* is a boundary condition. All is in the user's coordinates.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from solvers.arrays import Floats, Integers, Mask
 from solvers.errors import InputError
-from solvers.expressions.intervals import bounds
+from solvers.expressions.intervals import JUMPING, bounds
 from solvers.geometry.cells import CellGrid
-from solvers.problems.boundary import SHORTEST_END
-from solvers.problems.fields import Field
+from solvers.problems.checking.boxes import BoxPlaces
+from solvers.problems.checking.data import check_interior, jumping_diffusion
+from solvers.problems.checking.locations import check_sources
+from solvers.problems.checking.walls import check_walls
+from solvers.problems.domain import LIMITS
+from solvers.problems.fields import AXES, Field
 from solvers.problems.solid.equation import SolidEquation, sampled, values_at
 from solvers.problems.solid.features import narrow_places, switching_planes
 
 MOST_CELLS = 2**16
-SAMPLES = np.array([0.04, 0.35, 0.62, 0.96])  # across a cell
-_SAME_PLANE = 2e-9  # of the domain's size
+# The shares of a cell's side at which data are sampled. They are uneven, so that no symmetry hides a change.
+SAMPLES = np.array([0.04, 0.35, 0.62, 0.96])
+
+
+@dataclass(frozen=True)
+class PlaneGaps:
+    """How near a new plane may come to an earlier one before it is dropped, as shares of the domain's size."""
+
+    # The sides of holes are merged only if they differ by rounding.
+    holes: float = 1e-12
+    # A switch of the data: twice the 1e-9 that users write as a margin, as in "x < 0.5 + 1e-9".
+    data: float = 2e-9
+    # A switch of a boundary condition: just over the distance from an edge in which none can change.
+    walls: float = 1.01 * LIMITS.shortest_end
+    # To each are added so many spacings of the user's floating-point numbers.
+    spacings: int = 8
+
+
+_GAPS = PlaneGaps()
+
+
+class _Planes:
+    """A growing list of the `places` of the planes across each axis of the box with these `bounds`, (2, 3)."""
+
+    def __init__(self, bounds: Floats) -> None:
+        self._bounds = bounds
+        self.places = [list(ends) for ends in bounds.T]
+
+    def add(self, axis: int, places: Floats, gap: float) -> None:
+        """Add those of the `places` that are inside the box, and not within `gap` of its size from an earlier plane."""
+        size = np.ptp(self._bounds, axis=0).max()
+        least_distance = gap * size + _GAPS.spacings * np.spacing(np.abs(self._bounds).max())
+        low, high = self._bounds[:, axis]
+        for place in places[(places > low) & (places < high)]:
+            if np.abs(np.subtract(self.places[axis], place)).min() > least_distance:
+                self.places[axis].append(place)
+
+    def add_switches(self, fields: Iterable[Field], gap: float) -> None:
+        for field in fields:
+            for axis, places in switching_planes(field, self._bounds):
+                self.add(axis, places, gap)
 
 
 def feature_planes(equation: SolidEquation, weights: Sequence[Field]) -> list[Floats]:
-    """Along each axis: the sides of the box and its holes, where data or the outputs' `weights` switch, and the
-    places of the point sources. Of planes that nearly coincide, the first in that order stands."""
-    box = equation.box.bounds
-    size, planes = np.ptp(box, axis=0).max(), [list(each) for each in box.T]
+    """Return the sorted places of the feature planes across each axis.
 
-    def add(axis: int, places: Floats, gap: float) -> None:
-        for place in places[(places > box[0, axis]) & (places < box[1, axis])]:
-            if np.abs(np.subtract(planes[axis], place)).min() > gap * size + 8 * np.spacing(np.abs(box).max()):
-                planes[axis].append(place)
+    They are the sides of the box and its holes, the switches of the data and of the outputs' `weights`, the point
+    sources, and the borders of the boundary's parts. Of planes that nearly coincide, the first in that order stands.
+    """
+    planes = _Planes(equation.box.bounds)
+    for axis in range(3):
+        planes.add(axis, np.ravel([hole.bounds[:, axis] for hole in equation.holes]), _GAPS.holes)
+    planes.add_switches([*equation.data, *weights], _GAPS.data)
+    planes.add_switches([field for entry in equation.conditions for field in entry.data], _GAPS.walls)
+    for axis in range(3):
+        planes.add(axis, equation.sources[:, axis], _GAPS.data)
+    needed = [list(places) for places in planes.places]
 
+    # A switch of a `where` is needed only if it parts two conditions on some wall. A trial layout shows which do.
+    planes.add_switches([entry.where for entry in equation.conditions if entry.where is not None], _GAPS.walls)
+    if math.prod(len(places) - 1 for places in planes.places) > MOST_CELLS:
+        reason = f"its holes, materials and data cut it into over {MOST_CELLS:,} boxes; simplify them"
+        raise InputError("domain", reason)
+    trial = SolidLayout(equation, [np.sort(places) for places in planes.places])
     for axis in range(3):
-        add(axis, np.ravel([each.bounds[:, axis] for each in equation.holes]), 1e-12)
-    on_walls = [field for each in equation.conditions for field in (each.value, each.coefficient) if field]
-    conditions = [each.where for each in equation.conditions if each.where]
-    for fields, gap in (([*equation.data, *weights], _SAME_PLANE), (on_walls, 1.01 * SHORTEST_END)):
-        for axis, places in (found for field in fields for found in switching_planes(field, box)):
-            add(axis, places, gap)
-    for axis in range(3):
-        add(axis, equation.sources[:, axis], _SAME_PLANE)
-    needed = [list(each) for each in planes]
-    for axis, places in (found for field in conditions for found in switching_planes(field, box)):
-        add(axis, places, 1.01 * SHORTEST_END)
-    if np.prod([len(each) - 1 for each in planes]) > MOST_CELLS:
-        raise InputError(
-            "domain", f"its holes, materials and data cut it into over {MOST_CELLS:,} boxes; simplify them"
-        )
-    layout = SolidLayout(equation, [np.sort(each) for each in planes])
-    for axis, own in enumerate(needed):  # a condition's switch counts only where it cuts a wall
-        beyond = layout.grid.neighbours[:, axis, 1]
-        cut = np.delete(layout.walls != layout.walls[beyond], axis, axis=1).any(axis=(1, 2)) & (beyond >= 0)
-        own += layout.grid.cells[cut, 1, axis].tolist()
-    return [np.unique(each) for each in needed]
+        next_cells = trial.grid.neighbours[:, axis, 1]
+        side_walls_differ = np.delete(trial.walls != trial.walls[next_cells], axis, axis=1).any(axis=(1, 2))
+        needed[axis] += trial.grid.cells[side_walls_differ & (next_cells >= 0), 1, axis].tolist()
+    return [np.unique(places) for places in needed]
 
 
 class SolidLayout:
-    """The cells of the `grid` between these planes, which include the feature planes.
+    """The cells between some `planes` across each axis, which must include the feature planes.
 
-    `walls` (cells, 3, 2) has the number of the boundary's entry on each face, or -1 on an interface.
+    Attributes:
+        grid: The cells that are not in a hole.
+        walls: (cells, 3, 2): the number of the entry on the low and the high face along each axis. It is -1 on an
+            interface between two cells, and on a wall that has no condition, which `check` refuses.
+        dirichlet: Marks the faces, likewise, on which u is given.
     """
 
     def __init__(self, equation: SolidEquation, planes: Sequence[Floats]) -> None:
-        self.equation, filled = equation, np.ones([len(each) - 1 for each in planes], dtype=bool)
-        middles = [(each[1:] + each[:-1]) / 2 for each in planes]
-        for number, hole in enumerate(equation.holes):
-            inside = [(each > low) & (each < high) for each, low, high in zip(middles, *hole.bounds, strict=True)]
-            if not all(each.any() for each in inside):
-                raise InputError(f"domain.holes[{number}]", "lies outside the domain; move or remove it")
-            filled[np.ix_(*inside)] = False
-        if not filled.any():
-            raise InputError("domain.holes", "leave nothing of the domain")
-        self.grid = CellGrid(planes, filled, equation.periodic)
+        self.equation = equation
+        self.grid = CellGrid(planes, _outside_holes(equation, planes), equation.periodic)
+        is_wall = self.grid.neighbours < 0
         self.walls = np.full((len(self.grid), 3, 2), -1, dtype=np.int16)
-        self.walls[self.grid.neighbours < 0] = self._match(self.grid.faces(self.grid.neighbours < 0))
-        self.dirichlet: Mask = np.array([*(each.coefficient is None for each in equation.conditions), False])[
-            self.walls
-        ]
-
-    def _match(self, faces: Floats) -> Integers:
-        """The first entry that applies on each."""
-        found = np.full(len(faces), -1)
-        for number, entry in enumerate(self.equation.conditions):
-            open_ = np.flatnonzero(found < 0)
-            if entry.where is None:
-                found[open_] = number
-                continue
-            holds = sampled(entry.where, faces[open_], SAMPLES) != 0
-            if entry.where.functions and (holds.any(axis=(1, 2, 3)) != holds.all(axis=(1, 2, 3))).any():
-                raise InputError(
-                    entry.where.key, 'changes within a wall, so it must be an expression such as "x < 0.4"'
-                )
-            found[open_[values_at(entry.where, faces[open_].mean(axis=1).T) + np.zeros(len(open_)) != 0]] = number
-        return found
+        self.walls[is_wall] = self._match(self.grid.faces(is_wall))
+        self.dirichlet = self._faces_of([entry.is_dirichlet for entry in equation.conditions])
 
     def check(self) -> None:
-        equation, grid = self.equation, self.grid
-        if (point := grid.pinch()) is not None:
-            reason = f"leave two parts that touch only along an edge or at a corner, at {grid.describe(point)}"
-            raise InputError("domain.holes", f"{reason}; let the holes overlap, or part them")
-        for number, entry in ((k, each) for k, each in enumerate(equation.conditions) if each.where):
-            assert entry.where
-            open_ = (grid.neighbours < 0) & ((self.walls < 0) | (self.walls >= number))
-            list(narrow_places(entry.where, grid.faces(open_), grid.bounds))  # which refuses a curved edge
-        if len(bare := grid.faces((grid.neighbours < 0) & (self.walls < 0))):
-            advice = "End with an entry that has no `where`, to cover the rest"
-            advice = advice if equation.conditions else 'Add a [[boundary]] table, for example with dirichlet = "0"'
-            raise InputError("boundary", f"no condition applies at {grid.describe(bare[0].mean(axis=0))}. {advice}")
-        for number, entry in enumerate(equation.conditions):
-            restates = equation.periodic and entry.coefficient is not None and entry.value.constant == 0
-            if entry.where is not None and not restates and not (self.walls == number).any():
-                raise InputError(
-                    entry.where.key,
-                    "matches no part of the boundary that earlier entries leave; write, for example, x < 1e-9",
-                )
-        for number, point in enumerate(equation.sources[:, :3]):
-            if grid.locate(point[None])[0] < 0:
-                raise InputError(f"source[{number}].at", f"{point.tolist()} is outside the domain; move or remove it")
-            if self.fixed[*self.vertex_at(point) * 2]:
-                raise InputError(
-                    f"source[{number}].at", "is on a Dirichlet boundary, where a source does nothing; move it inside"
-                )
-        self._check_pieces()
+        """Make the form's checks on these cells, and refuse what the solver on boxes cannot serve."""
+        form = self.equation.form
+        self._refuse_jumping_diffusion()
+        self._refuse_pinch()
+        self._refuse_curved_parts()
+        places = BoxPlaces(self)
+        check_walls(form, places)
+        check_sources(form, places)
+        check_interior(form, places)
+        self._refuse_loose_pieces()
 
-    def _check_pieces(self) -> None:
-        if self.grid.filled.all() or self._absorbing.all():
-            return
-        from scipy.sparse import coo_array, csgraph
+    @property
+    def names(self) -> list[str]:
+        """The names of the entries."""
+        return sorted({entry.name for entry in self.equation.conditions if entry.name})
 
-        pairs = np.nonzero(self.grid.neighbours >= 0)[0], self.grid.neighbours[self.grid.neighbours >= 0]
-        count, labels = csgraph.connected_components(coo_array((np.ones(len(pairs[0])), pairs), (len(self.grid),) * 2))
-        if count > 1 and (free := ~np.isin(labels, labels[self._absorbing])).any():
-            where = self.grid.describe(self.grid.cells[free][0].mean(axis=0))
-            raise InputError(
-                "domain.holes",
-                f"cut off a piece, at {where}, on which only fluxes are given, so its level is not determined; give it "
-                "a Dirichlet or a Robin condition",
-            )
+    def named(self, name: str) -> Mask:
+        """Mark the faces, (cells, 3, 2), of the part of the boundary with this name."""
+        return self._faces_of([entry.name == name for entry in self.equation.conditions])
 
     def vertex_at(self, point: Floats) -> Integers:
-        """The numbers of the planes nearest to it."""
-        return np.array([np.abs(each - place).argmin() for each, place in zip(self.grid.lines, point, strict=True)])
+        """Return the numbers of the three planes that are nearest to a point."""
+        return np.array([np.abs(places - x).argmin() for places, x in zip(self.grid.lines, point, strict=True)])
 
     def wall_data(self) -> Iterator[tuple[Field, Floats]]:
-        """Each value and coefficient that varies, with the faces on which it applies."""
+        """Yield each value and coefficient that varies, with the faces on which it applies, as flat boxes (n, 2, 3)."""
         for number, entry in enumerate(self.equation.conditions):
-            for field in (entry.value, entry.coefficient):
-                if field and field.constant is None and len(faces := self.grid.faces(self.walls == number)):
-                    yield field, faces
+            for field in entry.data:
+                if field.constant is None and (self.walls == number).any():
+                    yield field, self.grid.faces(self.walls == number)
+
+    def without_rims(self, cells: Floats) -> Floats:
+        """Shrink (n, 2, 3) cells or faces past any switch of the data that was merged with one of their planes."""
+        inset = np.minimum(2 * _GAPS.data * self.grid.size, np.ptp(cells, axis=1) / 4)
+        return np.stack([cells[:, 0] + inset, cells[:, 1] - inset], axis=1)
 
     def constants(self, field: Field, cells: Floats) -> Floats:
-        """The field's value in each of (n, 2, 3) cells in which it is constant, and NaN in the others."""
-        inset = np.minimum(2 * _SAME_PLANE * self.grid.size, np.ptp(cells, axis=1) / 4)
-        ranges = {name: (cells[:, 0, k] + inset[:, k], cells[:, 1, k] - inset[:, k]) for k, name in enumerate("xyz")}
-        low, high = bounds(field.expression, ranges)
+        """Return the field's value in each of (n, 2, 3) cells or faces in which it is constant, and else NaN."""
+        inner = self.without_rims(cells)
+        intervals = {name: (inner[:, 0, axis], inner[:, 1, axis]) for axis, name in enumerate(AXES)}
+        low, high = bounds(field.expression, intervals)
         return np.where((low == high) & np.isfinite(low), low, np.full(len(cells), np.nan))
-
-    @cached_property
-    def _absorbing(self) -> Mask:
-        """Whether each cell has a Dirichlet or a Robin wall, or a c that is not zero."""
-        found = self.dirichlet.any(axis=(1, 2)) | (self.constants(self.equation.c, self.grid.cells) != 0)
-        for number, entry in enumerate(self.equation.conditions):
-            if entry.coefficient is not None and (chosen := self.walls == number).any():
-                found[chosen.nonzero()[0][self.constants(entry.coefficient, self.grid.faces(chosen)) != 0]] = True
-        return found
 
     @cached_property
     def floats(self) -> bool:
@@ -171,34 +166,121 @@ class SolidLayout:
 
     @cached_property
     def on_interfaces(self) -> Mask:
-        """For each entity of the grid."""
+        """Marks the entities that lie on a face between two cells."""
         return self.grid.entities_on(self.grid.neighbours >= 0)
 
     @cached_property
     def anchor(self) -> Integers | None:
-        """The entity, a vertex, at which a solution that floats is held at zero."""
-        return 2 * np.argwhere(self.on_interfaces[::2, ::2, ::2])[0] if self.floats and len(self.grid) > 1 else None
+        """The entity, a vertex of an interface, at which a solution that `floats` is held at zero. Else None."""
+        if not self.floats or len(self.grid) <= 1:
+            return None
+        vertices_on_interfaces = np.argwhere(self.on_interfaces[::2, ::2, ::2])
+        return 2 * vertices_on_interfaces[0]
 
     @cached_property
     def fixed(self) -> Mask:
-        """Whether u is given on each entity of the grid."""
+        """Marks the entities on which u is given."""
         return self.grid.entities_on(self.dirichlet)
 
     @cached_property
     def held(self) -> Mask:
-        """The same, with the anchor."""
-        found = self.fixed.copy()
+        """Marks the entities on which u is given, and the `anchor` with its periodic images."""
+        held = self.fixed.copy()
         if self.anchor is not None:
             images = [
-                [0, -1] if each == 0 and k in self.grid.periodic else [each] for k, each in enumerate(self.anchor)
+                [0, -1] if index == 0 and axis in self.grid.periodic else [index]
+                for axis, index in enumerate(self.anchor)
             ]
-            found[np.ix_(*images)] = True
-        return found
+            held[np.ix_(*images)] = True
+        return held
 
-    @property
-    def names(self) -> list[str]:
-        return sorted({each.name for each in self.equation.conditions if each.name})
+    @cached_property
+    def _absorbing(self) -> Mask:
+        """Marks the cells that may fix the level of u: by a Dirichlet wall, a Robin wall, or a c that is not zero."""
+        absorbing = self.dirichlet.any(axis=(1, 2)) | (self.constants(self.equation.c, self.grid.cells) != 0)
+        for number, entry in enumerate(self.equation.conditions):
+            has_entry = self.walls == number
+            if entry.coefficient is not None and has_entry.any():
+                cells, _, _ = has_entry.nonzero()
+                exchanges = self.constants(entry.coefficient, self.grid.faces(has_entry)) != 0
+                absorbing[cells[exchanges]] = True
+        return absorbing
 
-    def named(self, name: str) -> Mask:
-        """Whether each face of each cell is in the part with this name."""
-        return np.array([*(each.name == name for each in self.equation.conditions), False])[self.walls]
+    def _faces_of(self, is_chosen: list[bool]) -> Mask:
+        """Mark the faces, (cells, 3, 2), whose entry is chosen."""
+        return np.array([*is_chosen, False])[self.walls]  # the entry -1 picks the last
+
+    def _match(self, faces: Floats) -> Integers:
+        """Return the first entry that matches on each of (n, 2, 3) faces, or -1."""
+        matched = np.full(len(faces), -1)
+        for number, entry in enumerate(self.equation.conditions):
+            candidates = np.flatnonzero(matched < 0)
+            if entry.where is not None:
+                candidates = candidates[_holds_on(entry.where, faces[candidates])]
+            matched[candidates] = number
+        return matched
+
+    def _refuse_jumping_diffusion(self) -> None:
+        if self.equation.divergence_form:
+            return
+        operations = {step.operation for row in self.equation.a for entry in row for step in entry.expression.program}
+        if not operations.isdisjoint(JUMPING):
+            raise jumping_diffusion("may not jump, and holds a condition or a step")
+
+    def _refuse_pinch(self) -> None:
+        point = self.grid.pinch()
+        if point is not None:
+            reason = f"leave two parts that touch only along an edge or at a corner, at {self.grid.describe(point)}"
+            raise InputError("domain.holes", f"{reason}; let the holes overlap, or part them")
+
+    def _refuse_curved_parts(self) -> None:
+        """Refuse a `where` with a curved or slanted border, on the walls that earlier entries leave to it."""
+        is_wall = self.grid.neighbours < 0
+        for number, entry in enumerate(self.equation.conditions):
+            if entry.where is not None:
+                is_left = is_wall & ((self.walls < 0) | (self.walls >= number))
+                list(narrow_places(entry.where, self.grid.faces(is_left), self.grid.bounds))  # the search refuses one
+
+    def _refuse_loose_pieces(self) -> None:
+        """Refuse holes that cut the solid into pieces, if nothing fixes the level of u in one of them."""
+        grid = self.grid
+        if grid.filled.all() or self._absorbing.all():
+            return
+        from scipy.sparse import coo_array, csgraph  # its import takes as long as a small solve
+
+        is_interface = grid.neighbours >= 0
+        cells, _, _ = np.nonzero(is_interface)
+        links = coo_array((np.ones(len(cells)), (cells, grid.neighbours[is_interface])), (len(grid), len(grid)))
+        count, pieces = csgraph.connected_components(links)
+        is_loose = ~np.isin(pieces, pieces[self._absorbing])
+        if count > 1 and is_loose.any():
+            where = grid.describe(grid.cells[is_loose][0].mean(axis=0))
+            raise InputError(
+                "domain.holes",
+                f"cut off a piece, at {where}, on which only fluxes are given, so its level is not determined; give it "
+                "a Dirichlet or a Robin condition",
+            )
+
+
+def _outside_holes(equation: SolidEquation, planes: Sequence[Floats]) -> Mask:
+    """Mark the cells between the `planes` that are in none of the holes."""
+    middles = [(places[1:] + places[:-1]) / 2 for places in planes]
+    filled = np.ones([len(along) for along in middles], dtype=bool)
+    for number, hole in enumerate(equation.holes):
+        spanned = [(along > low) & (along < high) for along, low, high in zip(middles, *hole.bounds, strict=True)]
+        if not all(mask.any() for mask in spanned):
+            raise InputError(f"domain.holes[{number}]", "lies outside the domain; move or remove it")
+        filled[np.ix_(*spanned)] = False
+    if not filled.any():
+        raise InputError("domain.holes", "leave nothing of the domain")
+    return filled
+
+
+def _holds_on(where: Field, faces: Floats) -> Mask:
+    """Mark the (n, 2, 3) faces at whose centres `where` holds. A Python function may not change within a face."""
+    holds = sampled(where, faces, SAMPLES) != 0
+    is_mixed = holds.any(axis=(1, 2, 3)) != holds.all(axis=(1, 2, 3))
+    if where.functions and is_mixed.any():
+        raise InputError(where.key, 'changes within a wall, so it must be an expression such as "x < 0.4"')
+    centres = faces.mean(axis=1)
+    return np.broadcast_to(values_at(where, centres.T) != 0, len(faces))

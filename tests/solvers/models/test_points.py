@@ -49,8 +49,8 @@ def test_an_interval_and_a_polygon_with_a_hole():
     ("keys", "probe", "message"),
     [
         ({"boundary": pdd.Neumann(0)}, (0, 0), "only up to a constant"),
-        ({"boundary": pdd.Robin(-1, 0)}, (0, 0), "must not be negative"),
-        ({"boundary": [pdd.Dirichlet(0, "x > 2"), pdd.Robin(1, 0)]}, (0, 0), "applies nowhere"),
+        ({"boundary": pdd.Robin(-1, 0)}, (0, 0), "is negative at"),
+        ({"boundary": [pdd.Dirichlet(0, "x > 2"), pdd.Robin(1, 0)]}, (0, 0), "matches no part"),
         ({"boundary": pdd.Dirichlet(0, "x > 0")}, (0, 0), "no condition applies"),
         ({"exact": "x3"}, (0, 0), "unknown name 'x3'"),
         ({"exact": 0, "c": 1}, (0, 0), "c <= 0"),

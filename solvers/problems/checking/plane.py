@@ -1,0 +1,60 @@
+"""The places at which a form is checked in the plane, for a mesh of triangles."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from solvers.arrays import Floats, Integers, Mask
+from solvers.problems.boundary import LOOKS, Boundary
+from solvers.problems.checking.places import Sample, WallSample
+from solvers.problems.form import Form
+
+
+@dataclass(frozen=True)
+class PlaneWalls:
+    """The `Walls` and the `Locator` of a `form` whose `boundary` is cut wherever its condition changes."""
+
+    form: Form
+    boundary: Boundary
+
+    def wall_sample(self) -> WallSample:
+        boundary = self.boundary
+        edges, points = boundary.domain.sample(LOOKS)
+        numbers = boundary.of_edges[edges]
+        is_covered = numbers >= 0
+        is_wall = ~is_covered | (numbers >= boundary.natural_count)
+        numbers[is_covered] -= boundary.natural_count
+        return WallSample(Sample(self.form.domain.frame.physical(points[is_wall])), numbers[is_wall])
+
+    def has_entry(self, number: int) -> bool:
+        return self.boundary.natural_count + number in self.boundary.of_edges
+
+    def contains(self, points: Floats) -> Mask:
+        return self.form.domain.frame.contains(self.boundary.domain, points)
+
+    def is_fixed(self, points: Floats) -> Mask:
+        return self.boundary.dirichlet_numbers(self.form.domain.frame.local(points)) >= 0
+
+
+@dataclass(frozen=True)
+class PlaneInterior:
+    """The `Interior` of a `form` in the plane. Its points are (n, 2), in the user's coordinates.
+
+    Attributes:
+        grid: Points all over the domain.
+        region_points: Points with some in every region that the materials' borders cut out. They may lie right beside
+            a border or a wall, where data need not be finite. It is None if some border could not be traced.
+    """
+
+    form: Form
+    grid: Floats
+    region_points: Floats | None
+
+    def interior_sample(self) -> Sample:
+        return Sample(self.grid)
+
+    def has_material(self, number: int) -> bool:
+        return self._materials_met is None or number in self._materials_met
+
+    @cached_property
+    def _materials_met(self) -> Integers | None:
+        return None if self.region_points is None else self.form.materials.first_at(self.region_points)

@@ -1,0 +1,1 @@
+"""Elliptic problems in the plane, on triangles."""
