@@ -24,8 +24,6 @@ class EstimatePolicy:
 
     # The gain is only predicted, so the error that follows from it is taken so many times over.
     safety: float = 3
-    # A greater gain counts as this one in 1 - g, which would else vanish where the expansion does not fall.
-    slowest_gain: float = 0.5
     # However fast the expansion falls, the error is taken to be at least this share of the difference.
     least_factor: float = 0.02
     # An element's own difference is at most so many times the solution's terms that the check lacks.
@@ -76,7 +74,7 @@ class OrderDifference:
         gain = beyond_check / np.maximum(beyond_next_lower, beyond_check + _TINY)
 
         singular_factor = ESTIMATES.singular_factor_per_order * element.order
-        factors = ESTIMATES.safety * gain / np.maximum(1 - gain, 1 - ESTIMATES.slowest_gain)
+        factors = ESTIMATES.safety * gain / np.maximum(1 - gain, np.finfo(float).eps)
         factors = np.clip(factors, ESTIMATES.least_factor, singular_factor)
         is_singular = factors == singular_factor
         factors[is_singular] *= _sharpness(values[is_singular], element)

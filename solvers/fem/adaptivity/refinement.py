@@ -33,6 +33,7 @@ class RefinementPolicy:
     most_passes: int = 4
     # From this stretch on, a smaller element is hardly better, as u varies with the angle at any distance. So the edge
     # that faces the corner is halved first, if it is over this share of the diameter, and under this length.
+    # Without this rule, a checkerboard of contrast 1e6 does not reach a tolerance of 1e-5.
     far_stretch: float = 12
     wide_share: float = 0.45
     short_edge: float = 2e-3

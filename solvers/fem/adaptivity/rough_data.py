@@ -37,6 +37,7 @@ class RoughnessPolicy:
     # The inset where a jump may lie anywhere: just enough to step off one that runs along an edge.
     edge_inset: float = 1e-7
     # Data that are `growth` times larger at that inset than at this one still grow, as toward a pole on the boundary.
+    # Without this test, f = x^-0.3 as a Python function on the unit square takes 16 times the elements at 1e-4.
     comparison_inset: float = 1e-6
     growth: float = 1.2
     # The inset for such data, and where the mesh follows the jumps: about as near to an edge as the quadrature goes.
