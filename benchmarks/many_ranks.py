@@ -11,7 +11,7 @@ import numpy as np
 import pdd
 from benchmarks.report import best_times, measure, table
 from pdd.decomposition.settings import EllipticMethod, Setup
-from pdd.multilevel.statistics import batch_cost
+from pdd.multilevel.batches import batch_cost
 from solvers.fem.dissection import Front, FrontalFactors
 from solvers.models.sde.sampler import SDESampler
 from tests.processes import launcher

@@ -1,9 +1,14 @@
-"""The keys of the multilevel kinds "sde", "model" and "random-poisson", and the problems that they describe."""
+"""The keys of the multilevel kinds "sde", "model" and "random-poisson", and the problems that they describe.
+
+A class is one table of a case file, and its fields are that table's keys. A key that is left out takes the default of
+the Python API. The functions `sde`, `model` and `random_poisson` each read a case as the arguments of `pdd.solve`.
+"""
 
 import importlib.util
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from pydantic import Field
@@ -21,6 +26,8 @@ from solvers.models.sde.problem import SDE
 
 
 class MultilevelMethodTable(Table):
+    """The table [method]. `MultilevelMethod` says what its keys mean, and checks their values."""
+
     estimator: str | None = None
     allocation: str | None = None
     constants: dict[str, float] | None = None
@@ -34,29 +41,39 @@ class MultilevelMethodTable(Table):
 
 
 class MultilevelCase(TopTable):
+    """The keys that every multilevel kind has. A tolerance may be a list, with an entry for each quantity."""
+
     tolerance: Formulas = None
     relative_tolerance: Formulas = None
     method: MultilevelMethodTable = Field(default_factory=MultilevelMethodTable)
 
     def stated(self, problem: Any, **more: Any) -> Stated:
-        relative = constants(self.relative_tolerance, "relative_tolerance", self.constant_names())
+        """Return the arguments of `pdd.solve`: this `problem`, the options that these keys give, and any `more`."""
+        names = self.constant_names()
+        relative_tolerance = constants(self.relative_tolerance, "relative_tolerance", names)
         quantity = getattr(self, "quantity", None)
-        more |= quantity.wanted(self.constant_names()) if quantity else {}
-        return Stated(problem, self.common() | {"relative_tolerance": relative} | self.method.given() | more)
+        statistic = quantity.wanted(names) if quantity else {}
+        options = self.common() | {"relative_tolerance": relative_tolerance} | self.method.given()
+        return Stated(problem, options | more | statistic)
 
 
 class RandomKeys(TopTable):
+    """The table [random], with a distribution for each uncertain input."""
+
     random: dict[str, InputTable] = Field(default_factory=dict)
 
     def constant_names(self) -> dict[str, Expression]:
-        """With the inputs as variables, so that a key which must be a number says so."""
+        """Return the parameters, and the inputs as variables, so that a key which must be a number refuses an input."""
         return {name: variable(name) for name in self.random} | super().constant_names()
 
     def inputs(self) -> dict[str, Any]:
+        """Return the distribution of each input, by its name."""
         return random_inputs(self.random, self.constant_names())
 
 
 class SDETable(Table):
+    """The table [model] of a stochastic differential equation. `SDE` says what its keys mean."""
+
     time: Formulas = 1.0
     state: dict[str, Formulas]
     drift: dict[str, Formulas] = Field(default_factory=dict)
@@ -69,28 +86,34 @@ class SDETable(Table):
 
 
 class ExpressionTable(StatisticTable):
+    """The table [quantity] of an SDE: one expression or a list of them, and the statistic that is wanted."""
+
     expression: Formulas
 
 
 class SDEKeys(RandomKeys):
-    """Those that an `sde` and its forecast share. Parameters may be vectors."""
+    """The keys that a case of the kind "sde" shares with a forecast by an SDE. Parameters may be vectors."""
 
     parameters: dict[str, Formulas] = Field(default_factory=dict)
     model: SDETable
     quantity: ExpressionTable
 
     def constant_names(self) -> dict[str, Expression]:
-        return resolve_without(["t", *self.model.state, *self.model.path, *self.random], self.parameters, {})
+        """Return the parameters that depend on no time, state or random input, for keys that must be numbers."""
+        variables = ["t", *self.model.state, *self.model.path, *self.random]
+        return resolve_without(variables, self.parameters, {})
 
     def problem(self) -> SDE:
-        model, names = self.model, self.constant_names()
-        known = {key: constants(getattr(model, key), f"model.{key}", names) for key in ("time", "correlation")}
-        return SDE(
-            **dict(model) | known, quantity=self.quantity.expression, parameters=self.parameters, random=self.inputs()
-        )
+        names = self.constant_names()
+        keys = dict(self.model)
+        keys["time"] = constants(self.model.time, "model.time", names)
+        keys["correlation"] = constants(self.model.correlation, "model.correlation", names)
+        return SDE(**keys, quantity=self.quantity.expression, parameters=self.parameters, random=self.inputs())
 
 
 class SDECase(MultilevelCase, SDEKeys):
+    """A case of the kind "sde". It repeats `parameters`, or it would inherit those that cannot be vectors."""
+
     parameters: dict[str, Formulas] = Field(default_factory=dict)
 
 
@@ -100,6 +123,8 @@ def sde(source: Case) -> Stated:
 
 
 class ModelTable(Table):
+    """The table [model] of a user's own model: a `sampler` in a Python file, or the `url` of a UM-Bridge server."""
+
     sampler: str | None = None
     dimension: Formulas = None
     url: str | None = None
@@ -110,6 +135,8 @@ class ModelTable(Table):
 
 
 class ModelCase(MultilevelCase, RandomKeys):
+    """A case of the kind "model"."""
+
     model: ModelTable
     quantity: StatisticTable = Field(default_factory=StatisticTable)
 
@@ -119,36 +146,55 @@ def model(source: Case) -> Stated:
     keys = case.model.given()
     if ("sampler" in keys) == ("url" in keys):
         raise InputError("model", 'give either sampler = "file.py:function", or the url of a UM-Bridge server')
-    own, other = ("url", ("dimension",)) if "url" in keys else ("sampler", ("name", "config", "timeout"))
-    for name in (name for name in other if name in keys):
-        raise InputError(f"model.{name}", f"plays no part beside model.{own}; remove it")
     if "url" in keys:
+        _refuse_beside("url", ["dimension"], keys)
         return case.stated(RemoteModel(**keys, random=case.inputs()))
-    return case.stated(Model(**keys | {"sampler": _import(keys["sampler"], source.folder)}, random=case.inputs()))
+    _refuse_beside("sampler", ["name", "config", "timeout"], keys)
+    keys["sampler"] = _load_function(keys["sampler"], source.folder)
+    return case.stated(Model(**keys, random=case.inputs()))
 
 
-def _import(reference: str, folder: Path) -> Callable[..., Any]:
+def _refuse_beside(chosen: str, unused: list[str], given: dict[str, Any]) -> None:
+    """Raise InputError if any key of [model] is `given` that is `unused` beside the `chosen` one."""
+    for name in unused:
+        if name in given:
+            raise InputError(f"model.{name}", f"plays no part beside model.{chosen}; remove it")
+
+
+def _load_function(reference: str, folder: Path) -> Callable[..., Any]:
+    """Return the function that a `reference` such as "mine.py:sample" names. The file's path starts from `folder`."""
     file, _, name = reference.rpartition(":")
+    module = _load_module(file, folder, reference)
+    function = getattr(module, name, None)
+    if not callable(function):
+        defined = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
+        listed = ", ".join(defined) or "none"
+        raise InputError("model.sampler", f"{file} has no function '{name}'; it defines: {listed}")
+    return function
+
+
+def _load_module(file: str, folder: Path, reference: str) -> ModuleType:
+    """Run the user's Python `file` as a module. Messages quote the `reference` that named it."""
     path = folder / file
     specification = importlib.util.spec_from_file_location(f"pdd_model_{path.stem}", path) if file else None
     if specification is None or specification.loader is None:
         raise InputError("model.sampler", f'write the file and the function, as in "mine.py:sample"; got {reference!r}')
     if not path.is_file():
         raise InputError("model.sampler", f"there is no file {path}; the path starts from the case file's folder")
-    module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
+    module = importlib.util.module_from_spec(specification)
+    sys.modules[specification.name] = module
     if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))  # for the modules beside it
+        sys.path.append(str(path.parent))  # so that it can import the modules beside it
     try:
         specification.loader.exec_module(module)
     except (Exception, SystemExit) as error:
         raise InputError("model.sampler", f"importing {file} failed with {type(error).__name__}: {error}") from error
-    if not callable(function := getattr(module, name, None)):
-        own = [key for key, each in vars(module).items() if getattr(each, "__module__", None) == module.__name__]
-        raise InputError("model.sampler", f"{file} has no function '{name}'; it defines: {', '.join(own) or 'none'}")
-    return function
+    return module
 
 
 class RandomPoissonTable(Table):
+    """The table [model] of a random Poisson problem. `RandomPoisson` says what its keys mean."""
+
     k: Formula | None = None
     alpha: Formula | None = None
     mean_k: Formula | None = None
@@ -160,6 +206,8 @@ class RandomPoissonTable(Table):
 
 
 class RandomPoissonCase(MultilevelCase):
+    """A case of the kind "random-poisson"."""
+
     probes: list[Formulas] = Field(default_factory=list)
     model: RandomPoissonTable = Field(default_factory=RandomPoissonTable)
     quantity: StatisticTable = Field(default_factory=StatisticTable)

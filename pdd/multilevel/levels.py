@@ -1,4 +1,9 @@
-"""The samples of one level, as moments."""
+"""The samples of one level, kept as moments.
+
+A correction is the difference P_l - P_(l-1) of a fine and a coarse value from the same noise. Sobol' points come in
+replicates, which are independent scramblings; plain random samples are one replicate. A draw is one sample from each
+replicate. Costs are counted in steps.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,23 +16,34 @@ from pdd.sampling.moments import Moments
 from solvers.arrays import Floats
 
 Value = TypeVar("Value")
-RARE = 50  # the kurtosis from which rare samples carry a variance, and a level with few samples can miss them
-_DRAWN, _DROPPED, _SECONDS = range(3)
+
+# Above this kurtosis a few rare samples carry a variance, and a level with few samples can miss them. Chosen by trial.
+RARE_KURTOSIS = 50
+
+# The entries of `Level.totals`, in the order in which results and checkpoints store them.
+DRAWN = 0
+DROPPED = 1
+SECONDS = 2
+TOTALS = 3
 
 
 class Role(IntEnum):
-    """Each has random streams of its own."""
+    """What a level's samples are for. Each role has random streams of its own."""
 
     CORRECTION = 0  # P_l - P_(l-1), and P_0 on level 0
     ALONE = 1  # P_l, with no coarse path
-    TIMING = 2
+    TIMING = 2  # samples that only measure a level's cost
     CHECK = 3  # a few corrections beyond the estimate's levels
     PILOT = 4  # a first look at a distribution
 
 
 @dataclass(frozen=True)
 class Spread:
-    """Of one sample of each quantity. The kurtosis is zero where nothing varies."""
+    """The variance and the kurtosis of one sample of each quantity, as estimated from so many `samples`.
+
+    The kurtosis is zero where nothing varies. The properties read the two as if one kind of event caused them: an event
+    of small probability p and size J has the variance p J^2 and the kurtosis 1/p.
+    """
 
     variance: Floats
     kurtosis: Floats
@@ -35,47 +51,61 @@ class Spread:
 
     @classmethod
     def of(cls, moments: Moments) -> "Spread":
-        """Pooled over the replicates."""
+        """Pool `moments` of the shape (replicates, quantities) over the replicates."""
         counts, means, second, third, fourth = moments.table
-        gaps, samples = (means - means[0]) - (means - means[0]).mean(axis=0), int(counts[:, 0].sum())
+        samples = int(counts[:, 0].sum())
+        offsets = means - means[0]  # which keeps the digits of a large mean out of the sums
+        gaps = offsets - offsets.mean(axis=0)
         squares = (second + counts * gaps**2).sum(axis=0)
         fourths = (fourth + gaps * (4 * third + gaps * (6 * second + counts * gaps**2))).sum(axis=0)
         divisor = np.where(squares > 0, squares, 1)
-        return cls(squares / max(samples - 1, 1), samples * (fourths / divisor) / divisor, samples)
+        return cls(
+            variance=squares / max(samples - 1, 1),
+            kurtosis=samples * (fourths / divisor) / divisor,
+            samples=samples,
+        )
 
     @property
-    def jump(self) -> Floats:
-        """Squared. An event of probability p and size J has the variance p J^2 and the kurtosis 1/p."""
+    def squared_jump(self) -> Floats:
+        """The square J^2 of the size of the events that carry the variance."""
         return self.variance * self.kurtosis
 
     @property
     def events(self) -> Floats:
-        """How many samples the variance rests on, in effect."""
+        """The number N p of samples that the variance rests on, in effect. It is zero where nothing varies."""
         return self.samples / np.where(self.kurtosis > 0, self.kurtosis, np.inf)
 
     @property
-    def guarded(self) -> Floats:
-        """The variance, raised by its own standard error."""
+    def guarded_variance(self) -> Floats:
+        """The variance V plus its own standard error, V sqrt((kurtosis - 1) / N)."""
         return self.variance * (1 + np.sqrt(np.maximum(self.kurtosis - 1, 0) / max(self.samples, 1)))
 
 
-def _until_next_draw(read: Callable[["Level"], Value]) -> Any:
-    """A property that is worked out once for each state of its level: the estimators ask often."""
+def _cached_until_next_draw(compute: Callable[["Level"], Value]) -> Any:
+    """Make a property that is computed once for each number of draws of its level. The estimators ask often."""
 
-    def remembered(level: "Level") -> Value:
-        drawn, value = level.memory.get(read, (None, None))
-        if drawn != level.totals[_DRAWN]:
-            drawn, value = level.memory[read] = level.totals[_DRAWN], read(level)
+    def cached(level: "Level") -> Value:
+        drawn_then, value = level.cache.get(compute, (None, None))
+        drawn_now = level.totals[DRAWN]
+        if drawn_then != drawn_now:
+            value = compute(level)
+            level.cache[compute] = (drawn_now, value)
         return value
 
-    return property(remembered)
+    return property(cached, doc=compute.__doc__)
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """The moments are (replicates, quantities). A draw is a sample from each replicate; `cost` is that of a sample.
+    """The record of the samples of one level in one role. Its arrays are updated in place as samples come in.
 
-    `sums` are those that the sampler keeps beside its quantities.
+    Attributes:
+        cost: The steps of one sample.
+        differences: The moments, (replicates, quantities), of the level's term in the telescoping sum. That is the
+            correction if the level is coupled, and otherwise the value P_l.
+        fine: The moments of the value P_l.
+        sums: Whatever the sampler adds up beside its quantities, such as histograms.
+        totals: The draws, the draws that failed, and the seconds that all of them took.
     """
 
     number: int
@@ -84,11 +114,12 @@ class Level:
     differences: Moments
     fine: Moments
     sums: Floats
-    totals: Floats = field(default_factory=lambda: np.zeros(3))
-    memory: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
+    totals: Floats = field(default_factory=lambda: np.zeros(TOTALS))
+    cache: dict[Any, tuple[Any, Any]] = field(default_factory=dict)
 
     @property
     def coupled(self) -> bool:
+        """Whether each sample has a coarse value beside the fine one."""
         return self.number > 0 and self.role != Role.ALONE
 
     @property
@@ -97,40 +128,47 @@ class Level:
 
     @property
     def draws(self) -> int:
-        return int(self.totals[_DRAWN])
+        return int(self.totals[DRAWN])
 
     @property
     def dropped(self) -> int:
-        return int(self.totals[_DROPPED]) * self.replicates
+        """The number of samples that failed, and are left out of the moments."""
+        return int(self.totals[DROPPED]) * self.replicates
 
     @property
     def samples(self) -> int:
+        """The number of samples in the moments, over all replicates."""
         return self.draws * self.replicates - self.dropped
 
     @property
     def steps(self) -> float:
+        """The cost of all samples so far, with those that failed."""
         return self.draws * self.replicates * self.cost
 
     @property
     def seconds(self) -> float:
-        return float(self.totals[_SECONDS])
+        return float(self.totals[SECONDS])
 
-    @_until_next_draw
+    @_cached_until_next_draw
     def mean(self) -> Floats:
+        """The mean of the `differences` of each quantity, over all replicates."""
         means = self.differences.mean
         return means[0] + (means - means[0]).mean(axis=0)
 
-    @_until_next_draw
+    @_cached_until_next_draw
     def spread(self) -> Spread:
+        """The spread of the `differences`."""
         return Spread.of(self.differences)
 
-    @_until_next_draw
+    @_cached_until_next_draw
     def fine_spread(self) -> Spread:
+        """The spread of the fine values."""
         return Spread.of(self.fine) if self.coupled else self.spread
 
-    @_until_next_draw
+    @_cached_until_next_draw
     def squared_error(self) -> Floats:
-        """Of the mean."""
+        """The squared standard error of `mean`: V / N, or for Sobol' points that from the scatter of the replicates."""
         if self.replicates == 1:
             return self.spread.variance / max(self.samples, 1)
-        return ((self.differences.mean - self.mean) ** 2).sum(axis=0) / (self.replicates - 1) / self.replicates
+        scatter = ((self.differences.mean - self.mean) ** 2).sum(axis=0)
+        return scatter / (self.replicates - 1) / self.replicates

@@ -1,14 +1,21 @@
-"""Rank 0's record of every level's samples, and the drawing of more."""
+"""Rank 0's record of every level's samples, and the drawing of more.
+
+There is one record, a `Level`, for each level number and role. The hierarchy is the records of P_0 and of the
+corrections P_l - P_(l-1) above it. A draw is one sample from each replicate of Sobol' points, or one plain sample.
+Costs are counted in steps. A sampler is a black box if it is a user's own model.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import count, takewhile
+from typing import NamedTuple
 
 import numpy as np
 
+from pdd.multilevel.batches import batch_cost, level_tasks
 from pdd.multilevel.levels import Level, Role
-from pdd.multilevel.settings import MultilevelMethod
+from pdd.multilevel.settings import FEWEST_LEVELS, FEWEST_SAMPLES, MultilevelMethod
 from pdd.multilevel.worker import LevelTally, LevelTask, LevelWorker
 from pdd.progress import Progress, announce
 from pdd.sampling.batches import stream_number
@@ -18,45 +25,68 @@ from solvers.arrays import Floats
 from solvers.errors import SampleError
 from solvers.models.sampler import Extremes, LevelSampler, Noise
 
-_FEWEST_BATCHES = 24  # in a request, as far as the sampler's limits on a batch allow
-_MOST_CHUNKS = 100  # of the dearest kind in a batch, so that a run still stops promptly
-_QUASI_VALUES = 2**20  # normals in a batch
-_TIMED = 0.5  # seconds of sampling, from which a wait can be foretold
-_SURPRISE = 4  # times the wait that was announced, at which it is announced again
+
+@dataclass(frozen=True)
+class _Announcing:
+    """When the user is told how long a run will take. The values were chosen by trial."""
+
+    # The pace of sampling is believed once it has been timed for so many seconds.
+    timed_seconds: float = 0.5
+    # A wait is announced again once it proves so many times longer than was said.
+    surprise: float = 4
 
 
-def batch_cost(sampler: LevelSampler, total: float) -> float:
-    """Of one batch, in a request of this `total` cost.
+_ANNOUNCING = _Announcing()
 
-    Rank 0's time grows with the number of batches, and the wait for the last of them with their size. So both grow as
-    the square root of the total, and a request that is worth a thousand ranks can keep them busy. A black box's unit of
-    cost may be a microsecond, so it gets fewer.
-    """
-    least, most = sampler.batch_cost
-    batches = 4 * (total / least) ** (1 / 3 if sampler.black_box else 1 / 2)
-    return float(np.clip(total / max(batches, _FEWEST_BATCHES), least, _MOST_CHUNKS * most))
+
+class _Request(NamedTuple):
+    """The numbers of the further draws that are wanted of one level."""
+
+    level: Level
+    draws: range
 
 
 class LevelStatistics:
-    """With `replicates`, the levels take scrambled Sobol' points."""
+    """The records of all levels, for the sampler that the workers of `pool` hold now.
+
+    If `replicates` is not zero, the levels take that many scramblings of Sobol' points.
+
+    Attributes:
+        sampler: Rank 0's copy of the sampler.
+        quantities: The number of values in one sample.
+        measured: The seconds of one sample on each level so far, if the sampler's costs are to be measured.
+    """
 
     def __init__(
         self, pool: WorkerPool[LevelWorker], method: MultilevelMethod, seed: int, replicates: int, progress: Progress
     ) -> None:
-        self._pool, self._seed, self._progress, self._replicates = pool, seed, progress, replicates
+        self._pool = pool
+        self._seed = seed
+        self._replicates = replicates
+        self._progress = progress
         self._setup_steps = pool.each(LevelWorker.prepare)[0]
         self.sampler: LevelSampler = pool.own(lambda worker: worker.sampler)
-        self._unstable = 0 if method.drop_failed or method.counts_levels else self.sampler.unstable_levels
-        self._records: dict[tuple[Role, int], Level] = {}
-        self._expected, self._announced = math.inf, 0.0  # steps in all, and seconds
-        self._finest_used = 2
         self.measured: list[float] = []
-        noise = Noise(seed, stream_number(Role.CORRECTION, 0), 0, 2)
-        self._first = pool.own(lambda worker: worker.sample(LevelTask(0, Role.CORRECTION, noise, self._unstable > 0)))
-        self.quantities = self._first.quantities
+        self._records: dict[tuple[Role, int], Level] = {}
+        self._finest_used = FEWEST_LEVELS - 1
+        self._expected_steps = math.inf
+        self._announced_seconds = 0.0
+
+        # So many of the first levels are left out of the estimate if any of their samples is not finite.
+        self._unstable_levels = self.sampler.unstable_levels
+        if method.drop_failed or method.counts_levels:
+            self._unstable_levels = 0
+
+        # A trial on level 0, which is not recorded, tells the number of quantities and a first pace.
+        noise = Noise(seed, stream_number(Role.CORRECTION, 0), first=0, count=FEWEST_SAMPLES)
+        task = LevelTask(0, Role.CORRECTION, noise, may_fail=self._unstable_levels > 0)
+        trial = pool.own(lambda worker: worker.sample(task))
+        self._trial_seconds = trial.seconds
+        self.quantities = trial.quantities
 
     @cached_property
     def extremes(self) -> Extremes:
+        """What the model knows of the rare values of its quantities."""
         return self._pool.own(lambda worker: worker.sampler.extremes(self.quantities))
 
     @property
@@ -64,148 +94,208 @@ class LevelStatistics:
         return self._pool.size
 
     def examples(self, level: int, count: int) -> Floats | None:
+        """Return `count` samples of the first few quantities for a histogram, or None if they fail."""
         return self._pool.own(lambda worker: worker.examples(level, count))
 
     @property
     def records(self) -> list[Level]:
+        """The records that have been drawn on, in every role."""
         return [level for level in self._records.values() if level.draws]
 
     @property
     def levels(self) -> list[Level]:
-        """The hierarchy, from level 0."""
-        return list(takewhile(lambda level: level.draws, (self.level(number) for number in self._numbers())))
-
-    def _numbers(self) -> Iterator[int]:
-        return takewhile(lambda number: (Role.CORRECTION, number) in self._records, count())
+        """The hierarchy, from level 0 up to the first level that has not been drawn on."""
+        hierarchy: list[Level] = []
+        while True:
+            level = self._records.get((Role.CORRECTION, len(hierarchy)))
+            if level is None or not level.draws:
+                return hierarchy
+            hierarchy.append(level)
 
     @property
     def lowest(self) -> int:
-        """The first level whose paths have all stayed finite."""
-        failed = (each for each in self._records.values() if each.dropped and each.number < self._unstable)
-        return max((each.number + (not each.coupled) for each in failed if each.role != Role.CHECK), default=0)
+        """The number of the first stable level: that from which on all paths have stayed finite."""
+        lowest = 0
+        for level in self._records.values():
+            if level.number < self._unstable_levels and level.dropped and level.role != Role.CHECK:
+                # A correction that fails is put down to its coarse path, which is of the level below.
+                lowest = max(lowest, level.number if level.coupled else level.number + 1)
+        return lowest
+
+    @property
+    def stable_corrections(self) -> list[Level]:
+        """The corrections of the hierarchy whose fine and coarse paths are both on stable levels."""
+        return self.levels[self.lowest + 1 :]
 
     @property
     def steps(self) -> float:
+        """The cost of the run so far."""
         return self._setup_steps + sum(level.steps for level in self._records.values())
 
     def seconds(self, steps: float) -> float:
-        """On one rank, at the pace so far."""
-        if timed := [level for level in self.records if level.role != Role.CHECK]:
-            return steps * sum(level.seconds for level in timed) / sum(level.steps for level in timed)
-        return steps * self._first.seconds / 2 / self.cost(0)
+        """Return the time that so many steps would take on one rank, at the pace so far."""
+        timed = [level for level in self.records if level.role != Role.CHECK]
+        if not timed:
+            return steps * self._trial_seconds / FEWEST_SAMPLES / self.cost(0)
+        return steps * sum(level.seconds for level in timed) / sum(level.steps for level in timed)
 
     def expect(self, steps: float) -> None:
         """Show progress toward this many steps in all, and say how long they will take, once that can be told."""
-        self._expected, seconds = steps, self.seconds(steps)
-        timed = sum(level.seconds for level in self.records)
-        if max(timed, self._first.seconds) > _TIMED and seconds > _SURPRISE * self._announced:
-            self._announced = seconds
+        self._expected_steps = steps
+        seconds = self.seconds(steps)
+        timed = max(sum(level.seconds for level in self.records), self._trial_seconds)
+        if timed > _ANNOUNCING.timed_seconds and seconds > _ANNOUNCING.surprise * self._announced_seconds:
+            self._announced_seconds = seconds
             advice = "a larger tolerance, or fewer samples, would be quicker"
             announce(self._progress, {"steps": steps, "seconds": seconds}, self._pool.size, advice)
 
     def cost(self, number: int, role: Role = Role.CORRECTION) -> float:
-        """Of one sample. A user's model is taken to go on as on the levels in use, whether its costs are measured or
-        listed, so that a list of measured costs repeats a run. Only a check takes a cost that is declared beyond."""
-        if not self.sampler.black_box or (role == Role.CHECK and not self.sampler.measured):
-            return self.sampler.cost(number, number > 0 and role != Role.ALONE)
-        self._measure(last := min(number, self._finest_used))
-        costs = [
-            self.measured[k] / self.measured[0] if self.measured else self.sampler.cost(k, True)
-            for k in (max(last - 1, 0), last)
-        ]
-        return float(costs[1] * max(costs[1] / costs[0], 1) ** (number - last))
+        """Return the steps of one sample of a level.
 
-    def _measure(self, number: int) -> None:
-        while self.sampler.measured and len(self.measured) <= number:
-            level, seconds = len(self.measured), np.zeros(1)
-            task = LevelTask(level, Role.TIMING, Noise(self._seed, stream_number(Role.TIMING, level), 0, 0))
-            self._pool.fold([seconds], [level], LevelWorker.time_a_sample, [task], lambda _, value: seconds.fill(value))  # noqa: B023
-            self.measured.append(float(f"{seconds[0]:.3g}"))
+        Beyond the levels in use, a black box's cost is taken to grow as it did between the last two of them. That holds
+        whether its costs are measured or listed, so that a list of measured costs repeats a run. Only a check takes a
+        cost that is declared for such a level.
+        """
+        sampler = self.sampler
+        if not sampler.black_box or (role == Role.CHECK and not sampler.measured):
+            return sampler.cost(number, number > 0 and role != Role.ALONE)
+        last = min(number, self._finest_used)
+        if sampler.measured:
+            self._measure_up_to(last)
+        cost_before = self._black_box_cost(max(last - 1, 0))
+        last_cost = self._black_box_cost(last)
+        growth = max(last_cost / cost_before, 1)
+        return float(last_cost * growth ** (number - last))
+
+    def _black_box_cost(self, number: int) -> float:
+        if self.measured:
+            return self.measured[number] / self.measured[0]
+        return self.sampler.cost(number, True)
+
+    def _measure_up_to(self, last: int) -> None:
+        for number in range(len(self.measured), last + 1):
+            self.measured.append(self._time_a_sample(number))
+
+    def _time_a_sample(self, number: int) -> float:
+        """Return the seconds of one sample, to three digits. They go in the journal, so a resumed run has the same."""
+        seconds = np.zeros(1)
+        noise = Noise(self._seed, stream_number(Role.TIMING, number), first=0, count=0)
+        task = LevelTask(number, Role.TIMING, noise)
+        self._pool.fold([seconds], [number], LevelWorker.time_a_sample, [task], lambda _, value: seconds.fill(value))
+        return float(f"{seconds[0]:.3g}")
 
     def find(self, number: int, role: Role) -> Level | None:
-        """The record, if it has samples."""
-        level = self._records.get((Role.CORRECTION if number == 0 else role, number))
+        """Return the record of this level and role if it has samples, and otherwise None."""
+        if number == 0:
+            role = Role.CORRECTION
+        level = self._records.get((role, number))
         return level if level and level.samples else None
 
     def level(self, number: int, role: Role = Role.CORRECTION) -> Level:
-        role = role if number else Role.CORRECTION
+        """Return the record of this level and role, which is made if need be. Level 0 has one record for all roles."""
+        if number == 0:
+            role = Role.CORRECTION
         if (role, number) not in self._records:
-            self._finest_used = max(self._finest_used, number * (role != Role.CHECK))
-            shape = (1 if role == Role.CHECK else max(self._replicates, 1), self.quantities)
-            moments = Moments.empty(*shape), Moments.empty(*shape)
+            if role == Role.CHECK:
+                replicates = 1
+            else:
+                replicates = max(self._replicates, 1)
+                self._finest_used = max(self._finest_used, number)
             self._records[role, number] = Level(
-                number, role, self.cost(number, role), *moments, np.zeros(self.sampler.summed)
+                number=number,
+                role=role,
+                cost=self.cost(number, role),
+                differences=Moments.empty(replicates, self.quantities),
+                fine=Moments.empty(replicates, self.quantities),
+                sums=np.zeros(self.sampler.summed),
             )
         return self._records[role, number]
 
     def terms(self, first: int, last: int) -> list[Level]:
-        """The levels whose means add up to that of level `last`, starting from level `first`."""
+        """Return the records whose means add up to E[P_last]: P_first alone, and the corrections above it."""
         return [self.level(first, Role.ALONE), *map(self.level, range(first + 1, last + 1))]
 
     def to_arrays(self) -> dict[str, Floats]:
-        """All that `restore` needs to go on with these samples."""
+        """Return all that `restore` needs to go on with these samples."""
         kept = [level for level in self.records if level.role != Role.CHECK]
-        return {
+        arrays = {
             "ledger_levels": np.array([(level.number, level.role) for level in kept], dtype=np.int64),
             "ledger_moments": np.array([(level.differences.table, level.fine.table) for level in kept]),
             "ledger_totals": np.array([level.totals for level in kept]),
             "ledger_measured": np.array(self.measured),
             "ledger_signature": np.array(self.sampler.signature, dtype=float),
-            **({"ledger_sums": np.array([level.sums for level in kept])} if self.sampler.summed else {}),
         }
+        if self.sampler.summed:
+            arrays["ledger_sums"] = np.array([level.sums for level in kept])
+        return arrays
 
     def restore(self, arrays: Mapping[str, Floats]) -> bool:
-        """Returns whether the samples are of this sampler's levels. If not, none is taken."""
+        """Take over the samples that `to_arrays` gave. Return False, and take none, if they are of other levels."""
         if tuple(arrays.get("ledger_signature", ())) != self.sampler.signature:
             return False
         self.measured = arrays["ledger_measured"].tolist()
-        rows = zip(*(arrays[f"ledger_{name}"] for name in ("levels", "moments", "totals")), strict=True)
-        for k, ((number, role), moments, totals) in enumerate(rows):
+        for row, (number, role) in enumerate(arrays["ledger_levels"]):
             level = self.level(int(number), Role(role))
-            level.sums[:] = arrays["ledger_sums"][k] if self.sampler.summed else 0
-            level.differences.table[:], level.fine.table[:], level.totals[:] = moments[0], moments[1], totals
+            level.differences.table[:], level.fine.table[:] = arrays["ledger_moments"][row]
+            level.totals[:] = arrays["ledger_totals"][row]
+            if self.sampler.summed:
+                level.sums[:] = arrays["ledger_sums"][row]
         return True
 
     def drawn_again(self, number: int, role: Role, count: int) -> Moments:
-        """The first draws of a level, which are not recorded."""
-        task = LevelTask(number, role, Noise(self._seed, stream_number(role, number), 0, count, self._replicates), True)
+        """Return the moments of the first `count` draws of a level, made afresh on rank 0 and not recorded."""
+        noise = Noise(self._seed, stream_number(role, number), first=0, count=count, replicates=self._replicates)
+        task = LevelTask(number, role, noise, may_fail=True)
         return self._pool.own(lambda worker: worker.sample(task)).differences
 
     def draw(self, draws: Mapping[Level, int]) -> None:
-        """Bring these levels up to so many draws."""
-        wanted = [(level, level.draws, last) for level, last in draws.items() if last > level.draws]
-        total = sum((last - first) * level.replicates * level.cost for level, first, last in wanted)
-        budget = batch_cost(self.sampler, total)
-        if not self.steps + total <= self._expected < math.inf:
-            self.expect(self.steps + total)
+        """Bring each of these levels up to so many draws, on all ranks. Raise SampleError if most of a level's fail."""
+        requests = [_Request(level, range(level.draws, last)) for level, last in draws.items() if last > level.draws]
+        steps = sum((further.stop - further.start) * level.replicates * level.cost for level, further in requests)
+        batch_steps = batch_cost(self.sampler, steps)
+        if not self.steps + steps <= self._expected_steps < math.inf:
+            self.expect(self.steps + steps)
 
-        def tasks() -> Iterator[LevelTask]:
-            for level, first, last in reversed(wanted):  # the dearest first, so that the ranks finish together
-                size, quasi = budget / level.cost, level.replicates > 1
-                chunk = min(size, self.sampler.batch_cost[1] / level.cost, self.sampler.batch_samples)
-                if quasi or (self.sampler.quasi and self.sampler.black_box):
-                    chunk = min(chunk, _QUASI_VALUES / self.sampler.coordinates(level.number))
-                chunk = max(int(max(chunk, self.sampler.lanes) / level.replicates), 1)
-                size = chunk * max(int(size / level.replicates / chunk), 1)
-                stream = stream_number(level.role, level.number)
-                for start in range(first, last, size):
-                    noise = Noise(self._seed, stream, start, min(size, last - start), level.replicates * quasi)
-                    yield LevelTask(level.number, level.role, noise, self._may_fail(level), chunk)
+        # The journal knows a loop by what it was asked, and by the shapes of the arrays that it fills.
+        asked = [[level.number, int(level.role), further.start, further.stop] for level, further in requests]
+        self._pool.fold(
+            self._journalled_arrays([request.level for request in requests]),
+            [*asked, self.sampler.signature, batch_steps],
+            LevelWorker.sample,
+            self._tasks(requests, batch_steps),
+            self._merge,
+        )
 
-        state = [each for level, _, _ in wanted for each in (level.differences.table, level.fine.table, level.totals)]
-        state.append(np.array([(level.number, level.role) for level, _, _ in wanted], dtype=float))  # for migrations
-        state += [level.sums for level, _, _ in wanted if self.sampler.summed]
-        request = [[level.number, int(level.role), first, last] for level, first, last in wanted]
-        self._pool.fold(state, [*request, self.sampler.signature, budget], LevelWorker.sample, tasks(), self._merge)
-        for level in (level for level, _, _ in wanted if not self._may_fail(level)):
-            if level.dropped > level.samples or level.samples < 2:
+        for level, _ in requests:
+            if not self._may_fail(level) and (level.dropped > level.samples or level.samples < FEWEST_SAMPLES):
                 failed = f"{level.dropped:,} of {level.dropped + level.samples:,} samples failed"
                 raise SampleError(f"level {level.number}: {failed}; mend the model")
 
+    def _journalled_arrays(self, levels: list[Level]) -> list[Floats]:
+        """Return the arrays that a checkpoint holds for a loop that samples these levels."""
+        arrays = []
+        for level in levels:
+            arrays += [level.differences.table, level.fine.table, level.totals]
+        # This names the levels, so that a later release can tell whose samples these are.
+        arrays.append(np.array([(level.number, level.role) for level in levels], dtype=float))
+        if self.sampler.summed:
+            arrays += [level.sums for level in levels]
+        return arrays
+
+    def _tasks(self, requests: list[_Request], batch_steps: float) -> Iterator[LevelTask]:
+        """Yield the batches of the finest level first. They are the dearest, so the ranks then finish together."""
+        for level, draws in reversed(requests):
+            may_fail = self._may_fail(level)
+            yield from level_tasks(
+                self.sampler, level, draws, seed=self._seed, batch_steps=batch_steps, may_fail=may_fail
+            )
+
     def _may_fail(self, level: Level) -> bool:
-        return level.role == Role.CHECK or level.number < self._unstable
+        """Return whether the run can do without this level, so that a failed sample on it is no error."""
+        return level.role == Role.CHECK or level.number < self._unstable_levels
 
     def _merge(self, task: LevelTask, tally: LevelTally) -> None:
+        """Add one batch to the record of its level."""
         level = self._records[task.role, task.level]
         if tally.dropped < task.noise.count:
             tally.require(self.quantities, task.level)
@@ -217,4 +307,4 @@ class LevelStatistics:
                 level.fine.table[:] = level.differences.table
         level.totals[:] += task.noise.count, tally.dropped, tally.seconds
         steps = self.steps
-        self._progress.advance(min(steps / self._expected, 1), f"{steps:.1e} steps")
+        self._progress.advance(min(steps / self._expected_steps, 1), f"{steps:.1e} steps")

@@ -1,13 +1,16 @@
-"""A rank's part in a multilevel estimate: batches of samples, reduced to their moments."""
+"""A rank's part in a multilevel estimate: batches of samples, reduced to their moments.
 
-import dataclasses
+Sobol' points come in replicates, and a draw is one sample from each of them. Plain random samples are one replicate.
+"""
+
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pdd.multilevel.levels import Role
+from pdd.multilevel.settings import FEWEST_SAMPLES
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.moments import KERNELS, Moments
 from pdd.sampling.ranks.mail import Mailbox
@@ -17,13 +20,21 @@ from solvers.kernels import random, sobol
 from solvers.models.sampler import LevelSampler, Noise
 from solvers.models.statistics.sampler import Centres, InfluenceSampler, Statistic
 
+# A batch that takes this long is timed well enough to give a level's cost. Chosen by trial.
 _TIMING_SECONDS = 0.02
+# A larger value counts as not finite. The moments add up fourth powers, and (1e70)^4 leaves room below 1e308 for that.
+_LARGEST_VALUE = 1e70
 
 
 @dataclass(frozen=True)
 class LevelTask:
-    """The sampler is asked for `chunk` draws at a time, or else for all. If it `may_fail`, samples that fail are
-    counted as dropped, and raise no error."""
+    """One batch of samples of a level.
+
+    Attributes:
+        noise: Which draws of which random stream the batch takes.
+        may_fail: Whether a sample that is not finite drops its whole chunk, in place of raising an error.
+        chunk: The draws in one call of the sampler. None is for all at once.
+    """
 
     level: int
     role: Role
@@ -33,12 +44,21 @@ class LevelTask:
 
     @property
     def coupled(self) -> bool:
+        """Whether each sample has a coarse value beside the fine one."""
         return self.level > 0 and self.role != Role.ALONE
 
 
 @dataclass(frozen=True)
 class LevelTally:
-    """The moments are (replicates, quantities), of the differences and of the fine values."""
+    """What a batch gave.
+
+    Attributes:
+        differences: The moments, (replicates, quantities), of fine less coarse values; or of the fine values, if there
+            are no coarse ones.
+        fine: The moments of the fine values.
+        dropped: The number of draws that failed. If all did, the moments mean nothing.
+        sums: Whatever the sampler adds up beside its quantities.
+    """
 
     differences: Moments
     fine: Moments
@@ -51,53 +71,78 @@ class LevelTally:
         return int(self.fine.table.shape[2])
 
     def require(self, quantities: int, level: int) -> None:
+        """Raise InputError unless this batch, which is of `level`, has so many quantities."""
         if self.quantities != quantities:
-            reason = f"gave {self.quantities} quantities on level {level}, and {quantities} at first"
-            raise InputError("model.sampler", reason)
+            raise changed_quantities(self.quantities, quantities, level)
+
+
+def changed_quantities(now: int, at_first: int, level: int) -> InputError:
+    """Return the error for a user's sampler that does not always give the same number of quantities."""
+    return InputError("model.sampler", f"gave {now} quantities on level {level}, and {at_first} at first")
 
 
 class LevelWorker:
+    """Draws the batches that rank 0 asks for. `sampler` is the model's own, until `sample_influence` wraps that."""
+
     def __init__(self, sampler: LevelSampler, drop_failed: bool, mailbox: Mailbox) -> None:
-        self.sampler = self._model = sampler
-        self._drop_failed, self._mailbox = drop_failed, mailbox
+        self.sampler = sampler
+        self._model = sampler
+        self._drop_failed = drop_failed
+        self._mailbox = mailbox
 
     def compile(self, quasi: bool) -> None:
-        kernels = [*self.sampler.kernels(), *KERNELS, random.fill_states, *[sobol.scrambled_points] * quasi]
+        """Compile all that sampling needs, with the kernels of Sobol' points if `quasi`."""
+        kernels = [*self.sampler.kernels(), *KERNELS, random.fill_states]
+        if quasi:
+            kernels.append(sobol.scrambled_points)
         compile_kernels(kernels, turn=self._mailbox.rank)
         if quasi:
-            Noise(0, 0, 0, 1, replicates=1).normals(1)  # loads the direction numbers
+            Noise(seed=0, stream=0, first=0, count=1, replicates=1).normals(1)  # loads the direction numbers
 
     def prepare(self) -> float:
+        """Let the sampler run any pilot of its own, and return the steps that this took."""
         return self.sampler.prepare()
 
-    def expand(self, statistic: Statistic, centres: Centres, spent: float) -> None:
-        """From now on, sample the influence function of this statistic."""
+    def sample_influence(self, statistic: Statistic, centres: Centres, spent: float) -> None:
+        """From now on, sample the influence function of this statistic. The run has `spent` so many steps."""
         self.sampler = InfluenceSampler(self._model, statistic, centres, spent)
 
     def values(self, task: LevelTask) -> Floats:
-        """The model's own samples: (1 or 2, quantities, count), for the fine and any coarse ones."""
+        """Return the model's own samples, (1 or 2, quantities, count): the fine ones, and any coarse ones."""
         with np.errstate(all="ignore"):
-            return np.array(
-                [each for each in self._model.sample(task.level, task.noise, task.coupled) if each is not None]
-            )
+            fine, coarse = self._model.sample(task.level, task.noise, task.coupled)
+        return np.array([fine] if coarse is None else [fine, coarse])
 
     def sample(self, task: LevelTask) -> LevelTally:
-        noise, chunk = task.noise, task.chunk or task.noise.count
-        parts = [
-            Noise(noise.seed, noise.stream, noise.first + done, min(chunk, noise.count - done), noise.replicates)
-            for done in range(0, noise.count, chunk)
-        ]
-        tallies = [self._sample_at_once(task, part) for part in parts]
-        kept = [each for each, part in zip(tallies, parts, strict=True) if each.dropped < part.count] or tallies[:1]
-        for each in kept[1:]:
-            each.require(kept[0].quantities, task.level)
-            kept[0].differences.absorb(each.differences)
-            if each.fine is not each.differences:
-                kept[0].fine.absorb(each.fine)
-        dropped, seconds = sum(each.dropped for each in tallies), sum(each.seconds for each in tallies)
-        return LevelTally(kept[0].differences, kept[0].fine, dropped, seconds, sum(each.sums for each in kept))
+        """Draw a batch chunk by chunk, and merge the chunks in their order."""
+        noise = task.noise
+        size = task.chunk or noise.count
+        tallies = []
+        usable = []
+        for done in range(0, noise.count, size):
+            count = min(size, noise.count - done)
+            tally = self._sample_chunk(
+                task, Noise(noise.seed, noise.stream, noise.first + done, count, noise.replicates)
+            )
+            tallies.append(tally)
+            if tally.dropped < count:
+                usable.append(tally)
 
-    def _sample_at_once(self, task: LevelTask, noise: Noise) -> LevelTally:
+        merged, *others = usable or tallies[:1]
+        for tally in others:
+            tally.require(merged.quantities, task.level)
+            merged.differences.absorb(tally.differences)
+            if tally.fine is not tally.differences:
+                merged.fine.absorb(tally.fine)
+        return LevelTally(
+            differences=merged.differences,
+            fine=merged.fine,
+            dropped=sum(tally.dropped for tally in tallies),
+            seconds=sum(tally.seconds for tally in tallies),
+            sums=sum(tally.sums for tally in (merged, *others)),
+        )
+
+    def _sample_chunk(self, task: LevelTask, noise: Noise) -> LevelTally:
         begun = time.perf_counter()
         try:
             with np.errstate(all="ignore"):
@@ -107,38 +152,44 @@ class LevelWorker:
             # A check may ask for a level that the user's model does not have.
             if task.role != Role.CHECK or isinstance(error, ServerError):
                 raise
-            return LevelTally(Moments.empty(1, 1), Moments.empty(1, 1), noise.count, time.perf_counter() - begun)
-        counts, dropped = np.full(max(noise.replicates, 1), noise.count), 0
+            nothing = Moments.empty(1, 1)
+            return LevelTally(nothing, nothing, dropped=noise.count, seconds=time.perf_counter() - begun)
+
+        counts = np.full(max(noise.replicates, 1), noise.count)
         moments = Moments.of(differences, counts)
+        dropped = 0
         if not np.isfinite(moments.table).all():
-            good = (np.abs(differences) < 1e70).all(axis=0)  # beyond that the fourth powers overflow
             if task.may_fail:
-                return LevelTally(moments, moments, noise.count, time.perf_counter() - begun)
+                return LevelTally(moments, moments, dropped=noise.count, seconds=time.perf_counter() - begun)
+            good = (np.abs(differences) < _LARGEST_VALUE).all(axis=0)
             if not self._drop_failed:
-                index = int(good.argmin())
-                raise SampleError(
-                    f"level {task.level}, sample {noise.first + index % noise.count}: a value is not finite. "
-                    f"{self.sampler.advice() or 'Mend the model'}, "
-                    "or set method.drop_failed = true, which can bias the result"
-                )
-            fine, dropped, counts = fine[:, good], int((~good).sum()), np.array([good.sum()])
+                first_bad = int(good.argmin())
+                raise self._not_finite(task.level, noise.first + first_bad % noise.count)
+            dropped = int(np.count_nonzero(~good))
+            counts = np.array([np.count_nonzero(good)])
+            fine = fine[:, good]
             moments = Moments.of(differences[:, good], counts)
-        of_fine = moments if coarse is None else Moments.of(fine, counts)
-        return LevelTally(moments, of_fine, dropped, time.perf_counter() - begun, sums)
+        fine_moments = moments if coarse is None else Moments.of(fine, counts)
+        return LevelTally(moments, fine_moments, dropped=dropped, seconds=time.perf_counter() - begun, sums=sums)
+
+    def _not_finite(self, level: int, sample: int) -> SampleError:
+        advice = self.sampler.advice() or "Mend the model"
+        return SampleError(
+            f"level {level}, sample {sample}: a value is not finite. "
+            f"{advice}, or set method.drop_failed = true, which can bias the result"
+        )
 
     def examples(self, level: int, count: int) -> Floats | None:
-        """None if they fail: a picture is not worth an error."""
+        """Return samples for a histogram, or None if they fail: a picture is not worth an error."""
         with np.errstate(all="ignore"), suppress(SampleError):
             return self.sampler.examples(level, count)
         return None
 
     def time_a_sample(self, task: LevelTask) -> float:
-        """In seconds, from batches that double until the clock can be trusted."""
-        count = 2
-        while (
-            tally := self.sample(dataclasses.replace(task, noise=dataclasses.replace(task.noise, count=count)))
-        ).seconds < _TIMING_SECONDS:
-            if count >= self.sampler.batch_samples:
-                break
+        """Return the seconds of one sample, from batches that double until the clock can be trusted."""
+        count = FEWEST_SAMPLES
+        while True:
+            seconds = self.sample(replace(task, noise=replace(task.noise, count=count))).seconds
+            if seconds >= _TIMING_SECONDS or count >= self.sampler.batch_samples:
+                return seconds / count
             count *= 2
-        return tally.seconds / count

@@ -1,11 +1,18 @@
-"""A first look at the quantities' distributions, by samples that are kept whole."""
+"""A first look at the quantities' distributions, by samples that are kept whole and then thrown away.
+
+It finds the first level that is worth sampling, and a first centre for each quantity: its mean if the variance is
+wanted, and otherwise its quantile. The tail is the share of the samples on the rarer side of that quantile.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from pdd.multilevel.estimators.base import FIRST_LEVELS
+from pdd.multilevel.errors.rates import SIGNIFICANT
 from pdd.multilevel.levels import Role
-from pdd.multilevel.settings import MultilevelMethod
-from pdd.multilevel.worker import LevelTask, LevelWorker
+from pdd.multilevel.settings import FEWEST_LEVELS, FEWEST_SAMPLES, MultilevelMethod
+from pdd.multilevel.worker import LevelTask, LevelWorker, changed_quantities
 from pdd.sampling.batches import stream_number
 from pdd.sampling.pool import WorkerPool
 from solvers.arrays import Floats
@@ -14,97 +21,168 @@ from solvers.models.sampler import LevelSampler, Noise
 from solvers.models.statistics.sampler import Statistic
 from solvers.models.tolerance import Tolerance
 
-_BATCHES = 16
-_PAIRS = 16  # of fine and coarse samples, that show how far a level moves a distribution
-_MOVED, _SIGNIFICANT = 0.5, 3  # of its deviation; and in standard errors
-_QUARTILES = 1.349  # apart, in deviations of a normal
-_SPAN = 0.4  # of the tail, to each side of a quantile, over which the quantile function's slope is taken
+# The quartiles of a normal distribution are 2 x 0.6745 standard deviations apart.
+_QUARTILES_APART = 1.349
+
+
+@dataclass(frozen=True)
+class _Looking:
+    """How the pilot samples, and what it concludes. The values were chosen by trial."""
+
+    # Its samples are cut into so many batches, for the ranks to share.
+    batches: int = 16
+    # So many pairs of fine and coarse samples show how far a level moves a distribution.
+    pairs: int = 16
+    # A level is of no use if the next moves the distribution by over this share of its deviation...
+    moved_share: float = 0.5
+    # ...and by over this share of its size, which could be rounding.
+    rounding: float = 1e-9
+    # The search for the first level may take this share of a budget.
+    budget_share: float = 1 / 50
+    # The slope of the quantile function is taken over this share of the tail, to each side of the quantile.
+    slope_span: float = 0.4
+
+
+_LOOKING = _Looking()
+
+
+class FirstLook(NamedTuple):
+    """For each quantity: the centre, the deviation of one sample's influence on that, and the statistic."""
+
+    centres: Floats
+    scales: Floats
+    values: Floats
 
 
 class Pilot:
-    """`steps` are those that it has taken."""
+    """Samples the model itself on the workers of `pool`. `steps` is the cost of all that it has drawn."""
 
     def __init__(
         self, pool: WorkerPool[LevelWorker], statistic: Statistic, method: MultilevelMethod, seed: int
     ) -> None:
-        self._pool, self._statistic, self._method, self._seed = pool, statistic, method, seed
+        self._pool = pool
+        self._statistic = statistic
+        self._method = method
+        self._seed = seed
         self._sampler: LevelSampler = pool.own(lambda worker: worker.sampler)
-        self._quantities, self.steps = 0, 0.0
+        self._quantities: int | None = None
+        self.steps = 0.0
 
     def first_level(self, tolerance: Tolerance) -> int:
-        """The coarsest whose distribution overlaps that of the next. Between two that lie apart an indicator changes in
-        every sample, so the coarser is of no use."""
-        level, sampler = 0, self._sampler
-        while not self._method.counts_levels and level + FIRST_LEVELS <= sampler.finest:
-            if self._method.budget and self.steps + _PAIRS * sampler.cost(level + 1, True) > self._method.budget / 50:
-                break
-            fine, coarse = self._draw(level + 1, Role.CORRECTION, _PAIRS)
-            with np.errstate(all="ignore"):
-                (middle, spread), (shift, scatter) = _middle_and_spread(fine), _middle_and_spread(fine - coarse)
-                allowed = tolerance.of(np.abs(middle), sampler.times)
-                if self._statistic.name == "variance":
-                    allowed = np.sqrt(tolerance.of(spread**2, sampler.times))
-                least = np.max(
-                    [_MOVED * spread, allowed, _SIGNIFICANT * scatter / np.sqrt(_PAIRS), 1e-9 * np.abs(middle)], axis=0
-                )
-            if not (np.abs(shift) > least).any():
+        """Return the coarsest level whose distribution overlaps that of the next.
+
+        Between two levels that lie apart, an indicator changes in every sample, so the coarser is of no use.
+        """
+        if self._method.counts_levels:
+            return 0
+        level = 0
+        while level + FEWEST_LEVELS <= self._sampler.finest and self._can_afford_pairs(level + 1):
+            if not self._moves_the_distribution(level + 1, tolerance):
                 break
             level += 1
         return level
 
-    def look(self, level: int) -> Floats:
-        """On the first level from this one that is stable, rows over the quantities: the centre, the deviation of one
-        sample's influence on that, and the statistic."""
-        sampler, statistic = self._sampler, self._statistic
+    def _can_afford_pairs(self, level: int) -> bool:
+        budget = self._method.budget
+        if not budget:
+            return True
+        return self.steps + _LOOKING.pairs * self._sampler.cost(level, True) <= _LOOKING.budget_share * budget
+
+    def _moves_the_distribution(self, level: int, tolerance: Tolerance) -> bool:
+        """Return whether any quantity on this level is clearly shifted from the level below, by enough to matter."""
+        fine, coarse = self._draw(level, Role.CORRECTION, _LOOKING.pairs)
+        with np.errstate(all="ignore"):
+            median, deviation = _median_and_deviation(fine)
+            shift, scatter = _median_and_deviation(fine - coarse)
+            allowed = tolerance.of(np.abs(median), self._sampler.times)
+            if self._statistic.name == "variance":
+                allowed = np.sqrt(tolerance.of(deviation**2, self._sampler.times))
+            limits = [
+                _LOOKING.moved_share * deviation,
+                allowed,
+                SIGNIFICANT * scatter / np.sqrt(_LOOKING.pairs),
+                _LOOKING.rounding * np.abs(median),
+            ]
+            return bool((np.abs(shift) > np.max(limits, axis=0)).any())
+
+    def look(self, level: int) -> FirstLook:
+        """Estimate the statistic on the first stable level from this one. Raise InputError if it is infinite."""
+        values = self._stable_values(level)
+        least_finite_share = self._statistic.probability if self._statistic.name == "quantile" else 0
+        for quantity, samples in enumerate(values):
+            if (samples < np.inf).mean() < least_finite_share or not np.isfinite(samples).any():
+                reason = f"quantity {quantity} is infinite in {np.isinf(samples).mean():.0%} of the samples"
+                advice = self._sampler.advice()
+                raise InputError("quantity.statistic", f"has no finite value, as {reason}. {advice}".strip())
+        return FirstLook(*np.transpose([_look_at(self._statistic, samples) for samples in values]))
+
+    def _stable_values(self, level: int) -> Floats:
+        """Return samples, (quantities, count), of the first stable level. They may be infinite, but not NaN."""
+        sampler = self._sampler
+        drop_failed = self._method.drop_failed
         while True:
-            values = self._draw(level, Role.ALONE, statistic.pilot(sampler))[0]
+            (values,) = self._draw(level, Role.ALONE, self._statistic.pilot(sampler))
             failed = np.isnan(values).any(axis=0)
-            if not failed.any() or self._method.drop_failed or level >= sampler.unstable_levels:
+            if not failed.any() or drop_failed or level >= sampler.unstable_levels:
                 break
             level += 1
-        if failed.all() or (failed.any() and not self._method.drop_failed):
+        if failed.all() or (failed.any() and not drop_failed):
             advice = sampler.advice() or "Mend the model"
             raise SampleError(f"level {level}, sample {failed.argmax()}: a value is not finite. {advice}")
-        values, needed = values[:, ~failed], statistic.probability * (statistic.name == "quantile")
-        for number in np.flatnonzero(((values < np.inf).mean(axis=1) < needed) | ~np.isfinite(values).any(axis=1)):
-            reason = f"quantity {number} is infinite in {np.isinf(values[number]).mean():.0%} of the samples"
-            raise InputError("quantity.statistic", f"has no finite value, as {reason}. {sampler.advice()}".strip())
-        return np.transpose([_look(statistic, each) for each in values])
+        return values[:, ~failed]
 
     def _draw(self, level: int, role: Role, count: int) -> Floats:
-        """(1 or 2, quantities, count)."""
-        sampler, stream = self._sampler, stream_number(Role.PILOT, level)
-        cost = sampler.cost(level, role == Role.CORRECTION)
-        size = max(int(min(count / _BATCHES, sampler.batch_samples, sampler.batch_cost[1] / cost)), sampler.lanes)
+        """Return samples of the shape (1 or 2, quantities, count): the fine ones, and for a correction the coarse."""
+        sampler = self._sampler
+        coupled = role == Role.CORRECTION
+        stream = stream_number(Role.PILOT, level)
+        cost = sampler.cost(level, coupled)
+        _, dearest_call = sampler.batch_cost
+        size = max(int(min(count / _LOOKING.batches, sampler.batch_samples, dearest_call / cost)), sampler.lanes)
         tasks = [
-            LevelTask(level, role, Noise(self._seed, stream, k, min(size, count - k))) for k in range(0, count, size)
+            LevelTask(level, role, Noise(self._seed, stream, first=first, count=min(size, count - first)))
+            for first in range(0, count, size)
         ]
-        if not self._quantities:
-            trial = LevelTask(0, Role.ALONE, Noise(self._seed, stream, 0, 2))
-            self._quantities = self._pool.own(lambda worker: worker.values(trial)).shape[1]
-        values = np.zeros((1 + (role == Role.CORRECTION), self._quantities, count))
+        quantities = self._count_quantities(stream)
+        values = np.zeros((2 if coupled else 1, quantities, count))
 
-        def keep(task: LevelTask, found: Floats) -> None:
-            if found.shape[1] != self._quantities and not np.isnan(found).all():
-                reason = f"gave {found.shape[1]} quantities on level {level}, and {self._quantities} at first"
-                raise InputError("model.sampler", reason)
-            values[..., task.noise.first : task.noise.first + size] = found
+        def keep(task: LevelTask, batch: Floats) -> None:
+            if batch.shape[1] != quantities and not np.isnan(batch).all():
+                raise changed_quantities(batch.shape[1], quantities, level)
+            values[..., task.noise.first : task.noise.first + size] = batch
 
         self._pool.fold([values], [level, size], LevelWorker.values, tasks, keep)
         self.steps += count * cost
         return values
 
+    def _count_quantities(self, stream: int) -> int:
+        """Return the number of quantities. The first call finds it by a trial on level 0."""
+        if not self._quantities:
+            trial = LevelTask(0, Role.ALONE, Noise(self._seed, stream, first=0, count=FEWEST_SAMPLES))
+            self._quantities = self._pool.own(lambda worker: worker.values(trial)).shape[1]
+        return self._quantities
 
-def _middle_and_spread(values: Floats) -> tuple[Floats, Floats]:
-    low, middle, high = np.quantile(values, [0.25, 0.5, 0.75], axis=1)
-    return middle, (high - low) / _QUARTILES
+
+def _median_and_deviation(values: Floats) -> tuple[Floats, Floats]:
+    """Return these for each row. The deviation is from the quartiles, so that a few wild values do not move it."""
+    low, median, high = np.quantile(values, [0.25, 0.5, 0.75], axis=1)
+    return median, (high - low) / _QUARTILES_APART
 
 
-def _look(statistic: Statistic, values: Floats) -> tuple[float, float, float]:
-    finite, level = values[np.isfinite(values)], statistic.probability
+def _look_at(statistic: Statistic, samples: Floats) -> tuple[float, float, float]:
+    """Return the three entries of a FirstLook for one quantity.
+
+    One sample moves the quantile q at the level p with the deviation q'(p) sqrt(p (1 - p)).
+    """
+    finite = samples[np.isfinite(samples)]
     if statistic.name == "variance":
         return float(finite.mean()), float(finite.std()), float(finite.var())
-    span, values = _SPAN * statistic.tail, np.clip(values, finite.min(), finite.max())
-    low, centre, high = np.quantile(values, level + span * np.arange(-1, 2), method="inverted_cdf").tolist()
-    value = centre + (statistic.name == "cvar") * float(np.maximum(finite - centre, 0).mean()) / (1 - level)
-    return centre, (high - low) / (2 * span) * (level * (1 - level)) ** 0.5, value
+    level = statistic.probability
+    span = _LOOKING.slope_span * statistic.tail
+    clipped = np.clip(samples, finite.min(), finite.max())
+    low, centre, high = np.quantile(clipped, [level - span, level, level + span], method="inverted_cdf").tolist()
+    scale = (high - low) / (2 * span) * (level * (1 - level)) ** 0.5
+    value = centre
+    if statistic.name == "cvar":
+        value += float(np.maximum(finite - centre, 0).mean()) / (1 - level)
+    return centre, scale, value

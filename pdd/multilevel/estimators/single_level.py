@@ -2,6 +2,13 @@
 
 The corrections then serve only to find the bias. They are sampled where they stand out of their noise at a small share
 of the cost, and extrapolated from there.
+
+A sampler is independent if its fine and coarse samples part by design, and theory gives its least weak order. One of
+its corrections costs as much as the estimate, and the noise of that counts as bias. So one coarse correction is
+sampled, to the precision at which it and the estimate together cost least. A finer one is added only if it proves
+large.
+
+Costs are counted in steps, and every array has an entry for each quantity.
 """
 
 import math
@@ -10,158 +17,279 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdd.multilevel.errors.model import ErrorModel
-from pdd.multilevel.estimators.stage import AIM, MOST_BIAS, Stage
+from pdd.multilevel.estimators import guards
+from pdd.multilevel.estimators.run import Run
+from pdd.multilevel.estimators.stage import MARGINS, Stage
 from pdd.multilevel.levels import Level, Role
+from pdd.multilevel.settings import FEWEST_SAMPLES
 from pdd.multilevel.statistics import LevelStatistics
 from solvers.arrays import Floats
+from solvers.models.statistics.floors import TINY
 
-_PRECISION = 0.2  # of a correction's mean, or of the tolerance if that is larger
-_SHARE = 0.4  # of the cost of the estimate, for each correction; less if that is far above them, and so still in doubt
-_INDEPENDENT_BIAS = 0.6  # of the tolerance
-_REACH = 2  # levels beyond its corrections on which an estimate of independent levels may stand
-_MEASURED = 4  # the finest corrections, which are sampled further
-_RELAX = 1.1  # the step by which an aim is raised until a budget can pay for it
-_MOST_RELAXED = 1e12  # times the aim, where no finite error bounds it
+
+@dataclass(frozen=True)
+class _Sampling:
+    """How a single level and its corrections are sampled. The values were chosen by trial."""
+
+    # The level's samples grow by at most this factor in a stage, so that each stage knows the variance better.
+    growth: int = 8
+    # Sobol' points start from this share of what plain samples would need, and are then doubled.
+    quasi_share: float = 1 / 64
+    # With only a budget, the first aim is so many times the sampling error that it buys on the present level.
+    budget_aim: float = 1.5
+    # An aim is raised by this factor at a time, until the budget can pay for it...
+    relaxing: float = 1.1
+    # ...and by at most this factor in all, where no finite error bounds it.
+    most_relaxing: float = 1e12
+
+    # So many of the finest corrections are sampled further...
+    measured_levels: int = 4
+    # ...until the standard error of each is this share of its mean, or of the tolerance if that is larger.
+    precision: float = 0.2
+    # A new correction is started only if it can be afforded to this precision.
+    new_precision: float = 0.4
+    # A correction may cost this share of the estimate. It gets less if the estimate is over so many levels above it.
+    correction_share: float = 0.4
+    near_levels: int = 2
+    # A correction's samples at most double in a stage, and grow only by this factor or more; Sobol' points, by that.
+    least_growth: float = 1.4
+    least_quasi_growth: float = 1.9
+    # All corrections together may take this share of a budget.
+    budget_share: float = 1 / 8
+
+
+@dataclass(frozen=True)
+class _Independent:
+    """How the level and the one correction of an independent sampler are chosen. The values were chosen by trial."""
+
+    # The estimate may stand so many levels above the correction.
+    reach: int = 2
+    # The bias is planned to take this share of the tolerance.
+    bias_share: float = 0.6
+    # A level is passed over if what is firm in the correction already takes this share of what that bias allows.
+    firm_share: float = 0.9
+    # At least this share of the correction's allowed square is left for its noise.
+    least_room: float = 0.1
+    # The correction's samples grow by a factor between these two in a stage.
+    least_growth: float = 1.5
+    most_growth: int = 4
+    # The corrections may take this share of a budget.
+    budget_share: float = 1 / 2
+
+
+_SAMPLING = _Sampling()
+_INDEPENDENT = _Independent()
 
 
 @dataclass(frozen=True)
 class SingleLevel:
-    """The level of least further cost, its samples, and their `steps`."""
+    """A level for the estimate, the `samples` that it needs in all, and their `steps`.
+
+    For an independent sampler, `correction_samples` are those that the finest correction needs. They are infinite if it
+    is too large to serve, so that a finer one must be added.
+    """
 
     number: int
     samples: float
     steps: float
-
-    @classmethod
-    def cheapest(cls, statistics: LevelStatistics, model: ErrorModel, tolerances: Floats) -> "SingleLevel":
-        """The finest, if none has a bias within MOST_BIAS of the `tolerances`."""
-        best, least = None, math.inf
-        for number, term in model.values.items():
-            bias = model.bias(number)
-            if (bias <= MOST_BIAS * tolerances).all() or (best is None and number == max(model.values)):
-                allowed = np.where(bias < 0.95 * tolerances, tolerances**2 - bias**2, bias**2)
-                samples, drawn = (
-                    float(model.allocation(number, number, allowed)[0]),
-                    statistics.find(number, Role.ALONE),
-                )
-                if (further := max(samples - (drawn.samples if drawn else 0), 0) * term.cost) >= least:
-                    continue
-                best, least = cls(number, samples, samples * term.cost), further
-        assert best is not None
-        return best
-
-    def corrections(
-        self, statistics: LevelStatistics, model: ErrorModel, tolerances: Floats, fewest: float
-    ) -> dict[Level, float]:
-        """The samples that they need next, if any."""
-        wanted, gap = dict[Level, float](), max(self.number - model.sampled - 2, 0)
-        # While no level is known to be fine enough, `steps` aims at that large bias, and understates the whole run.
-        steps = max(self.steps, statistics.steps * bool((model.bias(self.number) > tolerances).any()))
-        spare = _SHARE * steps / statistics.sampler.refinement ** (gap / 2)
-        for number in list(model.noise)[-_MEASURED:]:
-            level, precision = statistics.level(number), _PRECISION * np.maximum(model.sizes[number][0], tolerances)
-            growth = min(((model.noise[number] / precision) ** 2).max(), spare / level.steps, 2)
-            if growth > (1.4 if level.replicates == 1 else 1.9):
-                wanted[level] = level.samples * (growth if level.replicates == 1 else 2)
-        if wanted or self.number <= model.sampled:
-            return wanted
-        following = model.corrections[model.sampled + 1]
-        sizes = np.maximum(model.sizes[model.sampled + 1][1], tolerances)
-        resolving = float((following.variance / (2 * _PRECISION * sizes) ** 2).max())
-        if resolving * following.cost <= _SHARE * steps:
-            return {statistics.level(model.sampled + 1): max(resolving, fewest)}
-        return {}
-
-
-@dataclass(frozen=True)
-class IndependentLevel(SingleLevel):
-    """For a sampler whose fine and coarse samples part by design, and whose least order is known.
-
-    A correction then costs as much as the estimate, and its noise counts as bias. So one coarse correction is
-    sampled, until it has the `precision` at which both together cost least. A finer one is added only if it proves
-    large. `precision` is in samples, and infinite for that.
-    """
-
-    precision: float = math.inf
-
-    @classmethod
-    def cheapest(cls, statistics: LevelStatistics, model: ErrorModel, tolerances: Floats) -> "IndependentLevel":
-        sampled, finest = model.sampled, max(model.values)
-        term, drawn = model.corrections[sampled], statistics.level(sampled).samples
-        firm, last = model.sizes[sampled][1], min(sampled + _REACH, finest)
-        best, least = cls(last, 0, 0), math.inf
-        # What one level may have missed, so may the others.
-        lump = np.max([each.lump for each in model.values.values()], axis=0)
-        alike = replace(model, values={k: replace(each, lump=lump) for k, each in model.values.items()})
-        for number in range(sampled, last + 1):
-            allowed = _INDEPENDENT_BIAS * tolerances * (1 - model.decay) / model.decay ** (number - sampled + 1)
-            met, bias = (model.bias(number) <= MOST_BIAS * tolerances).all(), model.bias(number)
-            if not met and (firm > 0.9 * allowed).any() and sampled < finest:
-                continue
-            # The square of the bound is about that of the true mean, and twice that of the noise.
-            room = np.maximum(allowed**2 - firm**2, 0.1 * allowed**2)
-            needed = max((2 * term.variance / room + np.sqrt(2 * term.lump / room)).max(), 1.5 * drawn)
-            precision = drawn if met or (firm > allowed).any() else needed
-            left = tolerances**2 - (bias if met else _INDEPENDENT_BIAS * tolerances) ** 2
-            samples, own = float(alike.allocation(number, number, left)[0]), statistics.find(number, Role.ALONE)
-            cost = model.values[number].cost
-            further = max(samples - (own.samples if own else 0), 0) * cost + (precision - drawn) * term.cost
-            if further < least:
-                best, least = cls(number, samples, samples * cost, precision), further
-        return best
-
-    def corrections(
-        self, statistics: LevelStatistics, model: ErrorModel, tolerances: Floats, fewest: float
-    ) -> dict[Level, float]:
-        level = statistics.level(model.sampled)
-        if self.precision == math.inf:
-            return {statistics.level(model.sampled + 1): max(fewest, level.samples)}
-        return {level: min(self.precision, 4 * level.samples)} if self.precision > level.samples else {}
+    correction_samples: float = math.inf
 
 
 @dataclass(frozen=True)
 class SingleLevelPlanner:
-    """Chooses the level of a single-level estimate, and the samples of its next stage. If `fixed`, the user chose the
-    level; if `independent`, fine and coarse samples part by design."""
+    """Chooses the level of a single-level estimate, and draws its stages.
 
-    statistics: LevelStatistics
+    `budget` is the user's, even while the pilot of a plan has lifted that of the `run`.
+    """
+
+    run: Run
     budget: float
-    fixed: bool
-    independent: bool
 
-    def cheapest(self, model: ErrorModel, now: int, tolerances: Floats) -> SingleLevel:
-        """For these `tolerances`, where the estimate is `now` on that level."""
-        if not self.fixed:
-            return (IndependentLevel if self.independent else SingleLevel).cheapest(self.statistics, model, tolerances)
-        samples = float(model.allocation(now, now, tolerances**2)[0])
-        return SingleLevel(now, samples, samples * model.values[now].cost)
-
-    def plan(self, stage: Stage, fewest: float) -> tuple[SingleLevel, dict[Level, float]]:
-        """The level, and the samples that the corrections need before it is sampled."""
+    def refine(self, stage: Stage) -> None:
+        """Draw one stage: the corrections that the choice of the level needs, or else samples of that level."""
+        run = self.run
+        statistics = run.statistics
+        starting_samples = run.starting_samples(stage.model.sampled + 1)
         chosen, aim = self._affordable(stage)
-        spent = sum(each.steps for each in self.statistics.levels[1:])
-        if self.fixed or spent >= self.budget / (2 if self.independent else 8):
-            return chosen, {}
-        return chosen, chosen.corrections(self.statistics, stage.model, aim, fewest)
+        corrections = self._corrections(stage.model, chosen, aim, starting_samples)
+        if corrections:
+            run.draw(corrections)
+            return
+        stays = chosen.number == run.first
+        if stays and not run.fixed_levels and guards.stop_at_finest_level(run, stage):
+            return
+        level = statistics.level(chosen.number, Role.ALONE)
+        statistics.expect(min(statistics.steps - level.steps + chosen.steps, run.budget))
+        run.draw({level: self._next_samples(stage, chosen, level)})
+        if level.samples:  # which it lacks only if the budget ran out
+            run.first = chosen.number
+
+    def cheapest(self, model: ErrorModel, present: int, errors: Floats) -> SingleLevel:
+        """Return the level that reaches these `errors` at least further cost, or the `present` one if fixed."""
+        if self.run.fixed_levels:
+            samples = float(model.allocation(present, present, errors**2)[0])
+            return SingleLevel(present, samples, steps=samples * model.values[present].cost)
+        if self.run.independent:
+            return _cheapest_independent_level(self.run.statistics, model, errors)
+        return _cheapest_level(self.run.statistics, model, errors)
 
     def _affordable(self, stage: Stage) -> tuple[SingleLevel, Floats]:
-        """With the errors that it aims at. A level too fine for the budget would be left with a handful of samples."""
-        model, level = stage.model, stage.levels[0]
-        aim = stage.goal * AIM * stage.scale
-        if not stage.goal:  # what the budget may reach
-            variance = max(model.values[level.number].variance.max(), 1e-300)
-            aim = stage.scale * (1.5 * math.sqrt(variance * level.cost / self.budget))
-        loosest = np.where(np.isinf(stage.errors), _MOST_RELAXED * aim, stage.errors)
+        """Return the cheapest level for the smallest errors that the budget can pay for, and those errors.
+
+        A level too fine for the budget would be left with a handful of samples.
+        """
+        model = stage.model
+        level = stage.levels[0]
+        if stage.goal:
+            aim = stage.goal * MARGINS.aim * stage.scale
+        else:
+            variance = max(model.values[level.number].variance.max(), TINY)
+            aim = stage.scale * (_SAMPLING.budget_aim * math.sqrt(variance * level.cost / self.budget))
+        loosest = np.where(np.isinf(stage.errors), _SAMPLING.most_relaxing * aim, stage.errors)
+        available_steps = self.budget - self.run.statistics.steps + level.steps
+
         chosen = self.cheapest(model, level.number, aim)
-        while chosen.steps > self.budget - self.statistics.steps + level.steps and (aim < loosest).any():
-            chosen = self.cheapest(model, level.number, aim := aim * _RELAX)
+        while chosen.steps > available_steps and (aim < loosest).any():
+            aim = aim * _SAMPLING.relaxing
+            chosen = self.cheapest(model, level.number, aim)
         return chosen, aim
 
-    def next_samples(self, stage: Stage, chosen: SingleLevel, level: Level) -> float:
-        """On the `level` that was `chosen`. They grow by stages, so that each knows the variance better."""
+    def _corrections(
+        self, model: ErrorModel, chosen: SingleLevel, errors: Floats, starting_samples: float
+    ) -> dict[Level, float]:
+        """Return the samples that the corrections need before the `chosen` level is sampled toward these `errors`."""
+        run = self.run
+        budget_share = _INDEPENDENT.budget_share if run.independent else _SAMPLING.budget_share
+        spent = sum(level.steps for level in run.statistics.levels[1:])
+        if run.fixed_levels or spent >= budget_share * self.budget:
+            return {}
+        if run.independent:
+            return _independent_corrections(run.statistics, model, chosen, starting_samples)
+        return _coupled_corrections(run.statistics, model, chosen, errors, starting_samples)
+
+    def _next_samples(self, stage: Stage, chosen: SingleLevel, level: Level) -> float:
+        """Return the samples in all that `level`, the record of the `chosen` one, is to have after this stage."""
         if level.replicates > 1:
-            samples = max(2 * level.samples, chosen.samples / 64)
+            samples = max(2 * level.samples, _SAMPLING.quasi_share * chosen.samples)
         else:
-            most = max(8 * level.samples, self.statistics.sampler.pilot)
-            samples = min(chosen.samples, most) if stage.goal else most
-        return max(samples, level.samples * (1.02 if level.number == stage.levels[0].number else 1), 2)
+            samples = max(_SAMPLING.growth * level.samples, self.run.statistics.sampler.pilot)
+            if stage.goal:
+                samples = min(chosen.samples, samples)
+        least_growth = MARGINS.least_growth if level.number == stage.levels[0].number else 1
+        return max(samples, least_growth * level.samples, FEWEST_SAMPLES)
+
+
+def _further_samples(statistics: LevelStatistics, number: int, samples: float) -> float:
+    """Return how many of these samples of the values on a level have yet to be drawn."""
+    record = statistics.find(number, Role.ALONE)
+    drawn = record.samples if record else 0
+    return max(samples - drawn, 0)
+
+
+def _cheapest_level(statistics: LevelStatistics, model: ErrorModel, errors: Floats) -> SingleLevel:
+    """Return the level that reaches these `errors` at least further cost, or the finest if all have too much bias."""
+    best = None
+    least_cost = math.inf
+    for number, term in model.values.items():
+        bias = model.bias(number)
+        is_last_resort = best is None and number == max(model.values)
+        if not ((bias <= MARGINS.bias * errors).all() or is_last_resort):
+            continue
+        # If the bias alone is too large, there is no use in bringing the noise below it.
+        allowed = np.where(bias < MARGINS.bias_at_finest * errors, errors**2 - bias**2, bias**2)
+        samples = float(model.allocation(number, number, allowed)[0])
+        cost = _further_samples(statistics, number, samples) * term.cost
+        if cost >= least_cost:
+            continue
+        best = SingleLevel(number, samples, steps=samples * term.cost)
+        least_cost = cost
+    assert best is not None
+    return best
+
+
+def _coupled_corrections(
+    statistics: LevelStatistics, model: ErrorModel, chosen: SingleLevel, errors: Floats, starting_samples: float
+) -> dict[Level, float]:
+    """Return more samples for the last corrections if they are too noisy; or else for a finer one, if that is cheap."""
+    steps = chosen.steps
+    if (model.bias(chosen.number) > errors).any():
+        # No level is known to be fine enough, so `chosen` aims at that large bias, and understates the whole run.
+        steps = max(steps, statistics.steps)
+    # The further the estimate is above the corrections, the more its level, and so its cost, is in doubt.
+    gap = max(chosen.number - model.sampled - _SAMPLING.near_levels, 0)
+    allowance = _SAMPLING.correction_share * steps / statistics.sampler.refinement ** (gap / 2)
+
+    wanted: dict[Level, float] = {}
+    for number in list(model.noise)[-_SAMPLING.measured_levels :]:
+        level = statistics.level(number)
+        precision = _SAMPLING.precision * np.maximum(model.sizes[number].bound, errors)
+        needed_growth = ((model.noise[number] / precision) ** 2).max()
+        growth = min(needed_growth, allowance / level.steps, 2)
+        if level.replicates == 1 and growth > _SAMPLING.least_growth:
+            wanted[level] = level.samples * growth
+        elif level.replicates > 1 and growth > _SAMPLING.least_quasi_growth:
+            wanted[level] = level.samples * 2
+    if wanted or chosen.number <= model.sampled:
+        return wanted
+
+    finer = model.sampled + 1
+    term = model.corrections[finer]
+    precision = _SAMPLING.new_precision * np.maximum(model.sizes[finer].firm, errors)
+    samples = float((term.variance / precision**2).max())
+    if samples * term.cost <= _SAMPLING.correction_share * steps:
+        return {statistics.level(finer): max(samples, starting_samples)}
+    return {}
+
+
+def _cheapest_independent_level(statistics: LevelStatistics, model: ErrorModel, errors: Floats) -> SingleLevel:
+    """Return the level whose samples, with those of the correction that bounds its bias, cost least for `errors`."""
+    sampled = model.sampled
+    finest = max(model.values)
+    last = min(sampled + _INDEPENDENT.reach, finest)
+    correction = model.corrections[sampled]
+    drawn = statistics.level(sampled).samples
+    firm = model.sizes[sampled].firm
+
+    # An event that one level may have missed, so may the others.
+    lump = np.max([term.lump for term in model.values.values()], axis=0)
+    alike = replace(model, values={number: replace(term, lump=lump) for number, term in model.values.items()})
+
+    best = SingleLevel(last, samples=0, steps=0)
+    least_cost = math.inf
+    for number in range(sampled, last + 1):
+        bias = model.bias(number)
+        met = (bias <= MARGINS.bias * errors).all()
+        planned_bias = _INDEPENDENT.bias_share * errors
+        # This is the size of the correction that would leave the planned bias on this level.
+        allowed = planned_bias * (1 - model.decay) / model.decay ** (number - sampled + 1)
+        if not met and sampled < finest and (firm > _INDEPENDENT.firm_share * allowed).any():
+            continue
+
+        correction_samples: float = drawn
+        if not met and not (firm > allowed).any():
+            # The square of the correction's bound is about that of its true mean, and twice that of its noise.
+            room = np.maximum(allowed**2 - firm**2, _INDEPENDENT.least_room * allowed**2)
+            needed = (2 * correction.variance / room + np.sqrt(2 * correction.lump / room)).max()
+            correction_samples = max(needed, _INDEPENDENT.least_growth * drawn)
+
+        left_for_noise = errors**2 - (bias if met else planned_bias) ** 2
+        samples = float(alike.allocation(number, number, left_for_noise)[0])
+        sample_cost = model.values[number].cost
+        cost = _further_samples(statistics, number, samples) * sample_cost
+        cost += (correction_samples - drawn) * correction.cost
+        if cost < least_cost:
+            best = SingleLevel(number, samples, steps=samples * sample_cost, correction_samples=correction_samples)
+            least_cost = cost
+    return best
+
+
+def _independent_corrections(
+    statistics: LevelStatistics, model: ErrorModel, chosen: SingleLevel, starting_samples: float
+) -> dict[Level, float]:
+    """Return the next samples of the finest correction, or of a finer one, that the `chosen` level calls for."""
+    level = statistics.level(model.sampled)
+    if chosen.correction_samples == math.inf:
+        return {statistics.level(model.sampled + 1): max(starting_samples, level.samples)}
+    if chosen.correction_samples > level.samples:
+        return {level: min(chosen.correction_samples, _INDEPENDENT.most_growth * level.samples)}
+    return {}

@@ -1,45 +1,77 @@
 """The smoothed indicator that a quantile's corrections take, and the test of whether a distribution allows it.
 
-A sharp indicator differs between a fine and a coarse sample by 0 or 1, so its corrections have the variance |P_l -
-P_(l-1)|, and a smooth one's the square of that. The first level stays sharp. So the smoothing errs only by what it does
-to the change in F from the first level to the last, and that by the fourth power of its width.
+The indicator of P <= c differs between a fine and a coarse sample by 0 or 1. So the variance of its corrections is
+proportional to |P_l - P_(l-1)|, while that of a smooth function's is proportional to the square. The first level keeps
+the sharp indicator. Smoothing therefore errs only in the change of the distribution function F from the first level to
+the last, and that by the fourth power of its width.
+
+The length of a tail is its share of the samples over the density at the quantile.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from solvers.arrays import Floats
-from solvers.models.statistics.histograms import EDGES
+from solvers.models.statistics.floors import TINY
+from solvers.models.statistics.histograms import EDGES, MIDDLES
 
-_WIDEST = 0.8  # of the tail's length, so that an end of the distribution stays outside
-_FOURTH = 20  # in an exponential tail the error is length (width / length)^4 / 504; this keeps it 4% of the tolerance
-_TESTED, _ERRORS = np.linspace(-0.5, 0.5, 5), 4  # places, in widths; and standard errors
+
+@dataclass(frozen=True)
+class _Smoothing:
+    """How wide the smoothing is, and how it is tested. The values were chosen by trial, unless they are derived."""
+
+    # In an exponential tail, smoothing moves a quantile by length (width / length)^4 / 504. The width is chosen to make
+    # length (width / length)^4 so many tolerances, which keeps that error at 20 / 504 = 4% of the tolerance.
+    tolerances: float = 20
+    # The width is at most this share of the tail's length, so that an end of the distribution stays outside it.
+    widest: float = 0.8
+    # A width below this share of the tolerance gains nothing, and the indicator then stays sharp.
+    narrowest: float = 1 / 4
+    # F is tested for roughness at these distances from the centre, in widths...
+    tested_places: tuple[float, ...] = (-0.5, -0.25, 0.0, 0.25, 0.5)
+    # ...and a change counts only beyond so many of its standard errors.
+    standard_errors: float = 4
+
+
+_SMOOTHING = _Smoothing()
 
 
 def below(u: Floats) -> Floats:
-    """1 up to u = -1, and 0 from u = 1. In between it has the first four moments of the sharp step."""
+    """Return the smoothed indicator of u <= 0. It is 1 up to u = -1, and 0 from u = 1.
+
+    In between it is 1/2 - (45 u - 50 u^3 + 21 u^5) / 32, whose `density` has no first, second or third moment.
+    """
     u = np.minimum(np.maximum(u, -1), 1)
     square = u * u
     return 0.5 - u * (45 / 32 + square * (21 / 32 * square - 50 / 32))
 
 
 def density(u: Floats) -> Floats:
-    """Minus its slope."""
+    """Return minus the derivative of `below`: 15 (1 - u^2) (3 - 7 u^2) / 32 for |u| < 1, and otherwise 0."""
     square = np.minimum(u * u, 1)
     return 15 / 32 * (1 - square) * (3 - 7 * square)
 
 
 def widest(lengths: Floats, tolerances: Floats) -> Floats:
-    """For tails of these `lengths`: their shares over the density at the quantile. Zero is for no smoothing."""
-    widths = lengths * np.minimum((_FOURTH * tolerances / np.maximum(lengths, 1e-300)) ** 0.25, _WIDEST)
-    return np.where(widths > tolerances / 4, widths, 0)
+    """Return the widths of smoothing that suit these `tolerances` on quantiles, in tails of these `lengths`.
+
+    A width of zero means no smoothing.
+    """
+    shares = (_SMOOTHING.tolerances * tolerances / np.maximum(lengths, TINY)) ** 0.25
+    widths = lengths * np.minimum(shares, _SMOOTHING.widest)
+    return np.where(widths > _SMOOTHING.narrowest * tolerances, widths, 0)
 
 
 def is_rough(counts: Floats, width: float, allowed: float) -> bool:
-    """Whether smoothing clearly changes the F of a histogram, near its centre, by more than is `allowed`."""
-    middles, places = (
-        (EDGES[1:] + EDGES[:-1]) / 2,
-        EDGES[np.minimum(EDGES.searchsorted(width * _TESTED), len(EDGES) - 1)],
-    )
-    offsets, total = middles - places[:, None], max(counts.sum(), 1)
-    changes: Floats = (offsets <= 0) - below(offsets / width)
-    return bool((np.abs(changes @ counts) > _ERRORS * np.sqrt(changes**2 @ counts) + allowed * total).any())
+    """Return whether smoothing clearly changes the F of a histogram, near its centre, by more than is `allowed`.
+
+    `counts` are the samples in each bin, and `width` is in the histogram's units.
+    """
+    next_edges = EDGES.searchsorted(width * np.array(_SMOOTHING.tested_places))
+    places = EDGES[np.minimum(next_edges, len(EDGES) - 1)]
+    offsets = MIDDLES - places[:, None]
+    changes = np.where(offsets <= 0, 1.0, 0.0) - below(offsets / width)  # (places, bins), for one sample
+    noise = np.sqrt(changes**2 @ counts)
+    limit = _SMOOTHING.standard_errors * noise + allowed * max(counts.sum(), 1)
+    return bool((np.abs(changes @ counts) > limit).any())

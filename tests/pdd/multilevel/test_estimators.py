@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pdd
-from pdd.multilevel.errors.model import romberg_weights
+from pdd.multilevel.errors.richardson import romberg_weights
 from tests.accuracy import assert_accurate, assert_error_is_honest
 from tests.references.expectations import ANSWERS, ESTIMATORS, PROBE, applies, cost_slope
 

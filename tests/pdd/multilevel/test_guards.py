@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +12,6 @@ from scipy.stats import ncx2, norm
 
 import pdd
 from pdd.multilevel.errors import bias_check, rare_events
-from pdd.multilevel.errors.bias_check import BiasCheck
 from tests.accuracy import assert_accurate
 
 GBM = {"state": {"S": 100}, "drift": {"S": "0.05*S"}, "diffusion": {"S": "0.2*S"}}
@@ -176,7 +176,7 @@ def test_a_slow_model_that_never_varies_is_admitted(monkeypatch):
         time.sleep(1e-4 * count)
         return np.zeros(count), np.zeros(count)
 
-    monkeypatch.setattr(rare_events, "_LAST_PATIENCE", 0.05)
+    monkeypatch.setattr(rare_events, "SEARCH", replace(rare_events.SEARCH, hopeless_seconds=0.05))
     result = pdd.solve(pdd.Model(sample), 0.1)
     assert not result.converged
     assert "never varied" in result.cause
@@ -291,8 +291,16 @@ def test_a_dear_model_is_called_sparingly_and_a_long_wait_is_announced(capsys):
 
 
 def test_the_check_stays_clear_of_the_levels_that_rounding_spoils(monkeypatch):
-    checked, samples = [], BiasCheck._samples
-    monkeypatch.setattr(BiasCheck, "_samples", lambda *given: checked.extend(found := samples(*given)) or found)
-    monkeypatch.setitem(bias_check._LIMITS, False, (2**12, 1e3, 1024))
+    checked = []
+    samples_by_level = bias_check._samples_by_level
+
+    def recorded(*arguments):
+        samples = samples_by_level(*arguments)
+        checked.extend(samples)
+        return samples
+
+    unlimited = replace(bias_check._CHECKING.compiled, finer=2**12, share=1e3)
+    monkeypatch.setattr(bias_check, "_samples_by_level", recorded)
+    monkeypatch.setattr(bias_check, "_CHECKING", replace(bias_check._CHECKING, compiled=unlimited))
     assert pdd.solve(pdd.Dispersion(scheme="symplectic-euler"), 1e-3).converged
     assert max(checked) == 13
