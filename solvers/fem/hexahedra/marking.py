@@ -15,6 +15,7 @@ The estimate is d times a *factor* that stands for q / (1 - q). It is judged fro
 - At an edge where u goes as r^alpha, the error goes as h^alpha. Here h, the gap between the edge and the next node,
   goes as 1 / (p (p + 1)). Grading leaves order 4 at the edge, where h is 3/10 of the check's. So the factor is
   1 / ((10/3)^alpha - 1). That is 0.81 for alpha = 2/3, 2.0 for alpha = 1/3, and under 0.83 / alpha for any alpha.
+  Waves in the data would hide the slow terms of an edge, so sizing.py makes the first elements there thin.
 
 `ErrorPolicy` says which numbers follow from this and which are calibrated. The benchmark `solids.calibration` measures
 the estimate over the true error, and docs/solids.md has its table.
@@ -56,12 +57,10 @@ class ErrorPolicy:
     # this power the caution is least_seen_power / alpha. The largest factor so becomes 0.9 / alpha, over 0.83 / alpha.
     least_seen_power: float = 0.3
     # Derived: an output's error over its change from the check. A flux or an integral converges as the energy does, as
-    # h^(2 alpha). So its factor is under 0.42 / alpha, which is half of the bound for u.
+    # h^(2 alpha). So its factor is under 0.42 / alpha, and this times least_seen_power / alpha is 0.45 / alpha.
     output_factor: float = 1.5
     # Calibrated: the least factor. An element's own terms do not show the error that reaches it from other elements.
     least_factor: float = 0.15
-    # Calibrated: the least factor if singular places are left out, as the error of their elements spreads beyond them.
-    least_factor_with_exclusions: float = 0.4
     # Chosen by trial: an axis has no say in the factor if its last terms are under this share of another axis's.
     negligible_axis: float = 0.1
 
@@ -141,8 +140,7 @@ def compared(
     differences = np.abs(solution.values - check.on_nodes(lines)) * counted
     tails = [tail_along(axis, solution, exclusions) for axis in range(3)]
 
-    least_factor = ERRORS.least_factor_with_exclusions if len(exclusions.places) else ERRORS.least_factor
-    factors = np.clip(_factors(tails, lines), least_factor, ERRORS.largest_factor)
+    factors = np.clip(_factors(tails, lines), ERRORS.least_factor, ERRORS.largest_factor)
     factors[factors > 1] *= caution  # q > 1/2 there, which is too slow for a smooth solution
     errors = np.nan_to_num(largest_by_element(differences, lines) * factors, nan=np.inf, posinf=np.inf)
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from solvers.arrays import Floats
 from solvers.expressions.expression import number
+from solvers.fem.hexahedra.edges import planes_of_singular_edges
 from solvers.fem.hexahedra.lines import Line
 from solvers.fem.hexahedra.marking import CHECK_ORDERS, SMALLEST, Mesh
 from solvers.fem.hexahedra.tails import LOWEST_ORDER, TINY
@@ -205,11 +206,14 @@ class Sizing:
             yield from _data_waves(field, faces)
 
     def _widest(self, axis: int, order: int) -> float:
-        """Return the widest element of this order on which even the check resolves every wave along the axis.
+        """Return the widest element of this order on which even the check resolves every wave along the axis."""
+        return self._widest_without(axis, degree=order - CHECK_ORDERS + 1)
 
-        On an element of width h, the Legendre term of degree n of a wave with wavenumber k is about (k h / 4)^n / n!.
+    def _widest_without(self, axis: int, degree: int) -> float:
+        """Return the widest element on which every wave along the axis has a negligible Legendre term of this degree.
+
+        On an element of width h, the term of degree n of a wave with wavenumber k is about (k h / 4)^n / n!.
         """
-        degree = order - CHECK_ORDERS + 1  # of the first term that the check lacks
         widest = math.inf
         for wave in self._waves[axis]:
             if wave.wavenumber:
@@ -233,7 +237,7 @@ class Sizing:
         return Line(low, high, tuple(breaks), tuple(orders))
 
     def _seeds(self, weights: Sequence[Field], source_radius: float) -> list[_Seeds]:
-        """Return the seeds along each axis: at the feature planes, the point sources and the data's narrow places."""
+        """Return the seeds along each axis: at feature planes, point sources, singular edges and narrow data."""
         layout = self._layout
         grid = layout.grid
         plane_widths = self._widths_at_planes()
@@ -242,6 +246,12 @@ class Sizing:
             at_planes = _Seeds.at(grid.lines[axis], plane_widths[axis])
             at_sources = _Seeds.at(layout.equation.sources[:, axis], SIZING.source_element * source_radius)
             seeds.append([at_planes, at_sources])
+            # The estimate knows a singular edge by its slow Legendre terms, from the quadratic one on. The quickly
+            # falling terms of a wave would hide those, so the elements there are too thin for a wave to have any.
+            unmasked_width = self._widest_without(axis, degree=2)
+            if unmasked_width < math.inf:
+                singular_planes = planes_of_singular_edges(layout, self.scales.diffusion.mean(axis=1), axis)
+                seeds[axis].append(_Seeds.at(singular_planes, unmasked_width))
 
         # A dip in k resists as its inverse, whose peak is far narrower.
         diagonal = {id(row[k]): row[k] for k, row in enumerate(layout.equation.a)}

@@ -89,6 +89,17 @@ def test_the_estimate_covers_the_error(name):
     assert result.summary["true_error"] <= result.error
 
 
+def test_waves_in_the_data_do_not_hide_a_singular_edge():
+    """One element of order 11 would resolve the waves, and look smooth, with twice the tolerance at its edge."""
+    problem = Elliptic(
+        **PRISM | {"f": "72*(cos(12*x)*sin(6*y)^2 + sin(6*x)^2*cos(12*y))"},
+        exact=f"(x^2 + y^2)^(1/6)*sin({ANGLE}/3) + (sin(6*x)*sin(6*y))^2",
+        boundary=Neumann(0, "(x == 0 and y < 0) or z*(1 - z) == 0"),
+    )
+    result = solved(problem, 0.035, control="direct")
+    assert result.summary["true_error"] <= result.error
+
+
 def test_walks_keep_the_rounds_level_as_the_subdomains_multiply():
     """Along an insulated bar. The local solves alone would take rounds in proportion to its length."""
 
