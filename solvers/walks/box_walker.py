@@ -39,11 +39,15 @@ TUNING = BoxTuning()
 _LONGEST_MOVE = 0.499  # just under half a box, so that a step meets only the nearer face along each axis
 _HALVES = 4  # of boxes, along each axis of a patch
 
-# The three tables, and their columns. Three consecutive columns are for x, y and z.
+# The three tables, and their columns. Each quantity of the last two has three columns, for x, y and z.
 _NOISE, _MOTION, _FACES = range(3)
-_CHOLESKY, _TIME, _DECAY = slice(0, 6), 6, 7  # in _NOISE
-_DRIFT, _STRETCH = 0, 3  # in _MOTION
-_CHANCE, _LOSS = 0, 3  # in _FACES
+_CHOLESKY = slice(0, 6)  # in _NOISE
+_TIME = 6  # in _NOISE
+_DECAY = 7  # in _NOISE
+_DRIFT = 0  # in _MOTION
+_STRETCH = 3  # in _MOTION
+_CHANCE = 0  # in _FACES
+_LOSS = 3  # in _FACES
 
 # Marks that stand in place of the chance to pass a face, where that face ends the walk.
 _DIRICHLET = -1.0

@@ -105,6 +105,11 @@ class _EulerEnds(NamedTuple):
     steps: Integers
 
 
+def turn_limit(mean_steps: float, count: int, at_once: int) -> int:
+    """Return the turns that a kernel may take for `count` walks of so many `mean_steps`, if it moves some `at_once`."""
+    return int(min(mean_steps * (count / at_once + _SPARE_WALKS), _MOST_TURNS))
+
+
 def euler_kernel(coefficients: SDECoefficients, controlled: bool) -> Kernel:
     """Return the kernel that `euler_walk` calls, with or without the control variate, so that it can be compiled."""
     constant_count = len(coefficients.constants)
@@ -144,7 +149,7 @@ def euler_walk(
     )
     gradient = control or GradientControl((1.0, 1.0, 1.0, 1.0), np.zeros((0, lanes.RECORD), np.float32))  # or unread
     tables = (coefficients.constants, coefficients.table, gradient.layout, gradient.records)
-    limit = int(min(_LONGEST_MEAN_TIME / step * (count / _SLOTS + _SPARE_WALKS), _MOST_TURNS))
+    limit = turn_limit(_LONGEST_MEAN_TIME / step, count, _SLOTS)
     ends = _EulerEnds(
         x=np.empty(count),
         y=np.empty(count),

@@ -24,7 +24,11 @@ from solvers.kernels.lanes import RECORD, Lanes
 from solvers.problems.equation import Equation
 from solvers.walks.grids import Grid, Layout, bilinear_records, find_cells, interpolate
 
-_SIGMA, _DRIFT_AND_C, _SOURCE = slice(0, 3), slice(3, 6), 6  # places among the seven coefficients
+# Places among the seven coefficients.
+_SIGMA = slice(0, 3)
+_DRIFT_AND_C = slice(3, 6)
+_SOURCE = 6
+
 _EXIT_TIME = 1 / 8  # the mean exit time from the middle of a unit strip, if a = 1; it turns f into a size of u
 _SINGLE_ROUNDING = 1e-7  # about the relative error of the walk's own arithmetic in single precision
 _TABLE_COST = 350  # the rough count of vector instructions in reading a table

@@ -1,5 +1,7 @@
 """The boundary in up to three dimensions, cut into cells that are small wherever its conditions or their data change.
 
+A cell is a point, a segment or a triangle. The first cells are the pieces of the boundary: its edges, its triangles, or
+a coarse tiling of a box or a ball. Each round halves the cells over which some formula of the conditions changes.
 Interval bounds show when a cell may hold what its samples do not, so a patch is not missed for being small.
 """
 
@@ -8,28 +10,46 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from solvers.arrays import Floats, Integers, Mask
+from solvers.expressions.expression import Expression
 from solvers.geometry.domains import Ball, Box, Domain
 from solvers.geometry.shapes import Shape
 from solvers.geometry.surfaces.solid import Solid
 from solvers.geometry.surfaces.triangle_tree import TriangleTree, nearest_triangles
+from solvers.models.points.conditions import robin_coefficient, wall_value
 from solvers.models.points.equation import PointEquation
 
-_ROUNDS, _MOST_SPLIT = 70, 3000  # of halving; and the cells that one formula may have halved in a round, for one reason
-_CHANGE = 0.25  # of a formula's whole range: what a cell may hold of it
-_SHARPENED = 5  # times that a cell's size is halved, once it is seen to hold a change
-_INSET = 1e-5  # of a cell: a condition that ends at its edge is not within it
-_CURVED = 1 / 8  # of the domain's thickness: the largest cell on a curved wall, or that counts as sharpened
+
+@dataclass(frozen=True)
+class CellTuning:
+    """When a cell is halved, and when the halving stops. The values were chosen by trial."""
+
+    change: float = 0.25  # a formula changes sharply in a cell that holds this share of its whole range
+    rounding: float = 1e-12  # a change of this share of a formula's size is no change
+    inset: float = 1e-5  # a cell is shrunk by this share, so a condition that ends at its edge is not within it
+    sharpenings: int = 5  # the times that a small cell's size is halved, once a sharp change is seen in it
+    small: float = 1 / 8  # the size of a small cell, as a share of the domain's thickness
+    curved: float = 1e-2  # a cell that bulges by this share of its size is halved until it is small
+    smallest: float = 1e-9  # no smaller cell is halved, as a share of the domain's thickness
+    rounds: int = 70  # the most; a triangle needs two to halve its size, and so 60 to reach `smallest`
+    most_halved: int = 3000  # a formula that wants more cells halved in one round, for one reason, gets none
+
+
+TUNING = CellTuning()
 
 
 @dataclass(frozen=True)
 class BoundaryCells:
-    """Points, segments or triangles, by their `corners` (cells, dimension, dimension). `centres` are on the boundary,
-    and the boxes from `low` to `high` hold its piece. A cell is `changing` if the conditions or their data change
-    sharply within it. `numbers` are those of the conditions at the centres."""
+    """Flat cells with these `corners` (cells, dimension, dimension), which tile the boundary.
+
+    `centres` lie on the true boundary, and each cell's part of that lies in the box from `low` to `high`. `labels` are
+    those of the cells' pieces, and `numbers` those of the conditions at the centres. A cell is `changing` if the
+    conditions or their data change sharply within it.
+    """
 
     corners: Floats
     centres: Floats
@@ -41,109 +61,200 @@ class BoundaryCells:
 
     @classmethod
     def of(cls, equation: PointEquation, thickness: float) -> "BoundaryCells":
-        corners, labels, onto = _first_cells(equation.domain)
-        size, time = corners.shape[1], (equation.end or 0) / 2
-        parts = [equation.by_condition(lambda each: each.value), equation.by_condition(lambda e: e.coefficient or 0)]
-        formulas = [each for each in [*(each.applies for each in equation.conditions), *parts] if each.constant is None]
-        pieces, ages, done = np.arange(len(corners)), np.zeros(len(corners)), []
-        ranges, inset = np.tile([np.inf, -np.inf], (len(formulas), 1)), 1 - _INSET
-        for round_ in range(_ROUNDS + 1):
-            flat = corners[:, 0] + (corners - corners[:, :1]).mean(axis=1)
-            centres, sizes = onto(flat, pieces), _sizes(corners)
-            inner = flat[:, None] + inset * (corners - flat[:, None])
-            bulges = 2 * np.linalg.norm(centres - flat, axis=1, keepdims=True)
-            low, high = inner.min(axis=1) - bulges, inner.max(axis=1) + bulges
-            samples = [centres, *(onto(inner[:, k], pieces) for k in range(size))]
-            split = (bulges[:, 0] > 1e-2 * sizes) & (sizes > _CURVED * thickness)
+        """Cut the boundary of a domain of this `thickness`. Data that vary in time are taken half way to the end."""
+        boundary = _pieces_of(equation.domain)
+        time = (equation.end or 0) / 2
+        formulas = [condition.applies for condition in equation.conditions]
+        formulas += [wall_value(equation), robin_coefficient(equation)]
+        watches = [_ChangeWatch(equation, formula, time) for formula in formulas if formula.constant is None]
+        small = TUNING.small * thickness
+
+        corners = boundary.corners
+        pieces = np.arange(len(corners))
+        sharp_cuts = np.zeros(len(corners), dtype=int)  # those since a cell was small and seen to change
+        most_sharp_cuts = TUNING.sharpenings * (corners.shape[1] - 1)
+        finished = []
+        for round_number in range(TUNING.rounds + 1):
+            cells = _SampledCells.of(corners, pieces, boundary)
+            split = (cells.bulges > TUNING.curved * cells.sizes) & (cells.sizes > small)
             changing = np.zeros(len(corners), dtype=bool)
-            for formula, known in zip(formulas, ranges, strict=True):
-                values = np.array([equation.evaluate(formula, each, time, labels[pieces]) for each in samples])
-                values = np.where(np.isfinite(values), values, np.nan_to_num(values[0], posinf=0, neginf=0))
-                least, most = values.min(axis=0), values.max(axis=0)
-                known[:] = min(known[0], least.min()), max(known[1], most.max())
-                below, above = equation.enclose(formula, low, high, (time, time), labels[pieces])
-                allowed = _CHANGE * np.ptp(known) + 1e-12 * np.abs(known).max()
-                seen = most - least > allowed
-                hidden = ~seen & (np.maximum(above - most, least - below) > allowed)
+            for watch in watches:
+                seen, hidden = watch.changes(cells)
                 changing |= seen
-                for wanted in (hidden, seen & (ages < _SHARPENED * (size - 1))):
-                    split |= wanted & (wanted.sum() <= _MOST_SPLIT)
-            split &= (round_ < _ROUNDS) & (sizes > 1e-9 * thickness)
-            done.append([each[~split] for each in (corners, centres, low, high, labels[pieces], changing)])
+                for wanted in (hidden, seen & (sharp_cuts < most_sharp_cuts)):
+                    if wanted.sum() <= TUNING.most_halved:
+                        split |= wanted
+            split &= cells.sizes > TUNING.smallest * thickness
+            if round_number == TUNING.rounds:
+                split[:] = False
+
+            fields = (corners, cells.centres, cells.low, cells.high, cells.labels, changing)
+            finished.append([field[~split] for field in fields])
             if not split.any():
                 break
-            ages = np.tile((ages + (changing & (sizes < _CURVED * thickness)))[split], 2)
-            corners, pieces = _halved(corners[split], pieces[split], onto), np.tile(pieces[split], 2)
-        corners, centres, low, high, labels, changing = map(np.concatenate, zip(*done, strict=True))
+            sharp_cuts[changing & (cells.sizes < small)] += 1
+            corners = _halved(corners[split], pieces[split], boundary)
+            pieces = np.tile(pieces[split], 2)
+            sharp_cuts = np.tile(sharp_cuts[split], 2)
+
+        corners, centres, low, high, labels, changing = map(np.concatenate, zip(*finished, strict=True))
         return cls(corners, centres, low, high, labels, changing, equation.condition_at(centres, time, labels))
 
     @cached_property
     def sizes(self) -> Floats:
-        return _sizes(self.corners)
+        """The length of each cell's longest side."""
+        return _side_lengths(self.corners).max(axis=1)
 
     @cached_property
     def patches(self) -> Floats:
-        """For each cell, the side of a square of the area that its condition covers; in the plane, that length."""
-        edges = self.corners[:, 1:] - self.corners[:, :1]
-        if not (dimension := edges.shape[1]):
-            return np.full(len(edges), np.inf)
-        areas = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]) / 2 if dimension == 2 else edges[:, 0], axis=1)
-        return np.bincount(self.numbers, areas)[self.numbers] ** (1 / dimension)
+        """The size of the whole patch that each cell's condition covers.
 
-    def triangles(self, chosen: Mask) -> Floats:
-        """Their corners as those of triangles in space: (cells, 3, 3)."""
-        size = self.corners.shape[1]
-        return np.pad(self.corners[chosen][:, np.minimum([0, 1, 2], size - 1)], ((0, 0), (0, 0), (0, 3 - size)))
+        That is the root of its area in space, its length in the plane, and infinite on a line.
+        """
+        edges = self.corners[:, 1:] - self.corners[:, :1]
+        dimension = edges.shape[1]
+        if dimension == 0:
+            return np.full(len(edges), np.inf)
+        if dimension == 1:
+            measures = np.linalg.norm(edges[:, 0], axis=1)
+        else:
+            measures = np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]) / 2, axis=1)
+        return np.bincount(self.numbers, measures)[self.numbers] ** (1 / dimension)
 
     def clearances(self, equation: PointEquation, points: Floats) -> Floats:
-        """About the distances to the Dirichlet parts."""
-        if not (fixed := equation.fixed[self.numbers]).any():
+        """Return the distance from each of the `points` to the nearest Dirichlet cell, to within a factor of two."""
+        dirichlet = equation.fixed[self.numbers]
+        if not dirichlet.any():
             return np.full(len(points), math.inf)
-        found, tree = np.empty((len(points), 5)), TriangleTree.of(self.triangles(fixed))
-        nearest_triangles(tree.leaves, tree.nodes, np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), 0, found)
-        return found[:, 0]
+        tree = TriangleTree.of(as_triangles(self.corners[dirichlet]))
+        points_in_space = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+        nearest = np.empty((len(points), 5))  # the distance, the triangle, and the three coordinates of the point
+        nearest_triangles(tree.leaves, tree.nodes, points_in_space, 0, nearest)
+        return nearest[:, 0]
 
 
-Onto = Callable[[Floats, Integers], Floats]  # from points of flat cells, and their pieces, to the boundary
+def as_triangles(corners: Floats) -> Floats:
+    """Turn points, segments or triangles, (n, corners, dimension), into triangles in space, (n, 3, 3).
+
+    The last corner is repeated as needed, and the missing coordinates are zero.
+    """
+    _, count, dimension = corners.shape
+    return np.pad(corners[:, np.minimum([0, 1, 2], count - 1)], ((0, 0), (0, 0), (0, 3 - dimension)))
 
 
-def _first_cells(domain: Domain | Solid) -> tuple[Floats, Integers, Onto]:
-    """The corners and the label of each piece."""
+class _Pieces(NamedTuple):
+    """The first cells, by their `corners` and `labels`.
+
+    `onto(points, pieces)` moves points of flat cells, which are parts of these pieces, onto the true boundary.
+    """
+
+    corners: Floats
+    labels: Integers
+    onto: Callable[[Floats, Integers], Floats]
+
+
+def _pieces_of(domain: Domain | Solid) -> _Pieces:
     if isinstance(domain, Solid):
-        return domain.corners, domain.labels, lambda points, _: points
+        return _Pieces(domain.corners, domain.labels, lambda points, _: points)
     if isinstance(domain, Shape):
         edges = domain.edges
 
-        def onto_edges(points: Floats, which: Integers) -> Floats:
-            return np.where(edges.radii[which, None] != 0, edges.at(which, edges.shares(which, points)), points)
+        def onto_edges(points: Floats, pieces: Integers) -> Floats:
+            on_arcs = edges.at(pieces, edges.shares(pieces, points))
+            return np.where(edges.radii[pieces, None] != 0, on_arcs, points)
 
-        return np.stack([edges.starts, edges.ends], axis=1), edges.labels, onto_edges
-    size = domain.bounds.shape[1]
+        return _Pieces(np.stack([edges.starts, edges.ends], axis=1), edges.labels, onto_edges)
+
+    dimension = domain.bounds.shape[1]
     if isinstance(domain, Ball):
-        signs = np.array(list(itertools.product((-1, 1), repeat=size)))
-        corners = domain.center + domain.radius * signs[:, :, None] * np.eye(size)
-        return corners, np.zeros(len(corners), dtype=int), lambda points, _: domain.project(points)
+        # There is one cell in each orthant, with its corners on the axes.
+        signs = np.array(list(itertools.product((-1, 1), repeat=dimension)))
+        corners = domain.center + domain.radius * signs[:, :, None] * np.eye(dimension)
+        return _Pieces(corners, np.zeros(len(corners), dtype=int), lambda points, _: domain.project(points))
+
+    # The paths along a box's edges from its lower corner to its upper, less their first or last corner, tile its faces.
     assert isinstance(domain, Box)
-    # The paths along edges from one corner to the opposite one, less their first or last corner, tile the faces.
-    paths = np.array(
-        [np.tri(size + 1, size, -1)[:, order] for order in itertools.permutations(range(size))], dtype=bool
-    )
+    staircase = np.tri(dimension + 1, dimension, -1, dtype=bool)
+    paths = np.array([staircase[:, order] for order in itertools.permutations(range(dimension))])
     corners = np.where(np.concatenate([paths[:, 1:], paths[:, :-1]]), domain.upper, domain.lower)
-    return corners, np.zeros(len(corners), dtype=int), lambda points, _: points
+    return _Pieces(corners, np.zeros(len(corners), dtype=int), lambda points, _: points)
 
 
-def _sides(corners: Floats) -> Floats:
-    """The length of that from each corner to the next."""
+class _SampledCells(NamedTuple):
+    """The cells of one round. `centres`, `low`, `high` and `labels` are as in BoundaryCells.
+
+    `samples` has the centres, and then points of the boundary beside each corner. `bulges` are twice the distances
+    from the flat cells' centroids to the true boundary.
+    """
+
+    centres: Floats
+    low: Floats
+    high: Floats
+    labels: Integers
+    samples: list[Floats]
+    sizes: Floats
+    bulges: Floats
+
+    @classmethod
+    def of(cls, corners: Floats, pieces: Integers, boundary: _Pieces) -> "_SampledCells":
+        centroids = corners[:, 0] + (corners - corners[:, :1]).mean(axis=1)  # exact in a coordinate that all share
+        centres = boundary.onto(centroids, pieces)
+        bulges = 2 * np.linalg.norm(centres - centroids, axis=1)
+        shrunk = centroids[:, None] + (1 - TUNING.inset) * (corners - centroids[:, None])
+        beside_corners = [boundary.onto(shrunk[:, corner], pieces) for corner in range(corners.shape[1])]
+        return cls(
+            centres=centres,
+            low=shrunk.min(axis=1) - bulges[:, None],
+            high=shrunk.max(axis=1) + bulges[:, None],
+            labels=boundary.labels[pieces],
+            samples=[centres, *beside_corners],
+            sizes=_side_lengths(corners).max(axis=1),
+            bulges=bulges,
+        )
+
+
+class _ChangeWatch:
+    """Finds the cells in which one formula changes sharply, against the range of all its samples so far."""
+
+    def __init__(self, equation: PointEquation, formula: Expression, time: float) -> None:
+        self._equation = equation
+        self._formula = formula
+        self._time = time
+        self._least = math.inf
+        self._most = -math.inf
+
+    def changes(self, cells: _SampledCells) -> tuple[Mask, Mask]:
+        """Return the cells whose samples show a sharp change, and the others whose interval bounds allow one."""
+        equation = self._equation
+        values = np.array([equation.evaluate(self._formula, at, self._time, cells.labels) for at in cells.samples])
+        at_centres = np.nan_to_num(values[0], posinf=0, neginf=0)
+        values = np.where(np.isfinite(values), values, at_centres)
+        least = values.min(axis=0)
+        most = values.max(axis=0)
+        self._least = min(self._least, least.min())
+        self._most = max(self._most, most.max())
+
+        size = max(abs(self._least), abs(self._most))
+        allowed = TUNING.change * (self._most - self._least) + TUNING.rounding * size
+        seen = most - least > allowed
+        below, above = equation.enclose(self._formula, cells.low, cells.high, (self._time, self._time), cells.labels)
+        hidden = ~seen & (np.maximum(above - most, least - below) > allowed)
+        return seen, hidden
+
+
+def _side_lengths(corners: Floats) -> Floats:
+    """Return the length of the side from each corner of each cell to its next, (cells, corners)."""
     return np.linalg.norm(np.roll(corners, -1, axis=1) - corners, axis=2)
 
 
-def _sizes(corners: Floats) -> Floats:
-    return _sides(corners).max(axis=1)
-
-
-def _halved(corners: Floats, pieces: Integers, onto: Onto) -> Floats:
-    """Across their longest sides: all the first halves, and then the second."""
-    cells, start = np.arange(len(corners)), _sides(corners).argmax(axis=1)
-    end, halves = (start + 1) % corners.shape[1], np.array([corners, corners])
-    halves[0, cells, start] = halves[1, cells, end] = onto((corners[cells, start] + corners[cells, end]) / 2, pieces)
-    return np.concatenate(halves)
+def _halved(corners: Floats, pieces: Integers, boundary: _Pieces) -> Floats:
+    """Cut each cell across its longest side, and return the corners of all first halves and then of all second ones."""
+    cells = np.arange(len(corners))
+    start = _side_lengths(corners).argmax(axis=1)
+    end = (start + 1) % corners.shape[1]
+    middles = boundary.onto((corners[cells, start] + corners[cells, end]) / 2, pieces)
+    first_halves = corners.copy()
+    first_halves[cells, start] = middles
+    second_halves = corners.copy()
+    second_halves[cells, end] = middles
+    return np.concatenate([first_halves, second_halves])

@@ -1,59 +1,97 @@
-"""What a rare walk may score, from bounds on the data as far as the walks can go."""
+"""What a rare walk may score, from interval bounds on the data as far as the walks can go.
+
+The estimator uses this to take enough walks to have met a rare score that could matter.
+"""
 
 import numpy as np
 
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Mask
 from solvers.expressions.expression import number, substitute
+from solvers.models.points.conditions import flux_at, robin_coefficient
 from solvers.models.points.control import PolynomialControl
+from solvers.models.points.equation import PointEquation
 from solvers.models.points.survey import FARTHEST
 from solvers.models.points.walks.scheme import Scheme
 from solvers.models.sampler import Extremes
 
 
 def extremes(scheme: Scheme, control: PolynomialControl, usual: Floats) -> Extremes:
-    """`usual` are the least and the most of u at the probes, as a pilot found them."""
-    equation, survey = scheme.equation, scheme.survey
-    times, reach = (0, equation.end or 0), np.full(len(equation.variables), np.inf)
-    if equation.end is not None:
-        spread = np.sqrt(2 * np.diagonal(survey.a).max(axis=0) * equation.end)
-        reach = FARTHEST * spread + np.abs(survey.drift).max(axis=1) * equation.end
-    low, high = (np.clip(survey.starts + each, *equation.domain.bounds) for each in (-reach, reach))
-    walls = survey.distances < np.linalg.norm(reach)
+    """Return how far a rare score is likely to lie from the usual ones at each probe, and how far it can.
 
-    ends = [np.full((2, len(low)), np.nan)]
+    `usual` has the least and the most of u at the probes, as a pilot found them.
+    """
+    equation = scheme.equation
+    survey = scheme.survey
+    end = equation.end or 0
+
+    # The walks from each probe stay in the box from `low` to `high`.
+    reach = np.full(len(equation.variables), np.inf)
     if equation.end is not None:
-        ends.append(equation.enclose(substitute(equation.initial, {"t": number(0)}), low, high, times))
-    for each in (each for each in equation.conditions if each.coefficient is None):
-        ends.append(np.where(walls, equation.enclose(each.value, low, high, times), np.nan))
-    if equation.reflects:
-        ends.append(np.repeat(usual[:, None], len(low), axis=1))
-    data = np.array([np.fmin.reduce([each[0] for each in ends]), np.fmax.reduce([each[1] for each in ends])])
+        deviations = np.sqrt(2 * np.diagonal(survey.a).max(axis=0) * end)
+        reach = FARTHEST * deviations + np.abs(survey.drift).max(axis=1) * end
+    low = np.clip(survey.starts - reach, *equation.domain.bounds)
+    high = np.clip(survey.starts + reach, *equation.domain.bounds)
+    reaches_wall = survey.distances < np.linalg.norm(reach)
+
+    final_values = _final_values(equation, low, high, reaches_wall, usual)
     with np.errstate(invalid="ignore"):
-        spans = np.ptp(data, axis=0) + walls * _wall_gain(scheme, usual)
+        spans = np.ptp(final_values, axis=0) + np.where(reaches_wall, _wall_gain(scheme, usual), 0)
         sizes = spans + scheme.source_gains(low, high)
-        ranges = spans + FARTHEST * survey.lifetime * np.abs(equation.enclose(equation.f, low, high, times)).max(axis=0)
-        if equation.c.constant != 0:
-            ranges += np.abs(data).max(axis=0)
+        largest_source = np.abs(equation.enclose(equation.f, low, high, (0, end))).max(axis=0)
+        ranges = spans + FARTHEST * survey.lifetime * largest_source
+        if equation.c.constant != 0:  # the weight then varies too
+            ranges += np.abs(final_values).max(axis=0)
+    sizes = np.where(np.isfinite(sizes), sizes, 0)
+    ranges = np.nan_to_num(ranges, nan=np.inf, posinf=np.inf)
+
     # A polynomial may be wild in a corner of the domain that its fit did not sample.
-    wild = np.ptp(control(survey.outskirts, times[1]))
-    sizes = np.where(survey.settled, 0, np.maximum(np.where(np.isfinite(sizes), sizes, 0), wild))
-    ranges = np.where(survey.settled, 0, np.maximum(np.nan_to_num(ranges, nan=np.inf, posinf=np.inf), wild))
-    return Extremes(np.ones(1), sizes[None], ranges, None)
+    control_range = np.ptp(control(survey.outskirts, end))
+    sizes = np.where(survey.settled, 0, np.maximum(sizes, control_range))
+    ranges = np.where(survey.settled, 0, np.maximum(ranges, control_range))
+    return Extremes(chances=np.ones(1), sizes=sizes[None], ranges=ranges, jumps=None)
+
+
+def _final_values(equation: PointEquation, low: Floats, high: Floats, reaches_wall: Mask, usual: Floats) -> Floats:
+    """Return the least and the most, (2, probes), of the data that a walk can end on in each box from `low` to `high`.
+
+    Both are NaN where it can end on none. Among reflecting walls the `usual` values of u count too.
+    """
+    times = (0, equation.end or 0)
+    bounds = [np.full((2, len(low)), np.nan)]
+    if equation.end is not None:
+        initial = substitute(equation.initial, {"t": number(0)})
+        bounds.append(equation.enclose(initial, low, high, times))
+    for condition in equation.conditions:
+        if condition.coefficient is None:
+            bounds.append(np.where(reaches_wall, equation.enclose(condition.value, low, high, times), np.nan))
+    if equation.reflects:
+        bounds.append(np.repeat(usual[:, None], len(low), axis=1))
+    lower_bounds, upper_bounds = np.stack(bounds, axis=1)
+    return np.array([np.fmin.reduce(lower_bounds), np.fmax.reduce(upper_bounds)])
 
 
 def _wall_gain(scheme: Scheme, usual: Floats) -> float:
-    """The most that a walk gains in a step or two at a reflecting wall, if u is as `usual` there."""
-    equation, cells = scheme.equation, scheme.survey.cells
+    """Return the most that a walk gains in a step or two at a reflecting wall, if u has its `usual` values there.
+
+    With s = (the step's length) / a, that is |v - k u| s / (1 + k s), as in `reflection`.
+    """
+    equation = scheme.equation
     if not equation.reflects:
         return 0
-    low, high = equation.domain.bounds[:, None] if cells is None else (cells.low, cells.high)
-    formulas = (
-        equation.by_condition(lambda each: 0 if each.coefficient is None else each.value - each.coefficient * float(u))  # noqa: B023
-        for u in usual
-    )
-    arguments = low, high, (0, equation.end or 0), 0 if cells is None else cells.labels
-    flux = np.abs([equation.enclose(each, *arguments) for each in formulas]).max(axis=(0, 1))
-    k = equation.enclose(equation.by_condition(lambda each: each.coefficient or np.inf), *arguments)[0]
-    depth = scheme.wall_steps() / scheme.survey.diffusion.min()
-    gains = flux * depth / (1 + np.where(np.isfinite(k), np.maximum(k, 0), 0) * depth)
+    cells = scheme.survey.cells
+    times = (0, equation.end or 0)
+    if cells is None:
+        low, high = equation.domain.bounds[:, None]
+        labels = np.zeros(1, dtype=int)
+    else:
+        low = cells.low
+        high = cells.high
+        labels = cells.labels
+
+    flux_bounds = [equation.enclose(flux_at(equation, float(u)), low, high, times, labels) for u in usual]
+    largest_flux = np.abs(flux_bounds).max(axis=(0, 1))
+    least_k, _ = equation.enclose(robin_coefficient(equation, on_dirichlet=np.inf), low, high, times, labels)
+    least_k = np.where(np.isfinite(least_k), np.maximum(least_k, 0), 0)
+    s = scheme.wall_steps() / scheme.survey.diffusion.min()
+    gains = largest_flux * s / (1 + least_k * s)
     return float(gains[np.isfinite(gains)].max(initial=0))

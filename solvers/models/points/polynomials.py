@@ -1,4 +1,8 @@
-"""Polynomials in the coordinates and the time, on arrays and as tables for the kernels."""
+"""Polynomials in the coordinates and the time, on arrays and as tables for the kernels.
+
+A monomial is known by its factors, the sorted numbers of its variables: x0^2 x2 is (0, 0, 2). Its parent is the
+monomial without the last factor, so each is found from an earlier one by one multiplication.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,74 +14,109 @@ from solvers.arrays import Floats
 from solvers.kernels.jit import subroutine
 from solvers.kernels.lanes import WIDTH, Lanes, load, spread, store
 
-MOST_TERMS = 130  # whose values on all lanes fit in the processor's first cache
-_MOST_DEGREE = 12
-# The rows of the `terms` that a kernel lends: the monomials, the scaled variables, and the polynomials' values.
-_MOST_ROWS = 512
-_SCALED, VALUES, TERMS = WIDTH * MOST_TERMS, WIDTH * (MOST_TERMS + 256), WIDTH * (MOST_TERMS + 256 + _MOST_ROWS)
+MOST_TERMS = 130  # their values on all lanes take 17 kB, and so fit in the processor's first cache
+MOST_POLYNOMIALS = 512  # in one table
+_MOST_VARIABLES = 256  # more than the most dimensions, with the time
+_MOST_DEGREE = 12  # chosen by trial
+
+# A kernel lends a scratch array of the length TERMS. It holds vectors of lanes: the monomials from its start, the
+# scaled variables from _SCALED, and the polynomials' values from VALUES.
+_SCALED = WIDTH * MOST_TERMS
+VALUES = _SCALED + WIDTH * _MOST_VARIABLES
+TERMS = VALUES + WIDTH * MOST_POLYNOMIALS
+
+# A table has a row for each variable, and then one for each monomial.
+_CENTRE, _SCALE = range(2)  # the columns of a variable
+_PARENT, _LAST_FACTOR, _COEFFICIENTS = range(3)  # the columns of a monomial; it has one coefficient for each polynomial
 
 
 class Monomials:
-    """By rising degree, in variables that run from -1 to 1 over a `window` (2, variables). The last variable is the
-    time, and is left out if its window is empty."""
+    """The monomials of the lowest degrees, in rising order, in variables that run from -1 to 1 over a `window`.
+
+    The window is (2 corners, variables). Its last variable is the time, which is left out if it has no extent.
+    `counts[k]` is the number of monomials of degree at most k.
+    """
 
     def __init__(self, window: Floats) -> None:
-        self._centre, halves = window.mean(axis=0), np.ptp(window, axis=0) / 2
-        self._scales, count = 1 / np.where(halves > 0, halves, 1), len(halves) - (halves[-1] == 0)
-        self.counts = [size for k in range(_MOST_DEGREE + 1) if (size := math.comb(count + k, k)) <= MOST_TERMS]
-        degrees = range(len(self.counts))
-        self._factors = [each for k in degrees for each in combinations_with_replacement(range(count), k)]
-        self._numbers = {each: k for k, each in enumerate(self._factors)}
+        half_widths = np.ptp(window, axis=0) / 2
+        self._centre = window.mean(axis=0)
+        self._scales = 1 / np.where(half_widths > 0, half_widths, 1)
+        variables = len(half_widths) - 1 if half_widths[-1] == 0 else len(half_widths)
+
+        self.counts: list[int] = []
+        self._factors: list[tuple[int, ...]] = []
+        for degree in range(_MOST_DEGREE + 1):
+            if math.comb(variables + degree, degree) > MOST_TERMS:
+                break
+            self._factors += combinations_with_replacement(range(variables), degree)
+            self.counts.append(len(self._factors))
+        self._numbers = {factors: number for number, factors in enumerate(self._factors)}
 
     def __len__(self) -> int:
         return len(self._factors)
 
     def at(self, points: Floats, times: Floats | float, count: int) -> Floats:
-        """The first `count` of them: (count, points)."""
-        scaled = (np.column_stack([points, np.broadcast_to(times, len(points))]) - self._centre) * self._scales
-        values, columns = np.ones((count, len(points))), np.ascontiguousarray(scaled.T)
-        for k, factors in enumerate(self._factors[1:count], 1):
-            np.multiply(values[self._numbers[factors[:-1]]], columns[factors[-1]], out=values[k])
+        """Return the first `count` monomials at the `points` (n, dimension) and `times`, as (count, n)."""
+        variables = np.column_stack([points, np.broadcast_to(times, len(points))])
+        scaled = np.ascontiguousarray(((variables - self._centre) * self._scales).T)
+        values = np.ones((count, len(points)))
+        for number in range(1, count):
+            factors = self._factors[number]
+            np.multiply(values[self._numbers[factors[:-1]]], scaled[factors[-1]], out=values[number])
         return values
 
     def differentiated(self, coefficients: Floats, axes: Sequence[int]) -> Floats:
-        """The coefficients (monomials, ...) of a derivative along each of the `axes` in turn."""
+        """Return the `coefficients` (monomials, ...) of polynomials after a derivative along each of the `axes`."""
         for axis in axes:
-            lowered = np.zeros_like(coefficients)
-            for k, factors in enumerate(self._factors[: len(coefficients)]):
+            derivative = np.zeros_like(coefficients)
+            for number, factors in enumerate(self._factors[: len(coefficients)]):
                 if axis in factors:
-                    first = factors.index(axis)
-                    below = self._numbers[factors[:first] + factors[first + 1 :]]
-                    lowered[below] = factors.count(axis) * self._scales[axis] * coefficients[k]
-            coefficients = lowered
+                    place = factors.index(axis)
+                    lower = self._numbers[factors[:place] + factors[place + 1 :]]
+                    derivative[lower] = factors.count(axis) * self._scales[axis] * coefficients[number]
+            coefficients = derivative
         return coefficients
 
     def table(self, polynomials: Sequence[Floats]) -> Floats:
-        """For `evaluate_polynomials`: a row for each variable, with its centre and scale; then one for each monomial
-        up to the last that is used, with the one that it is a multiple of, that variable, and its coefficients."""
+        """Return the table of `evaluate_polynomials` for some `polynomials`, each given by its coefficients.
+
+        It ends at the last monomial that any of them uses.
+        """
         coefficients = np.column_stack(polynomials)
         count = max(np.flatnonzero(coefficients.any(axis=1)), default=-1) + 1
-        table = np.zeros((len(self._centre) + count, 2 + len(polynomials)))
-        table[: len(self._centre), :2] = np.column_stack([self._centre, self._scales])
-        for row, factors in zip(table[len(self._centre) + 1 :], self._factors[1:], strict=False):
-            row[:2] = self._numbers[factors[:-1]], factors[-1]
-        table[len(self._centre) :, 2:] = coefficients[:count]
+        table = np.zeros((len(self._centre) + count, _COEFFICIENTS + len(polynomials)))
+        variable_rows, monomial_rows = np.split(table, [len(self._centre)])
+        variable_rows[:, _CENTRE] = self._centre
+        variable_rows[:, _SCALE] = self._scales
+        for number in range(1, count):
+            factors = self._factors[number]
+            monomial_rows[number, _PARENT] = self._numbers[factors[:-1]]
+            monomial_rows[number, _LAST_FACTOR] = factors[-1]
+        monomial_rows[:, _COEFFICIENTS:] = coefficients[:count]
         return table
 
 
 @subroutine
-def evaluate_polynomials(table: Floats, size: int, state: Floats, x: int, time: Lanes, terms: Floats) -> None:
-    """At the points whose `size` coordinates start at `x` in the state. The values go to VALUES in the `terms`."""
-    count = len(table) - size - 1
-    for k in range(size + 1 if count > 1 else 0):
-        own = load(state, x + k * WIDTH) if k < size else time
-        store(terms, _SCALED + k * WIDTH, (own - table[k, 0]) * table[k, 1])
+def evaluate_polynomials(table: Floats, dimension: int, state: Floats, x: int, time: Lanes, terms: Floats) -> None:
+    """Evaluate the polynomials of a `table` on all lanes, and write their values to `terms`, from VALUES on.
+
+    The coordinates of the points are the `dimension` vectors of the `state` that start at the offset `x`.
+    """
+    first_row = dimension + 1
+    count = len(table) - first_row
+    if count > 1:
+        for k in range(dimension + 1):
+            variable = load(state, x + k * WIDTH) if k < dimension else time
+            store(terms, _SCALED + k * WIDTH, (variable - table[k, _CENTRE]) * table[k, _SCALE])
+
     store(terms, 0, spread(1.0))
     for k in range(1, count):
-        lower, axis = int(table[size + 1 + k, 0]), int(table[size + 1 + k, 1])
-        store(terms, k * WIDTH, load(terms, lower * WIDTH) * load(terms, _SCALED + axis * WIDTH))
-    for column in range(2, table.shape[1]):
+        parent = int(table[first_row + k, _PARENT])
+        factor = int(table[first_row + k, _LAST_FACTOR])
+        store(terms, k * WIDTH, load(terms, parent * WIDTH) * load(terms, _SCALED + factor * WIDTH))
+
+    for column in range(_COEFFICIENTS, table.shape[1]):
         total = spread(0.0)
         for k in range(count):
-            total = total + table[size + 1 + k, column] * load(terms, k * WIDTH)
-        store(terms, VALUES + (column - 2) * WIDTH, total)
+            total = total + table[first_row + k, column] * load(terms, k * WIDTH)
+        store(terms, VALUES + (column - _COEFFICIENTS) * WIDTH, total)

@@ -1,34 +1,64 @@
-"""What a sample of the domain shows before any walk starts: bad data, and the scales that the steps must follow."""
+"""What a sample of the domain shows before any walk starts: where the walks begin, and the scales of their steps."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from solvers.arrays import Floats, Mask
 from solvers.errors import InputError
-from solvers.expressions.expression import COMPARISONS
 from solvers.geometry.domains import Ball, Box, Domain
 from solvers.geometry.shapes import Shape
 from solvers.geometry.surfaces.solid import Solid
 from solvers.models.points.boundary_cells import BoundaryCells
+from solvers.models.points.data_checks import check_walls, checked_coefficients
 from solvers.models.points.equation import PointEquation
 
-FARTHEST = 8  # deviations that a walk can go, or typical lives that it can last
-_SAMPLES, _ENOUGH = 4000, 400  # points that are tried, and that should fall inside
-_ON_BOUNDARY = 1e-6  # of the domain's size; nearer than this, a probe is taken to be on it
-_USUAL_REACH = 3.5  # deviations within which nearly all walks stay
+# A walk is taken never to go further than so many deviations, whose chance is 1e-15, nor to last more lifetimes.
+FARTHEST = 8
+_USUAL_REACH = 3.5  # a walk ends within so many deviations along an axis, but for a chance of 5e-4
+_SLAB = 8  # a walk from the middle of a slab of width w leaves it in the mean time w^2 / (8 a)
+_FAR_OUTSIDE = 1e300  # stands in for a coordinate that is not a number
+
+
+@dataclass(frozen=True)
+class SurveyTuning:
+    """How the domain is sampled, and what is made of the sample. Those without a reason were chosen by trial."""
+
+    samples: int = 4000  # the random points that are tried
+    enough_inside: int = 400  # if fewer of them are in the domain, more are sought beside its boundary
+    beside_powers: tuple[int, int] = (-5, -1)  # and those lie between these powers of ten of its size from it
+    most_in_a_solid: int = 1000  # that are kept, as their exact distances from a surface are dear
+    large: float = 0.9  # the quantile that counts as a large value, and yet ignores a peak
+    thickness_over_depth: float = 3  # times a large depth, this is 1.35 of a slab's width and 0.8 of a ball's
+    on_boundary: float = 1e-6  # a probe within this share of the domain's size is on its boundary
+    outside: float = 1e-8  # a probe may be outside by this share; by `on_boundary`, outside a surface
+    directions: int = 512  # that are tried, to move a probe off a reflecting wall
+    nudge: float = 1e-9  # of the way moved; it keeps the direction toward the domain's middle from being zero
+
+
+TUNING = SurveyTuning()
 
 
 @dataclass(frozen=True)
 class DomainSurvey:
-    """Walks begin at the `starts`: the probes, moved just inside if they are on a reflecting wall. Those that are
-    `settled` are on a Dirichlet one. `distances` are to the boundary, and `clearances` to its Dirichlet parts.
+    """What is known of a problem before any walk starts.
 
-    `points` are a sample of the `window` (2, coordinates and time) in which walks spend their time, and `outskirts`
-    add the domain's corners in it. `a`, `drift` and `c` are sampled along their last axes. `thickness` is that of the
-    domain's bulk, and `lifetime` is about the time in which a walk would reach the boundary. `cells` are there if the
-    boundary's parts had to be found.
+    Each probe has an entry in these:
+        starts: where its walks begin. That is the probe, moved just inside if it is on a reflecting wall.
+        settled: whether it is on a Dirichlet wall, and so needs no walks.
+        distances: its distance from the boundary.
+        clearances: about its distance from the Dirichlet walls; infinite if that is not known.
+
+    These describe the domain:
+        window: the corners (2, dimension + 1) of the box in space and time in which walks spend their time.
+        points: a random sample (n, dimension) of the domain within the window.
+        outskirts: those points, and the domain's corners within the window.
+        a, drift, c: samples of the coefficients, which run along their last axes.
+        thickness: about the width of the domain's bulk.
+        lifetime: about the time that a walk takes to reach the boundary, or the end of its time if that is sooner.
+        cells: the boundary, cut finely where its conditions change; None if that was not needed, or beyond 3D.
     """
 
     starts: Floats
@@ -48,137 +78,168 @@ class DomainSurvey:
     @property
     def diffusion(self) -> Floats:
         """A large value of each diagonal entry of a."""
-        return np.quantile(np.diagonal(self.a), 0.9, axis=0)
+        return _large_diffusion(self.a)
 
     @classmethod
     def of(cls, equation: PointEquation, probes: Floats) -> "DomainSurvey":
-        domain, generator = equation.domain, np.random.default_rng(0)
-        widths, end = np.ptp(domain.bounds, axis=0), equation.end or 0.0
+        """Survey the problem for these `probes` (n, dimension). Raises InputError for bad probes or bad data."""
+        domain = equation.domain
+        widths = np.ptp(domain.bounds, axis=0)
+        end = equation.end or 0.0
+        generator = np.random.default_rng(0)
         if isinstance(domain, Solid):
             domain.refuse_overlaps()
-        distances = _distances(domain, probes)
-        points, depths = _sample(domain, domain.bounds, generator)
-        thickness = widths.min() if isinstance(domain, Box | Ball) else 3 * np.quantile(depths, 0.9)
-        inner = probes[distances > _ON_BOUNDARY * widths.max()]
-        a, drift, c = _checked_data(equation, np.concatenate([inner, points]), generator)
-        parted = equation.reflects or (isinstance(domain, Solid) and len(equation.conditions) > 1)
-        cells = BoundaryCells.of(equation, thickness) if parted and len(widths) <= 3 else None
-        _check_walls(equation, points, cells, c, generator)
+        distances = _probe_distances(domain, probes)
+        points = _sample(domain, domain.bounds, generator)
+        thickness = _thickness(domain, points)
 
-        feet, labels = equation.project(probes)
-        fixed = equation.fixed[equation.condition_at(feet, end, labels)]
-        near = distances <= _ON_BOUNDARY * (thickness if equation.reflects else widths.max())
-        starts, clearances = probes.copy(), np.where(fixed, distances, np.inf)
-        for k in np.flatnonzero(near & ~fixed).tolist():
-            starts[k] = _just_inside(domain, feet[k], _ON_BOUNDARY * thickness, k)
-        if cells is not None and not fixed.all():
-            clearances = np.where(fixed, clearances, cells.clearances(equation, starts))
+        inner_probes = probes[distances > TUNING.on_boundary * widths.max()]
+        data = checked_coefficients(equation, np.concatenate([inner_probes, points]), generator)
+        has_parts = equation.reflects or (isinstance(domain, Solid) and len(equation.conditions) > 1)
+        cells = BoundaryCells.of(equation, thickness) if has_parts and len(widths) <= 3 else None
+        check_walls(equation, points, cells, data.c, generator)
+        placed = _place_probes(equation, probes, distances, thickness, cells)
 
-        diffusion, window = np.quantile(np.diagonal(a), 0.9, axis=0), domain.bounds
-        lifetime = 1 / (8 * diffusion / widths**2).sum()
-        lifetime = min(lifetime, thickness**2 / (8 * diffusion.min()), end or math.inf)
+        diffusion = _large_diffusion(data.a)
+        time_in_bounds = 1 / (_SLAB * diffusion / widths**2).sum()
+        time_in_bulk = thickness**2 / (_SLAB * diffusion.min())
+        lifetime = min(time_in_bounds, time_in_bulk, end or math.inf)
+
+        region = domain.bounds
         if end:
-            reach = _USUAL_REACH * np.sqrt(2 * diffusion * end) + np.abs(drift).mean(axis=1) * end
-            window = np.clip([probes.min(axis=0) - reach, probes.max(axis=0) + reach], *domain.bounds)
-            points = _sample(domain, window, generator)[0] if (window != domain.bounds).any() else points
-        times = [0 if equation.reflects else max(end - FARTHEST * lifetime, 0), end]
-        corners = (
-            domain.points if isinstance(domain, Solid) else domain.edges.starts if isinstance(domain, Shape) else points
+            reach = _USUAL_REACH * np.sqrt(2 * diffusion * end) + np.abs(data.drift).mean(axis=1) * end
+            region = np.clip([probes.min(axis=0) - reach, probes.max(axis=0) + reach], *domain.bounds)
+            if (region != domain.bounds).any():
+                points = _sample(domain, region, generator)
+        earliest = 0 if equation.reflects else max(end - FARTHEST * lifetime, 0)
+        return cls(
+            starts=placed.starts,
+            settled=placed.settled,
+            distances=distances,
+            clearances=placed.clearances,
+            points=points,
+            outskirts=np.concatenate([points, _corners_within(domain, region, points)]),
+            window=np.column_stack([region, [earliest, end]]),
+            a=data.a,
+            drift=data.drift,
+            c=data.c,
+            thickness=thickness,
+            lifetime=float(lifetime),
+            cells=cells,
         )
-        corners = corners[((corners >= window[0]) & (corners <= window[1])).all(axis=1)]
-        outskirts = np.concatenate([points, corners[:: len(corners) // _SAMPLES + 1]])
-        window = np.column_stack([window, times])
-        places = starts, near & fixed, distances, clearances
-        return cls(*places, points, outskirts, window, a, drift, c, float(thickness), float(lifetime), cells)
 
 
-def _distances(domain: Domain | Solid, probes: Floats) -> Floats:
-    """Refuses a probe that is outside, by more than the rounding of the domain's own numbers."""
-    distances, (low, high) = domain.distance(np.nan_to_num(probes, nan=1e300)), domain.bounds
-    solid = isinstance(domain, Solid)
-    for number in np.flatnonzero(~(distances >= -(_ON_BOUNDARY if solid else 1e-8) * (high - low).max())):
-        reason = f"{probes[number].tolist()} is outside the domain; move or remove it"
-        if solid and np.isfinite(probes[number]).all():
-            nearest = ", ".join(f"{each:.9g}" for each in domain.project(probes[[number]])[0])
-            spans = " to ".join(f"[{', '.join(f'{each:.6g}' for each in corner)}]" for corner in (low, high))
-            reason += f". The surface spans {spans}, and its nearest point is [{nearest}]"
-        raise InputError(f"probes[{number}]", reason)
-    return distances
+def _large_diffusion(a: Floats) -> Floats:
+    return np.quantile(np.diagonal(a), TUNING.large, axis=0)
 
 
-def _sample(domain: Domain | Solid, window: Floats, generator: np.random.Generator) -> tuple[Floats, Floats]:
-    """Points inside, and their distances from the boundary. If few of the window's are, more are sought beside it."""
-    points, size = generator.uniform(window[0], window[1], (_SAMPLES, window.shape[1])), np.ptp(window, axis=0).max()
-    if isinstance(domain, Ball) and (window == domain.bounds).all():  # a box holds next to none of a ball in 50-D
-        edge = domain.project(points) - domain.center
-        points = domain.center + edge * generator.random((_SAMPLES, 1)) ** (1 / min(window.shape[1], 3))
-    inside = domain.contains(points) if isinstance(domain, Solid) else domain.distance(points) > 0
-    if inside.sum() < _ENOUGH:
-        offsets = generator.normal(size=points.shape) * size * 10 ** generator.uniform(-5, -1, (_SAMPLES, 1))
-        beside = domain.project(points) + offsets
-        points = np.concatenate([beside[domain.distance(beside) > 0], points[inside]])
+def _thickness(domain: Domain | Solid, points: Floats) -> float:
+    """Estimate the width of the domain's bulk, from the depths of a random sample of its `points`."""
+    if isinstance(domain, Box | Ball):
+        return float(np.ptp(domain.bounds, axis=0).min())
+    return float(TUNING.thickness_over_depth * np.quantile(domain.distance(points), TUNING.large))
+
+
+def _corners_within(domain: Domain | Solid, region: Floats, points: Floats) -> Floats:
+    """Return at most TUNING.samples of the domain's corners in the box `region`.
+
+    A ball has no corners and a box may have too many, so for those the random `points` stand in.
+    """
+    if isinstance(domain, Solid):
+        corners = domain.points
+    elif isinstance(domain, Shape):
+        corners = domain.edges.starts
     else:
-        points = points[inside][: _SAMPLES // 4 if isinstance(domain, Solid) else None]
+        corners = points
+    low, high = region
+    corners = corners[((corners >= low) & (corners <= high)).all(axis=1)]
+    return corners[:: len(corners) // TUNING.samples + 1]
+
+
+def _probe_distances(domain: Domain | Solid, probes: Floats) -> Floats:
+    """Return each probe's distance from the boundary, and refuse one that is outside by more than rounding."""
+    distances = domain.distance(np.nan_to_num(probes, nan=_FAR_OUTSIDE))
+    low, high = domain.bounds
+    allowed = TUNING.on_boundary if isinstance(domain, Solid) else TUNING.outside
+    inside = distances >= -allowed * (high - low).max()
+    if inside.all():
+        return distances
+
+    number = int(np.argmin(inside))
+    reason = f"{probes[number].tolist()} is outside the domain; move or remove it"
+    if isinstance(domain, Solid) and np.isfinite(probes[number]).all():
+        nearest = domain.project(probes[[number]])[0]
+        reason += f". The surface spans {_written(low, 6)} to {_written(high, 6)}"
+        reason += f", and its nearest point is {_written(nearest, 9)}"
+    raise InputError(f"probes[{number}]", reason)
+
+
+def _written(point: Floats, digits: int) -> str:
+    return "[" + ", ".join(f"{x:.{digits}g}" for x in point) + "]"
+
+
+def _sample(domain: Domain | Solid, region: Floats, generator: np.random.Generator) -> Floats:
+    """Return random points (n, dimension) of the domain, from the box with the corners `region`."""
+    low, high = region
+    dimension = len(low)
+    points = generator.uniform(low, high, (TUNING.samples, dimension))
+    if isinstance(domain, Ball) and (region == domain.bounds).all():
+        # In many dimensions a ball fills next to none of its box. The radii are spread as in at most three.
+        spokes = domain.project(points) - domain.center
+        points = domain.center + spokes * generator.random((TUNING.samples, 1)) ** (1 / min(dimension, 3))
+    inside = domain.contains(points) if isinstance(domain, Solid) else domain.distance(points) > 0
+
+    if inside.sum() < TUNING.enough_inside:  # the domain is thin, so look beside its boundary
+        directions = generator.normal(size=points.shape)
+        powers = generator.uniform(*TUNING.beside_powers, (TUNING.samples, 1))
+        beside = domain.project(points) + directions * (high - low).max() * 10**powers
+        points = np.concatenate([beside[domain.distance(beside) > 0], points[inside]])
+    elif isinstance(domain, Solid):
+        points = points[inside][: TUNING.most_in_a_solid]
+    else:
+        points = points[inside]
     if not len(points):
         raise InputError("domain", "encloses no volume that can be found; give it some thickness")
-    return points, domain.distance(points)
+    return points
+
+
+class _PlacedProbes(NamedTuple):
+    """The fields of DomainSurvey that have these names."""
+
+    starts: Floats
+    settled: Mask
+    clearances: Floats
+
+
+def _place_probes(
+    equation: PointEquation, probes: Floats, distances: Floats, thickness: float, cells: BoundaryCells | None
+) -> _PlacedProbes:
+    """Find where each probe's walks start, and how far the Dirichlet walls are. `distances` are to any wall."""
+    domain = equation.domain
+    feet, labels = equation.project(probes)
+    nearest_is_dirichlet = equation.fixed[equation.condition_at(feet, equation.end or 0.0, labels)]
+    size = thickness if equation.reflects else np.ptp(domain.bounds, axis=0).max()
+    on_boundary = distances <= TUNING.on_boundary * size
+
+    starts = probes.copy()
+    for number in np.flatnonzero(on_boundary & ~nearest_is_dirichlet).tolist():
+        starts[number] = _just_inside(domain, feet[number], TUNING.on_boundary * thickness, number)
+    clearances = np.where(nearest_is_dirichlet, distances, np.inf)
+    if cells is not None and not nearest_is_dirichlet.all():
+        clearances = np.where(nearest_is_dirichlet, distances, cells.clearances(equation, starts))
+    return _PlacedProbes(starts, on_boundary & nearest_is_dirichlet, clearances)
 
 
 def _just_inside(domain: Domain | Solid, foot: Floats, depth: float, number: int) -> Floats:
-    """The point at this `depth` from one of the boundary that is clearest of it, even at a corner."""
-    directions = np.random.default_rng(0).normal(size=(512, len(foot)))
-    directions = np.concatenate([directions, [domain.bounds.mean(axis=0) - foot + 1e-9 * depth]])
+    """Return the point at the distance `depth` from `foot`, on the boundary, that lies deepest in the domain.
+
+    Random directions are tried, as a corner has no normal. `number` is that of the probe, for the message.
+    """
+    random_directions = np.random.default_rng(0).normal(size=(TUNING.directions, len(foot)))
+    toward_middle = domain.bounds.mean(axis=0) - foot + TUNING.nudge * depth
+    directions = np.vstack([random_directions, toward_middle])
     trials = foot + depth * directions / np.linalg.norm(directions, axis=1, keepdims=True)
-    if (distances := domain.distance(trials)).max() <= 0:
+    distances = domain.distance(trials)
+    if distances.max() <= 0:
         raise InputError(f"probes[{number}]", "is at a corner too sharp to start a walk from; move it inside")
     return trials[distances.argmax()]
-
-
-def _checked_data(
-    equation: PointEquation, points: Floats, generator: np.random.Generator
-) -> tuple[Floats, Floats, Floats]:
-    """a, the drift and c."""
-    times, key = generator.uniform(0, equation.end or 0, len(points)), equation.diffusion_key
-    for name, formula in {**equation.keys, "equation.f": equation.f}.items():
-        if not (finite := np.isfinite(equation.evaluate(formula, points, times))).all():
-            raise InputError(name, f"is not finite at {points[~finite][0].round(6).tolist()}")
-    few = slice(_SAMPLES // points.shape[1])
-    a = np.array([[equation.evaluate(each, points[few], times[few]) for each in row] for row in equation.a])
-    if not np.allclose(a, a.transpose(1, 0, 2), rtol=1e-12, atol=0) or np.linalg.eigvalsh(a.T).min() <= 0:
-        raise InputError(key, "is not symmetric and positive definite everywhere in the domain")
-    operations = {step.operation for row in equation.a for each in row for step in each.program}
-    if key == "equation.k" and operations & {"where", "floor", "sign", "mod", *COMPARISONS}:
-        raise InputError(
-            key, "may jump, as it holds a condition, and only continuous k is solved. Smooth it, for example with tanh"
-        )
-    c = equation.evaluate(equation.c, points, times)
-    if equation.end is None and c.max() > 0:
-        raise InputError("equation.c", f"reaches {c.max():.3g}, but a steady problem needs c <= 0 everywhere")
-    return a, np.array([equation.evaluate(each, points, times) for each in equation.drift]), c
-
-
-def _check_walls(
-    equation: PointEquation, points: Floats, cells: BoundaryCells | None, c: Floats, generator: np.random.Generator
-) -> None:
-    feet, labels = equation.project(points) if cells is None else (cells.centres, cells.labels)
-    times = generator.uniform(0, equation.end or 0, len(feet))
-    numbers = equation.condition_at(feet, times, labels)
-    k = equation.evaluate(equation.by_condition(lambda each: each.coefficient or 0), feet, times, labels)
-    if not np.isfinite(
-        [k, equation.evaluate(equation.by_condition(lambda each: each.value), feet, times, labels)]
-    ).all():
-        raise InputError("boundary", "its data are not finite everywhere")
-    if k.min() < 0:
-        reason = f"reaches {k.min():.3g}, but must not be negative: n is the outward normal, so cooling has it positive"
-        raise InputError(f"boundary[{numbers[k.argmin()]}].robin.coefficient", reason)
-    for number, each in enumerate(equation.conditions if cells is not None else []):
-        if number not in numbers and each.applies.constant is None and "t" not in each.applies.variables:
-            spans = " to ".join(str([float(f"{x:.9g}") for x in corner]) for corner in equation.domain.bounds)
-            reason = f"applies nowhere on the boundary, which spans {spans}; mend its `where`, or put it earlier"
-            raise InputError(f"boundary[{number}]", reason)
-    if equation.end is None and not (equation.fixed[numbers].any() or k.any() or c.any()):
-        raise InputError(
-            "boundary",
-            "with only Neumann conditions and c = 0, u is known only up to a constant, and no walk would end. Give "
-            'some part a Dirichlet or a Robin condition, or use kind = "elliptic" for the solution of mean zero',
-        )

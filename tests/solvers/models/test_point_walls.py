@@ -24,8 +24,8 @@ def assert_within(problem, probes, tolerance, exact, walks):
 class Uncontrolled(PointsSampler):
     """So that a polynomial does not take the work from the walks."""
 
-    def choose_control(self, none, count):
-        return none
+    def choose_control(self, zero, count):
+        return zero
 
 
 def level_mean(problem, probe, level, count):

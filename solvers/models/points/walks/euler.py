@@ -1,147 +1,241 @@
-"""Euler walks, for any equation, with Giles and Bernal's splitting.
+"""The levels of Euler walks, for any equation, with Giles and Bernal's splitting.
 
-When one path of a pair stops, the other is near the boundary, but may still wander far. That rare event would hold
-the level variance at sqrt(h). Averaging the survivor over about 1 / sqrt(h) independent endings brings it down to h,
-at no more than a constant factor in cost.
+The two paths of a pair share their noise. When one stops, the other is near the boundary, but may still wander far.
+That rare event would hold the level variance at sqrt(h). Averaging the survivor over about 1 / sqrt(h) independent
+endings brings it down to h, at no more than a constant factor in cost.
+
+If the data change quickly in time, the steps must follow them, and are of several sizes. The walks are then clocked:
+they step evenly in the readings of a Clock, which count the steps of level 0.
+
+This file chooses the steps and splits the walks; `euler_formulas` has the mathematics of a step.
 """
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Integers
 from solvers.expressions.intervals import Interval
 from solvers.kernels.lanes import WIDTH
+from solvers.models.points.conditions import robin_coefficient
 from solvers.models.points.control import Operator, PolynomialControl
 from solvers.models.points.equation import PointEquation
-from solvers.models.points.survey import DomainSurvey
-from solvers.models.points.walks.euler_kernel import euler_kernel, is_traced
+from solvers.models.points.walks.euler_formulas import is_traced
+from solvers.models.points.walks.euler_kernel import Clock, EulerTables, euler_kernel
 from solvers.models.points.walks.reflection import FELT
-from solvers.models.points.walks.scheme import ENDING_STREAMS, LONGEST, PROBE_STREAMS, Scheme, states
-from solvers.models.points.walks.state import HIT, POSITION, STEPS, STOPPED, TIME
+from solvers.models.points.walks.scheme import ENDING_STREAMS, LONGEST, Scheme, generators
+from solvers.models.points.walks.state import HIT, Column
 from solvers.models.sampler import Noise
 from solvers.models.time_grid import steps_between
-from solvers.walks.euler import SHIFT
+from solvers.walks.euler import SHIFT, turn_limit
 
-_STEPS = 12  # of a typical walk on level 0
-_TRAPPED = 1e4  # times the typical walk
-_MOST_BOXES = 10**6  # in space and time, over which the source is bounded
-_ROULETTE = 0.1  # the weight from which a walk that only Robin walls would end is thinned out
+_KIND = 1  # in a signature, it tells stored samples of these walks from those of walks on spheres
+
+
+@dataclass(frozen=True)
+class EulerTuning:
+    """The steps of level 0, the limits on a walk, and what a step costs. All were chosen by trial."""
+
+    steps: int = 12  # in the lifetime of a typical walk
+    decay: float = 0.5  # the most that |c| times a step may be
+    large: float = 0.9  # the quantile of |b| and of |c| that the steps follow, so that a peak is ignored
+    shortest: float = 1e-3  # among reflecting walls, no clearance cuts a step below this share of the thickness
+    stiff_margin: float = 1.5  # a safety factor on whether a step can feel a Robin wall ahead
+    finest: int = 2**20  # no level is more than so many times finer than level 0
+    roulette: float = 0.1  # in a steady problem with reflecting walls, the weight below which walks are thinned out
+
+    trapped: float = 1e4  # walks that last so many lifetimes on average are given up
+    spare_steps: int = 100  # that each may take beyond those
+
+    free_terms: float = 10.0  # a step costs about as much as so many monomials of a control variate, in each dimension
+    traced_cost: int = 3  # a traced step costs about so many times more
+    counted_levels: int = 4  # the costs of levels up to this are counted
+
+    most_boxes: int = 10**6  # in space and time, over which the source is bounded
+    inset: float = 1e-3  # an interval of time is shrunk by this share, so that a switch at its end is not within it
+
+
+TUNING = EulerTuning()
 
 
 class Euler(Scheme):
-    """Each probe has a coarsest step of its own. Unless scores may be `averaged`, there is no splitting or roulette."""
+    """Euler walks, in which each probe has its own step on level 0.
 
-    name, weak_order, least_order = "euler", 1.0, 0.0
+    Unless scores may be `averaged`, there is no splitting or roulette, and so each has a true path's distribution.
+    """
+
+    name = "euler"
+    weak_order = 1.0
+    least_order = 0.0
+    independent = False
 
     def __init__(
         self, equation: PointEquation, operator: Operator, probes: Floats, refinement: int, averaged: bool = True
     ) -> None:
         super().__init__(equation, operator, probes, refinement)
-        self._knots = equation.resolving_times(np.array([probes[0], equation.domain.bounds.mean(axis=0)]))
-        self._clocked, self._traced = len(self._knots) > 2, is_traced(equation)
-        self.signature, self.growth = (1, len(self._knots)), refinement
-        self.finest = max(int(math.log(2**20, refinement)), 2)
-        self._averaged, self.least = averaged, _ROULETTE * (averaged and equation.reflects and equation.end is None)
-        self.free_terms = 10.0 * len(equation.variables) * (1 + 2 * self._traced) / len(operator.names) ** 0.5
+        middle = equation.domain.bounds.mean(axis=0)
+        self._knots = equation.resolving_times(np.array([probes[0], middle]))  # times that no step may pass over
+        self._clocked = len(self._knots) > 2
+        self._traced = is_traced(equation)
+        self._averaged = averaged
+
+        self.signature = (_KIND, len(self._knots))
+        self.finest = self.finest_level(TUNING.finest)
+        self.growth = refinement
+        self.counted_levels = TUNING.counted_levels
+        plays_roulette = averaged and equation.reflects and equation.end is None
+        self.least_weight = TUNING.roulette if plays_roulette else 0.0
+        step_cost = TUNING.free_terms * len(equation.variables)
+        if self._traced:
+            step_cost *= TUNING.traced_cost
+        self.free_terms = step_cost / len(operator.names) ** 0.5  # each coefficient that varies makes a monomial dearer
         self.kernel, self._constants = euler_kernel(equation, operator, self.walls, self._clocked)
 
-    def prepare(self, survey: DomainSurvey) -> None:
-        super().prepare(survey)
-        equation, diffusion, speeds = self.equation, survey.diffusion, np.quantile(np.abs(survey.drift), 0.9, axis=1)
-        # With strong drift, the layer at an outflow wall has the width a / |b|.
-        step = 1 / max(_STEPS / survey.lifetime, *(speeds**2 / diffusion), 2 * np.quantile(np.abs(survey.c), 0.9))
-        # A walk that stopped at once on the coarse levels would make their corrections vanish, and hide the bias.
-        lengths = survey.clearances / (2 * SHIFT)
-        if equation.reflects:  # as would steps that pass over a small patch which absorbs them
-            lengths = np.minimum(np.maximum(lengths, 1e-3 * survey.thickness), min(self.wall_step(), self._patch()))
-        self._steps = np.where(survey.settled, 1e6 * step, np.minimum(step, lengths**2 / (2 * diffusion.max())))
+    @cached_property
+    def _first_steps(self) -> Floats:
+        """The time step of level 0 for each probe."""
+        equation = self.equation
+        survey = self.survey
+        diffusion = survey.diffusion
+        speeds = np.quantile(np.abs(survey.drift), TUNING.large, axis=1)
+        rates = [
+            TUNING.steps / survey.lifetime,
+            *(speeds**2 / diffusion),  # with strong drift, the layer at an outflow wall has the width a / |b|
+            np.quantile(np.abs(survey.c), TUNING.large) / TUNING.decay,
+        ]
+        longest = 1 / max(rates)
+
+        # A walk that stopped at once on the coarse levels would make their corrections vanish, and hide the bias. So
+        # the shifted boundary may come only half way to the probe. Nor may a step pass over a patch that absorbs it.
+        deviations = survey.clearances / (2 * SHIFT)
+        if equation.reflects:
+            deviations = np.maximum(deviations, TUNING.shortest * survey.thickness)
+            deviations = np.minimum(deviations, min(self.longest_wall_step(), self._smallest_absorbing_patch()))
+        steps = np.where(survey.settled, longest, np.minimum(longest, deviations**2 / (2 * diffusion.max())))
         if equation.end is not None:
-            self._steps = equation.end / np.ceil(equation.end / self._steps)
-        self._deviation = math.sqrt(2 * np.linalg.eigvalsh(survey.a.T).max())
-        # A step of the time h reaches this times sqrt(h) of the depths a / k, at most, at a Robin wall.
-        low, high = equation.domain.bounds[:, None]
-        largest = (
-            equation.enclose(each.coefficient, low, high, (0, equation.end or 0)).max()
-            for each in equation.conditions
-            if each.coefficient
-        )
-        self._stiffness = float(max(largest, default=0) * math.sqrt(2 / np.linalg.eigvalsh(survey.a.T).min()))
+            steps = equation.end / np.ceil(equation.end / steps)
+        return steps
 
-    def _patch(self) -> float:
-        if (cells := self.survey.cells) is None:
+    def _smallest_absorbing_patch(self) -> float:
+        """Return the size of the smallest patch that is Dirichlet, or whose Robin coefficient exceeds a / its size."""
+        equation = self.equation
+        cells = self.survey.cells
+        if cells is None:
             return math.inf
-        absorbs = self.equation.by_condition(lambda each: 1 if each.coefficient is None else each.coefficient, 0)
-        k = self.equation.evaluate(absorbs, cells.centres, (self.equation.end or 0) / 2, cells.labels)
-        strong = self.equation.fixed[cells.numbers] | (k > self.survey.diffusion.max() / cells.patches)
-        return float(cells.patches[strong].min(initial=math.inf))
+        k = equation.evaluate(robin_coefficient(equation), cells.centres, (equation.end or 0) / 2, cells.labels)
+        absorbs = equation.fixed[cells.numbers] | (k > self.survey.diffusion.max() / cells.patches)
+        return float(cells.patches[absorbs].min(initial=math.inf))
 
-    def wall_steps(self) -> float:
-        return self._deviation * math.sqrt(self._steps[~self.survey.settled].max(initial=0))
+    @cached_property
+    def _spread(self) -> float:
+        """The largest deviation of a step of the time h in any direction, over sqrt(h)."""
+        return math.sqrt(2 * np.linalg.eigvalsh(self.survey.a.T).max())
 
-    def source_gains(self, low: Floats, high: Floats) -> Floats:
-        equation, steps = self.equation, self._steps
-        spans: Interval = 0, equation.end or 0
-        if self._clocked and len(self._knots) * len(steps) < _MOST_BOXES:  # a pulse lasts only for short steps
-            lengths = np.diff(self._knots)[:, None]
-            steps = np.minimum(steps, lengths)
-            spans = self._knots[:-1, None] + 1e-3 * lengths, self._knots[1:, None] - 1e-3 * lengths
-        return 2 * np.atleast_2d(steps * np.ptp(equation.enclose(equation.f, low, high, spans), axis=0)).max(axis=0)
+    @cached_property
+    def _stiffness(self) -> float:
+        """The most that a step's deviation sqrt(2 a h) can be, in units of a Robin wall's depth a / k, over sqrt(h)."""
+        equation = self.equation
+        low, high = equation.domain.bounds[:, None]
+        times = (0, equation.end or 0)
+        coefficients = [condition.coefficient for condition in equation.conditions if condition.coefficient]
+        largest = max((equation.enclose(k, low, high, times).max() for k in coefficients), default=0)
+        return float(largest * math.sqrt(2 / np.linalg.eigvalsh(self.survey.a.T).min()))
 
-    def _clock(self, number: int) -> Floats:
-        """The readings, which count the steps of level 0 if they are of several sizes, and the times at those."""
-        if not self._clocked:
-            return np.tile([0.0, self.equation.end or 0], (2, 1))
-        return np.array([np.cumsum([0, *steps_between(self._knots, self._steps[number])]), self._knots])
+    def sample(self, probe: int, level: int, noise: Noise, coupled: bool, control: PolynomialControl) -> Floats:
+        tables = self._tables(probe, level - 1 if coupled else level, control)
+        first_step = 1.0 if self._clocked else self._first_steps[probe]
+        fine_step = first_step / self.refinement**level
+        path_steps = [fine_step, fine_step * self.refinement] if coupled else [fine_step]
 
-    def sample(self, number: int, level: int, noise: Noise, coupled: bool, control: PolynomialControl) -> Floats:
-        clock, first = self._clock(number), 1.0 if self._clocked else self._steps[number]
-        step, stream = first / self.refinement**level, noise.stream + number * PROBE_STREAMS
-        walks = self.started(number, noise, 1 + coupled)
-        walks[..., TIME] = clock[0, -1]
-        # A wall that is further than a coarse step's deviation stops no walk, so its distance need not be exact.
-        root = math.sqrt(self._steps[number] / self.refinement ** (level - coupled))
-        stiff = self._stiffness * root * 1.5 * FELT > 1
-        exact_within = self._deviation * root * (FELT if stiff else 1)
-        tables = self.walls.geometry, control.inside, control.on_walls, clock, self.least, exact_within, stiff
+        walks = self.new_walks(probe, noise, paths=len(path_steps))
+        walks[..., Column.TIME] = tables.clock.readings[-1]
+        self._run(walks, generators(noise, probe, noise.first, noise.count), fine_step, tables)
 
-        def run(walks: Floats, stream: int, firsts: Floats | int, count: int, step: float, split: int) -> None:
-            most = max(_TRAPPED * self.survey.lifetime, clock[0, -1]) / step + 100
-            most = max(most, LONGEST) if self.equation.reflects else most
-            limit, generators = (
-                int(min(most * (len(walks) / WIDTH + 10), 2**62)),
-                states(noise.seed, stream, firsts, count),
-            )
-            if len(walks) and not self.kernel(self._constants, tables, step, split, limit, generators, walks):
-                raise self.trapped()
-            self.taken += walks[..., STEPS].sum()
-            walks[..., STEPS] = 0
-
-        run(walks, stream, noise.first, noise.count, step, self.refinement if coupled else 1)
-        values = np.empty((1 + coupled, noise.count))
+        # A path that outlived its partner goes on alone, as several copies with independent noise.
         endings = math.ceil(math.sqrt(self.refinement**level)) if self._averaged else 1
-        for path, own_step in enumerate([step, step * self.refinement][: len(values)]):
-            done = walks[:, path, STOPPED] > 0
-            values[path, done] = self._scores(walks[done, path], own_step, clock, control)
-            survivors = np.repeat(walks[~done, path : path + 1], endings, axis=0)
-            run(
-                survivors,
-                stream + ENDING_STREAMS,
-                (noise.first + np.flatnonzero(~done)) * endings,
-                endings,
-                own_step,
-                1,
-            )
-            scores = self._scores(survivors[:, 0], own_step, clock, control)
-            values[path, ~done] = scores.reshape(-1, endings).mean(axis=1)
+        values = np.empty((len(path_steps), noise.count))
+        for path, step in enumerate(path_steps):
+            stopped = walks[:, path, Column.STOPPED] > 0
+            values[path, stopped] = self._scores(walks[stopped, path], step, tables.clock, control)
+            if stopped.all():
+                continue
+            copies = np.repeat(walks[~stopped, path : path + 1], endings, axis=0)
+            firsts = (noise.first + np.flatnonzero(~stopped)) * endings
+            self._run(copies, generators(noise, probe, firsts, endings, ENDING_STREAMS), step, tables)
+            scores = self._scores(copies[:, 0], step, tables.clock, control)
+            values[path, ~stopped] = scores.reshape(-1, endings).mean(axis=1)
         return values
 
-    def _scores(self, walks: Floats, step: float, clock: Floats, control: PolynomialControl) -> Floats:
-        """A walk that is stopped by the boundary just as its time runs out takes the initial data, if it is inside."""
-        times = np.maximum(walks[:, TIME], 0)
-        on_wall = (times > step / 2) | (self.equation.end is None) | (walks[:, STOPPED] == HIT)
+    def _tables(self, probe: int, coarsest_level: int, control: PolynomialControl) -> EulerTables:
+        """Return what the kernel reads, for paths from this probe whose steps are no longer than `coarsest_level`'s."""
+        root_step = math.sqrt(self._first_steps[probe] / self.refinement**coarsest_level)
+        stiff = self._stiffness * root_step * TUNING.stiff_margin * FELT > 1
+        # A wall that is further than a step's deviation stops no walk, but a stiff one is felt from further away.
+        exact_within = self._spread * root_step
+        if stiff:
+            exact_within *= FELT
+        return EulerTables(
+            geometry=self.walls.geometry,
+            inside=control.inside,
+            on_walls=control.on_walls,
+            clock=self._clock(probe),
+            least_weight=self.least_weight,
+            exact_within=exact_within,
+            stiff=stiff,
+        )
+
+    def _clock(self, probe: int) -> Clock:
+        """Return the clock of a probe. If the walks are not clocked, it reads the time itself."""
+        if not self._clocked:
+            times = np.array([0.0, self.equation.end or 0.0])
+            return Clock(readings=times, times=times)
+        counts = steps_between(self._knots, self._first_steps[probe])
+        return Clock(readings=np.cumsum([0.0, *counts]), times=np.array(self._knots, dtype=float))
+
+    def _run(self, walks: Floats, states: Integers, step: float, tables: EulerTables) -> None:
+        """Move the records `walks` on until a path of each has stopped. `step` is that of their first path."""
+        count, paths, _ = walks.shape
+        longest_life = max(TUNING.trapped * self.survey.lifetime, tables.clock.readings[-1])
+        most_steps = longest_life / step + TUNING.spare_steps
+        if self.equation.reflects:
+            most_steps = max(most_steps, LONGEST)
+        limit = turn_limit(most_steps, count, WIDTH)
+        fine_steps = self.refinement if paths == 2 else 1
+        if not self.kernel(self._constants, tables, step, fine_steps, limit, states, walks):
+            raise self.trapped()
+        self.steps_taken += walks[..., Column.STEPS].sum()
+        walks[..., Column.STEPS] = 0
+
+    def _scores(self, walks: Floats, step: float, clock: Clock, control: PolynomialControl) -> Floats:
+        """Return the scores of ended `walks` (count, columns), which took steps of this size.
+
+        A walk that is stopped by the boundary just as its time runs out takes the initial data, if it is inside.
+        """
+        times = np.maximum(walks[:, Column.TIME], 0)
+        if self.equation.end is None:
+            on_wall = np.ones(len(walks), dtype=bool)
+        else:
+            on_wall = (times > step / 2) | (walks[:, Column.STOPPED] == HIT)
         if not self._traced:
-            on_wall[~on_wall] = self.equation.domain.distance(walks[~on_wall, POSITION:]) <= 0
-        if self._clocked:  # it left during the step before
-            times = np.interp(times + step / 2, *clock)
+            on_wall[~on_wall] = self.equation.domain.distance(walks[~on_wall, Column.POSITION :]) <= 0
+        if self._clocked:  # it left during the step before, whose data are those of its middle
+            times = np.interp(times + step / 2, clock.readings, clock.times)
         return self.scores(walks, times, on_wall, control)
+
+    def wall_steps(self) -> float:
+        return self._spread * math.sqrt(self._first_steps[~self.survey.settled].max(initial=0))
+
+    def source_gains(self, low: Floats, high: Floats) -> Floats:
+        equation = self.equation
+        steps = self._first_steps
+        times: Interval = (0, equation.end or 0)
+        if self._clocked and len(self._knots) * len(steps) < TUNING.most_boxes:
+            # A pulse lasts only for short steps, so f is bounded between each two knots apart: (intervals, probes).
+            durations = np.diff(self._knots)[:, None]
+            steps = np.minimum(steps, durations)
+            insets = TUNING.inset * durations
+            times = (self._knots[:-1, None] + insets, self._knots[1:, None] - insets)
+        source_ranges = np.ptp(equation.enclose(equation.f, low, high, times), axis=0)
+        return 2 * np.atleast_2d(steps * source_ranges).max(axis=0)

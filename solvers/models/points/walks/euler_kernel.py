@@ -1,19 +1,14 @@
-"""Euler walks in any dimension that stop at the boundary or at the end of their time, alone or as coupled pairs.
-
-In a box or a ball with Dirichlet walls, a step is one formula on all lanes. Elsewhere it is traced.
-"""
+"""The compiled loop of the Euler walks, which applies the `euler_formulas` to WIDTH walks, or pairs, at once."""
 
 import math
-from functools import cache, partial, reduce
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import f8, i8, types, u4
 
 from solvers.arrays import Floats, Integers
 from solvers.expressions.codegen import lane_code
-from solvers.expressions.expression import Expression, apply, number, substitute, substitute_all, variable
-from solvers.geometry.domains import Ball, Box
 from solvers.geometry.surfaces.triangle_tree import ROOM
 from solvers.kernels import lanes, random
 from solvers.kernels.jit import Kernel, inline, rename
@@ -21,10 +16,13 @@ from solvers.kernels.lanes import WIDTH, load, load_many, spread, store, where
 from solvers.models.points.control import Operator
 from solvers.models.points.equation import PointEquation
 from solvers.models.points.polynomials import TERMS, VALUES, evaluate_polynomials
-from solvers.models.points.walks.reflection import Tracer, absorbed_ahead
+from solvers.models.points.walks.euler_formulas import Outcome, is_traced, step_formulas
 from solvers.models.points.walks.state import (
     CUTOFF,
+    DISTANCE,
+    ENDED,
     ENDING,
+    INTEGRAL,
     LABEL,
     NOW,
     POSITION,
@@ -33,214 +31,238 @@ from solvers.models.points.walks.state import (
     TIME,
     WEIGHT,
     WORDS,
-    Rows,
-    counted,
+    Offsets,
+    counted_weight,
     exchange,
     update,
 )
-from solvers.models.points.walks.walls import GEOMETRY, Walls
-from solvers.walks.euler import SHIFT
+from solvers.models.points.walks.tracing import Tracer
+from solvers.models.points.walks.vectors import names
+from solvers.models.points.walks.walls import GEOMETRY, Geometry, Walls
 
-_OWN = ("h", "pace", "counted", "now", "distance", "label", "cutoff", "t", "weight", "integral")
-
-
-def is_traced(equation: PointEquation) -> bool:
-    return equation.reflects or not isinstance(equation.domain, Box | Ball)
+_STEP = len(Outcome._fields)  # the compiled formulas return an Outcome, and from here on the step
 
 
-def _direction(offsets: list[Expression]) -> tuple[Expression, list[Expression]]:
-    """A vector's length, and its unit vector."""
-    length = apply("sqrt", sum((each * each for each in offsets), number(1e-300)))
-    return length, [each * (number(1) / length) for each in offsets]
+class Clock(NamedTuple):
+    """The PDE's time as a piecewise linear function of a walk's TIME: it has the `times` at the `readings`."""
+
+    readings: Floats
+    times: Floats
 
 
-def _toward_foot(equation: PointEquation) -> list[Expression]:
-    return _direction([variable(f"foot{k}") - variable(name) for k, name in enumerate(equation.variables)])[1]
+class EulerTables(NamedTuple):
+    """What the kernel reads besides the walks."""
+
+    geometry: Geometry
+    inside: Floats  # this and the next are the tables of the PolynomialControl
+    on_walls: Floats
+    clock: Clock
+    least_weight: float  # that of Russian roulette
+    exact_within: float  # a wall that is further than this has no effect on the formulas
+    stiff: bool  # whether a Robin wall may absorb a share of a walk ahead of its step
 
 
-def _margins(equation: PointEquation) -> list[Expression]:
-    """How far a walk is from each wall that would stop it, less Gobet and Menozzi's shift."""
-    positions, domain, zero = [variable(name) for name in equation.variables], equation.domain, number(0)
+class _Scratch(NamedTuple):
+    """Scratch arrays, which the paths of a pair share."""
 
-    def margin(gap: Expression, normal: dict[int, Expression]) -> Expression:
-        columns = (
-            sum((each * equation.sigma[i][j] for i, each in normal.items() if i >= j), zero)
-            for j in range(len(positions))
-        )
-        return gap - SHIFT * apply("sqrt", sum((each * each for each in columns), zero) * variable("h"))
-
-    if is_traced(equation):
-        normal = dict(enumerate(_toward_foot(equation)))
-        return [apply("where", _at_foot(equation, equation.stops), margin(variable("distance"), normal), number(1))]
-    if isinstance(domain, Ball):
-        length, outward = _direction([x - centre for x, centre in zip(positions, domain.center, strict=True)])
-        return [margin(number(domain.radius) - length, dict(enumerate(outward)))]
-    gaps = (apply("min", x - low, number(high) - x) for x, low, high in zip(positions, *domain.bounds, strict=True))
-    return [margin(gap, {i: number(1)}) for i, gap in enumerate(gaps)]
+    terms: Floats  # for the polynomials
+    room: Floats  # for the search of a surface
+    paces: Floats  # the slope of the clock in each lane
+    intervals: Integers  # the interval of the clock in which each lane last was
 
 
-def _at_foot(equation: PointEquation, formula: Expression) -> Expression:
-    return substitute(formula, {name: variable(f"foot{k}") for k, name in enumerate(equation.variables)})
+class _Variant(NamedTuple):
+    """What decides the kernel's code, besides its formulas. What is not needed is not compiled."""
 
-
-def _formulas(equation: PointEquation, operator: Operator, clocked: bool) -> list[Expression]:
-    """How far a walk is from stopping, the condition at the nearest wall, its time, weight and integral after one
-    more step, and that step."""
-    h, weight = variable("h"), variable("weight")
-    steps = [
-        sum((each * variable(f"w{j}") for j, each in enumerate(row)), drift * h)
-        for drift, row in zip(equation.drift, equation.sigma, strict=True)
-    ]
-    formulas = [reduce(partial(apply, "min"), [*_margins(equation), weight - variable("cutoff")])]
-    formulas += [_at_foot(equation, equation.which) if equation.reflects else number(0)]
-    share = score = number(0)
-    if any(each.coefficient and each.coefficient.constant != 0 for each in equation.conditions):
-        normal = [variable(f"n{k}") for k in range(len(steps))]
-        ahead = (_at_foot(equation, each) for each in absorbed_ahead(equation, normal, variable("distance"), h))
-        share, score = substitute_all([*ahead], {f"n{k}": each for k, each in enumerate(_toward_foot(equation))})
-    formulas += [weight * apply("exp", equation.c * h) * (number(1) - share)]
-    score += (operator.formula - equation.f) * h * (number(1) - share)
-    formulas += [variable("integral") + score * variable("counted"), *steps]
-    if clocked:
-        pace, root = variable("pace"), apply("sqrt", variable("pace"))
-        noise = {f"w{j}": variable(f"w{j}") * root for j in range(len(steps))}
-        formulas = substitute_all(formulas, {"t": variable("now"), "h": h * pace, **noise})
-    left = formulas[0] if equation.end is None else apply("min", formulas[0], variable("t") - 0.5 * h)
-    return [left, formulas[1], variable("t") - h, *formulas[2:]]
+    dimension: int
+    traced: bool
+    clocked: bool
+    polynomial_count: int
+    constant_counts: tuple[int, ...]
 
 
 def euler_kernel(
     equation: PointEquation, operator: Operator, walls: Walls, clocked: bool
 ) -> tuple[Kernel, tuple[Any, ...]]:
-    """And the constants that are its first arguments. It moves walks (count, paths, rows) on until a path of each
-    stops, and returns whether all did within a limit. A second path is the coarse one.
+    """Return the kernel `run_stopped` for this problem, and the constants that are its first argument."""
+    dimension = len(equation.variables)
 
-    If the walks are `clocked`, the rows of the clock are its readings and the times at those.
-    """
-    size, tracer = len(equation.variables), Tracer.of(equation, walls) if is_traced(equation) else None
-    names = [*_OWN, *equation.variables, *(f"w{j}" for j in range(size)), *operator.names]
-    names += [*(f"foot{k}" for k in range(size)), "u", *(f"slope{k}" for k in range(size))]
-    code = lane_code(_formulas(equation, operator, clocked), names)
-    constants = code.constants, tracer.constants if tracer else (0.0,)
-    identity = code.source, size, len(operator.names), clocked, tracer and tracer.identity
-    look, travel = (tracer.look, tracer.travel) if tracer else (_untraced, _untraced)
-    counts = len(operator.names), *map(len, constants)
-    return _kernel(code.function, look, travel, size, counts, clocked, identity), constants
+    # The inputs of the formulas are in the order in which `take_step` passes them.
+    inputs = ["h", "pace", "counted_weight", "now", "distance", "label"]
+    inputs += ["cutoff", "t", "weight", "integral"]
+    inputs += [*equation.variables, *names("w", dimension), *operator.names]
+    inputs += [*names("foot", dimension), "control", *names("slope", dimension)]
+
+    outcome, step = step_formulas(equation, operator, clocked)
+    code = lane_code([*outcome, *step], inputs)
+    traced = is_traced(equation)
+    tracer = Tracer.of(equation, walls) if traced else _NO_TRACER
+    constants = (code.constants, tracer.constants)
+    variant = _Variant(
+        dimension=dimension,
+        traced=traced,
+        clocked=clocked,
+        polynomial_count=len(operator.names),
+        constant_counts=tuple(map(len, constants)),
+    )
+    identity = (variant, code.source, tracer.identity)
+    return _kernel(code.function, tracer.look, tracer.travel, variant, identity), constants
 
 
 @inline
-def _untraced(*_: Any) -> None:
-    """In the place of the tracer's parts, for branches that are never taken."""
+def _never_called(*_: Any) -> None:
+    """Stand in for the functions of a Tracer, in branches that are never taken."""
+
+
+_NO_TRACER = Tracer(look=_never_called, travel=_never_called, constants=(0.0,), identity=())
 
 
 @inline
-def _read_clock(clock: Floats, h: float, state: Floats, now: int, paces: Floats, guesses: Integers) -> None:
-    """The data are taken in the middle of the step, which no switch at its ends can reach."""
+def _read_clock(clock: Clock, h: float, state: Floats, scratch: _Scratch) -> None:
+    """Set each lane's NOW and pace at the middle of its next step, away from any switch in the data at its ends."""
+    readings, times = clock
     for lane in range(WIDTH):
-        middle, k = state[TIME * WIDTH + lane] - h / 2, guesses[lane]
-        while k > 0 and clock[0, k] > middle:
+        middle = state[TIME + lane] - h / 2
+        k = scratch.intervals[lane]
+        while k > 0 and readings[k] > middle:
             k -= 1
-        while k < clock.shape[1] - 2 and clock[0, k + 1] < middle:
+        while k < len(readings) - 2 and readings[k + 1] < middle:
             k += 1
-        guesses[lane], paces[lane] = k, (clock[1, k + 1] - clock[1, k]) / (clock[0, k + 1] - clock[0, k])
-        state[now + lane] = clock[1, k] + (middle - clock[0, k]) * paces[lane]
+        pace = (times[k + 1] - times[k]) / (readings[k + 1] - readings[k])
+        scratch.intervals[lane] = k
+        scratch.paces[lane] = pace
+        state[NOW + lane] = times[k] + (middle - readings[k]) * pace
+
+
+def _stepper(formulas: Any, look: Any, travel: Any, variant: _Variant, identity: Any) -> Any:
+    """Build `take_step` from the compiled formulas, and from the `look` and `travel` of a Tracer."""
+    dimension, traced, clocked, polynomial_count, _ = variant
+    wall, _, step, _, _ = Offsets.of(dimension)
+    # Untraced formulas read nothing at the wall, so in many dimensions a shorter tuple saves much compiling.
+    foot_count = dimension if traced else 1
+    control_count = 1 + foot_count
+
+    def take_step(
+        constants: Any, tables: EulerTables, h: float, state: Floats, noise: Floats, scratch: _Scratch
+    ) -> None:
+        """Stop or move each walk in the `state` of one path, by a step of the length h whose dW is in `noise`."""
+        step_constants, bounce_constants = constants
+        geometry, inside, on_walls, clock, least_weight, exact_within, stiff = tables
+        terms = scratch.terms
+        going = load(state, STOPPED) == 0
+
+        # Find the nearest wall, the time, and the control variate at the wall and at the walk.
+        if traced:
+            near_wall = lanes.bits(going & (load(state, DISTANCE) <= exact_within))
+            look(geometry, state, near_wall, exact_within, scratch.room)
+        if clocked:
+            _read_clock(clock, h, state, scratch)
+        else:
+            store(state, NOW, load(state, TIME))
+        if stiff and lanes.bits(going & (load(state, DISTANCE) <= exact_within)):
+            evaluate_polynomials(on_walls, dimension, state, wall, load(state, NOW), terms)
+        at_wall = load_many(state, wall, foot_count) + load_many(terms, VALUES, control_count)
+        if len(inside) > dimension + 1:  # the table has some monomial
+            evaluate_polynomials(inside, dimension, state, POSITION, load(state, NOW), terms)
+        else:
+            for k in range(polynomial_count):
+                store(terms, VALUES + k * WIDTH, spread(0.0))
+
+        # Apply the formulas.
+        pace = load(scratch.paces, 0)
+        weight = counted_weight(state, least_weight)
+        scalars = (spread(h), pace, weight, load(state, NOW), load(state, DISTANCE), load(state, LABEL))
+        record = (load(state, CUTOFF), load(state, TIME), load(state, WEIGHT), load(state, INTEGRAL))
+        vectors = load_many(state, POSITION, dimension) + load_many(noise, 0, dimension)
+        polynomials = load_many(terms, VALUES, polynomial_count)
+        outputs = formulas(step_constants, scalars + record + vectors + polynomials + at_wall)
+        outcome = Outcome(*outputs[:_STEP])
+
+        # Stop the walks that have no margin left, and move the others.
+        update(state, ENDING, going, outcome.condition)
+        update(state, STOPPED, going, where(outcome.margin > 0, spread(0.0), ENDED))
+        going = going & (outcome.margin > 0)
+        store(state, STEPS, load(state, STEPS) + where(going, spread(1.0), 0))
+        update(state, TIME, going, outcome.time)
+        update(state, WEIGHT, going, outcome.weight)
+        update(state, INTEGRAL, going, outcome.integral)
+        if traced:
+            for k in range(dimension):
+                store(state, step + k * WIDTH, outputs[_STEP + k])
+            travel(bounce_constants, geometry, on_walls, least_weight, state, terms, scratch.room)
+        else:
+            for k in range(dimension):
+                update(state, POSITION + k * WIDTH, going, load(state, POSITION + k * WIDTH) + outputs[_STEP + k])
+
+    return inline(rename(take_step, identity))
 
 
 @cache
-def _kernel(
-    formulas: Any, look: Any, travel: Any, size: int, counts: tuple[int, ...], clocked: bool, identity: Any
-) -> Kernel:
-    layout, traced, polynomials = Rows(size), look is not _untraced, counts[0]
-    distance, wall, step, position = layout.distance, layout.wall, layout.step, POSITION * WIDTH
-    path_room, changing, feet = layout.end if traced else wall + WIDTH, POSITION - CUTOFF + size, size if traced else 1
-    state_room, noise_room, outputs = 2 * path_room, (2 * size + 2) * WIDTH, feet + 1
-
-    def advance(constants: Any, tables: Any, h: float, state: Floats, noise: Floats, row: int, spare: Any) -> None:
-        geometry, inside, on_walls, clock, least, exact_within, stiff = tables
-        terms, room, paces, guesses = spare
-        going = load(state, STOPPED * WIDTH) == 0
-        if traced:
-            look(geometry, state, lanes.bits(going & (load(state, distance) <= exact_within)), exact_within, room)
-        if clocked:
-            _read_clock(clock, h, state, distance + NOW, paces, guesses)
-        else:
-            store(state, distance + NOW, load(state, TIME * WIDTH))
-        if stiff and lanes.bits(going & (load(state, distance) <= exact_within)):
-            evaluate_polynomials(on_walls, size, state, wall, load(state, distance + NOW), terms)
-        at_wall = load_many(state, wall, feet) + load_many(terms, VALUES, outputs)
-        if len(inside) > size + 1:
-            evaluate_polynomials(inside, size, state, position, load(state, distance + NOW), terms)
-        else:
-            for k in range(polynomials):
-                store(terms, VALUES + k * WIDTH, spread(0.0))
-        weight = counted(load(state, WEIGHT * WIDTH), load(state, CUTOFF * WIDTH), least)
-        own = (
-            spread(h),
-            load(paces, 0),
-            weight,
-            load(state, distance + NOW),
-            load(state, distance),
-            load(state, distance + LABEL),
-        )
-        drawn = load_many(noise, row * WIDTH, size) + load_many(terms, VALUES, polynomials) + at_wall
-        after = formulas(constants[0], own + load_many(state, CUTOFF * WIDTH, changing) + drawn)
-        update(state, ENDING * WIDTH, going, after[1])
-        update(state, STOPPED * WIDTH, going, where(after[0] > 0, spread(0.0), 1))
-        going = going & (after[0] > 0)
-        store(state, STEPS * WIDTH, load(state, STEPS * WIDTH) + where(going, spread(1.0), 0))
-        for k in range(POSITION - TIME):
-            update(state, (TIME + k) * WIDTH, going, after[2 + k])
-        for k in range(size):
-            if traced:
-                store(state, step + k * WIDTH, after[5 + k])
-            else:
-                update(state, position + k * WIDTH, going, load(state, position + k * WIDTH) + after[5 + k])
-        if traced:
-            travel(constants[1], geometry, on_walls, least, state, terms, room)
-
-    move = inline(rename(advance, identity))
+def _kernel(formulas: Any, look: Any, travel: Any, variant: _Variant, identity: Any) -> Kernel:
+    take_step = _stepper(formulas, look, travel, variant, identity)
+    dimension = variant.dimension
+    offsets = Offsets.of(dimension)
+    path_room = offsets.end if variant.traced else offsets.wall + WIDTH
+    state_room = 2 * path_room
+    coarse_noise = (dimension + dimension % 2) * WIDTH  # it follows the fine noise, which is drawn in pairs
+    noise_room = 2 * coarse_noise
 
     def run_stopped(
-        constants: Any, tables: Any, h: float, split: int, limit: int, states: Integers, walks: Floats
+        constants: Any, tables: EulerTables, h: float, fine_steps: int, limit: int, states: Integers, walks: Floats
     ) -> bool:
+        """Move the records `walks` (count, paths, columns) on, until a path of each has stopped.
+
+        In each turn the first path takes so many `fine_steps` of the length h. A second path, if there is one, then
+        takes a single step of their total length on the sum of their noise. `states` has the random generators.
+        Returns whether all walks stopped within `limit` turns.
+        """
         paths = walks.shape[1]
-        state, noise = lanes.scratch(state_room, np.float64)[: paths * path_room], lanes.scratch(noise_room, np.float64)
-        terms, room = lanes.scratch(TERMS, np.float64), lanes.scratch(ROOM, np.float64)
-        spare = terms, room, lanes.scratch(WIDTH, np.float64), lanes.scratch(WIDTH, np.int64)
-        slots, words = lanes.scratch(WIDTH, np.int64), lanes.scratch(WORDS, np.uint32)
+        state = lanes.scratch(state_room, np.float64)[: paths * path_room]
+        noise = lanes.scratch(noise_room, np.float64)
+        scratch = _Scratch(
+            terms=lanes.scratch(TERMS, np.float64),
+            room=lanes.scratch(ROOM, np.float64),
+            paces=lanes.scratch(WIDTH, np.float64),
+            intervals=lanes.scratch(WIDTH, np.int64),
+        )
+        words = lanes.scratch(WORDS, np.uint32)
+        slots = lanes.scratch(WIDTH, np.int64)
         slots[:] = -1
-        started, ended, root, summed = 0, 2**WIDTH - 1, math.sqrt(h), size + size % 2
+        root_h = math.sqrt(h)
+        started = 0
+        ended = 2**WIDTH - 1  # one bit for each lane
         for _ in range(limit):
             if ended:
                 started = exchange(walks, states, state, words, slots, ended, started)
                 if not lanes.bits(load(slots, 0) >= 0):
                     return True
-            for part in range(split + paths - 1):  # the fine steps, then the coarse one on the sum of their noise
-                if part < split:
+
+            # One loop serves the fine steps and the coarse one, so that `take_step` is compiled into it only once.
+            for part in range(fine_steps + paths - 1):
+                if part < fine_steps:
                     generator = random.load_state(words, 0, WIDTH)
-                    for k in range(0, size, 2):
+                    for k in range(0, dimension, 2):
                         first, second, generator = random.normals(generator)
-                        store(noise, k * WIDTH, lanes.convert(first, np.float64) * root)
-                        store(noise, (k + 1) * WIDTH, lanes.convert(second, np.float64) * root)
+                        store(noise, k * WIDTH, lanes.convert(first, np.float64) * root_h)
+                        store(noise, (k + 1) * WIDTH, lanes.convert(second, np.float64) * root_h)
                     random.store_state(words, 0, WIDTH, generator)
-                    for k in range(0, size * WIDTH * (paths - 1), WIDTH):
-                        store(
-                            noise, summed * WIDTH + k, load(noise, k) + load(noise, summed * WIDTH + k) * min(part, 1)
-                        )
-                coarse = part == split
-                move(
-                    constants,
-                    tables,
-                    h * split if coarse else h,
-                    state[coarse * path_room :],
-                    noise,
-                    coarse * summed,
-                    spare,
-                )
-            stopped = load(state, STOPPED * WIDTH) + load(state, (paths - 1) * path_room + STOPPED * WIDTH)
+                    if paths == 2:
+                        kept = min(part, 1)  # the first fine step starts the sum afresh
+                        for at in range(0, dimension * WIDTH, WIDTH):
+                            store(noise, coarse_noise + at, load(noise, at) + load(noise, coarse_noise + at) * kept)
+                    path = 0
+                    length = h
+                else:
+                    path = 1
+                    length = h * fine_steps
+                take_step(constants, tables, length, state[path * path_room :], noise[path * coarse_noise :], scratch)
+
+            stopped = load(state, STOPPED) + load(state, (paths - 1) * path_room + STOPPED)
             ended = lanes.bits((stopped > 0) & (load(slots, 0) >= 0))
         return False
 
-    constants = types.Tuple([types.UniTuple(f8, count) for count in counts[1:]])
-    tables = types.Tuple([GEOMETRY, *[f8[:, ::1]] * 3, f8, f8, types.boolean])
+    matrix = f8[:, ::1]
+    constants = types.Tuple([types.UniTuple(f8, count) for count in variant.constant_counts])
+    clock = types.NamedUniTuple(f8[::1], len(Clock._fields), Clock)
+    tables = types.NamedTuple([GEOMETRY, matrix, matrix, clock, f8, f8, types.boolean], EulerTables)
     return Kernel(rename(run_stopped, identity), (constants, tables, f8, i8, i8, u4[:, ::1], f8[:, :, ::1]))

@@ -1,86 +1,133 @@
-"""What a walk on spheres must shorten its steps toward, while it is at a reflecting wall.
+"""The features toward which a walk on spheres must shorten its steps, while it is at a reflecting wall.
+
+They are the Dirichlet parts, small patches, sharp changes in the conditions, hollows of the boundary, and the peaks of
+the source. A hollow is where the wall bends away from the domain, as at a re-entrant edge or round a hole.
 
 Each feature is a triangle in space, which may be only a segment or a point, with the length over which u changes at
 it. That length, plus the distance from the nearest feature, is taken for the one over which u changes elsewhere.
 """
 
 import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from solvers.arrays import Floats
-from solvers.geometry.domains import Domain
 from solvers.geometry.shapes import Shape
 from solvers.geometry.surfaces.solid import Solid
 from solvers.geometry.surfaces.triangle_tree import TriangleTree
 from solvers.geometry.surfaces.watertight import sides
-from solvers.models.points.boundary_cells import BoundaryCells
+from solvers.models.points.boundary_cells import BoundaryCells, as_triangles
 from solvers.models.points.equation import PointEquation
 from solvers.models.points.sources import Peaks
 
-# As shares of the domain's thickness: the length at the edge of a Dirichlet part, that at a re-entrant edge, and the
-# longest that makes a feature.
-_JUNCTION, _RE_ENTRANT, _LONGEST = 1e-3, 0.03, 0.25
-_SHARP = math.radians(35)  # the turn of a wall from which it has an edge, and is not the facets of a curve
+
+@dataclass(frozen=True)
+class FeatureTuning:
+    """The lengths of features, as shares of the domain's thickness, and the angles of bends. Chosen by trial."""
+
+    shortest: float = 1e-3  # the length at a Dirichlet part, at whose edge u is singular; no bend has a shorter one
+    re_entrant: float = 0.03  # the most at a sharp re-entrant edge, where u is less singular
+    longest: float = 0.25  # a patch or a bend that is larger than this is no feature
+    sharp: float = math.radians(35)  # a wall that turns by more has an edge there, and not the facets of a curve
+    flat: float = 1e-6  # a wall that turns by fewer radians does not turn
+    test_depth: float = 0.1  # the side of a bend is tested at this share of `shortest`, or of its narrower face
+
+
+TUNING = FeatureTuning()
+
+
+class Features(NamedTuple):
+    """The `leaves` and `nodes` of a TriangleTree of the features, and the length for each of its slots."""
+
+    leaves: Floats
+    nodes: Floats
+    lengths: Floats
+
+    @classmethod
+    def of(cls, equation: PointEquation, cells: BoundaryCells | None, peaks: Peaks, thickness: float) -> "Features":
+        no_features = cls(np.empty((0, 0)), np.empty((0, 0)), np.empty(0))
+        if cells is None or not equation.reflects:
+            return no_features
+
+        lengths = cell_lengths(equation, cells, thickness)
+        groups = [_Group(cells.corners, lengths).shorter_than(np.inf)]
+        if isinstance(equation.domain, Shape):
+            groups.append(_hollows_of_outline(equation.domain, thickness))
+        elif isinstance(equation.domain, Solid):
+            groups.append(_hollows_of_surface(equation.domain, thickness))
+        if len(peaks):
+            sizes = (peaks.high - peaks.low).max(axis=1)
+            groups.append(_Group(peaks.centres[:, None], np.maximum(sizes, peaks.width)))
+
+        lengths = np.concatenate([group.lengths for group in groups])
+        if not len(lengths):
+            return no_features
+        tree = TriangleTree.of(np.concatenate([as_triangles(group.corners) for group in groups]))
+        return cls(tree.leaves, tree.nodes, lengths[tree.order])
 
 
 def cell_lengths(equation: PointEquation, cells: BoundaryCells, thickness: float) -> Floats:
-    """At Dirichlet parts, small patches, and sharp changes in the conditions; infinite for the other cells."""
-    lengths = np.where(cells.patches < _LONGEST * thickness, cells.patches / 2, np.inf)
-    lengths = np.minimum(lengths, np.where(equation.fixed[cells.numbers], _JUNCTION * thickness, np.inf))
+    """Return the length over which u changes at each cell of the boundary, which is infinite if it is no feature."""
+    lengths = np.where(cells.patches < TUNING.longest * thickness, cells.patches / 2, np.inf)
+    lengths = np.where(equation.fixed[cells.numbers], np.minimum(lengths, TUNING.shortest * thickness), lengths)
     return np.where(cells.changing, np.minimum(lengths, cells.sizes), lengths)
 
 
-def feature_tables(
-    equation: PointEquation, cells: BoundaryCells | None, peaks: Peaks, thickness: float
-) -> tuple[Floats, Floats, Floats]:
-    """The leaves and nodes of their tree, and the length for each of its slots."""
-    found = [(np.empty((0, 3, 3)), np.empty(0))]
-    if cells is not None and equation.reflects:
-        lengths = cell_lengths(equation, cells, thickness)
-        found.append((cells.triangles(lengths < np.inf), lengths[lengths < np.inf]))
-        ends, lengths = _hollows(equation.domain, thickness)
-        found.append((_in_space(ends[lengths < _LONGEST * thickness]), lengths[lengths < _LONGEST * thickness]))
-        if len(peaks.low):
-            lengths = np.maximum((peaks.high - peaks.low).max(axis=1), peaks.width)
-            found.append((_in_space((peaks.low + peaks.high)[:, None] / 2), lengths))
-    corners, lengths = map(np.concatenate, zip(*found, strict=True))
-    if not len(corners):
-        return np.empty((0, 0)), np.empty((0, 0)), lengths
-    tree = TriangleTree.of(corners)
-    return tree.leaves, tree.nodes, lengths[tree.order]
+class _Group(NamedTuple):
+    """Features of one kind, by their `corners` (n, corners, dimension) and their `lengths`."""
+
+    corners: Floats
+    lengths: Floats
+
+    def shorter_than(self, length: float) -> "_Group":
+        chosen = self.lengths < length
+        return _Group(self.corners[chosen], self.lengths[chosen])
 
 
-def _in_space(corners: Floats) -> Floats:
-    return np.pad(corners[:, [0, -1, -1]], ((0, 0), (0, 0), (0, 3 - corners.shape[2])))
+def _hollows_of_outline(domain: Shape, thickness: float) -> _Group:
+    """Return the re-entrant corners and the chords of the concave arcs, as segments, with the radii of their bends."""
+    edges = domain.edges
+    corners = np.stack([edges.ends, edges.ends], axis=1)
+    shorter_sides = np.minimum(edges.lengths, edges.lengths[edges.following])
+    corner_radii = _bend_radii(domain.angles - math.pi, shorter_sides, thickness)
+    chords = np.stack([edges.ends, edges.starts], axis=1)
+    arc_radii = np.where(edges.radii < 0, -edges.radii, np.inf)
+    hollows = _Group(np.concatenate([corners, chords]), np.concatenate([corner_radii, arc_radii]))
+    return hollows.shorter_than(TUNING.longest * thickness)
 
 
-def _hollows(domain: Domain | Solid, thickness: float) -> tuple[Floats, Floats]:
-    """Segments (n, 2, dimension) at which the walls bend away from the domain, and the radii of those bends."""
-    if isinstance(domain, Shape):
-        edges, turns = domain.edges, domain.angles - math.pi
-        radii = _radii(turns, np.minimum(edges.lengths, edges.lengths[edges.following]), thickness)
-        ends = np.stack([np.tile(edges.ends, (2, 1)), np.concatenate([edges.ends, edges.starts])], axis=1)
-        return ends, np.append(radii, np.where(edges.radii < 0, -edges.radii, np.inf))
-    if not isinstance(domain, Solid):
-        return np.empty((0, 2, 3)), np.empty(0)
-    ends, opposite = np.sort(sides(domain.triangles)), domain.triangles[:, [2, 0, 1]].ravel()
-    order = np.argsort(ends @ [len(domain.points), 1], kind="stable")
-    first = np.flatnonzero((ends[order[1:]] == ends[order[:-1]]).all(axis=1))
-    pairs, segments = np.array([order[first], order[first + 1]]), domain.points[ends[order[first]]]
-    along, arms = segments[:, 1] - segments[:, 0], domain.points[opposite[pairs]] - segments[:, 0]
+def _hollows_of_surface(domain: Solid, thickness: float) -> _Group:
+    """Return the edges at which two triangles bend away from the domain, with the radii of those bends."""
+    # Pair up the sides of triangles that are one edge.
+    side_ends = np.sort(sides(domain.triangles))
+    opposite_corners = domain.triangles[:, [2, 0, 1]].ravel()
+    keys = side_ends[:, 0].astype(np.int64) * len(domain.points) + side_ends[:, 1]
+    order = np.argsort(keys, kind="stable")
+    repeated = np.flatnonzero(keys[order[1:]] == keys[order[:-1]])
+    pairs = np.array([order[repeated], order[repeated + 1]])
+    segments = domain.points[side_ends[pairs[0]]]
+
+    # The arms (2, edges, 3) run from each edge to the far corners of its two triangles, at right angles to it.
+    along = segments[:, 1] - segments[:, 0]
+    arms = domain.points[opposite_corners[pairs]] - segments[:, 0]
     arms -= ((arms * along).sum(axis=2) / (along * along).sum(axis=1))[..., None] * along
     widths = np.maximum(np.linalg.norm(arms, axis=2), domain.slack)
-    between = (arms / widths[..., None]).sum(axis=0)  # points into the narrower side
-    turns = 2 * np.arcsin(np.minimum(np.linalg.norm(between, axis=1) / 2, 1))
-    radii = _radii(turns, widths.mean(axis=0), thickness)
-    bent = np.flatnonzero(radii < _LONGEST * thickness)
-    reach = np.minimum(widths.min(axis=0)[bent], 1e-3 * thickness)[:, None] / 10
-    hollow = bent[~domain.contains(segments[bent].mean(axis=1) + reach * between[bent])]
-    return segments[hollow], radii[hollow]
+    bisectors = (arms / widths[..., None]).sum(axis=0)  # their length is 2 sin(turn / 2)
+    turns = 2 * np.arcsin(np.minimum(np.linalg.norm(bisectors, axis=1) / 2, 1))
+    radii = _bend_radii(turns, widths.mean(axis=0), thickness)
+
+    # A bisector points into the narrower side of its edge. At a hollow, that side is outside the domain.
+    bent = np.flatnonzero(radii < TUNING.longest * thickness)
+    depths = TUNING.test_depth * np.minimum(widths.min(axis=0)[bent], TUNING.shortest * thickness)
+    test_points = segments[bent].mean(axis=1) + depths[:, None] * bisectors[bent]
+    hollow = bent[~domain.contains(test_points)]
+    return _Group(segments[hollow], radii[hollow])
 
 
-def _radii(turns: Floats, widths: Floats, thickness: float) -> Floats:
-    """Of bends by these angles between faces of these widths. A sharp one has a length of its own."""
-    radii = np.maximum(widths / np.maximum(turns, 1e-9), _JUNCTION * thickness)
-    return np.where(turns > _SHARP, np.minimum(radii, _RE_ENTRANT * thickness), np.where(turns > 1e-6, radii, np.inf))
+def _bend_radii(turns: Floats, widths: Floats, thickness: float) -> Floats:
+    """Return the radii of bends by the angles `turns` between faces of these `widths`; infinite unless a turn > 0."""
+    radii = np.maximum(widths / np.maximum(turns, TUNING.flat), TUNING.shortest * thickness)
+    radii = np.where(turns > TUNING.sharp, np.minimum(radii, TUNING.re_entrant * thickness), radii)
+    return np.where(turns > TUNING.flat, radii, np.inf)

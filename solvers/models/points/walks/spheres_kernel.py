@@ -1,21 +1,28 @@
-"""The compiled loop of the walks on spheres, on all lanes at once. Its step and its score come from `spheres`."""
+"""The compiled loop of the walks on spheres, which applies the `spheres_formulas` to WIDTH walks at once."""
 
 import math
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import f8, i8, types, u4
 
 from solvers.arrays import Floats, Integers
+from solvers.expressions.codegen import lane_code
 from solvers.geometry.surfaces.triangle_tree import ROOM, nearest_triangle
 from solvers.kernels import lanes, random
 from solvers.kernels.jit import Kernel, inline, rename
-from solvers.kernels.lanes import WIDTH, load, load_many, spread, store, where
+from solvers.kernels.lanes import WIDTH, Lanes, load, load_many, spread, store, where
+from solvers.models.points.equation import PointEquation
 from solvers.models.points.polynomials import TERMS, VALUES, evaluate_polynomials
+from solvers.models.points.sources import PeakTable
+from solvers.models.points.walks.features import Features
+from solvers.models.points.walks.spheres_formulas import Jump, SphereSettings, jump_formulas, score_formulas
 from solvers.models.points.walks.state import (
     BOUNCED,
     CUTOFF,
+    DISTANCE,
+    ENDED,
     ENDING,
     INTEGRAL,
     LABEL,
@@ -25,153 +32,234 @@ from solvers.models.points.walks.state import (
     STOPPED,
     WEIGHT,
     WORDS,
-    Rows,
-    counted,
+    Offsets,
+    counted_weight,
     exchange,
     update,
 )
-from solvers.models.points.walks.walls import GEOMETRY
+from solvers.models.points.walks.tracing import Tracer
+from solvers.models.points.walks.vectors import names
+from solvers.models.points.walks.walls import GEOMETRY, Geometry, Walls, read_vector
 
-_STALE = 0.4  # of that length: how far a walk may move before it is looked up again
-_KNOWN = 4 * WIDTH
-SETTINGS = ("shell", "grading", "longest", "slack", "threshold")  # what the formulas take besides a walk's state
+_STALE = 0.4  # a walk's scale is looked up again once it has moved by this share of it; chosen by trial
+_STEP = len(Jump._fields)  # the compiled formulas of a jump return a Jump, and from here on the step
+
+# Offsets in the scratch array that remembers each lane's last scale, and the point in space where it was looked up.
+_SCALE = 0
+_LOOKED_UP_AT = WIDTH
+_MEMORY = _LOOKED_UP_AT + 3 * WIDTH
+
+# Offsets in the scratch array that holds each lane's draw from the peaks.
+_INVERSE_DENSITY = 0
+_U2 = WIDTH
+_PEAK = 2 * WIDTH
+
+
+class SphereTables(NamedTuple):
+    """The arrays that the kernel reads. `inside` and `on_walls` are the tables of the PolynomialControl."""
+
+    geometry: Geometry
+    features: Features
+    peaks: PeakTable
+    inside: Floats
+    on_walls: Floats
+
+
+class _Variant(NamedTuple):
+    """What decides the kernel's code, besides its formulas. What is not needed is not compiled."""
+
+    dimension: int
+    reflects: bool
+    source_varies: bool
+    constant_counts: tuple[int, ...]
+
+
+def spheres_kernel(equation: PointEquation, walls: Walls) -> tuple[Kernel, tuple[Any, ...]]:
+    """Return the kernel `run_spheres` for this problem, and the constants that are its first argument."""
+    dimension = len(equation.variables)
+
+    # The inputs of the formulas are in the order in which `run_spheres` passes them.
+    jump_inputs = [*SphereSettings._fields, "distance", "label", "scale", "u0", "u1"]
+    jump_inputs += [*equation.variables, *names("e", dimension)]
+    score_inputs = [*SphereSettings._fields, "radius", "free", "share", "u0", "p0", "inverse_density", "u2"]
+    score_inputs += [*equation.variables, *names("centre", dimension), *names("peak", dimension)]
+
+    jump, step = jump_formulas(equation)
+    jump_code = lane_code([*jump, *step], jump_inputs)
+    score_code = lane_code(score_formulas(equation), score_inputs)
+    tracer = Tracer.of(equation, walls)
+    constants = (jump_code.constants, score_code.constants, tracer.constants)
+    variant = _Variant(
+        dimension=dimension,
+        reflects=equation.reflects,
+        source_varies=equation.f.constant is None,
+        constant_counts=tuple(map(len, constants)),
+    )
+    identity = (variant, jump_code.source, score_code.source, tracer.identity)
+    return _kernel(jump_code.function, score_code.function, tracer.look, tracer.travel, variant, identity), constants
 
 
 @inline
-def _uniform(generator: Any) -> Any:
+def _uniform(generator: Any) -> tuple[Lanes, Any]:
+    """Return a uniform number in (0, 1), of 31 random bits in double precision, and the next generator."""
     word, generator = random.advance(generator)
     return lanes.convert(lanes.reinterpret(word >> 1, np.int32), np.float64) * 2.0**-31 + 2.0**-32, generator
 
 
 @inline
-def _draw_peaks(table: Floats, size: int, generator: Any, drawn: Floats) -> Any:
-    """Fills `drawn` with the inverse of a point's density, a uniform number, and the point."""
-    for row in range(size + 2):
-        u, generator = _uniform(generator)
-        store(drawn, row * WIDTH, u)
+def _draw_peaks(peaks: PeakTable, dimension: int, generator: Any, drawn: Floats) -> Any:
+    """Fill `drawn` with a point of the peaks, the inverse of its density, and u2. Returns the next generator."""
+    # Each vector begins as uniform numbers. Those in the place of the density choose the box.
+    for offset in range(0, _PEAK + dimension * WIDTH, WIDTH):
+        uniform, generator = _uniform(generator)
+        store(drawn, offset, uniform)
     for lane in range(WIDTH):
-        box, last = 0, len(table) - 1
+        box = 0
+        last = len(peaks.cumulative) - 1
         while box < last:
             middle = (box + last) // 2
-            box, last = (middle + 1, last) if table[middle, 0] < drawn[lane] else (box, middle)
-        drawn[lane] = table[box, 1]
-        for k in range(size):
-            at = (2 + k) * WIDTH + lane
-            drawn[at] = table[box, 2 + k] + drawn[at] * table[box, 2 + size + k]
+            if peaks.cumulative[middle] < drawn[_INVERSE_DENSITY + lane]:
+                box = middle + 1
+            else:
+                last = middle
+        drawn[_INVERSE_DENSITY + lane] = peaks.inverse_densities[box]
+        for k in range(dimension):
+            at = _PEAK + k * WIDTH + lane
+            drawn[at] = peaks.low[box, k] + drawn[at] * peaks.widths[box, k]
     return generator
 
 
 @inline
-def _scales(features: Any, size: int, state: Floats, near: Any, fresh: Any, known: Floats, room: Floats) -> Any:
-    """The lengths over which u may change, for the `near` lanes. `known` keeps the last, and where they were found."""
-    moved = spread(0.0)
-    for k in range(size):
-        gap = load(state, (POSITION + k) * WIDTH) - load(known, (1 + k) * WIDTH)
-        moved = moved + gap * gap
-    update(known, 0, fresh, spread(0.0))
-    stale = lanes.bits(near & (lanes.sqrt(moved) >= _STALE * load(known, 0)))
+def _scales(
+    features: Features, dimension: int, state: Floats, wanted: Lanes, fresh: Lanes, memory: Floats, room: Floats
+) -> Lanes:
+    """Return the length over which the features let u change, in the `wanted` lanes, and 0 in the others.
+
+    A lane keeps its last length in the `memory` until it has moved far, or until it has a `fresh` walk.
+    """
+    moved_square = spread(0.0)
+    for k in range(dimension):
+        change = load(state, POSITION + k * WIDTH) - load(memory, _LOOKED_UP_AT + k * WIDTH)
+        moved_square = moved_square + change * change
+    update(memory, _SCALE, fresh, spread(0.0))
+    stale = lanes.bits(wanted & (lanes.sqrt(moved_square) >= _STALE * load(memory, _SCALE)))
     while stale:
-        lane, stale = lanes.lowest_bit(stale), stale & (stale - 1)
-        for k in range(size):
-            known[(1 + k) * WIDTH + lane] = state[(POSITION + k) * WIDTH + lane]
-        x = known[WIDTH + lane], known[2 * WIDTH + lane], known[3 * WIDTH + lane]
-        distance, slot, _ = nearest_triangle(features[0], features[1], x, -1, 0.0, room)
-        known[lane] = distance + features[2][slot]
-    return where(near, load(known, 0), 0.0)
+        lane = lanes.lowest_bit(stale)
+        stale &= stale - 1
+        for k in range(dimension):
+            memory[_LOOKED_UP_AT + k * WIDTH + lane] = state[POSITION + k * WIDTH + lane]
+        point = read_vector(memory, _LOOKED_UP_AT + lane)
+        distance, slot, _ = nearest_triangle(features.leaves, features.nodes, point, -1, 0.0, room)
+        memory[_SCALE + lane] = distance + features.lengths[slot]
+    return where(wanted, load(memory, _SCALE), 0.0)
 
 
 @cache
-def spheres_kernel(
-    choose: Any, score: Any, look: Any, travel: Any, constant_counts: tuple[int, ...], size: int, identity: Any
-) -> Kernel:
-    """Runs each walk to its end. The kernel returns False if one takes more than `limit` steps."""
-    reflects, varies = identity[:2]  # what is not needed is not compiled
-    layout, row_room = Rows(size), (size + 2) * WIDTH
-    distance, wall, step, state_room = layout.distance, layout.wall, layout.step, layout.end
-    source, position = step + size * WIDTH, POSITION * WIDTH
+def _kernel(choose_jump: Any, score_jump: Any, look: Any, travel: Any, variant: _Variant, identity: Any) -> Kernel:
+    """Build the kernel from the compiled formulas, and from the `look` and `travel` of a Tracer."""
+    dimension, reflects, source_varies, constant_counts = variant
+    wall, _, step, source, state_room = Offsets.of(dimension)
+    normals_room = (dimension + 1) * WIDTH  # they are drawn in pairs
+    drawn_room = _PEAK + dimension * WIDTH
 
     def run_spheres(
-        step_constants: Any,
-        score_constants: Any,
-        wall_constants: Any,
-        geometry: Any,
-        features: Any,
-        peaks: Floats,
-        inside: Floats,
-        on_walls: Floats,
-        settings: Any,
-        least: float,
+        constants: Any,
+        tables: SphereTables,
+        settings: SphereSettings,
+        least_weight: float,
         limit: int,
         states: Integers,
         walks: Floats,
     ) -> bool:
-        state, terms = lanes.scratch(state_room, np.float64), lanes.scratch(TERMS, np.float64)
-        normals, drawn = lanes.scratch(row_room, np.float64), lanes.scratch(row_room, np.float64)
-        room, words, slots = (
-            lanes.scratch(ROOM, np.float64),
-            lanes.scratch(WORDS, np.uint32),
-            lanes.scratch(WIDTH, np.int64),
-        )
+        """Run each of the records `walks` (count, 1, columns) to its end, on the random generators in `states`.
+
+        Returns False as soon as one walk has taken more than `limit` steps, and otherwise True.
+        """
+        jump_constants, score_constants, bounce_constants = constants
+        geometry, features, peaks, inside, on_walls = tables
+        state = lanes.scratch(state_room, np.float64)
+        terms = lanes.scratch(TERMS, np.float64)
+        room = lanes.scratch(ROOM, np.float64)
+        normals = lanes.scratch(normals_room, np.float64)
+        drawn = lanes.scratch(drawn_room, np.float64)
+        memory = lanes.scratch(_MEMORY, np.float64)
+        words = lanes.scratch(WORDS, np.uint32)
+        slots = lanes.scratch(WIDTH, np.int64)
         slots[:] = -1
-        shell, _, longest, _, _ = settings
-        fixed = spread(shell), spread(settings[1]), spread(longest), spread(settings[3]), spread(settings[4])
-        started, ended, held, known = 0, 2**WIDTH - 1, spread(0.0), lanes.scratch(_KNOWN, np.float64)
-        while not lanes.bits(load(state, STEPS * WIDTH) > limit):
+        shell, grading, longest, slack, threshold = settings
+        setting_lanes = (spread(shell), spread(grading), spread(longest), spread(slack), spread(threshold))
+        last_wall_stops = spread(0.0)
+        started = 0
+        ended = 2**WIDTH - 1  # one bit for each lane
+        while not lanes.bits(load(state, STEPS) > limit):
             if ended:
                 started = exchange(walks, states, state, words, slots, ended, started)
                 if not lanes.bits(load(slots, 0) >= 0):
                     return True
-            going = load(state, STOPPED * WIDTH) == 0
-            fresh = load(state, STEPS * WIDTH) == 0
-            # A walk that has just bounced is within a step of that wall, and needs no search.
-            look(geometry, state, lanes.bits(going & (fresh | (load(state, distance + BOUNCED) == 0))), shell, room)
-            scale = spread(math.inf)
-            if reflects and len(features[2]):
-                near = going & (load(state, distance) < longest) & (fresh | (held == 0))
-                scale = _scales(features, size, state, near, fresh, known, room)
 
+            # Find the nearest wall. A walk that has just bounced is within a step of that wall, and needs no search.
+            going = load(state, STOPPED) == 0
+            fresh = load(state, STEPS) == 0
+            look(geometry, state, lanes.bits(going & (fresh | (load(state, BOUNCED) == 0))), shell, room)
+            scale = spread(math.inf)
+            if reflects and len(features.lengths):
+                near_reflecting_wall = going & (load(state, DISTANCE) < longest) & (fresh | (last_wall_stops == 0))
+                scale = _scales(features, dimension, state, near_reflecting_wall, fresh, memory, room)
+
+            # Draw the step's random numbers.
             generator = random.load_state(words, 0, WIDTH)
-            for k in range(0, size, 2):
-                one, other, generator = random.normals(generator)
-                store(normals, k * WIDTH, lanes.convert(one, np.float64))
-                store(normals, (k + 1) * WIDTH, lanes.convert(other, np.float64))
+            for k in range(0, dimension, 2):
+                first, second, generator = random.normals(generator)
+                store(normals, k * WIDTH, lanes.convert(first, np.float64))
+                store(normals, (k + 1) * WIDTH, lanes.convert(second, np.float64))
             u0, generator = _uniform(generator)
             u1, generator = _uniform(generator)
-            if varies and len(peaks):
-                generator = _draw_peaks(peaks, size, generator, drawn)
+            if source_varies and len(peaks.cumulative):
+                generator = _draw_peaks(peaks, dimension, generator, drawn)
             random.store_state(words, 0, WIDTH, generator)
 
-            own = load(state, distance), load(state, distance + LABEL), scale, u0, u1
-            chosen = choose(step_constants, fixed + own + load_many(state, wall, size) + load_many(normals, 0, size))
-            held = chosen[0]
-            update(state, STOPPED * WIDTH, going & (held != 0) & (load(state, distance) < shell), spread(1.0))
-            update(state, ENDING * WIDTH, going, chosen[1])
-            going, here = load(state, STOPPED * WIDTH) == 0, load_many(state, position, size)
-            store(state, distance + SHARE, chosen[4])
-            for k in range(size):
-                store(state, step + k * WIDTH, chosen[5 + k])
-            weight = counted(load(state, WEIGHT * WIDTH), load(state, CUTOFF * WIDTH), least)
-            if reflects:
-                travel(wall_constants, geometry, on_walls, least, state, terms, room)
-            else:
-                for k in range(size):
-                    store(state, source + k * WIDTH, here[k] + chosen[4] * chosen[5 + k])
-                    update(state, position + k * WIDTH, going, here[k] + chosen[5 + k])
+            # Choose the ball, and end the walks that are in the shell.
+            jump_scalars = (load(state, DISTANCE), load(state, LABEL), scale, u0, u1)
+            jump_vectors = load_many(state, wall, dimension) + load_many(normals, 0, dimension)
+            outputs = choose_jump(jump_constants, setting_lanes + jump_scalars + jump_vectors)
+            jump = Jump(*outputs[:_STEP])
+            last_wall_stops = jump.stops
+            update(state, STOPPED, going & (jump.stops != 0) & (load(state, DISTANCE) < shell), spread(ENDED))
+            update(state, ENDING, going, jump.condition)
+            going = load(state, STOPPED) == 0
 
-            evaluate_polynomials(inside, size, state, source, spread(0.0), terms)
-            more = chosen[2], chosen[3], chosen[4], u0, load(terms, VALUES), load(drawn, 0), load(drawn, WIDTH)
-            places = load_many(state, source, size) + here + load_many(drawn, 2 * WIDTH, size)
-            gain, factor = score(score_constants, fixed + more + places)
-            update(state, INTEGRAL * WIDTH, going, load(state, INTEGRAL * WIDTH) + weight * gain)
-            update(state, WEIGHT * WIDTH, going, load(state, WEIGHT * WIDTH) * factor)
-            store(state, STEPS * WIDTH, load(state, STEPS * WIDTH) + where(going, spread(1.0), 0))
-            alive = load(state, WEIGHT * WIDTH) > load(state, CUTOFF * WIDTH)
-            store(state, STOPPED * WIDTH, where(alive, load(state, STOPPED * WIDTH), 1))
-            ended = lanes.bits((load(state, STOPPED * WIDTH) > 0) & (load(slots, 0) >= 0))
+            # Take the step, which also places the point at which f is taken.
+            centre = load_many(state, POSITION, dimension)
+            store(state, SHARE, jump.share)
+            for k in range(dimension):
+                store(state, step + k * WIDTH, outputs[_STEP + k])
+            weight = counted_weight(state, least_weight)
+            if reflects:
+                travel(bounce_constants, geometry, on_walls, least_weight, state, terms, room)
+            else:
+                for k in range(dimension):
+                    store(state, source + k * WIDTH, centre[k] + jump.share * outputs[_STEP + k])
+                    update(state, POSITION + k * WIDTH, going, centre[k] + outputs[_STEP + k])
+
+            # Score the step, and drop the walks whose weight has fallen to their cutoff.
+            evaluate_polynomials(inside, dimension, state, source, spread(0.0), terms)
+            p0 = load(terms, VALUES)
+            scalars = (jump.radius, jump.free, jump.share, u0, p0, load(drawn, _INVERSE_DENSITY), load(drawn, _U2))
+            vectors = load_many(state, source, dimension) + centre + load_many(drawn, _PEAK, dimension)
+            score, factor = score_jump(score_constants, setting_lanes + scalars + vectors)
+            update(state, INTEGRAL, going, load(state, INTEGRAL) + weight * score)
+            update(state, WEIGHT, going, load(state, WEIGHT) * factor)
+            store(state, STEPS, load(state, STEPS) + where(going, spread(1.0), 0))
+            alive = load(state, WEIGHT) > load(state, CUTOFF)
+            store(state, STOPPED, where(alive, load(state, STOPPED), ENDED))
+            ended = lanes.bits((load(state, STOPPED) > 0) & (load(slots, 0) >= 0))
         return False
 
-    table = f8[:, ::1]
-    constants, features = (types.UniTuple(f8, count) for count in constant_counts), types.Tuple([table, table, f8[::1]])
-    settings = types.UniTuple(f8, len(SETTINGS))
-    signature = (*constants, GEOMETRY, features, table, table, table, settings, f8, i8, u4[:, ::1], f8[:, :, ::1])
-    return Kernel(rename(run_spheres, identity), signature)
+    vector = f8[::1]
+    matrix = f8[:, ::1]
+    constants = types.Tuple([types.UniTuple(f8, count) for count in constant_counts])
+    features = types.NamedTuple([matrix, matrix, vector], Features)
+    peaks = types.NamedTuple([vector, vector, matrix, matrix], PeakTable)
+    tables = types.NamedTuple([GEOMETRY, features, peaks, matrix, matrix], SphereTables)
+    settings = types.NamedUniTuple(f8, len(SphereSettings._fields), SphereSettings)
+    return Kernel(rename(run_spheres, identity), (constants, tables, settings, f8, i8, u4[:, ::1], f8[:, :, ::1]))
