@@ -1,6 +1,10 @@
-"""The order of elimination on one mesh, by nested dissection, as flat tables for compiled code.
+"""The plan of a multifrontal elimination on one mesh, as flat tables for compiled code.
 
-It follows the rule of `dissection.dissect`, which takes too long in Python for fronts of a few small elements.
+Nested dissection gives a tree of runs of elements; see halving.py. Each run has a *front*: a dense matrix on those
+unknowns of its elements that its children have not eliminated. Its *pivots* are the unknowns that no element outside
+the run has. It eliminates them, and adds what is left to its parent's front.
+
+A front is stored by rows, with its load as one more column. Each entry holds QUAD samples side by side.
 """
 
 from typing import NamedTuple
@@ -8,22 +12,29 @@ from typing import NamedTuple
 import numpy as np
 
 from solvers.arrays import Floats, Integers
-from solvers.kernels.jit import kernel
+from solvers.fem.batched.halving import LEAF_ELEMENTS, halve_elements
 from solvers.kernels.lanes import QUAD, WIDTH
 
-_LEAF = 4  # elements in a front that is cut no further
-_SMALLER_HALF = 0.35  # the least share of the elements on one side of a cut
-_DEEPEST = 200
-# The columns of the table of fronts. Each has its run of the elements, and of the `unknowns`; its sizes; where it is
-# assembled, and where its pivot rows are kept; and its parent.
-FIRST, LAST, START, SIZE, PIVOTS, COLUMNS, WORK, KEPT, PARENT = range(9)
+BLOCK = WIDTH // QUAD  # the entries of a row that fill the vector lanes
+
+# The columns of the table of fronts.
+FIRST = 0  # the position in `elements` of a leaf's first element
+LAST = 1  # one past the position of its last; it equals FIRST if the front is no leaf
+START = 2  # where the front's list begins in `unknowns` and in `places`
+SIZE = 3  # the number of its unknowns
+PIVOTS = 4  # the number of its pivots
+COLUMNS = 5  # the entries in a stored row: SIZE + 1, rounded up to whole blocks
+WORK = 6  # where it is assembled, in the work array
+KEPT = 7  # where its pivots' rows are kept, in the array of the factor U
+PARENT = 8  # the row of its parent
 
 
 class Fronts(NamedTuple):
-    """Children come before their parents in the `table`. Each front lists its `unknowns`, the pivots first, and the
-    `places` of those in its parent. `element_places` are those of the nodes of the `elements` in their leaves, or -1.
+    """The fronts, each with a row in the `table`, where children come before their parents.
 
-    A front is stored by rows, with its load as one more column, and with QUAD samples side by side in each entry.
+    `unknowns` lists those of each front in turn, the pivots first. For each that is no pivot, `places` has its index in
+    the parent's list. `elements` lists those of each leaf, and `element_places` (elements, nodes) has the index of each
+    of their nodes in the leaf's list, or -1 where the value is given.
     """
 
     table: Integers
@@ -34,107 +45,131 @@ class Fronts(NamedTuple):
 
     @classmethod
     def of(cls, dofs: Integers, centres: Floats) -> "Fronts":
-        """For elements with these `centres` (n, 2), whose `dofs` (n, nodes) are -1 where the value is given."""
-        count, orders = int(dofs.max()) + 1, np.ascontiguousarray(np.argsort(centres.T, kind="stable"))
-        first, last, depths, parents = halve_elements(np.ascontiguousarray(dofs), orders, count)[::-1].T
-        parents, dofs = len(parents) - 1 - parents, dofs[orders[0]]
-        leaves = np.flatnonzero(last - first <= _LEAF)
-        leaf_of = np.repeat(leaves, (last - first)[leaves])
-        owners = _owners(dofs, count, leaf_of, last, parents)
-        by_turn = np.argsort(owners, kind="stable")
-        turns = np.append(np.argsort(by_turn), -1)[dofs]
+        """Plan for elements with these `centres` (n, 2). `dofs` (n, nodes) has the unknown at each node, or -1."""
+        unknown_count = int(dofs.max()) + 1
+        tree = _Tree.of(dofs, centres, unknown_count)
+        dofs = dofs[tree.elements]
+        front_count = len(tree.starts)
+        eliminating_fronts = tree.lowest_with_all_elements(dofs, unknown_count)
 
-        # An entry of a front is coded as front * base + turn, so that sorted codes list each front's pivots first.
-        base = max(count, 1)
-        in_leaves, found, rising = leaf_of[:, None] * base + turns, [], np.empty(0, int)
-        for depth in range(depths.max(), -1, -1):
-            own = in_leaves[depths[leaf_of] == depth][turns[depths[leaf_of] == depth] >= 0]
-            found.append(_distinct(np.concatenate([rising, own])))
-            fronts, turn = np.divmod(found[-1], base)
-            rising = (parents[fronts] * base + turn)[owners[by_turn[turn]] != fronts]
-        codes = np.sort(np.concatenate(found))
-        (fronts, turn), starts = np.divmod(codes, base), codes.searchsorted(np.arange(len(first) + 2) * base)
-        places = codes.searchsorted(parents[fronts] * base + turn) - starts[parents[fronts]]
-        element_places = np.where(turns >= 0, codes.searchsorted(in_leaves) - starts[leaf_of, None], -1)
+        # An unknown's turn is its place in the order of elimination.
+        unknowns_by_turn = np.argsort(eliminating_fronts, kind="stable")
+        turns = np.append(np.argsort(unknowns_by_turn), -1)[dofs]
 
-        sizes, pivots = np.diff(starts[:-1]), np.bincount(owners, minlength=len(first))
-        columns = (sizes // (WIDTH // QUAD) + 1) * (WIDTH // QUAD)
-        room = np.zeros(depths.max() + 1, dtype=int)  # the fronts at one depth are assembled in the same place
-        np.maximum.at(room, depths, sizes * columns * QUAD)
-        work, kept = (np.cumsum(each) - each for each in (room, pivots * columns * QUAD))
-        last = np.where(last - first <= _LEAF, last, first)
-        table = np.column_stack([first, last, starts[:-2], sizes, pivots, columns, work[depths], kept, parents])
-        return cls(table, by_turn[turn], places, orders[0], element_places)
+        # An unknown in a front has the key front * base + turn, so sorted keys list each front's pivots first.
+        base = max(unknown_count, 1)
+        node_keys = np.where(turns >= 0, tree.leaves[:, None] * base + turns, -1)
+        keys = _keys_of_all_fronts(tree, node_keys, base, eliminating_fronts[unknowns_by_turn])
+        key_fronts, key_turns = np.divmod(keys, base)
+        list_starts = keys.searchsorted(np.arange(front_count + 1) * base)
+        key_parents = tree.parents[key_fronts]
+        return cls(
+            table=_table(tree, list_starts, pivots=np.bincount(eliminating_fronts, minlength=front_count)),
+            unknowns=unknowns_by_turn[key_turns],
+            places=keys.searchsorted(key_parents * base + key_turns) - list_starts[key_parents],
+            elements=tree.elements,
+            element_places=np.where(turns >= 0, keys.searchsorted(node_keys) - list_starts[tree.leaves, None], -1),
+        )
 
-    def room(self, place: int, rows: int) -> int:
-        """The numbers that all fronts take, if each has so many `rows` from its `place`. Both name columns."""
-        return int((self.table[:, place] + self.table[:, rows] * self.table[:, COLUMNS] * QUAD).max())
+    def work_size(self) -> int:
+        """Return the length of the array in which the fronts are assembled."""
+        return int((self.table[:, WORK] + self.table[:, SIZE] * self.table[:, COLUMNS] * QUAD).max())
+
+    def kept_size(self) -> int:
+        """Return the length of the array in which the pivots' rows are kept."""
+        return int((self.table[:, KEPT] + self.table[:, PIVOTS] * self.table[:, COLUMNS] * QUAD).max())
 
 
-def _distinct(codes: Integers) -> Integers:
-    codes = np.sort(codes)
-    return codes[np.diff(codes, prepend=-1) > 0]
+class _Tree(NamedTuple):
+    """The tree of runs, with children before their parents. The root's parent is one past the last run."""
+
+    elements: Integers  # the element at each position
+    leaves: Integers  # the leaf that holds each position
+    starts: Integers  # each run's first position
+    ends: Integers  # one past each run's last position
+    depths: Integers
+    parents: Integers
+
+    @classmethod
+    def of(cls, dofs: Integers, centres: Floats, unknown_count: int) -> "_Tree":
+        orders = np.ascontiguousarray(np.argsort(centres.T, kind="stable"))
+        runs = halve_elements(np.ascontiguousarray(dofs), orders, unknown_count)
+        starts, ends, depths, parents = runs[::-1].T
+        lengths = ends - starts
+        leaves = np.flatnonzero(lengths <= LEAF_ELEMENTS)
+        return cls(
+            elements=orders[0],
+            leaves=np.repeat(leaves, lengths[leaves]),
+            starts=starts,
+            ends=ends,
+            depths=depths,
+            parents=len(runs) - 1 - parents,
+        )
+
+    def lowest_with_all_elements(self, dofs: Integers, unknown_count: int) -> Integers:
+        """Return for each unknown the lowest run that has all of its elements. `dofs` has a row for each position."""
+        positions = np.repeat(np.arange(len(dofs)), dofs.shape[1])
+        # The last assignment to an entry stands. The given nodes, with -1, go to a spare entry at the end.
+        first_positions = np.zeros(unknown_count + 1, dtype=int)
+        last_positions = np.zeros(unknown_count + 1, dtype=int)
+        first_positions[dofs.ravel()[::-1]] = positions[::-1]
+        last_positions[dofs.ravel()] = positions
+
+        runs = self.leaves[first_positions[:-1]]
+        climbing = np.arange(unknown_count)
+        while len(climbing):
+            climbing = climbing[self.ends[runs[climbing]] <= last_positions[climbing]]
+            runs[climbing] = self.parents[runs[climbing]]
+        return runs
 
 
-def _owners(dofs: Integers, count: int, leaf_of: Integers, ends: Integers, parents: Integers) -> Integers:
-    """For each unknown, the lowest front that has all of its elements."""
-    positions, (first, last) = np.repeat(np.arange(len(dofs)), dofs.shape[1]), np.zeros((2, count + 1), dtype=int)
-    first[dofs.ravel()[::-1]], last[dofs.ravel()] = positions[::-1], positions
-    owners, waiting = leaf_of[first[:-1]], np.arange(count)
-    while len(waiting := waiting[ends[owners[waiting]] <= last[waiting]]):
-        owners[waiting] = parents[owners[waiting]]
-    return owners
+def _keys_of_all_fronts(tree: _Tree, node_keys: Integers, base: int, fronts_by_turn: Integers) -> Integers:
+    """Return the sorted keys of the unknowns in all fronts, by passing those of the leaves up the tree.
 
-
-@kernel("i8[:, ::1](i8[:, ::1], i8[:, ::1], i8)")
-def halve_elements(dofs: Integers, orders: Integers, count: int) -> Integers:
-    """Cut each run of elements across the axis, and at the place, that the fewest of `count` unknowns straddle.
-
-    `orders` (axes, elements) are sorted along each axis, and stay so within each run. Returns the first and the end of
-    each run, its depth and its parent, with every parent before its children.
+    `node_keys` (positions, nodes) has each node's key in its leaf, or -1. `fronts_by_turn` has the front that
+    eliminates the unknown with each turn.
     """
-    total = len(dofs)
-    runs, stack = np.empty((2 * total, 4), np.int64), np.empty((_DEEPEST, 4), np.int64)
-    first, last = np.empty(count, np.int64), np.empty(count, np.int64)
-    side, spare = np.empty(total, np.bool_), np.empty(total, np.int64)
-    stack[0, 0], stack[0, 1], stack[0, 2], stack[0, 3], top, found = 0, total, 0, -1, 1, 0
-    while top:
-        top -= 1
-        start, end, depth = stack[top, 0], stack[top, 1], stack[top, 2]
-        runs[found, 0], runs[found, 1], runs[found, 2], runs[found, 3] = start, end, depth, stack[top, 3]
-        found += 1
-        if end - start <= _LEAF:
-            continue
-        best, cut, chosen = np.inf, start, 0
-        for axis in range(len(orders)):
-            for step in range(end - start):
-                for node in range(dofs.shape[1]):
-                    late = dofs[orders[axis, start + step], node]
-                    if late >= 0:
-                        last[late] = start + step
-                    early = dofs[orders[axis, end - 1 - step], node]
-                    if early >= 0:
-                        first[early] = end - 1 - step
-            straddling = 0
-            for position in range(start, end):
-                for node in range(dofs.shape[1]):
-                    dof = dofs[orders[axis, position], node]
-                    if dof >= 0:
-                        straddling += int(first[dof] == position) - int(last[dof] == position)
-                share = min(position + 1 - start, end - position - 1) / (end - start)
-                if share >= _SMALLER_HALF and straddling - share < best:
-                    best, cut, chosen = straddling - share, position + 1, axis
-        for position in range(start, end):
-            side[orders[chosen, position]] = position < cut
-        for axis in range(len(orders)):
-            left, right = start, cut
-            for position in range(start, end):
-                element = orders[axis, position]
-                spare[left if side[element] else right] = element
-                left, right = left + int(side[element]), right + 1 - int(side[element])
-            for position in range(start, end):
-                orders[axis, position] = spare[position]
-        for half in range(2):
-            stack[top, 0], stack[top, 1] = cut if half else start, end if half else cut
-            stack[top, 2], stack[top, 3], top = depth + 1, found - 1, top + 1
-    return runs[:found]
+    leaf_depths = tree.depths[tree.leaves]
+    keys_by_depth = []
+    from_children = np.empty(0, int)
+    for depth in range(tree.depths.max(), -1, -1):
+        from_elements = node_keys[leaf_depths == depth]
+        keys = _distinct(np.concatenate([from_children, from_elements[from_elements >= 0]]))
+        keys_by_depth.append(keys)
+        fronts, turns = np.divmod(keys, base)
+        is_left = fronts_by_turn[turns] != fronts
+        from_children = (tree.parents[fronts] * base + turns)[is_left]
+    return np.sort(np.concatenate(keys_by_depth))
+
+
+def _distinct(keys: Integers) -> Integers:
+    """Return the distinct keys, sorted. None may be negative."""
+    keys = np.sort(keys)
+    return keys[np.diff(keys, prepend=-1) > 0]
+
+
+def _table(tree: _Tree, list_starts: Integers, pivots: Integers) -> Integers:
+    """Return the table of fronts. `list_starts` has where each one's list of unknowns begins, and then their end."""
+    sizes = np.diff(list_starts)
+    columns = (sizes // BLOCK + 1) * BLOCK
+    # Just one front at each depth is being assembled at any time, so they all use the same part of the work array.
+    work_by_depth = np.zeros(tree.depths.max() + 1, dtype=int)
+    np.maximum.at(work_by_depth, tree.depths, sizes * columns * QUAD)
+    is_leaf = tree.ends - tree.starts <= LEAF_ELEMENTS
+
+    table = np.empty((len(sizes), PARENT + 1), dtype=np.int64)
+    table[:, FIRST] = tree.starts
+    table[:, LAST] = np.where(is_leaf, tree.ends, tree.starts)
+    table[:, START] = list_starts[:-1]
+    table[:, SIZE] = sizes
+    table[:, PIVOTS] = pivots
+    table[:, COLUMNS] = columns
+    table[:, WORK] = _offsets(work_by_depth)[tree.depths]
+    table[:, KEPT] = _offsets(pivots * columns * QUAD)
+    table[:, PARENT] = tree.parents
+    return table
+
+
+def _offsets(lengths: Integers) -> Integers:
+    """Return where each of some pieces with these lengths begins, if they are laid end to end."""
+    return np.cumsum(lengths) - lengths

@@ -1,4 +1,7 @@
-"""What is read off each sample's solution: u at the probes, the outputs, and sums for its mean and its variance."""
+"""What is read off each sample's solution: u at the probes, the outputs, and sums for the mean and variance of u."""
+
+import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,66 +12,96 @@ from solvers.fem.batched.system import BatchedSystem, Solutions
 from solvers.problems.random.equation import RandomEquation
 
 
+class _FluxWeights(NamedTuple):
+    """The flux through a part of the boundary, as a weighted sum of the `Solutions`' fields of these names."""
+
+    residuals: Floats
+    wall_fluxes: Floats
+
+
 class Readings:
-    """At local `probes` (n, 2), and of the equation's outputs, in the user's units."""
+    """The quantities of a sample, in the user's units: u at the local `probes` (n, 2), and the equation's outputs."""
 
     def __init__(self, random: RandomEquation, system: BatchedSystem, probes: Floats) -> None:
-        self._equation, self._system, self._outputs = random.typical, system, random.outputs
+        self._equation = random.typical
+        self._outputs = random.outputs
+        self._space = system.space
         self._probes = system.space.located(probes)
+        # The solution enters the integrands as one more field, named u.
         solution = {"u": variable("u") + self._equation.offset, "ux": variable("u:x"), "uy": variable("u:y")}
-        integrands = [substitute(each.integrand, solution) for each in self._outputs if each.integrand]
+        integrands = [substitute(output.integrand, solution) for output in self._outputs if output.integrand]
         self._integrands = Formulas(system.space.interior, integrands)
-        self._fluxes = {each.name: self._flux_weights(each.part) for each in self._outputs if each.part is not None}
-
-    def _flux_weights(self, part: Mask) -> tuple[Floats, Floats]:
-        """Of the residuals and of the Robin edges' fluxes.
-
-        A vertex between two Dirichlet parts has the residuals of both. An edge's flux goes a sixth to each end and two
-        thirds to its middle, so the two middles say how that differs from an even split.
-        """
-        system, space = self._system, self._system.space
-        inside, dofs = part[space.wall_edges], space.same[space.wall_dofs[system.dirichlet]]
-        ours, ends, size = inside[system.dirichlet], dofs[:, ::2], len(space.nodes)
-        weights = np.bincount(ends.ravel(), np.repeat(ours, 2), size) / np.bincount(ends.ravel(), minlength=size).clip(
-            1
-        )
-        weights[dofs[:, 1]] = ours + (weights[ends] == 0.5).sum(axis=1) * (ours - 0.5) / 4
-        return weights[system.given], inside[~system.dirichlet].astype(float)
+        self._flux_weights = {
+            output.name: _flux_weights(system, output.part) for output in self._outputs if output.part is not None
+        }
 
     def __call__(self, draws: Draws, solved: Solutions) -> Floats:
-        """(probes + outputs, samples)."""
-        equation, volumes = self._equation, self._system.space.volumes
+        """Return the quantities (probes + outputs, samples) of the solutions for these draws."""
+        equation = self._equation
+        volumes = self._space.volumes
+        with_solution = dataclasses.replace(draws, fields={**draws.fields, "u": solved.values})
+        integrands = iter(self._integrands(with_solution))
         rows = [self._probes.values(solved.values) + equation.offset]
-        integrands = iter(
-            self._integrands(Draws(draws.samples, draws.parameters, {**draws.fields, "u": solved.values}))
-        )
         for output in self._outputs:
             if output.integrand:
                 unit = 1 / volumes.sum() if output.mean else equation.volume_unit
-                rows.append(unit * np.tensordot(volumes, next(integrands), 2)[None])
+                value = unit * np.tensordot(volumes, next(integrands), 2)
             else:
-                on_nodes, on_edges = self._fluxes[output.name]
-                rows.append(equation.flux_unit * (on_nodes @ solved.residuals + on_edges @ solved.wall_fluxes)[None])
+                weights = self._flux_weights[output.name]
+                flux = weights.residuals @ solved.residuals + weights.wall_fluxes @ solved.wall_fluxes
+                value = equation.flux_unit * flux
+            rows.append(value[None])
         return np.concatenate(rows)
 
 
-class FieldSums:
-    """Sums over samples of u and of its square, at many local `points`.
+def _flux_weights(system: BatchedSystem, part: Mask) -> _FluxWeights:
+    """Return the weights for the flux through a part, which says of each edge of the domain whether it is included.
 
-    They are gathered for each element, as its nodal values and their products, which on a coarse mesh is far less work.
+    A vertex between two Dirichlet walls has one residual for both. If just one of them is in the part, it gets half,
+    and a correction. An even flux through a wall goes a sixth to each end and two thirds to its middle. So that wall's
+    share of the vertex's residual is half of it, plus an eighth of its own middle's, less an eighth of the other's.
+    """
+    space = system.space
+    node_count = len(space.nodes)
+    wall_in_part = part[space.wall_edges]
+    in_part = wall_in_part[system.dirichlet]
+    nodes = space.same[space.wall_dofs[system.dirichlet]]
+    ends = nodes[:, [0, 2]]
+    middles = nodes[:, 1]
+
+    walls_at_vertex = np.bincount(ends.ravel(), minlength=node_count)
+    part_walls_at_vertex = np.bincount(ends.ravel(), np.repeat(in_part, 2), node_count)
+    weights = part_walls_at_vertex / walls_at_vertex.clip(1)
+    shared_ends = (weights[ends] == 1 / 2).sum(axis=1)
+    weights[middles] = np.where(in_part, 1 + shared_ends / 8, -shared_ends / 8)
+    return _FluxWeights(residuals=weights[system.given], wall_fluxes=wall_in_part[~system.dirichlet].astype(float))
+
+
+class FieldSums:
+    """The sums over samples of u and of its square, at many local `points` (n, 2).
+
+    They are first gathered on each element, as sums of its nodal values and of their products. On a coarse mesh, with
+    many points in each element, that is far less work than evaluating each sample at each point.
     """
 
     def __init__(self, space: Space, points: Floats) -> None:
         sites = space.located(points)
-        elements, self._which = np.unique(sites.elements, return_inverse=True)
-        self._dofs, self._basis = space.dofs[elements], sites.basis
+        elements, self._element_of_point = np.unique(sites.elements, return_inverse=True)
+        self._dofs = space.dofs[elements]
+        self._basis = sites.basis
 
     def gathered(self, values: Floats) -> Floats:
-        """From nodal `values` (nodes, samples). The results of several calls may be added."""
-        own = values[self._dofs]
-        return np.concatenate([own @ own.transpose(0, 2, 1), own.sum(axis=2, keepdims=True)], axis=2)
+        """Return the sums (elements, 6, 7) over the samples of nodal `values` (nodes, samples).
+
+        The first six columns have the sums of u_i u_j, and the last has those of u_i. Several results may be added.
+        """
+        by_element = values[self._dofs]
+        products = by_element @ by_element.transpose(0, 2, 1)
+        return np.concatenate([products, by_element.sum(axis=2, keepdims=True)], axis=2)
 
     def at_points(self, gathered: Floats) -> Floats:
-        """(2, points)."""
-        halfway = np.einsum("pi,pij->pj", self._basis, gathered[self._which])
-        return np.array([halfway[:, -1], np.einsum("pj,pj->p", halfway[:, :-1], self._basis)])
+        """Return the sums of u and of its square, (2, points), from those that were `gathered`."""
+        summed_over_i = np.einsum("pi,pij->pj", self._basis, gathered[self._element_of_point])
+        sums = summed_over_i[:, -1]
+        sums_of_squares = np.einsum("pj,pj->p", summed_over_i[:, :-1], self._basis)
+        return np.array([sums, sums_of_squares])

@@ -145,10 +145,8 @@ def test_the_mean_and_the_deviation_are_written_as_fields(tmp_path):
 
 def test_only_random_data_share_one_factorisation():
     loaded = pdd.RandomElliptic(Elliptic(SQUARE, f="q", boundary=Dirichlet("q")), {"q": Normal(0, 1)})
-    assert [bool(RandomEllipticSampler(each, [(0.5, 0.5)], 2).level(1).system._shared) for each in (loaded, BAR)] == [
-        True,
-        False,
-    ]
+    assert RandomEllipticSampler(loaded, [(0.5, 0.5)], 2).level(1).system.shares_factors
+    assert not RandomEllipticSampler(BAR, [(0.5, 0.5)], 2).level(1).system.shares_factors
 
 
 FIELD = {"p": pdd.GaussianField("matern", length=0.3)}
