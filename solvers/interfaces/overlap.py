@@ -22,8 +22,8 @@ from solvers.arrays import Floats, Mask
 from solvers.fem.hexahedra.lines import along, from_front, others, to_front
 from solvers.fem.hexahedra.products import Face
 from solvers.fem.hexahedra.separable import Axis, Separable, diagonalised, eigenvalue_sums
-from solvers.fem.hexahedra.tails import TINY
 from solvers.geometry.cells import FACES
+from solvers.geometry.vectors import TINY
 
 Place = tuple[int, ...]  # of a box among the 3 x 3 x 3: its index 0, 1 or 2 along each axis
 _CENTRE = (1, 1, 1)

@@ -20,7 +20,8 @@ from solvers.expressions.expression import number
 from solvers.fem.hexahedra.edges import planes_of_singular_edges
 from solvers.fem.hexahedra.lines import Line
 from solvers.fem.hexahedra.marking import CHECK_ORDERS, SMALLEST, Mesh
-from solvers.fem.hexahedra.tails import LOWEST_ORDER, TINY
+from solvers.fem.hexahedra.tails import LOWEST_ORDER
+from solvers.geometry.vectors import TINY
 from solvers.problems.fields import Field
 from solvers.problems.solid.equation import sampled, values_at
 from solvers.problems.solid.features import narrow_places

@@ -16,9 +16,9 @@ import numpy as np
 from solvers.arrays import Floats, Integers
 from solvers.fem.hexahedra.functions import BoxFunction
 from solvers.fem.hexahedra.lines import Line, along, element
+from solvers.geometry.vectors import TINY
 from solvers.problems.solid.exclusions import SolidExclusions
 
-TINY = 1e-300  # added to a divisor that may be zero
 LOWEST_ORDER = 4  # the least at which a tail has two terms above the linear one that lie two orders apart
 
 # The linear term says nothing of smoothness, and is left out. At the lowest order that leaves c_2 without a partner.
