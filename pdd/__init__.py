@@ -50,7 +50,7 @@ if TYPE_CHECKING:
     from solvers.problems.random.inputs import Normal as Normal
     from solvers.problems.random.inputs import Uniform as Uniform
 
-# Imported on first use, so that `pdd --help` does not wait for numba and scipy.
+# The public names, by their modules. Each is imported on first use, so that `pdd --help` need not wait for numba.
 _MODULES = {
     "pdd.api": ("diagnose", "plan", "solve", "verify"),
     "pdd.forecast.problem": ("Forecast",),
@@ -75,11 +75,11 @@ __all__ = sorted(name for names in _MODULES.values() for name in names)
 
 
 def _require_own_solvers() -> None:
-    """A script's folder comes first on the path, so a user's solvers.py there would be taken for our package."""
-    found = importlib.util.find_spec("solvers")
-    if found and found.origin and not (Path(found.origin).parent / "kernels" / "lanes.py").exists():
+    """Refuse to go on if a user's solvers.py hides our package, as it does from the folder of the running script."""
+    spec = importlib.util.find_spec("solvers")
+    if spec and spec.origin and not (Path(spec.origin).parent / "kernels" / "lanes.py").exists():
         raise ImportError(
-            f"{found.origin} hides the package 'solvers', which is part of pdd; rename it, to my_solvers for example"
+            f"{spec.origin} hides the package 'solvers', which is part of pdd; rename it, to my_solvers for example"
         )
 
 
@@ -87,9 +87,11 @@ _require_own_solvers()
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name when it is first used."""
     for module, names in _MODULES.items():
         if name in names:
-            if reason := importlib.import_module("pdd.system").unsupported():
+            reason = importlib.import_module("pdd.system").unsupported()
+            if reason:
                 raise ImportError(reason)
             return getattr(importlib.import_module(module), name)
     raise AttributeError(f"module 'pdd' has no attribute {name!r}")

@@ -10,7 +10,7 @@ import numpy as np
 from pdd.cases.kinds import job_of_case, job_of_problem
 from pdd.cases.reading import read_case
 from pdd.jobs import Context, Job
-from pdd.options import DiagnosisOptions, Options, spelled_out
+from pdd.options import DiagnosisOptions, SolveOptions, spelled_out
 from pdd.progress import Lines, Progress
 from pdd.results.data import ResultData
 from pdd.results.files.resuming import samples_to_continue
@@ -35,15 +35,22 @@ Problem: TypeAlias = (
     " | os.PathLike[str]"
 )
 Tolerances: TypeAlias = float | Sequence[float] | None
-_LARGEST_RECORDED = 10**5
-_TOP_KEYS = {name: name for name in ("tolerance", "relative_tolerance", "seed", "probes")} | {
+
+# A result records its problem as JSON. An array with more entries than this, megabytes of text, is noted by its shape.
+_LARGEST_RECORDED_ARRAY = 10**5
+# The key in a case file for each option. Any other option has its key in the table [method].
+_CASE_KEYS = {
+    "tolerance": "tolerance",
+    "relative_tolerance": "relative_tolerance",
+    "seed": "seed",
+    "probes": "probes",
     "subdomains": "domain.subdomains",
     "statistic": "quantity.statistic",
     "level": "quantity.level",
 }
 
 
-@spelled_out(Options)
+@spelled_out(SolveOptions)
 def solve(
     problem: Problem,
     tolerance: Tolerances = None,
@@ -53,7 +60,7 @@ def solve(
     comm: Any = None,
     verbose: bool = False,
     continue_from: Result | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[SolveOptions],
 ) -> Result:
     """Solve a problem to within a tolerance. Under MPI, call it on every rank; each gets the same result.
 
@@ -64,32 +71,32 @@ def solve(
         problem: A problem such as `Elliptic` or `SDE`, the path of a case file, or the name of a bundled example.
         tolerance: For `Elliptic`, the largest error anywhere. For a multilevel problem, the root-mean-square error of
             each quantity: one number, or a list with one for each.
-        relative_tolerance: Multilevel: the same, as a fraction of each quantity. With both, the looser holds.
+        relative_tolerance: Multilevel: that error as a fraction of each quantity. Of two tolerances the looser holds.
         overrides: Any keys of a case, as in {"equation.c": -1}.
         comm: An mpi4py communicator. The default is all ranks.
         verbose: Whether to print the progress.
         continue_from: Multilevel: an earlier result of the same problem, whose samples are kept and added to.
-        seed: With the problem, it fixes every bit of the answer, on any number of ranks.
+        seed: The seed of the random numbers. It fixes every bit of the answer, on any number of ranks.
         probes: The points at which `Result.estimate` gives u.
         refinement: Multilevel: the ratio of the resolutions of two levels in a row.
         drop_failed: Multilevel: whether to drop samples that are not finite, which can bias the answer.
-        subdomains: Elliptic: their number, or that along each axis. By default it follows from the problem.
+        subdomains: Elliptic: the number of subdomains, in all or along each axis. By default the problem decides.
         control: Elliptic: how the values on the interfaces are found. The default is "residual", by random walks,
             wherever those can serve, and else "direct". "pathwise" and "none" are the published methods.
         walks: Elliptic: whether walks stop at the edge of their "patch" of subdomains, or are "free".
-        nodes_per_interface: Elliptic: fixes the nodes. By default they follow from the tolerance.
+        nodes_per_interface: Elliptic: the number of nodes on each interface. By default the tolerance decides.
         nodal_tolerance: Elliptic: in place of `tolerance`, the error at each interface node.
         schedule: For "pathwise": your own nodal tolerances, the largest first.
         approximation: For "pathwise": an expression to use as the first control variate.
         statistic: Multilevel: what is wanted of each quantity. "cvar" is the mean beyond a quantile.
-        level: Of a quantile or a CVaR, such as 0.95.
+        level: The probability level of a quantile or a CVaR, such as 0.95.
         estimator: Multilevel: "mlmc"; "mlqmc", with Sobol' points; or "mc", on one level.
         allocation: For "mlmc": "a-priori" fixes all the counts at once, from a pilot or from `constants`.
-        constants: For that: alpha, beta, bias, variance and level_variance, by name.
+        constants: For "a-priori": alpha, beta, bias, variance and level_variance, by name.
         budget: Multilevel: the most steps to take. It may stand in place of a tolerance.
         samples: For "mlmc": the count on each level, in place of a tolerance.
-        levels: Multilevel: fixes their number. The tolerance is then on the sampling error alone.
-        max_levels: Multilevel: the most that may be used.
+        levels: Multilevel: a fixed number of levels. The tolerance is then on the sampling error alone.
+        max_levels: Multilevel: the most levels that may be used.
         richardson: For "mlmc": whether to extrapolate the weak error.
 
     Example:
@@ -97,7 +104,9 @@ def solve(
         assert result.converged, result.cause
     """
     context = _context(comm, verbose)
-    job, record = _job(problem, {**_given(tolerance, relative_tolerance), **options}, overrides, comm)
+    job, record = _job_and_record(
+        problem, {**_given_tolerances(tolerance, relative_tolerance), **options}, overrides, comm
+    )
     if continue_from is not None:
         if not isinstance(continue_from, Result):
             raise InputError("continue_from", "must be a Result, as pdd.solve or pdd.load(folder) returns")
@@ -111,7 +120,7 @@ def solve(
     return Result(data, record, is_leader(comm))
 
 
-@spelled_out(Options)
+@spelled_out(SolveOptions)
 def plan(
     problem: Problem,
     tolerance: Tolerances = None,
@@ -120,9 +129,9 @@ def plan(
     overrides: Mapping[str, Any] | None = None,
     comm: Any = None,
     verbose: bool = False,
-    **options: Unpack[Options],
+    **options: Unpack[SolveOptions],
 ) -> dict[str, Any]:
-    """What `solve` would do and cost, from a pilot alone. It takes the arguments of `solve`, but for `continue_from`.
+    """Predict what `solve` would do and cost, from a pilot alone. It takes all its arguments but `continue_from`.
 
     Returns:
         The `levels` or the `rounds`, the `steps` in all, and the `seconds` on one rank.
@@ -130,7 +139,7 @@ def plan(
     Example:
         pdd.plan("european", 1e-3)["seconds"]
     """
-    job, _ = _job(problem, {**_given(tolerance, relative_tolerance), **options}, overrides, comm)
+    job, _ = _job_and_record(problem, {**_given_tolerances(tolerance, relative_tolerance), **options}, overrides, comm)
     return job.plan(_context(comm, verbose))
 
 
@@ -144,12 +153,12 @@ def diagnose(
     comm: Any = None,
     **options: Unpack[DiagnosisOptions],
 ) -> Result:
-    """The convergence test of a multilevel problem: many samples on each of its first levels.
+    """Test the convergence of a multilevel problem, with many samples on each of its first levels.
 
     Args:
         problem: As for `solve`, as are `overrides`, `comm`, `seed`, `probes`, `refinement` and `drop_failed`.
-        levels: How many to sample. By default, 5 to 9, by their cost.
-        samples: On each level. By default they follow from its cost.
+        levels: How many levels to sample. By default, 5 to 9, by their cost.
+        samples: The number of samples on each level. By default it follows from the level's cost.
 
     Returns:
         A result whose summary has the table of `levels`, the fitted `rates` and the `warnings`.
@@ -157,8 +166,9 @@ def diagnose(
     Example:
         pdd.diagnose("european", levels=5, samples=1000).summary["rates"]
     """
-    job, record = _job(problem, dict(options), overrides, comm)
-    return Result(job.diagnose(_context(comm, False), _finish, levels, samples), record, is_leader(comm))
+    job, record = _job_and_record(problem, dict(options), overrides, comm)
+    data = job.diagnose(_context(comm, verbose=False), _finish, levels, samples)
+    return Result(data, record, is_leader(comm))
 
 
 def verify(
@@ -189,18 +199,18 @@ def verify(
             optionally "time", "station" and "lead".
         observations: A file; an xarray or pandas object; a pair (times, values); the values alone; or a dictionary
             with the keys of a case's [observations] table. Leave them out if the forecast holds them.
-        variable: Which to score, if there are several.
+        variable: The variable to score, if there are several.
         member_columns: The columns, or the dimension, of the members, if they are not recognised.
-        time_column: Likewise for the time.
-        station_column: Likewise for the station.
-        lead_column: Likewise for the lead time.
-        lead_unit: That of lead times which state none, such as "hour".
+        time_column: The column, or the dimension, of the time, if it is not recognised.
+        station_column: The column, or the dimension, of the station, if it is not recognised.
+        lead_column: The column, or the dimension, of the lead time, if it is not recognised.
+        lead_unit: The unit of lead times which state none, such as "hour".
         times: "initial" if the forecast's times are those of its start, and "valid" if not.
         members: The size of the ensemble that is drawn from a hierarchy.
-        bins: Of the PIT histogram.
+        bins: The number of bins of the PIT histogram.
         quantiles: Levels, such as 0.9, whose quantiles are stored for every time.
         thresholds: Values whose chances of being exceeded are scored.
-        seed: For breaking ties in the PIT.
+        seed: The seed of the random numbers that break ties in the PIT.
         comm: An mpi4py communicator. The default is all ranks.
 
     Example:
@@ -211,11 +221,13 @@ def verify(
     from pdd.forecast.verify import Verification
 
     settings = ForecastSettings(variable, member_columns, time_column, station_column, lead_column, lead_unit, times)
-    scoring, context = Scoring(members, bins, quantiles, thresholds), _context(comm, False)
+    scoring = Scoring(members, bins, quantiles, thresholds)
+    context = _context(comm, verbose=False)
     job = Verification(forecast, settings, ObservationSettings.of(observations), scoring, seed)
     result = Result(job.solve(context, _finish), _plain(job), is_leader(comm))
-    for warning in result.summary["warnings"] * is_leader(comm):
-        context.progress.warn(warning)
+    if is_leader(comm):
+        for warning in result.summary["warnings"]:
+            context.progress.warn(warning)
     return result
 
 
@@ -223,27 +235,35 @@ def _context(comm: Any, verbose: bool) -> Context:
     return Context(comm, Lines() if verbose else Progress())
 
 
-def _given(tolerance: Tolerances, relative_tolerance: Tolerances) -> dict[str, Any]:
-    named = {"tolerance": tolerance, "relative_tolerance": relative_tolerance}
-    return {name: each for name, each in named.items() if each is not None}
+def _given_tolerances(tolerance: Tolerances, relative_tolerance: Tolerances) -> dict[str, Any]:
+    tolerances = {"tolerance": tolerance, "relative_tolerance": relative_tolerance}
+    return {name: value for name, value in tolerances.items() if value is not None}
 
 
-def _job(
+def _job_and_record(
     problem: Problem, options: dict[str, Any], overrides: Mapping[str, Any] | None, comm: Any
 ) -> tuple[Job, dict[str, Any]]:
-    """With the record of it that a result keeps."""
-    for name, meant in ((name, key) for name in options for key in _TOP_KEYS if key != name and key.startswith(name)):
-        raise InputError(name, f"is no option; did you mean '{meant}'?")
+    """Return the job for a problem or a case, and the record of it that a result keeps."""
+    _refuse_abbreviations(options)
     if isinstance(problem, str | os.PathLike):
-        keys = {_TOP_KEYS.get(name, f"method.{name}"): _plain(value) for name, value in options.items()}
-        case = on_leader(lambda: read_case(problem, {**_plain(overrides or {}), **keys}), comm)
+        option_keys = {_CASE_KEYS.get(name, f"method.{name}"): _plain(value) for name, value in options.items()}
+        case = on_leader(lambda: read_case(problem, {**_plain(overrides or {}), **option_keys}), comm)
         return job_of_case(case), case.record
     if overrides:
         raise InputError("overrides", "apply to case files; change the problem itself, with dataclasses.replace")
     return job_of_problem(problem, options), _plain({"problem": problem, **options})
 
 
+def _refuse_abbreviations(options: dict[str, Any]) -> None:
+    """Refuse a keyword such as `tol`, which would otherwise be taken for a key of the table [method]."""
+    for name in options:
+        for full_name in _CASE_KEYS:
+            if full_name != name and full_name.startswith(name):
+                raise InputError(name, f"is no option; did you mean '{full_name}'?")
+
+
 def _finish(data: ResultData) -> ResultData:
+    """Return a job's data in a form that outlasts its workers, and can be sent to every rank."""
     if data.solution is None:
         return data
     from pdd.decomposition.distributed import outlasting  # the finite elements are slow to import
@@ -252,12 +272,12 @@ def _finish(data: ResultData) -> ResultData:
 
 
 def _plain(value: Any) -> Any:
-    """As a case file would hold it. A function is known by its name only."""
+    """Return a value as the tables, lists and numbers of a case file. What has no such form is known by its name."""
     if dataclasses.is_dataclass(value):
-        return {each.name: _plain(getattr(value, each.name)) for each in dataclasses.fields(value)}
-    if isinstance(value, Mapping) and not hasattr(value, "coords"):
-        return {key: _plain(each) for key, each in value.items()}
-    if isinstance(value, np.ndarray) and value.size > _LARGEST_RECORDED:
+        return {field.name: _plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    if isinstance(value, Mapping) and not hasattr(value, "coords"):  # an xarray dataset is a mapping too
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray) and value.size > _LARGEST_RECORDED_ARRAY:
         return f"<array {value.shape}>"
     if isinstance(value, os.PathLike):
         return os.fspath(value)
@@ -266,5 +286,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return _plain(value.tolist())
     if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
-    return value if isinstance(value, int | float | str | None) else f"<{getattr(value, '__qualname__', value)}>"
+        return [_plain(item) for item in value]
+    if isinstance(value, int | float | str | None):
+        return value
+    return f"<{getattr(value, '__qualname__', value)}>"

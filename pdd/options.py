@@ -10,13 +10,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class DiagnosisOptions(TypedDict, total=False):
+    """The keywords of `diagnose`. The docstring of `solve` explains them."""
+
     seed: int
     probes: ArrayLike
     refinement: int
     drop_failed: bool
 
 
-class Options(DiagnosisOptions, total=False):
+class SolveOptions(DiagnosisOptions, total=False):
+    """The keywords of `solve` and `plan`."""
+
     subdomains: int | Sequence[int] | None
     control: Literal["residual", "direct", "pathwise", "none"] | None
     walks: Literal["patch", "free"] | None
@@ -36,7 +40,8 @@ class Options(DiagnosisOptions, total=False):
     richardson: bool
 
 
-_DEFAULTS = {
+# The defaults that a signature shows; it shows None for the rest. The solvers apply their own.
+_SHOWN_DEFAULTS = {
     "seed": 0,
     "probes": (),
     "refinement": 2,
@@ -49,17 +54,20 @@ _DEFAULTS = {
 
 
 def spelled_out(options: type) -> Callable[[Function], Function]:
-    """Shows a function's `**options` one by one, in `help()` and in notebooks."""
+    """Return a decorator that shows a function's `**options` one by one, in `help()` and in notebooks.
+
+    `options` is the TypedDict of those keywords.
+    """
 
     def decorate(function: Function) -> Function:
         signature = inspect.signature(function)
-        keywords = (
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=_DEFAULTS.get(name), annotation=kind)
-            for name, kind in options.__annotations__.items()
-        )
-        vars(function)["__signature__"] = signature.replace(
-            parameters=[*[*signature.parameters.values()][:-1], *keywords]
-        )
+        *parameters, _catch_all = signature.parameters.values()
+        for name, annotation in options.__annotations__.items():
+            keyword = inspect.Parameter(
+                name, inspect.Parameter.KEYWORD_ONLY, default=_SHOWN_DEFAULTS.get(name), annotation=annotation
+            )
+            parameters.append(keyword)
+        vars(function)["__signature__"] = signature.replace(parameters=parameters)
         return function
 
     return decorate

@@ -1,4 +1,4 @@
-"""The live progress bar."""
+"""The live progress bar, for a terminal."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +11,8 @@ from pdd.progress import Progress
 
 class _Bar(Progress):
     def __init__(self, bar: rich.progress.Progress) -> None:
-        self._bar, self._task = bar, bar.add_task("", total=1.0)
+        self._bar = bar
+        self._task = bar.add_task("", total=1.0)
 
     def line(self, text: str) -> None:
         self._bar.console.print(text, markup=False, highlight=False, soft_wrap=True)
@@ -22,11 +23,13 @@ class _Bar(Progress):
 
 @contextmanager
 def live_bar() -> Iterator[Progress]:
+    """Show a bar below the printed lines until the block ends, and then remove it."""
     columns = (
         rich.progress.BarColumn(),
         rich.progress.TaskProgressColumn(),
         rich.progress.TimeElapsedColumn(),
         rich.progress.TextColumn("{task.description}", markup=False),
     )
-    with rich.progress.Progress(*columns, console=rich.console.Console(force_terminal=True), transient=True) as bar:
+    console = rich.console.Console(force_terminal=True)  # under a launcher, the terminal lies beyond a pipe
+    with rich.progress.Progress(*columns, console=console, transient=True) as bar:
         yield _Bar(bar)

@@ -1,13 +1,14 @@
-"""`pdd doctor`: what this installation will run on."""
+"""`pdd doctor`: a report on what this installation will run on."""
 
 import os
 import platform
 import shutil
 import sys
 import tempfile
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from importlib import metadata
+from typing import NamedTuple
 
 import llvmlite.binding
 import scipy.linalg  # noqa: F401  (loads its BLAS, so that it is listed)
@@ -19,49 +20,97 @@ from pdd.sampling.launch import launch
 from pdd.sampling.pool import WorkerPool
 from pdd.sampling.ranks.world import launched_size, library
 
-# LLVM's feature, its usual name, and its single-precision lanes; the widest first.
-_VECTORS = ("avx512f", "AVX-512", 16), ("avx2", "AVX2", 8), ("avx", "AVX", 8), ("neon", "NEON", 4), ("sse2", "SSE2", 4)
+_SINGLE_PRECISION_BITS = 32
 
 
-def processor() -> tuple[str, str, int]:
-    """LLVM's name for it, its widest vector instructions, and their single-precision lanes."""
+class _VectorSet(NamedTuple):
+    llvm_feature: str
+    name: str
+    bits: int
+
+
+_VECTOR_SETS = (  # the widest first
+    _VectorSet("avx512f", "AVX-512", bits=512),
+    _VectorSet("avx2", "AVX2", bits=256),
+    _VectorSet("avx", "AVX", bits=256),
+    _VectorSet("neon", "NEON", bits=128),
+    _VectorSet("sse2", "SSE2", bits=128),
+)
+
+
+class Processor(NamedTuple):
+    """LLVM's `name` for a processor, the name of its widest `vectors`, and their single-precision `lanes`."""
+
+    name: str
+    vectors: str
+    lanes: int
+
+
+class _Place(NamedTuple):
+    """Where a rank runs: its host, and the cores that it may use there."""
+
+    host: str
+    cores: frozenset[int]
+
+
+def report() -> list[str]:
+    """Return the lines of the report. Call this on every rank."""
+    return launch(lambda mailbox: None, lambda pool: list(_lines(pool)))
+
+
+def processor() -> Processor:
+    name = llvmlite.binding.get_host_cpu_name()
     features = llvmlite.binding.get_host_cpu_features()
-    vectors, lanes = next(((name, lanes) for key, name, lanes in _VECTORS if features.get(key)), ("none known", 1))
-    return llvmlite.binding.get_host_cpu_name(), vectors, lanes
-
-
-def _host(_: None) -> tuple[str, frozenset[int]]:
-    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
-    return platform.node(), frozenset(cores)
+    for vectors in _VECTOR_SETS:
+        if features.get(vectors.llvm_feature):
+            return Processor(name, vectors.name, lanes=vectors.bits // _SINGLE_PRECISION_BITS)
+    return Processor(name, "none known", lanes=1)
 
 
 def _lines(pool: WorkerPool[None]) -> Iterator[str]:
     yield f"pdd       {metadata.version('iterpdd')}, on Python {platform.python_version()} at {sys.executable}"
     yield f"MPI       {library()}"
-    found = shutil.which("mpirun", path=os.path.dirname(sys.executable)) or shutil.which("mpirun") or "none"
+    yield f"launcher  {_describe_launcher()}"
+    for description in _describe_hosts(pool.each(_place)):
+        yield f"ranks     {description}"
+    cpu = processor()
+    yield f"vectors   {cpu.vectors}, {cpu.lanes} single-precision lanes, on {cpu.name}"
+    thread_pools = sorted({f"{info['internal_api']} {info['num_threads']}" for info in threadpool_info()})
+    yield f"threads   for each rank during a run: {', '.join(thread_pools) or '1'}"
+    yield f"cache     {_describe_cache()}"
+
+
+def _describe_launcher() -> str:
     variable = launched_size()
-    if variable:
-        yield f"launcher  started by one, which set {variable[0]}={variable[1]}"
-    else:
-        yield f"launcher  not started by one; mpirun is {found}"
-    places = pool.each(_host)
-    for host, ranks in Counter(host for host, _ in places).items():
-        cores = len(frozenset().union(*(own for name, own in places if name == host)))
-        crowded = ": more ranks than cores will slow each other" * (ranks > cores)
-        yield f"ranks     {ranks} on {host}, with {counted(cores, 'core')}{crowded}"
-    name, vectors, lanes = processor()
-    yield f"vectors   {vectors}, {lanes} single-precision lanes, on {name}"
-    pools = sorted({f"{each['internal_api']} {each['num_threads']}" for each in threadpool_info()})
-    yield f"threads   for each rank during a run: {', '.join(pools) or '1'}"
+    if variable is not None:
+        return f"started by one, which set {variable.name}={variable.value}"
+    mpirun = shutil.which("mpirun", path=os.path.dirname(sys.executable)) or shutil.which("mpirun") or "none"
+    return f"not started by one; mpirun is {mpirun}"
+
+
+def _place(_worker: None) -> _Place:
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    return _Place(platform.node(), frozenset(cores))
+
+
+def _describe_hosts(places: list[_Place]) -> Iterator[str]:
+    core_sets_by_host = defaultdict(list)
+    for place in places:
+        core_sets_by_host[place.host].append(place.cores)
+    for host, core_sets in core_sets_by_host.items():
+        ranks = len(core_sets)
+        cores = len(frozenset().union(*core_sets))
+        description = f"{ranks} on {host}, with {counted(cores, 'core')}"
+        if ranks > cores:
+            description += ": more ranks than cores will slow each other"
+        yield description
+
+
+def _describe_cache() -> str:
     store = DiskStore(cache_folder())
     try:
-        store.folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        with tempfile.TemporaryFile(dir=store.folder):
-            state = counted(sum("." not in each.name for each in store.folder.iterdir()), "kernel")
+        store.make_folder()
+        tempfile.TemporaryFile(dir=store.folder).close()
     except OSError as error:
-        state = f"not writable ({error.strerror}), so every run compiles; set PDD_CACHE_DIR"
-    yield f"cache     {store.folder}: {state}"
-
-
-def report() -> list[str]:
-    return launch(lambda mailbox: None, lambda pool: list(_lines(pool)))
+        return f"{store.folder}: not writable ({error.strerror}), so every run compiles; set PDD_CACHE_DIR"
+    return f"{store.folder}: {counted(store.count(), 'kernel')}"

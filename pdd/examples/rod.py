@@ -1,11 +1,19 @@
-"""((1 + a x) u')' = -50 Z^2 on (0, 1), with u = 0 at the ends, a uniform and Z normal. P is the integral of u."""
+"""A model of one's own: a rod with a random conductivity and a random load.
+
+It solves ((1 + a x) u')' = -50 Z^2 on (0, 1), with u = 0 at both ends, a uniform on (0, 1), and Z standard normal.
+The quantity P is the integral of u.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
 
 def integral(a: NDArray[np.float64], load: NDArray[np.float64], cells: int) -> NDArray[np.float64]:
-    """By central differences. In one dimension the flux is linear in x, so no system need be solved."""
+    """Return P for each sample of `a` and of `load` = 50 Z^2, by central differences on so many equal cells.
+
+    The flux (1 + a x) u' equals load * (turning_point - x), so no system need be solved. The turning point follows
+    from u(1) = u(0).
+    """
     x = (np.arange(cells) + 0.5) / cells
     resistance = 1 / (1 + a[:, None] * x)
     turning_point = (resistance @ x) / resistance.sum(axis=1)
@@ -14,6 +22,7 @@ def integral(a: NDArray[np.float64], load: NDArray[np.float64], cells: int) -> N
 
 
 def sample(level: int, count: int, rng: np.random.Generator) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """The fine and the coarse value of each sample share its random inputs."""
-    a, load = rng.random(count), 50 * rng.standard_normal(count) ** 2
+    """Return the fine and the coarse values of `count` samples on a level. The two share their random inputs."""
+    a = rng.random(count)
+    load = 50 * rng.standard_normal(count) ** 2
     return integral(a, load, 2 ** (level + 1)), integral(a, load, 2**level)

@@ -107,7 +107,9 @@ class Pacing:
 
     def work_is_at_risk(self) -> bool:
         """Return whether the next resting point might come too late, and more would be lost than saving costs."""
-        next_leg = _POLICY.leg_growth * (self._longest_leg or 0.0)
+        if self._longest_leg is None:
+            return False
+        next_leg = _POLICY.leg_growth * self._longest_leg
         return self._seconds_left() < next_leg and self._unsaved_seconds() >= self._save_seconds
 
     def is_worth_keeping(self) -> bool:

@@ -1,20 +1,23 @@
-"""The figures that a dispersion result has beside its levels."""
+"""The figures that only a dispersion result has: some particles' heights in time, and the profile of concentration."""
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from pdd.results.data import ResultData
+from pdd.results.plots.axes import ERROR_BARS, PLAIN_SIZE
+from pdd.results.summary import Summary
 
 
 def figures(data: ResultData) -> dict[str, Figure]:
     drawn = {"trajectories": _trajectories(data)}
-    if len(data.summary.details["edges"]) > 2:
-        drawn["profile"] = _profile(data)
+    bins = len(data.summary.details["edges"]) - 1
+    if bins > 1:
+        drawn["profile"] = _profile(data.summary)
     return drawn
 
 
 def _trajectories(data: ResultData) -> Figure:
-    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    figure = Figure(figsize=PLAIN_SIZE, layout="constrained")
     axes = figure.add_subplot()
     axes.plot(data.arrays["trajectory_times"], data.arrays["trajectories"], linewidth=1)
     axes.set(xlabel="time", ylabel="height", title="Sample trajectories")
@@ -23,24 +26,20 @@ def _trajectories(data: ResultData) -> Figure:
     return figure
 
 
-def _profile(data: ResultData) -> Figure:
-    summary, figure = data.summary, Figure(figsize=(5.2, 5.2), layout="constrained")
-    axes, edges = figure.add_subplot(), np.array(summary.details["edges"])
-    values, errors = (
-        np.reshape(each, (-1, len(edges) - 1)) / np.diff(edges)
-        for each in (summary.estimate, summary.details["errors"])
-    )
-    for time, density, error in zip(summary.details["times"], values, errors, strict=True):
-        axes.errorbar(
-            density,
-            (edges[1:] + edges[:-1]) / 2,
-            xerr=2 * error,
-            marker="o",
-            markersize=3,
-            capsize=2,
-            label=f"t = {time:g}",
-        )
-    axes.set(xlabel="fraction of the particles in unit height", ylabel="height", ylim=edges[[0, -1]])
+def _profile(summary: Summary) -> Figure:
+    """Draw the density of particles against height. The estimate holds each bin's share of them, time after time."""
+    edges = np.array(summary.details["edges"])
+    depths = np.diff(edges)
+    middles = (edges[1:] + edges[:-1]) / 2
+    densities = np.reshape(summary.estimate, (-1, len(depths))) / depths
+    errors = np.reshape(summary.details["errors"], (-1, len(depths))) / depths
+
+    figure = Figure(figsize=(5.2, 5.2), layout="constrained")
+    axes = figure.add_subplot()
+    for time, density, error in zip(summary.details["times"], densities, errors, strict=True):
+        label = f"t = {time:g}"
+        axes.errorbar(density, middles, xerr=ERROR_BARS * error, marker="o", markersize=3, capsize=2, label=label)
+    axes.set(xlabel="fraction of the particles in unit height", ylabel="height", ylim=(edges[0], edges[-1]))
     axes.set_title("Concentration, with twice the RMS error")
     axes.grid(alpha=0.3)
     axes.legend()

@@ -1,7 +1,10 @@
-"""The figure of an elliptic solution: contours, walls, materials, probes, and what the error leaves out."""
+"""The figure of an elliptic solution in the plane: contours, walls, materials, probes, and what the error leaves out.
+
+Each function that adds something to the axes returns its entries for the legend.
+"""
 
 import math
-import textwrap
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,173 +13,219 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 from matplotlib.patheffects import withStroke
-from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
 from pdd.results.cells import Cells, triangulate_grid
 from pdd.results.data import ResultData
+from pdd.results.plots import contours
+from pdd.results.solution import Solution
 from pdd.results.summary import Summary
 from pdd.results.tilings.triangles import TriangleTiling
 from solvers.arrays import Floats
 from solvers.geometry.boxes import grid_lines, points_on_line
 
-_TRIANGLES = 60_000  # about as many as a figure can show
-_FINEST_DIVISION = 16
-_LONGEST_ASPECT = 6  # a thinner domain is stretched to be seen
-_LEVELS, _MOST_LABELS, _MOST_CUTS = 14, 12, 32
-_HALO = [withStroke(linewidth=2.5, foreground="white")]
-_STYLES: dict[str, dict[str, Any]] = {
-    "boundary": {"color": "black", "linewidth": 1.3},
-    "change of material or data": {
-        "color": "black",
-        "linewidth": 0.8,
-        "path_effects": [withStroke(linewidth=1.8, foreground="white")],
-    },
-    "cut between subdomains": {"color": "0.6", "linewidth": 0.7, "linestyle": (0, (1, 3))},
+
+@dataclass(frozen=True)
+class _Detail:
+    """How much the figure shows. The values were chosen by eye."""
+
+    triangles: int = 60_000  # about as many as it can resolve
+    divisions: tuple[int, int] = (2, 16)  # the fewest and the most triangles along an element's edge
+    most_cuts: int = 32  # the cuts between subdomains are left out if there are more than this along an axis
+    most_labels: int = 12  # the values at the probes are left out if there are more than this
+    label_digits: tuple[int, int] = (2, 6)  # the fewest and the most
+    label_size: tuple[float, float] = (0.15, 0.06)  # as shares of the width and the height; nearer labels are stacked
+    label_turn: float = 0.7  # beyond this share of the width or the height, a label points back toward the middle
+
+
+_DETAIL = _Detail()
+_TINY = 1e-300  # keeps a ratio finite where the value or the error is zero
+
+_WALLS: dict[str, Any] = {"label": "boundary", "color": "black", "linewidth": 1.3, "zorder": 2.9}
+_SEAMS: dict[str, Any] = {
+    "label": "change of material or data",
+    "color": "black",
+    "linewidth": 0.8,
+    "path_effects": [withStroke(linewidth=1.8, foreground="white")],
+    "zorder": 2.8,
+}
+_CUTS: dict[str, Any] = {
+    "label": "cut between subdomains",
+    "color": "0.6",
+    "linewidth": 0.7,
+    "linestyle": (0, (1, 3)),
+    "zorder": 2.7,
 }
 
 
 def solution_figure(data: ResultData) -> Figure:
-    assert data.solution
-    summary, solution = data.summary, data.solution.tiling
-    assert isinstance(solution, TriangleTiling)
-    width, height = np.ptp(solution.domain.bounds, axis=0)
-    size = 6.8, float(np.clip(5 * height / width, 1.8, 6)) + 1.0 + 0.6 * (not summary.converged)
-    figure = Figure(figsize=size, layout="constrained")
-    axes = figure.add_subplot()
-    _contours(axes, data, solution)
-    keys = [*_lines(axes, data), *_discs(axes, summary), *_probes(axes, summary, solution)]
-    figure.legend(handles=keys, loc="outside lower center", ncols=min(len(keys), 3), frameon=False, fontsize=8)
+    summary = data.summary
+    solution = data.solution
+    assert solution is not None
+    tiling = solution.tiling
+    assert isinstance(tiling, TriangleTiling)
+    bounds = tiling.domain.bounds
+    width, height = np.ptp(bounds, axis=0)
 
-    stretched = not 1 / _LONGEST_ASPECT <= width / height <= _LONGEST_ASPECT
-    axes.set(xlabel="x", ylabel="y", title=f"u, {error_text(summary)}" + " (not to scale)" * stretched)
-    axes.set(
-        xlim=solution.domain.bounds[:, 0], ylim=solution.domain.bounds[:, 1], aspect="auto" if stretched else "equal"
-    )
+    height_inches = float(np.clip(5 * height / width, 1.8, 6)) + 1.0  # the axes, and then the title and the legend
+    if not summary.converged:
+        height_inches += 0.6  # the banner
+    figure = Figure(figsize=(6.8, height_inches), layout="constrained")
+    axes = figure.add_subplot()
+
+    _add_contours(axes, _sampled(data, solution, bounds), summary)
+    entries = [
+        *_add_segments(axes, tiling.domain.edges.drawn(), _WALLS),
+        *_add_segments(axes, data.arrays.get("seams", []), _SEAMS),
+        *_add_segments(axes, _cuts(tiling), _CUTS),
+        *_add_excluded_discs(axes, summary),
+        *_add_probes(axes, summary, bounds),
+    ]
+    figure.legend(handles=entries, loc="outside lower center", ncols=min(len(entries), 3), frameon=False, fontsize=8)
+
+    axes.set(xlabel="x", ylabel="y", xlim=bounds[:, 0], ylim=bounds[:, 1])
+    axes.set(**contours.scale_settings(f"u, {contours.error_text(summary)}", width, height))
     axes.spines[:].set_visible(False)  # a frame could be taken for a wall
-    banner(figure, summary)
+    contours.add_banner_if_missed(figure, summary)
     return figure
 
 
-def error_text(summary: Summary) -> str:
-    return f"estimated error {summary.error:.1e}" if math.isfinite(summary.error) else "error without bound"
-
-
-def banner(figure: Figure, summary: Summary) -> None:
-    """Say on the figure itself if the tolerance was missed."""
-    if not summary.converged:
-        text = textwrap.fill(textwrap.shorten(f"TOLERANCE MISSED: {summary.cause}", 250), 85)
-        box = {"facecolor": "#b00020", "edgecolor": "none", "pad": 5}
-        figure.suptitle(text, color="white", fontsize=8.5, fontweight="bold", bbox=box, parse_math=False)
-
-
-def _sampled(data: ResultData, solution: TriangleTiling) -> Cells:
-    """The solution on about as many triangles as a figure can show."""
-    if (preview := data.arrays.get("preview")) is not None:
-        x, y = ((each[1:] + each[:-1]) / 2 for each in grid_lines(solution.domain.bounds, preview.shape))
+def _sampled(data: ResultData, solution: Solution, bounds: Floats) -> Cells:
+    """Return u on about as many triangles as the figure can show. A large result has that ready, as its preview."""
+    preview = data.arrays.get("preview")
+    if preview is not None:
+        x, y = (_midpoints(lines) for lines in grid_lines(bounds, preview.shape))
         return triangulate_grid(x, y, {"u": preview})
-    divisions = int(np.clip(math.sqrt(_TRIANGLES / data.summary.details["elements"]), 2, _FINEST_DIVISION))
-    assert data.solution
-    surfaces = list(data.solution.cells(divisions))
-    starts = np.cumsum([0] + [len(each.points) for each in surfaces[:-1]])
-    triangles = np.concatenate([each.corners + start for each, start in zip(surfaces, starts, strict=True)])
-    values = np.concatenate([each.fields["u"] for each in surfaces])
-    return Cells(np.concatenate([each.points for each in surfaces]), triangles, {"u": values})
+
+    triangles_per_element = _DETAIL.triangles / data.summary.details["elements"]
+    divisions = int(np.clip(math.sqrt(triangles_per_element), *_DETAIL.divisions))
+    points = []
+    triangles = []
+    values = []
+    point_count = 0
+    for cells in solution.cells(divisions):
+        points.append(cells.points)
+        triangles.append(cells.corners + point_count)
+        values.append(cells.fields["u"])
+        point_count += len(cells.points)
+    return Cells(np.concatenate(points), np.concatenate(triangles), {"u": np.concatenate(values)})
 
 
-def contour_levels(values: Floats, summary: Summary) -> Floats:
-    low, high = values.min(), values.max()
-    # The ends give way a little, or the error alone would open a band beyond a round value, or a flat field show noise.
-    margin = min(summary.error, 1e-3 * (high - low))
-    least = max(20 * min(summary.error, summary.tolerance or 0), 1e-9 * max(abs(low), abs(high)), 1e-300)
-    middle, half = (low + high) / 2, max(high - low - 2 * margin, least) / 2
-    levels = MaxNLocator(_LEVELS, steps=(1, 2, 2.5, 5, 10)).tick_values(middle - half, middle + half)
-    return levels[(np.append(levels[1:], np.inf) > middle - half) & (np.append(-np.inf, levels[:-1]) < middle + half)]
+def _midpoints(lines: Floats) -> Floats:
+    return (lines[1:] + lines[:-1]) / 2
 
 
-def _contours(axes: Axes, data: ResultData, solution: TriangleTiling) -> None:
-    summary, surface = data.summary, _sampled(data, solution)
-    points, triangles, values = surface.points, surface.corners, surface.fields["u"]
-    counted = np.isfinite(values)
-    if not (whole := counted[triangles].all(axis=1)).any():
+def _add_contours(axes: Axes, cells: Cells, summary: Summary) -> None:
+    points = cells.points
+    values = cells.fields["u"]
+    is_finite = np.isfinite(values)
+    triangles = cells.corners[is_finite[cells.corners].all(axis=1)]
+    if len(triangles) == 0:
         return
+
+    sets_colours = is_finite.copy()
     excluded = summary.details.get("excluded", {})
     for centre in excluded.get("centres", ()):  # the colours are not spent on a source's peak
-        counted &= np.hypot(*(points - centre).T) > excluded["radius"] / 2
-    levels = contour_levels(values[counted if counted.any() else np.isfinite(values)], summary)
-    inset = 1e-6 * (levels[1] - levels[0])
-    values = np.clip(np.nan_to_num(values), levels[0] + inset, levels[-1] - inset)
-    mesh = Triangulation(points[:, 0], points[:, 1], triangles[whole])
-    bands = axes.tricontourf(mesh, values, levels, antialiased=False)
-    axes.tricontour(mesh, values, levels, colors="black", linewidths=0.3, alpha=0.5, linestyles="solid")
+        sets_colours &= np.hypot(*(points - centre).T) > excluded["radius"] / 2
+    if not sets_colours.any():
+        sets_colours = is_finite
+    levels = contours.contour_levels(values[sets_colours], summary)
+
+    shown = contours.clipped_to(levels, np.nan_to_num(values))
+    mesh = Triangulation(points[:, 0], points[:, 1], triangles)
+    bands = axes.tricontourf(mesh, shown, levels, antialiased=False)
+    axes.tricontour(mesh, shown, levels, **contours.CONTOUR_LINES)
     axes.figure.colorbar(bands, label="u")
 
 
-def _lines(axes: Axes, data: ResultData) -> list[Line2D]:
-    assert data.solution
-    solution = data.solution.tiling
-    assert isinstance(solution, TriangleTiling)
-    interfaces = solution.partition.interfaces.values() if max(solution.grid) <= _MOST_CUTS else []
-    cuts = [solution.frame.physical(points_on_line(each.axis, each.level, each.spans)) for each in interfaces]
-    found: tuple[Any, ...] = (
-        solution.domain.edges.drawn(),
-        data.arrays.get("seams", []),
-        np.concatenate(cuts) if cuts else [],
-    )
-    keys = []
-    for depth, ((label, style), segments) in enumerate(zip(_STYLES.items(), found, strict=True)):
-        if len(segments):
-            axes.plot(*_broken_line(np.array(segments)).T, **style, zorder=2.9 - depth / 10, clip_on=False)
-            keys.append(Line2D([], [], label=label, **style))
-    return keys
+def _cuts(tiling: TriangleTiling) -> Floats:
+    """Return the interfaces between subdomains as segments (n, 2, 2), unless there are too many to show."""
+    segments = [np.empty((0, 2, 2))]
+    if max(tiling.grid) <= _DETAIL.most_cuts:
+        for interface in tiling.partition.interfaces.values():
+            ends = points_on_line(interface.axis, interface.level, interface.spans)
+            segments.append(tiling.frame.physical(ends))
+    return np.concatenate(segments)
+
+
+def _add_segments(axes: Axes, segments: Any, style: dict[str, Any]) -> list[Line2D]:
+    """Draw segments (n, 2, 2), if there are any."""
+    if len(segments) == 0:
+        return []
+    x, y = _broken_line(np.array(segments)).T
+    axes.plot(x, y, **style, clip_on=False)
+    return [Line2D([], [], **style)]
 
 
 def _broken_line(segments: Floats) -> Floats:
-    """Segments (n, 2, 2) as the points of one line, with NaN where the pen lifts."""
-    apart = np.append((segments[:-1, 1] != segments[1:, 0]).any(axis=1), True)
-    points = np.concatenate([segments, np.full((len(segments), 1, 2), np.nan)], axis=1)
-    return points[np.c_[np.ones_like(apart), apart, apart]]
+    """Return segments (n, 2, 2) as the points of one line, with NaN where the pen lifts."""
+    starts = segments[:, 0]
+    ends = segments[:, 1]
+    lifts_after = np.append((ends[:-1] != starts[1:]).any(axis=1), True)
+    # Each segment gives its start. Where the next does not join it, it also gives its end and a NaN.
+    candidates = np.stack([starts, ends, np.full(ends.shape, np.nan)], axis=1)
+    return candidates[np.column_stack([np.ones_like(lifts_after), lifts_after, lifts_after])]
 
 
-def _discs(axes: Axes, summary: Summary) -> list[Line2D]:
-    """Each is drawn to scale, within a ring that shows however small it is."""
-    if not (excluded := summary.details.get("excluded")):
+def _add_excluded_discs(axes: Axes, summary: Summary) -> list[Line2D]:
+    """Draw each disc that the error leaves out to scale, within a ring that shows however small the disc is."""
+    excluded = summary.details.get("excluded")
+    if not excluded:
         return []
     for centre in excluded["centres"]:
         axes.add_patch(Circle(centre, excluded["radius"], color="magenta", linewidth=0, zorder=3, clip_on=False))
-    label = f"left out of the error, radius {excluded['radius']:.2g}"
-    ring: dict[str, Any] = {
-        "markerfacecolor": "none",
-        "markeredgecolor": "magenta",
-        "markersize": 9,
-        "zorder": 3,
-        "clip_on": False,
-    }
-    return axes.plot(*np.transpose(excluded["centres"]), "o", label=label, **ring)
+    return axes.plot(
+        *np.transpose(excluded["centres"]),
+        "o",
+        label=f"left out of the error, radius {excluded['radius']:.2g}",
+        markerfacecolor="none",
+        markeredgecolor="magenta",
+        markersize=9,
+        zorder=3,
+        clip_on=False,
+    )
 
 
-def _probes(axes: Axes, summary: Summary, solution: TriangleTiling) -> list[Line2D]:
-    """Their values are written toward the middle of the domain, each clear of the last at the same place."""
-    if not (probes := summary.details["probes"]):
+def _add_probes(axes: Axes, summary: Summary, bounds: Floats) -> list[Line2D]:
+    probes = summary.details["probes"]
+    if not probes:
         return []
-    bounds, taken = solution.domain.bounds, list[Floats]()
-    for point, value in zip(probes[: _MOST_LABELS * (len(probes) <= _MOST_LABELS)], summary.estimate, strict=False):
-        place = (np.array(point) - bounds[0]) / (bounds[1] - bounds[0])
-        crowd = sum((np.abs(place - each) < [0.15, 0.06]).all() for each in taken)
-        across, up = np.where(place < 0.7, 1, -1).tolist()
-        taken.append(place)
-        digits = np.clip(np.floor(np.log10((abs(value or 0) + 1e-300) / (summary.error + 1e-300) + 1)) + 1, 2, 6)
+    if len(probes) <= _DETAIL.most_labels:
+        _label_probes(axes, summary, bounds)
+    return axes.plot(*np.transpose(probes), "o", label="probe", zorder=4, **contours.PROBE_MARKS)
+
+
+def _label_probes(axes: Axes, summary: Summary, bounds: Floats) -> None:
+    """Write the value beside each probe, toward the middle of the domain, and clear of earlier labels near it."""
+    lower, upper = bounds
+    earlier_places: list[Floats] = []
+    for probe, value in zip(summary.details["probes"], summary.estimate, strict=False):
+        place = (np.array(probe) - lower) / (upper - lower)
+        in_the_way = [other for other in earlier_places if (np.abs(place - other) < _DETAIL.label_size).all()]
+        earlier_places.append(place)
+        rightward, upward = (place < _DETAIL.label_turn).tolist()
+        # In points: a small gap, and then a line of text for each label in the way.
+        x_offset = 5
+        y_offset = 4 + 10 * len(in_the_way)
         axes.annotate(
-            f"{math.nan if value is None else value:.{int(np.nan_to_num(digits, nan=2))}g}",
-            point,
-            (5 * across, (4 + 10 * crowd) * up),
+            _value_text(value, summary.error),
+            probe,
+            xytext=(x_offset if rightward else -x_offset, y_offset if upward else -y_offset),
             textcoords="offset points",
-            ha="left" if across > 0 else "right",
-            va="bottom" if up > 0 else "top",
+            ha="left" if rightward else "right",
+            va="bottom" if upward else "top",
             fontsize=8,
-            path_effects=_HALO,
+            path_effects=[withStroke(linewidth=2.5, foreground="white")],
             annotation_clip=False,
             zorder=5,
         )
-    style: dict[str, Any] = {"color": "red", "markeredgecolor": "white", "markersize": 5, "zorder": 4, "clip_on": False}
-    return axes.plot(*np.transpose(probes), "o", label="probe", **style)
+
+
+def _value_text(value: float | None, error: float) -> str:
+    """Return a value with the digits that its error supports. A stored result has None for one that is not finite."""
+    if value is None:
+        return "nan"
+    fewest, most = _DETAIL.label_digits
+    supported = np.floor(np.log10((abs(value) + _TINY) / (error + _TINY) + 1)) + 1
+    digits = int(np.nan_to_num(np.clip(supported, fewest, most), nan=fewest))
+    return f"{value:.{digits}g}"

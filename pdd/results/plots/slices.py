@@ -1,58 +1,79 @@
-"""A field in three dimensions, on three planes through one point."""
+"""The figure of an elliptic solution in space: its contours on three planes through one point.
+
+It is drawn from the result's arrays alone. "slice_x", "slice_y" and "slice_z" hold u on the planes through
+"slice_point" that are normal to those axes, on the grid whose lines are "x", "y" and "z". They are NaN
+outside the domain.
+"""
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.contour import QuadContourSet
 from matplotlib.figure import Figure
 
 from pdd.results.data import ResultData
-from pdd.results.plots.field import banner, contour_levels, error_text
-from solvers.arrays import Floats
+from pdd.results.plots import contours
+from solvers.arrays import Floats, Mask
 
-_LONGEST_ASPECT = 6
+_AXES = "xyz"
+# Within so many radii of its excluded ball, a point source's peak would take most of the colours. Chosen by eye.
+_PEAK_RADII = 4
 
 
 def slices_figure(data: ResultData) -> Figure:
-    summary, arrays = data.summary, data.arrays
-    figure = Figure(figsize=(11, 4.3 + 0.5 * (not summary.converged)), layout="constrained")
-    panels, point, slices = figure.subplots(1, 3), arrays["slice_point"], [arrays[f"slice_{name}"] for name in "xyz"]
-    counted = np.concatenate([each[np.isfinite(each) & _outside(data, axis)] for axis, each in enumerate(slices)])
-    levels = contour_levels(counted if len(counted) else np.zeros(1), summary)
-    for axes, axis in zip(panels, (2, 1, 0), strict=True):
-        across, up = (name for k, name in enumerate("xyz") if k != axis)
-        inset = 1e-6 * (levels[1] - levels[0])
-        values = np.clip(slices[axis].T, levels[0] + inset, levels[-1] - inset)
-        bands = axes.contourf(arrays[across], arrays[up], values, levels, corner_mask=False)
-        axes.contour(
-            arrays[across],
-            arrays[up],
-            values,
-            levels,
-            colors="black",
-            linewidths=0.3,
-            alpha=0.5,
-            linestyles="solid",
-            corner_mask=False,
-        )
-        to_scale = 1 / _LONGEST_ASPECT <= np.ptp(arrays[across]) / np.ptp(arrays[up]) <= _LONGEST_ASPECT
-        title = f"{'xyz'[axis]} = {point[axis]:.6g}" + " (not to scale)" * (not to_scale)
-        axes.set(xlabel=across, ylabel=up, title=title, aspect="equal" if to_scale else "auto")
-        axes.spines[:].set_visible(False)
-        _probes(axes, np.reshape(summary.details["probes"], (-1, 3)), point, axis)
-    figure.colorbar(bands, ax=panels, label=f"u, {error_text(summary)}")
-    banner(figure, summary)
+    summary = data.summary
+    height_inches = 4.3 if summary.converged else 4.8  # with room for the banner
+    figure = Figure(figsize=(11, height_inches), layout="constrained")
+    panels = figure.subplots(1, 3)
+    levels = _shared_levels(data)
+    for axes, normal in zip(panels, "zyx", strict=True):
+        bands = _draw_slice(axes, data, _AXES.index(normal), levels)
+    figure.colorbar(bands, ax=panels, label=f"u, {contours.error_text(summary)}")
+    contours.add_banner_if_missed(figure, summary)
     return figure
 
 
-def _outside(data: ResultData, axis: int) -> Floats:
-    """Whether each point of a slice is away from the point sources. The colours are not spent on their peaks."""
-    arrays, excluded, found = data.arrays, data.summary.details.get("excluded", {}), np.ones((1, 1), dtype=bool)
-    lines = [arrays["slice_point"][[k]] if k == axis else arrays[name] for k, name in enumerate("xyz")]
-    for centre in excluded.get("centres", ()):
-        squares = sum(np.ix_(*((each - place) ** 2 for each, place in zip(lines, centre, strict=True))))
-        found = found & (np.squeeze(squares, axis) > (4 * excluded["radius"]) ** 2)
-    return found
+def _shared_levels(data: ResultData) -> Floats:
+    """Return one set of contours for all three slices."""
+    values_by_slice = []
+    for normal, name in enumerate(_AXES):
+        values = data.arrays[f"slice_{name}"]
+        values_by_slice.append(values[np.isfinite(values) & _away_from_peaks(data, normal)])
+    values = np.concatenate(values_by_slice)
+    return contours.contour_levels(values if len(values) else np.zeros(1), data.summary)
 
 
-def _probes(axes: Axes, probes: Floats, point: Floats, axis: int) -> None:
-    if len(shown := np.delete(probes[probes[:, axis] == point[axis]], axis, axis=1)):
-        axes.plot(*shown.T, "o", color="red", markeredgecolor="white", markersize=5, clip_on=False)
+def _away_from_peaks(data: ResultData, normal: int) -> Mask:
+    """Return whether each point of the slice that is `normal` to this axis is away from all point sources."""
+    arrays = data.arrays
+    coordinates = [arrays[name] for name in _AXES]
+    coordinates[normal] = arrays["slice_point"][[normal]]
+    x, y, z = np.ix_(*coordinates)
+    is_away = np.ones(arrays[f"slice_{_AXES[normal]}"].shape, dtype=bool)
+    excluded = data.summary.details.get("excluded", {})
+    for x0, y0, z0 in excluded.get("centres", ()):
+        squared_distances = np.squeeze((x - x0) ** 2 + (y - y0) ** 2 + (z - z0) ** 2, normal)
+        is_away &= squared_distances > (_PEAK_RADII * excluded["radius"]) ** 2
+    return is_away
+
+
+def _draw_slice(axes: Axes, data: ResultData, normal: int, levels: Floats) -> QuadContourSet:
+    """Draw the slice that is `normal` to this axis, with the probes that lie in it. Return its bands of colour."""
+    arrays = data.arrays
+    normal_name = _AXES[normal]
+    across_name, up_name = (name for name in _AXES if name != normal_name)
+    across = arrays[across_name]
+    up = arrays[up_name]
+    position = arrays["slice_point"][normal]
+
+    values = contours.clipped_to(levels, arrays[f"slice_{normal_name}"].T)
+    bands = axes.contourf(across, up, values, levels, corner_mask=False)
+    axes.contour(across, up, values, levels, corner_mask=False, **contours.CONTOUR_LINES)
+    axes.set(xlabel=across_name, ylabel=up_name)
+    axes.set(**contours.scale_settings(f"{normal_name} = {position:.6g}", np.ptp(across), np.ptp(up)))
+    axes.spines[:].set_visible(False)
+
+    probes = np.reshape(data.summary.details["probes"], (-1, 3))
+    in_plane = probes[probes[:, normal] == position]
+    if len(in_plane):
+        axes.plot(*np.delete(in_plane, normal, axis=1).T, "o", **contours.PROBE_MARKS)
+    return bands

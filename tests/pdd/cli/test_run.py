@@ -110,3 +110,17 @@ def test_a_terminal_gets_a_live_bar_and_a_log_does_not(command, tmp_path, ranks)
     os.close(ours)
     assert b"100%" in shown
     assert "\x1b" not in command("run", "disc", ranks=ranks).stdout
+
+
+@pytest.mark.slow
+def test_an_output_in_three_dimensions_that_misses_its_tolerance_is_reported(command, tmp_path):
+    (tmp_path / "case.toml").write_text("""
+kind = "elliptic"
+tolerance = 1e-3
+domain = {box = [[0, 0, 0], [1, 1, 1]]}
+boundary = [{where = "x == 0", dirichlet = 0}, {where = "x == 1", dirichlet = 100}, {neumann = 0}]
+output = [{name = "mean", average = "u", tolerance = 1e-16}]
+""")
+    done = command("run", "case.toml")
+    assert (done.returncode, "the tolerance was not met" in done.stderr) == (3, True)
+    assert "within the tolerance 0.001, but an output is NOT within its own" in done.stdout
