@@ -162,7 +162,9 @@ def test_only_a_symmetric_form_without_growth_is_definite(terms, definite):
     assert form_of(Elliptic(BOX, boundary=Dirichlet(0), **terms), UNEVEN).definite == definite
 
 
-@pytest.mark.parametrize("k", ["x - 0.5", [[1, 2, 0], [2, 1, 0], [0, 0, 1]], [[1, 0, 0], [0, 1, 0.1], [0, 0, 1]]])
+@pytest.mark.parametrize(
+    "k", ["x - 0.5", [[1, "2*x", 0], ["2*x", 1, 0], [0, 0, 1]], [[1, 0, 0], [0, 1, "0.1*x"], [0, 0, 1]]]
+)
 def test_a_diffusion_that_is_not_positive_definite_is_refused(k):
     with pytest.raises(InputError, match="symmetric and positive definite"):
         form_of(Elliptic(BOX, k=k, boundary=Dirichlet(0)), UNEVEN)
