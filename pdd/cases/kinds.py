@@ -1,4 +1,8 @@
-"""From a case to a problem and its options, and from those to the job of their kind."""
+"""The kinds of problem, and the way from a case or a problem to the job that solves it.
+
+A kind's *reader* turns a case into a problem and its *options*, which are the keyword arguments of `pdd.solve`.
+A kind's modules are imported only when it is used, so that a run does not wait for the libraries of the others.
+"""
 
 import importlib
 import inspect
@@ -20,10 +24,14 @@ Method = TypeVar("Method")
 
 @dataclass(frozen=True)
 class Kind:
-    """The class of its `problem`, the `reader` of its case, and any level `sampler`, each as "module:name".
+    """One kind of problem. All but its `name` are given as "module:name".
 
-    They are imported as they are needed: a run should not wait for the libraries of other kinds. A sampler takes the
-    problem, and whichever of the options that `_multilevel_job` offers it names.
+    Attributes:
+        name: The value of the key `kind` in a case.
+        problem: The class of its problems.
+        reader: The function that reads its cases.
+        sampler: Its level sampler, if a multilevel estimator solves it. That takes the problem, and whichever of the
+            options in `_multilevel_job` its constructor names.
     """
 
     name: str
@@ -32,86 +40,123 @@ class Kind:
     sampler: str = ""
 
     def holds(self, problem: Any) -> bool:
-        return self.problem.partition(":")[0] in sys.modules and isinstance(problem, _find(self.problem))
+        """Tell whether a problem is of this kind. It cannot be if the kind's module has not even been imported."""
+        module, _ = self.problem.split(":")
+        return module in sys.modules and isinstance(problem, _find(self.problem))
 
 
 _KINDS = (
-    Kind("elliptic", "solvers.problems.elliptic:Elliptic", "pdd.cases.elliptic:elliptic"),
-    Kind("sde", "solvers.models.sde.problem:SDE", "pdd.cases.multilevel:sde", "solvers.models.sde.sampler:SDESampler"),
-    Kind("model", "solvers.models.custom:Model", "pdd.cases.multilevel:model", "solvers.models.custom:CustomSampler"),
     Kind(
-        "model",
-        "pdd.multilevel.remote:RemoteModel",
-        "pdd.cases.multilevel:model",
-        "pdd.multilevel.remote:RemoteSampler",
+        name="elliptic",
+        problem="solvers.problems.elliptic:Elliptic",
+        reader="pdd.cases.elliptic:elliptic",
     ),
     Kind(
-        "random-poisson",
-        "solvers.models.random_poisson.sampler:RandomPoisson",
-        "pdd.cases.multilevel:random_poisson",
-        "solvers.models.random_poisson.sampler:RandomPoissonSampler",
+        name="sde",
+        problem="solvers.models.sde.problem:SDE",
+        reader="pdd.cases.multilevel:sde",
+        sampler="solvers.models.sde.sampler:SDESampler",
     ),
     Kind(
-        "random-elliptic",
-        "solvers.problems.random.equation:RandomElliptic",
-        "pdd.cases.random_elliptic:random_elliptic",
-        "solvers.models.random_elliptic.sampler:RandomEllipticSampler",
+        name="model",
+        problem="solvers.models.custom:Model",
+        reader="pdd.cases.multilevel:model",
+        sampler="solvers.models.custom:CustomSampler",
     ),
     Kind(
-        "points",
-        "solvers.problems.points:Points",
-        "pdd.cases.points:points",
-        "solvers.models.points.sampler:PointsSampler",
+        name="model",
+        problem="pdd.multilevel.remote:RemoteModel",
+        reader="pdd.cases.multilevel:model",
+        sampler="pdd.multilevel.remote:RemoteSampler",
     ),
     Kind(
-        "dispersion",
-        "solvers.models.dispersion.layer:Dispersion",
-        "pdd.cases.dispersion:dispersion",
-        "solvers.models.dispersion.sampler:DispersionSampler",
+        name="random-poisson",
+        problem="solvers.models.random_poisson.sampler:RandomPoisson",
+        reader="pdd.cases.multilevel:random_poisson",
+        sampler="solvers.models.random_poisson.sampler:RandomPoissonSampler",
     ),
-    Kind("forecast", "pdd.forecast.problem:Forecast", "pdd.cases.forecast:forecast"),
+    Kind(
+        name="random-elliptic",
+        problem="solvers.problems.random.equation:RandomElliptic",
+        reader="pdd.cases.random_elliptic:random_elliptic",
+        sampler="solvers.models.random_elliptic.sampler:RandomEllipticSampler",
+    ),
+    Kind(
+        name="points",
+        problem="solvers.problems.points:Points",
+        reader="pdd.cases.points:points",
+        sampler="solvers.models.points.sampler:PointsSampler",
+    ),
+    Kind(
+        name="dispersion",
+        problem="solvers.models.dispersion.layer:Dispersion",
+        reader="pdd.cases.dispersion:dispersion",
+        sampler="solvers.models.dispersion.sampler:DispersionSampler",
+    ),
+    Kind(
+        name="forecast",
+        problem="pdd.forecast.problem:Forecast",
+        reader="pdd.cases.forecast:forecast",
+    ),
 )
-_READERS = {each.name: each.reader for each in _KINDS}
+_READERS = {kind.name: kind.reader for kind in _KINDS}
+# Names that a user may try for a kind that depends on time. They get advice of their own.
 _TIME_DEPENDENT = ("parabolic", "heat", "transient", "unsteady", "hyperbolic", "wave")
 
 
+def job_of_case(case: Case) -> Job:
+    """Read a case by the reader of its kind, and return the job that solves it."""
+    name = case.table.get("kind")
+    if not isinstance(name, str) or name not in _READERS:
+        raise _unknown_kind(name)
+    if name == "elliptic":
+        for table in ("random", "quantity"):
+            if table in case.table:
+                raise InputError(table, 'needs kind = "random-elliptic", which takes the same tables')
+    read = _find(_READERS[name])
+    stated = read(case)
+    return job_of_problem(stated.problem, stated.options)
+
+
+def job_of_problem(problem: Any, options: dict[str, Any]) -> Job:
+    """Return the job that solves a problem with these options. An option that its kind does not take is refused."""
+    kind = _kind_of(problem)
+    if kind is None:
+        raise InputError("problem", f"expected a problem such as pdd.Elliptic, or the name of a case; got {problem!r}")
+    options = dict(options)  # each option is taken out of this copy as it is used
+    tolerance = options.pop("tolerance", None)
+    seed = options.pop("seed", 0)
+    if kind.sampler:
+        return _multilevel_job(kind, problem, tolerance, seed, options)
+    if kind.name == "elliptic":
+        return _elliptic_job(problem, tolerance, seed, options)
+    return _forecast_job(problem, tolerance, seed, options)
+
+
 def _find(reference: str) -> Any:
+    """Import what "module:name" refers to."""
     module, name = reference.split(":")
     return getattr(importlib.import_module(module), name)
 
 
 def _kind_of(problem: Any) -> Kind | None:
-    return next((each for each in _KINDS if each.holds(problem)), None)
+    return next((kind for kind in _KINDS if kind.holds(problem)), None)
 
 
-def job_of_case(case: Case) -> Job:
-    kind = case.table.get("kind")
-    if not isinstance(kind, str) or kind not in _READERS:
-        advice = suggest(str(kind), _READERS, f"the kinds are {', '.join(_READERS)}", '"{}"')
-        if str(kind).lower() in _TIME_DEPENDENT:
-            advice = _find("solvers.problems.fields:UNSUPPORTED")["t"]
-        raise InputError("kind", f"{'is missing' if kind is None else f'{kind!r} is not known'}; {advice}")
-    for table in ("random", "quantity") if kind == "elliptic" else ():
-        if table in case.table:
-            raise InputError(table, 'needs kind = "random-elliptic", which takes the same tables')
-    stated = _find(_READERS[kind])(case)
-    return job_of_problem(stated.problem, stated.options)
-
-
-def job_of_problem(problem: Any, options: dict[str, Any]) -> Job:
-    if (kind := _kind_of(problem)) is None:
-        raise InputError("problem", f"expected a problem such as pdd.Elliptic, or the name of a case; got {problem!r}")
-    options = dict(options)
-    tolerance, seed = options.pop("tolerance", None), options.pop("seed", 0)
-    if kind.sampler:
-        return _multilevel_job(kind, problem, tolerance, seed, options)
-    return (_elliptic_job if kind.name == "elliptic" else _forecast_job)(problem, tolerance, seed, options)
+def _unknown_kind(name: Any) -> InputError:
+    if str(name).lower() in _TIME_DEPENDENT:
+        advice = _find("solvers.problems.fields:UNSUPPORTED")["t"]
+    else:
+        advice = suggest(str(name), _READERS, f"the kinds are {', '.join(_READERS)}", '"{}"')
+    fault = "is missing" if name is None else f"{name!r} is not known"
+    return InputError("kind", f"{fault}; {advice}")
 
 
 def _elliptic_job(problem: Any, tolerance: Any, seed: Any, options: dict[str, Any]) -> Job:
     from pdd.decomposition.settings import EllipticMethod
 
-    probes, subdomains = options.pop("probes", ()), options.pop("subdomains", None)
+    probes = options.pop("probes", ())
+    subdomains = options.pop("subdomains", None)
     arguments = problem, tolerance, seed, probes, subdomains, _method(EllipticMethod, options)
     if np.shape(getattr(problem.domain, "bounds", ())) == (2, 3):
         from pdd.decomposition.solid.job import SolidJob
@@ -127,10 +172,11 @@ def _multilevel_job(kind: Kind, problem: Any, tolerance: Any, seed: Any, options
     from pdd.multilevel.solve import MultilevelJob
     from solvers.models.statistics.sampler import Statistic
 
-    wanted = inspect.signature(sampler := _find(kind.sampler)).parameters
+    sampler = _find(kind.sampler)
+    wanted = inspect.signature(sampler).parameters
     probes = options.pop("probes", ()) if "probes" in wanted else None
-    own = problem._own_tolerances(probes) if kind.name == "random-elliptic" else {}
-    goal = Tolerance(tolerance, options.pop("relative_tolerance", None), own)
+    output_tolerances = problem._own_tolerances(probes) if kind.name == "random-elliptic" else {}
+    goal = Tolerance(tolerance, options.pop("relative_tolerance", None), output_tolerances)
     statistic = Statistic(options.pop("statistic", "mean"), options.pop("level", None))
     method = _method(MultilevelMethod, options)
     offered = {
@@ -148,17 +194,20 @@ def _forecast_job(problem: Any, tolerance: Any, seed: Any, options: dict[str, An
     from pdd.forecast.solve import ForecastJob
 
     if tolerance is not None or options:
-        raise InputError(
-            next(iter(options), "tolerance"), "plays no part in a forecast, whose samples or budget set its size"
-        )
-    if (kind := _kind_of(problem.model)) is None or kind.name not in ("sde", "dispersion"):
+        key = next(iter(options), "tolerance")
+        raise InputError(key, "plays no part in a forecast, whose samples or budget set its size")
+    kind = _kind_of(problem.model)
+    if kind is None or kind.name not in ("sde", "dispersion"):
         raise InputError("model", f"a forecast needs a pdd.SDE or a pdd.Dispersion; got {problem.model!r}")
     return ForecastJob(problem, partial(_find(kind.sampler), problem.model), seed)
 
 
-def _method(kind: Callable[..., Method], options: dict[str, Any]) -> Method:
-    known = list(inspect.signature(kind).parameters)
-    for name in options.keys() - known:
-        advice = suggest(name, [*known, "seed", "probes", "subdomains", "statistic"], f"there are: {', '.join(known)}")
-        raise InputError(name, f"is no option for this kind of problem; {advice}")
-    return kind(**options)
+def _method(method_class: Callable[..., Method], options: dict[str, Any]) -> Method:
+    """Make a kind's method from the `options` that are left. One that the class does not take is refused."""
+    known = list(inspect.signature(method_class).parameters)
+    unknown = [name for name in options if name not in known]
+    if unknown:
+        candidates = [*known, "seed", "probes", "subdomains", "statistic"]
+        advice = suggest(unknown[0], candidates, f"there are: {', '.join(known)}")
+        raise InputError(unknown[0], f"is no option for this kind of problem; {advice}")
+    return method_class(**options)

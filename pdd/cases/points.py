@@ -26,14 +26,20 @@ class PointsCase(MultilevelCase, EquationCase):
     time: TimeTable | None = None
     quantity: StatisticTable = Field(default_factory=StatisticTable)
 
-    def meshed(self, path: Path) -> tuple[Any, list[Polygon]]:
+    def read_mesh_file(self, path: Path) -> tuple[Any, list[Polygon]]:
+        """Return the domain in a mesh file, and its holes. Here the file may hold a solid too, which has none."""
         mesh = read_blocks(path)
-        return (surface_of(*mesh, path.name), []) if is_solid(*mesh) else outline_of(*mesh, path.name)
+        if is_solid(*mesh):
+            return surface_of(*mesh, path.name), []
+        return outline_of(*mesh, path.name)
 
 
 def points(source: Case) -> Stated:
+    """Read a case of `kind = "points"`."""
     case = validate(PointsCase, source.table)
-    names, keys = case.constant_names(), case.keys(source.folder)
+    names = case.constant_names()
+    arguments = case.problem_arguments(source.folder)
     if case.time is not None:
-        keys |= {"end": constants(case.time.end, "time.end", names), "initial": case.time.initial}
-    return case.stated(Points(**keys), probes=constants(case.probes, "probes", names))
+        arguments["end"] = constants(case.time.end, "time.end", names)
+        arguments["initial"] = case.time.initial
+    return case.stated(Points(**arguments), probes=constants(case.probes, "probes", names))

@@ -2,13 +2,11 @@
 
 from pydantic import Field
 
-from pdd.cases.elliptic import FieldCase
+from pdd.cases.elliptic import FieldCase, refuse_time_table
 from pdd.cases.multilevel import MultilevelCase, RandomKeys
 from pdd.cases.random_inputs import StatisticTable
 from pdd.cases.reading import Case
 from pdd.cases.schema import Stated, constants, validate
-from solvers.errors import InputError
-from solvers.problems.fields import UNSUPPORTED
 from solvers.problems.random.equation import RandomElliptic
 
 
@@ -17,9 +15,11 @@ class RandomEllipticCase(MultilevelCase, RandomKeys, FieldCase):
 
 
 def random_elliptic(source: Case) -> Stated:
-    """`domain.subdomains` is taken, so that an elliptic case needs no change, but each sample is solved whole."""
-    if "time" in source.table:
-        raise InputError("time", UNSUPPORTED["t"])
+    """Read a case of `kind = "random-elliptic"`.
+
+    It takes `domain.subdomains`, so that an elliptic case needs no change, but each sample is solved whole.
+    """
+    refuse_time_table(source)
     case = validate(RandomEllipticCase, source.table)
-    problem = RandomElliptic(case.problem(source.folder, fixed_sources=False), case.inputs())
+    problem = RandomElliptic(case.problem(source.folder, random_sources=True), case.inputs())
     return case.stated(problem, probes=constants(case.probes, "probes", case.constant_names()))

@@ -116,8 +116,8 @@ class Boundary:
     def dirichlet_numbers(self, points: Floats) -> Integers:
         """Return the Dirichlet entry that fixes u at each of (n, 2) points, or -1. A Dirichlet part has its ends."""
         fixing = np.where(self.dirichlet[self.of_edges], self.of_edges, -1)
-        first, second = np.append(fixing, -1)[self.edges_at(points)]  # the edge -1 picks the appended -1
-        return np.select([first >= 0], [first], second)
+        on_both_edges = np.append(fixing, -1)[self.edges_at(points)]  # the edge -1 picks the appended -1
+        return np.where(on_both_edges[0] >= 0, on_both_edges[0], on_both_edges[1])
 
     def edges_at(self, points: Floats) -> Integers:
         """Return the two edges that meet at each of (n, 2) points, as (2, n).

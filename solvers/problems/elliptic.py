@@ -1,4 +1,4 @@
-"""The problem as the user states it."""
+"""An elliptic problem as the user states it, in public classes that hold what they are given. `Form` checks them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -18,10 +18,10 @@ class Dirichlet:
     """The value of u on a part of the boundary.
 
     Args:
-        value: u there.
+        value: The value of u there.
         where: A condition in the coordinates, such as "x < 1e-9", that chooses the part. Left out, it is all the rest.
-        tag: Or the tag of a mesh's sides, or of a `Polygon`'s.
-        name: By which an `Output` can ask for the flux through the part.
+        tag: In place of `where`, the tag of a mesh's sides, or of a `Polygon`'s.
+        name: The name by which an `Output` can ask for the flux through the part.
 
     Example:
         pdd.Dirichlet(20, where="y < 1e-9", name="inside")
@@ -40,10 +40,10 @@ class Robin:
 
     Args:
         coefficient: The transfer coefficient h, which may not be negative.
-        value: For cooling toward a temperature T, this is h T.
+        value: The right-hand side. For cooling toward a temperature T, it is h T.
         where: A condition in the coordinates, such as "x < 1e-9", that chooses the part. Left out, it is all the rest.
-        tag: Or the tag of a mesh's sides, or of a `Polygon`'s.
-        name: By which an `Output` can ask for the flux through the part.
+        tag: In place of `where`, the tag of a mesh's sides, or of a `Polygon`'s.
+        name: The name by which an `Output` can ask for the flux through the part.
 
     Example:
         pdd.Robin(25, 25 * 20)
@@ -62,10 +62,10 @@ class Neumann:
     """The flux through a part of the boundary: n . (a grad u) = value, for the outward normal n.
 
     Args:
-        value: That flux. Zero insulates, and a positive value heats.
+        value: The flux. Zero insulates, and a positive value heats.
         where: A condition in the coordinates, such as "x < 1e-9", that chooses the part. Left out, it is all the rest.
-        tag: Or the tag of a mesh's sides, or of a `Polygon`'s.
-        name: By which an `Output` can ask for the flux through the part.
+        tag: In place of `where`, the tag of a mesh's sides, or of a `Polygon`'s.
+        name: The name by which an `Output` can ask for the flux through the part.
 
     Example:
         pdd.Neumann(0)
@@ -87,8 +87,8 @@ class Material:
 
     Args:
         shape: The part, as a `Box`, a `Ball` or a `Polygon`.
-        where: Or as a condition in the coordinates.
-        tag: Or as a mesh's group of cells.
+        where: In place of `shape`, a condition in the coordinates.
+        tag: In place of `shape`, the tag of a mesh's group of cells.
         k: The diffusion there, in div(k grad u).
         b: The drift there.
         c: The coefficient of u there.
@@ -114,7 +114,7 @@ class Source:
 
     Args:
         at: The point.
-        strength: The multiple. That of a heater or an injecting well is negative. In a `RandomElliptic` it may be an
+        strength: The multiple. It is negative for a heater or an injecting well. In a `RandomElliptic` it may be an
             expression in the random inputs.
 
     Example:
@@ -132,9 +132,9 @@ class Output:
     Args:
         name: Its key in `Result.outputs`.
         flux: The name or the tag of a boundary part, over which n . (k grad u) is integrated, for the outward n.
-        integral: Or an expression in the coordinates, u, ux, uy and uz, to integrate over the domain.
-        average: Or one to average over it.
-        tolerance: For its error. Left out, the error is still estimated.
+        integral: In place of `flux`, an expression in the coordinates, u, ux, uy and uz, to integrate over the domain.
+        average: In place of `flux`, such an expression to average over the domain.
+        tolerance: The error that is allowed in it. Left out, the error is still estimated.
 
     Example:
         pdd.Output("loss", flux="inside", tolerance=1e-3)
@@ -166,9 +166,9 @@ class Elliptic:
         boundary: A `Dirichlet`, `Neumann` or `Robin` condition, or a list of them. The first that matches applies.
         exact: A known solution. It gives the true error, and the data that are left out. No solver sees it.
         parameters: Names for numbers or expressions.
-        materials: Each a `Material`. The first that holds at a point applies.
-        sources: Each a `Source`.
-        outputs: Each an `Output`.
+        materials: A list of `Material`s. The first that holds at a point applies.
+        sources: A list of `Source`s.
+        outputs: A list of `Output`s.
         periodic: The axes, of "x", "y" and "z", along which a box repeats.
         axisymmetric: Whether x is a radius and y the axis. Fluxes and integrals are then over the solid.
 

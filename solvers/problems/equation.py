@@ -161,6 +161,10 @@ class Equation:
         fields = [*self.a[0], self.a[1][1], *self.b, self.c]
         return not self.axisymmetric and all(field.constant is not None for field in fields)
 
+    def is_diffusion(self, field: Field) -> bool:
+        """Tell whether a field is one of the entries of a."""
+        return any(field is entry for row in self.a for entry in row)
+
     def weight(self, points: Floats) -> Floats | float:
         """Return the weight in every integral: 1, or in a solid of revolution the radius over the largest radius."""
         if not self.axisymmetric:

@@ -1,72 +1,137 @@
-"""Points where Dirichlet data jump, and point sources. No solution is accurate right up to one, so the error leaves
-out a disc round each."""
+"""The discs in the plane that the error leaves out: round each jump of the Dirichlet data, and each point source.
+
+All points and lengths are local.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from solvers.arrays import Floats, Integers
+from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry.boxes import nearest_points
 from solvers.problems.domain import LIMITS
 from solvers.problems.equation import Equation
+from solvers.problems.excluded import RULES, excluded_radius, is_jump
 
-_RADIUS, _LEAST_RADIUS = 0.005, 1e-6  # in local lengths
-_SHARE = 0.1  # of the tolerance, below which a jump does no harm
-_SOURCE_POWER = 3
-_REACH = 0.5  # the error at a jump or a source lies within this share of its element
+
+@dataclass(frozen=True)
+class DiscTuning:
+    """How jumps are found, and how much of an error inside a disc shows outside it. All were chosen by trial."""
+
+    # The data are first compared at this distance to each side of a corner, plus so many floating-point spacings.
+    nearest: float = 1e-12
+    nearest_spacings: int = 8
+    # They are compared again at this multiple of that distance. A jump keeps this share of the gap found there.
+    farther: int = 300
+    persistence: float = 0.7
+    # They are also compared at these multiples of the distance from a corner in which no condition can change.
+    past_end: int = 2
+    far_past_end: int = 20
+    # The error of an element at a jump or a source lies within this share of the element's size.
+    reach: float = 0.5
+    # Away from a source that error falls as this power of the distance.
+    source_power: int = 3
+    # An element is taken to be at least this share of the radius from the rim of its disc.
+    least_room: float = 0.01
+    # No error counts for less than this share, which is about eps.
+    least_weight: float = 1e-16
+
+
+_TUNING = DiscTuning()
 
 
 class Exclusions:
-    """The discs have one `radius`, which leaves the `probes` (n, 2) outside if it can. Their centres are the `points`:
-    first the `jumps`, then the sources. The error outside each falls as one of the `powers` of its elements' size."""
+    """The excluded discs of an `equation` that is solved to a `tolerance`, with its `probes` (n, 2).
+
+    Attributes:
+        jump_edges: The edges of the domain at whose ends the Dirichlet data jump.
+        jumps: Those ends, (n, 2).
+        points: The centres of the discs: first the jumps, and then the sources.
+        powers: The error outside each disc falls as this power of the size of the elements at its centre.
+        radius: The radius of every disc. It leaves the probes outside if it can.
+    """
 
     def __init__(self, equation: Equation, tolerance: float, probes: Floats) -> None:
-        self.jump_edges = _jumps(equation, tolerance)
+        self.jump_edges = _jump_edges(equation, tolerance)
         self.jumps: Floats = equation.domain.edges.ends[self.jump_edges]
         self.points: Floats = np.vstack([self.jumps, equation.sources[:, :2]])
-        # An error at a corner of the angle w spreads as the power pi / w of the distance, if a is a constant scalar.
-        plain = equation.a[0][0] is equation.a[1][1] and equation.a[0][0].constant is not None
-        powers = np.minimum(np.pi / equation.domain.angles[self.jump_edges], 2 if plain else 1)
-        self.powers = np.append(powers, np.full(len(equation.sources), _SOURCE_POWER))
-        distances = self.distance(probes)
-        self.radius = float((distances[distances > 2 * _LEAST_RADIUS] / 2).min(initial=_RADIUS))
+        source_powers = np.full(len(equation.sources), _TUNING.source_power)
+        self.powers = np.append(_jump_powers(equation, self.jump_edges), source_powers)
+        self.radius = excluded_radius(self.distance(probes), size=1, widest=RULES.radius)
 
     def distance(self, points: Floats) -> Floats:
+        """Return the distance from each of (..., 2) points to the nearest centre, or infinity if there is none."""
         if not len(self.points) or not points.size:
             return np.full(points.shape[:-1], np.inf)
-        return nearest_points(self.points, points.reshape(-1, 2))[0].reshape(points.shape[:-1])
+        distances, _ = nearest_points(self.points, points.reshape(-1, 2))
+        return distances.reshape(points.shape[:-1])
 
     def weights(self, figures: Floats) -> Floats:
-        """For boxes, triangles or segments (n, corners, 2): how much of an error in each shows outside the discs."""
+        """Return the share of an error in each figure that shows outside the discs, (n,).
+
+        The figures are boxes, triangles or segments, (n, corners, 2). One that is not wholly in a disc has the share 1.
+        """
         if not len(self.points) or not len(figures):
             return np.ones(len(figures))
         sizes = np.linalg.norm(np.ptp(figures, axis=1), axis=1)
         distances, nearest = nearest_points(self.points, figures.mean(axis=1))
-        room = np.maximum(self.radius - distances - sizes, 0.01 * self.radius)
-        shares = np.minimum(_REACH * sizes / room, 1) ** self.powers[nearest]
-        return np.where(distances + sizes < self.radius, np.maximum(shares, 1e-16), 1)
+        to_rim = np.maximum(self.radius - distances - sizes, _TUNING.least_room * self.radius)
+        shares = np.minimum(_TUNING.reach * sizes / to_rim, 1) ** self.powers[nearest]
+        is_inside = distances + sizes < self.radius
+        return np.where(is_inside, np.maximum(shares, _TUNING.least_weight), 1)
 
 
-def _jumps(equation: Equation, tolerance: float) -> Integers:
-    """The edges at whose ends the data jump. The boundary has been cut at every such place.
+def _jump_powers(equation: Equation, jump_edges: Integers) -> Floats:
+    """Return the power of the distance by which an error falls, away from the end of each of these edges.
 
-    The values to either side of a jump differ by as much at any distance, and those at a cusp ever less. The longer
-    distances pass a switch, as in "y < 1e-9", that is too near to a corner to have been cut at.
+    In a corner of the angle w it is pi / w, if a is a constant scalar. At most 2 is trusted then, and otherwise 1.
     """
-    edges, boundary = equation.domain.edges, equation.boundary
-    given = boundary.dirichlet[boundary.of_edges]
-    before, after = np.flatnonzero(given & given[edges.following]), edges.following[given & given[edges.following]]
-    for axis in equation.periodic:  # the walls that end on one side go on from the other
-        sides = np.flatnonzero(np.ptp(edges.boxes[:, :, axis], axis=1) == 0)
-        sides = sides[edges.loops[sides] == 0]
-        ones, others = edges.preceding[sides], edges.following[sides][::-1]
-        both = given[ones] & given[others] if len(sides) == 2 else np.zeros(len(sides), dtype=bool)
-        before, after = np.append(before, ones[both]), np.append(after, others[both])
-    nearest = 1e-12 + 8 * equation.frame.resolution
-    distances = np.array([nearest, 300 * nearest, 2 * LIMITS.shortest_end, 20 * LIMITS.shortest_end])
+    (a11, _), (_, a22) = equation.a
+    is_laplacian = a11 is a22 and a11.constant is not None
+    return np.minimum(np.pi / equation.domain.angles[jump_edges], 2 if is_laplacian else 1)
 
-    def values(which: Integers, from_end: bool) -> Floats:
-        t = distances / np.maximum(edges.lengths[which, None], np.repeat(2 * distances[1::2], 2))
-        return boundary.values(edges.at(which[:, None], 1 - t if from_end else t), boundary.of_edges[which, None])
 
-    left, right = values(before, True), values(after, False)
-    gaps, floors = np.abs(left - right), np.maximum(_SHARE * tolerance, 1e-12 * np.abs(left[:, ::2]))
-    return before[((gaps[:, ::2] > floors) & (gaps[:, ::2] > [0.7, 0.9] * gaps[:, 1::2])).any(axis=1)]
+def _jump_edges(equation: Equation, tolerance: float) -> Integers:
+    """Return the edges at whose ends the Dirichlet data jump. The boundary has been cut at every such place."""
+    before, after = _dirichlet_neighbours(equation)
+
+    def jumps_between(near: float, far: float, persistence: float) -> Mask:
+        left = _data_near_ends(equation, before, near, far, at_start=False)
+        right = _data_near_ends(equation, after, near, far, at_start=True)
+        near_gaps, far_gaps = np.abs(left - right).T
+        return is_jump(near_gaps, far_gaps, left[:, 0], tolerance, persistence)
+
+    nearest = _TUNING.nearest + _TUNING.nearest_spacings * equation.frame.resolution
+    jumps_at_corner = jumps_between(nearest, _TUNING.farther * nearest, _TUNING.persistence)
+    # A switch such as "y < 1e-9" is too near to a corner to have been cut at, so look from beyond it too.
+    end = LIMITS.shortest_end
+    jumps_beside_corner = jumps_between(_TUNING.past_end * end, _TUNING.far_past_end * end, RULES.persistence)
+    return before[jumps_at_corner | jumps_beside_corner]
+
+
+def _dirichlet_neighbours(equation: Equation) -> tuple[Integers, Integers]:
+    """Return the pairs of Dirichlet edges of which the second goes on from the end of the first."""
+    edges = equation.domain.edges
+    is_fixed = equation.boundary.dirichlet[equation.boundary.of_edges]
+    before = np.arange(len(edges))
+    after = edges.following
+    for axis in equation.periodic:  # a wall that ends on one periodic side goes on from the other
+        is_across_axis = np.ptp(edges.boxes[:, :, axis], axis=1) == 0
+        sides = np.flatnonzero(is_across_axis & (edges.loops == 0))
+        if len(sides) == 2:
+            before = np.append(before, edges.preceding[sides])
+            after = np.append(after, edges.following[sides][::-1])
+    both_fixed = is_fixed[before] & is_fixed[after]
+    return before[both_fixed], after[both_fixed]
+
+
+def _data_near_ends(equation: Equation, chosen: Integers, near: float, far: float, at_start: bool) -> Floats:
+    """Return the data at the distances `near` and `far` from the start or the end of each `chosen` edge, (n, 2).
+
+    On a short edge both distances shrink, so that `far` reaches only its middle.
+    """
+    edges = equation.domain.edges
+    column = chosen[:, None]
+    shares = np.array([near, far]) / np.maximum(edges.lengths[column], 2 * far)
+    points = edges.at(column, shares if at_start else 1 - shares)
+    return equation.boundary.values(points, equation.boundary.of_edges[column])

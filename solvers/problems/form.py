@@ -142,7 +142,7 @@ class Form:
 
     @cached_property
     def data(self) -> list[Field]:
-        """Those of the `terms` that are not constant, each once."""
+        """The `terms` that are not constant, each once."""
         return varying(self.terms)
 
     @cached_property

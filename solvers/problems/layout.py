@@ -1,14 +1,20 @@
-"""What the first meshes of a problem must follow or be graded toward, and what its data then show of its nature."""
+"""What the first meshes of a plane problem must follow or be graded toward, and what its data show of its nature.
+
+A *seam* is a curve across which the data change their formula. Lines and circles are found exactly, and other seams
+are *traced* as polylines. A *guide* is a curve beside a thin layer, and a *spot* a feature that is narrow in all
+directions. A *seed* is a row of x, y and the size of the elements that are wanted there. Points and lengths are local.
+"""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from solvers.arrays import Floats, Mask
-from solvers.expressions.intervals import bounds
+from solvers.expressions.intervals import Interval, bounds
 from solvers.expressions.switches import changes_formula
 from solvers.features.layers import Resolution, outermost_ridges, ridge_guides
 from solvers.features.seams import TRACED, SeamFinder
@@ -17,25 +23,70 @@ from solvers.features.tracing import Untraceable
 from solvers.geometry.boxes import lines_across, tensor_points
 from solvers.geometry.edges import ARCS, Edges
 from solvers.geometry.meshing.arrangement import GUIDE, SEAM, Arrangement, inside
-from solvers.problems.boundary_layers import layer_guides
 from solvers.problems.checking.data import check_diffusion, check_interior, jumping_diffusion
-from solvers.problems.checking.places import Sample
+from solvers.problems.checking.places import OFF_CENTRE, Sample
 from solvers.problems.checking.plane import PlaneInterior
 from solvers.problems.equation import Equation
 from solvers.problems.fields import Field
-from solvers.problems.singularities import singular_powers
-from solvers.problems.survey import sampled_wall_seeds
+from solvers.problems.plane.boundary_layers import layer_guides
+from solvers.problems.plane.singularities import Singularities, singular_powers
+from solvers.problems.survey import NEGLIGIBLE_SHARE, sampled_wall_seeds
 
-_HIDDEN = 1e-3  # of the tolerance, below which a narrow feature is passed over
-_SAMPLE_GRID = 64
-_CLEAR, _WELL_CLEAR = 5, 100  # of a traced seam, in its deviations: on most of it, and where it crosses itself
+
+@dataclass(frozen=True)
+class LayoutTuning:
+    """How closely seams are traced, and where the data are sampled. All were chosen by trial."""
+
+    # A traced seam may deviate from the true one by this share of the relative accuracy, within these limits.
+    deviation_share: float = 1e-5
+    least_deviation: float = 1e-10
+    greatest_deviation: float = 1e-8
+    # A point is clear of a traced seam at so many deviations from it, and at so many where the seam crosses itself.
+    clear: int = 5
+    well_clear: int = 100
+    # It is clear of an exact seam at this distance. To both are added so many floating-point spacings.
+    clear_of_exact: float = 3e-10
+    spacings: int = 100
+    # The diffusion jumps at a seam if its gap is over this share of the gap at so many times the distance from it.
+    persistence: float = 0.8
+    farther: int = 3
+    # A jump by less than this share of the diffusion is rounding.
+    least_jump: float = 1e-9
+    # The sample has so many points across the domain, and so many along its size on the walls.
+    samples_across: int = 64
+    wall_samples: int = 1024
+    # Further points are sampled only beyond this distance from the walls, where the diffusion may vanish.
+    off_wall: float = 1e-6
+    # A c below this share of its largest magnitude is the rounding of zero.
+    least_positive: float = 1e-14
+
+
+_TUNING = LayoutTuning()
+
+
+class DiffusionJump(NamedTuple):
+    """The `ratio` between the diffusion on the two sides of a seam, and the `place` at which it has that."""
+
+    ratio: float
+    place: Floats
+
+
+class MeshFeatures(NamedTuple):
+    """The `curves` that a first mesh follows, and the seeds (n, 3) that those curves need and that the data need."""
+
+    curves: Arrangement
+    curve_seeds: Floats
+    data_seeds: Floats
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The seams of an `equation`'s data, found to suit a `tolerance` that is this share, `accuracy`, of the solution.
+    """The features of an `equation`'s data, each found when it is first asked for.
 
-    `unresolved` gets a sentence for each feature that is too fine to be followed.
+    Attributes:
+        tolerance: The error that is allowed in u. Features that change u by far less are passed over.
+        accuracy: That tolerance as a share of the size of u.
+        unresolved: Gets a sentence for each feature that is too fine to follow, as `seams` and `refined` meet them.
     """
 
     equation: Equation
@@ -43,195 +94,253 @@ class Layout:
     accuracy: float
     unresolved: list[str]
 
-    @cached_property
-    def _fields(self) -> list[Field]:
-        weights = (field for each in self.equation.outputs for field in each.weights)
-        return [*self.equation.data.fields, *weights]
-
-    def _resists(self, field: Field) -> bool:
-        return any(field is entry for row in self.equation.a for entry in row)
+    def check(self) -> None:
+        """Make the form's checks of the interior, with a sample in every region that the seams cut out."""
+        form = self.equation.form
+        frame = self.equation.frame
+        samples = frame.physical(self.samples)
+        check_diffusion(form, Sample(samples))
+        check_interior(form, PlaneInterior(form, frame.physical(self._grid), None if self.unresolved else samples))
+        if not form.divergence_form and self.diffusion_jump is not None:
+            raise jumping_diffusion(f"jumps at {frame.describe(self.diffusion_jump.place)}")
 
     def too_fine(self, field: Field | None, point: Floats) -> str:
-        key, where = field.key if field else "the equation", self.equation.frame.describe(point)
+        """Write the sentence for a feature of a field, or of the equation as a whole, that cannot be followed."""
+        key = "the equation" if field is None else field.key
         return (
-            f"{key} has a feature near {where} that is too thin, or too often repeated, for a mesh to follow; "
-            "widen it, or give it by where(...) along lines or circles"
+            f"{key} has a feature near {self.equation.frame.describe(point)} that is too thin, or too often repeated, "
+            "for a mesh to follow; widen it, or give it by where(...) along lines or circles"
         )
 
     @cached_property
-    def _candidates(self) -> Edges:
-        equation, frame = self.equation, self.equation.frame
-        finder = SeamFinder(equation.domain, frame, self._deviation)
-        finder.curves += [each.edges.rescaled(frame.origin, frame.scale) for each in equation.materials.polygons]
-        for field in [*self._fields, *equation.materials.regions]:
+    def seams(self) -> Edges:
+        """The seams inside the domain."""
+        return inside(self._possible_seams(), self.equation.domain, self._changes_formula_across)
+
+    @cached_property
+    def slack(self) -> float:
+        """How far a seam may lie from the curve that it stands for."""
+        return self._deviation if (self.seams.labels == TRACED).any() else 0.0
+
+    @cached_property
+    def curves(self) -> Arrangement:
+        """The walls and the seams, cut where they meet."""
+        return self._arranged(self.seams.labelled(SEAM))
+
+    @cached_property
+    def singularities(self) -> Singularities:
+        """The points at which u may be singular, with the power of the distance that it goes as at each."""
+        if not self.curves.edges:
+            return Singularities(np.empty((0, 2)), np.empty(0))
+        return singular_powers(self.equation, self.curves.edges)
+
+    def refined(self, resolution: Resolution) -> MeshFeatures:
+        """Return what a first mesh of this `resolution` must follow: the `curves` with guides added, and the seeds."""
+        along_edges, end_seeds = layer_guides(self.equation, self.seams, resolution)
+        guides = [along_edges]
+        seeds = [end_seeds, *self._wall_seeds(resolution)]
+        for along_ridge, centre_seeds in self._ridge_guides(resolution):
+            guides.append(along_ridge)
+            seeds.append(centre_seeds)
+
+        inner_guides = inside(Edges.joined(guides), self.equation.domain).labelled(GUIDE)
+        arcs = inner_guides[inner_guides.radii != 0]
+        arc_lengths = np.abs(arcs.radii) * 2 * math.pi / ARCS
+        seeds.append(np.column_stack([arcs.middles(), arc_lengths]))
+        curves = self.curves
+        if len(inner_guides):
+            curves = self._arranged(Edges.joined([self.seams.labelled(SEAM), inner_guides]))
+        return MeshFeatures(curves, self.curves.run_sizes(), np.concatenate(seeds))
+
+    @cached_property
+    def spot_finders(self) -> list[tuple[Field, SpotFinder]]:
+        """Each field that may have spots, with the finder for them."""
+        equation = self.equation
+        finders = []
+        for field in self._fields:
+            is_diffusion = equation.is_diffusion(field)
+            if field is equation.f:
+                negligible = NEGLIGIBLE_SHARE * self.tolerance / float(equation.source_in_local_units(np.array(1.0)))
+            elif is_diffusion:
+                negligible = NEGLIGIBLE_SHARE * self.accuracy
+            else:
+                negligible = 0.0
+            finder = SpotFinder(field.expression, equation.domain, equation.frame, negligible, is_diffusion)
+            if finder.needed:
+                finders.append((field, finder))
+        return finders
+
+    @cached_property
+    def samples(self) -> Floats:
+        """Points (n, 2) all over the domain, with some in every region that the seams cut out."""
+        domain = self.equation.domain
+        first_of_each_run = self.curves.edges[self.curves.runs[:, 0]]
+        beside_seams = self._beside(self._seams_among(first_of_each_run))
+        beside_a_wall = domain.just_inside(domain.edges.middles()[:1])  # the grid may miss a thin domain
+        points = np.vstack([*beside_seams, beside_a_wall])
+        return np.vstack([self._grid, points[domain.distance(points) > 0]])
+
+    @cached_property
+    def diffusion_jump(self) -> DiffusionJump | None:
+        """The largest jump of the diffusion across a seam, or None if it has none."""
+        if not self.seams or all(entry.constant is not None for row in self.equation.a for entry in row):
+            return None
+        sides = self._beside(self._seams_among(self.curves.edges))
+        middles = sides.mean(axis=0)
+        offsets = sides - middles
+        near = self._diffusion(middles + offsets)  # (entries, sides, seams)
+        far = self._diffusion(middles + _TUNING.farther * offsets)
+        near_gaps = np.ptp(near, axis=1).max(axis=0)
+        far_gaps = np.ptp(far, axis=1).max(axis=0)
+        least_diagonal = near[:2].min(axis=(0, 1))
+        # At a mere kink the gap grows with the distance.
+        is_jump = near_gaps > _TUNING.persistence * far_gaps
+        relative_jumps = np.where(is_jump, np.nan_to_num(near_gaps / least_diagonal), 0)
+        largest = relative_jumps.argmax()
+        if relative_jumps[largest] <= _TUNING.least_jump:
+            return None
+        return DiffusionJump(1 + float(relative_jumps[largest]), middles[largest])
+
+    def contrast(self, points: Floats) -> float:
+        """Return the largest trace of the diffusion over the smallest, at the `samples` and at (n, 2) more `points`."""
+        a11, a22, _ = self._diffusion(self._with_samples(points))
+        traces = a11 + a22
+        return float(traces.max() / traces.min())
+
+    def amplifies(self, points: Floats) -> bool:
+        """Tell whether c is positive at any of the `samples`, or of (n, 2) more `points`."""
+        c = self.equation.c
+        _, greatest = self._bounds(c)
+        if greatest <= 0:
+            return False
+        values = c(self.equation.frame.physical(self._with_samples(points)))
+        return bool((values > _TUNING.least_positive * np.fmax.reduce(np.abs(values), axis=None)).any())
+
+    @cached_property
+    def floats(self) -> bool:
+        """Whether any constant can be added to a solution: c is zero, and every wall has only a flux."""
+        boundary = self.equation.boundary
+        coefficients = [boundary.entries[number].coefficient for number in np.unique(boundary.of_edges)]
+        if None in coefficients:
+            return False
+        return all(self._is_zero(field) for field in [self.equation.c, *coefficients] if field is not None)
+
+    @cached_property
+    def _fields(self) -> list[Field]:
+        """The data in the domain that a mesh must resolve: the terms that vary, and the outputs' weights."""
+        weights = [weight for output in self.equation.outputs for weight in output.weights]
+        return [*self.equation.data.fields, *weights]
+
+    @property
+    def _fields_with_seams(self) -> list[Field]:
+        return [*self._fields, *self.equation.materials.regions]
+
+    @property
+    def _deviation(self) -> float:
+        """How far a traced seam may lie from the true one."""
+        wanted = _TUNING.deviation_share * self.accuracy
+        return float(np.clip(wanted, _TUNING.least_deviation, _TUNING.greatest_deviation))
+
+    @cached_property
+    def _grid(self) -> Floats:
+        """The points (n, 2) of an even grid that are in the domain."""
+        domain = self.equation.domain
+        shares = (np.arange(_TUNING.samples_across) + OFF_CENTRE) / _TUNING.samples_across
+        points = tensor_points(lines_across(domain.bounds, shares)).reshape(-1, 2)
+        return points[domain.distance(points) > 0]
+
+    def _possible_seams(self) -> Edges:
+        """Find the curves on which any switch in the data turns, whether or not that changes their formula."""
+        frame = self.equation.frame
+        finder = SeamFinder(self.equation.domain, frame, self._deviation)
+        for polygon in self.equation.materials.polygons:
+            finder.curves.append(polygon.edges.rescaled(frame.origin, frame.scale))
+        for field in self._fields_with_seams:
             try:
                 finder.add(field.expression)
             except Untraceable as error:
                 self.unresolved.append(self.too_fine(field, *error.args))
         return Edges.joined(finder.curves)
 
-    @property
-    def _deviation(self) -> float:
-        return float(np.clip(1e-5 * self.accuracy, 1e-10, 1e-8))
+    def _changes_formula_across(self, curves: Edges) -> Mask:
+        """Mark the curves on whose two sides some field has different formulas."""
+        distances = [_TUNING.clear]
+        if (curves.labels == TRACED).any():
+            distances.append(_TUNING.well_clear)
+        changes = np.zeros(len(curves), dtype=bool)
+        for deviations in distances:
+            sides = self.equation.frame.variables(self._beside(curves, deviations))
+            for field in self._fields_with_seams:
+                changes |= changes_formula(field.expression, sides)
+        return changes
 
-    @cached_property
-    def slack(self) -> float:
-        """How far a seam may lie from the curve that it stands for."""
-        return self._deviation * bool((self.seams.labels == TRACED).any())
+    def _seams_among(self, arranged: Edges) -> Edges:
+        """Pick the seams from some edges of the `curves`. All are labelled as traced, if any seam was."""
+        return arranged[arranged.labels == SEAM].labelled(TRACED if self.slack else 0)
 
-    def _sides(self, curves: Edges, deviations: float = _CLEAR) -> Floats:
-        """A point to each side of the middle of each, (2, n, 2): so many `deviations` away, if it was traced."""
-        middles, traced = curves.middles(), curves.labels[:, None] == TRACED
-        reach = np.where(traced, deviations * self._deviation, 3e-10) + 100 * self.equation.frame.resolution
-        return middles + np.array([-1, 1])[:, None, None] * reach * curves.normals(np.arange(len(curves)), middles)
-
-    @cached_property
-    def seams(self) -> Edges:
-        """The curves in the domain across which the data change their formula."""
-
-        def changes(curves: Edges) -> Mask:
-            reaches = (_CLEAR, _WELL_CLEAR) if (curves.labels == TRACED).any() else (_CLEAR,)
-            pairs = [self.equation.frame.variables(self._sides(curves, each)) for each in reaches]
-            fields = [*self._fields, *self.equation.materials.regions]
-            return np.any([changes_formula(each.expression, sides) for each in fields for sides in pairs], axis=0)
-
-        return inside(self._candidates, self.equation.domain, changes)
+    def _beside(self, curves: Edges, deviations: float = _TUNING.clear) -> Floats:
+        """Return points to both sides of each curve's middle, (2, n, 2): so many `deviations` off, if it is traced."""
+        middles = curves.middles()
+        is_traced = curves.labels[:, None] == TRACED
+        distances = np.where(is_traced, deviations * self._deviation, _TUNING.clear_of_exact)
+        distances = distances + _TUNING.spacings * self.equation.frame.resolution
+        offsets = distances * curves.normals(np.arange(len(curves)), middles)
+        return np.stack([middles - offsets, middles + offsets])
 
     def _arranged(self, inner: Edges) -> Arrangement:
+        """Cut the walls and these `inner` curves where they meet."""
         return Arrangement.of(self.equation.domain, inner, self.equation.boundary.breaks, self.equation.periodic)
 
-    @cached_property
-    def curves(self) -> Arrangement:
-        """The walls and the seams."""
-        return self._arranged(self.seams.labelled(SEAM))
-
-    @cached_property
-    def singularities(self) -> tuple[Floats, Floats]:
-        """The points (n, 2) at which u may be singular, and the power of the distance that it goes as at each."""
-        if not self.curves.edges:
-            return np.empty((0, 2)), np.empty(0)
-        return singular_powers(self.equation, self.curves.edges)
-
-    def refined(self, resolution: Resolution) -> tuple[Arrangement, Floats, Floats]:
-        """For a first mesh of this `resolution`: the curves, with guides along thin layers; the seeds (n, 3) that the
-        geometry has; and those that the data add."""
-        equation, frame = self.equation, self.equation.frame
-        along_edges, ends = layer_guides(equation, self.seams, resolution)
-        guides, seeds = [along_edges], [ends, *self._wall_seeds(resolution)]
-        known = set()
+    def _ridge_guides(self, resolution: Resolution) -> Iterator[tuple[Edges, Floats]]:
+        """Yield the guides for each thin layer of the data along a line or a circle, and any seed at its centre."""
+        profiles_seen = set()
         for field in self._fields:
             for profile, ridge in outermost_ridges(field.expression):
-                if (key := tuple(profile.program)) not in known:
-                    known.add(key)
-                    try:
-                        lines, spot = ridge_guides(profile, ridge, frame, resolution, self._resists(field))
-                    except Untraceable as error:
-                        self.unresolved.append(self.too_fine(field, *error.args))
-                        continue
-                    guides, seeds = [*guides, lines], [*seeds, spot]
-        inner = inside(Edges.joined(guides), equation.domain).labelled(GUIDE)
-        arcs = inner[inner.radii != 0]
-        seeds.append(np.c_[arcs.middles(), np.abs(arcs.radii) * 2 * math.pi / ARCS])
-        curves = self._arranged(Edges.joined([self.seams.labelled(SEAM), inner])) if inner else self.curves
-        return curves, self.curves.run_sizes(), np.concatenate(seeds)
+                formula = tuple(profile.program)
+                if formula in profiles_seen:
+                    continue
+                profiles_seen.add(formula)
+                is_diffusion = self.equation.is_diffusion(field)
+                try:
+                    yield ridge_guides(profile, ridge, self.equation.frame, resolution, is_diffusion)
+                except Untraceable as error:
+                    self.unresolved.append(self.too_fine(field, *error.args))
 
     def _wall_seeds(self, resolution: Resolution) -> Iterator[Floats]:
-        equation, boundary = self.equation, self.equation.boundary
-        for field, own in boundary.fields(boundary.of_edges):
-            floor = _HIDDEN * self.tolerance * boundary.dirichlet[boundary.of_edges[own[0]]]
+        """Yield seeds at the narrow features of the boundary data."""
+        equation = self.equation
+        boundary = equation.boundary
+        for field, edges in boundary.fields(boundary.of_edges):
+            # Dirichlet data compare with the tolerance. What a flux does to u is not known, so all of it counts.
+            is_dirichlet = boundary.dirichlet[boundary.of_edges[edges[0]]]
+            floor = NEGLIGIBLE_SHARE * self.tolerance if is_dirichlet else 0.0
             if field.functions:
-                yield sampled_wall_seeds(equation, field, own, floor)
+                yield sampled_wall_seeds(equation, field, edges, floor)
             else:
-                yield wall_seeds(
-                    field.expression, equation.domain.edges[own], equation.frame, resolution.spacing, floor
-                )
-
-    @cached_property
-    def spot_finders(self) -> list[tuple[Field, SpotFinder]]:
-        equation, found = self.equation, []
-        for field in self._fields:
-            source = _HIDDEN * self.tolerance / float(equation.source_in_local_units(np.array(1.0)))
-            negligible = source if field is equation.f else _HIDDEN * self.accuracy * self._resists(field)
-            finder = SpotFinder(field.expression, equation.domain, equation.frame, negligible, self._resists(field))
-            found += [(field, finder)] * finder.needed
-        return found
-
-    @cached_property
-    def samples(self) -> Floats:
-        """Points (n, 2) all over the domain, with some in every region that the seams cut out."""
-        domain = self.equation.domain
-        seams = self.curves.edges[self.curves.runs[:, 0]]
-        seams = seams[seams.labels == SEAM].labelled(TRACED * bool(self.slack))
-        points = np.vstack([*self._sides(seams), domain.just_inside(domain.edges.middles()[:1])])
-        return np.vstack([self._grid, points[domain.distance(points) > 0]])
-
-    @cached_property
-    def _grid(self) -> Floats:
-        domain = self.equation.domain
-        grid = tensor_points(lines_across(domain.bounds, (np.arange(_SAMPLE_GRID) + 0.4871) / _SAMPLE_GRID))
-        points = grid.reshape(-1, 2)
-        return points[domain.distance(points) > 0]
-
-    def check(self) -> None:
-        """Raise InputError for what only the seams show."""
-        form, frame = self.equation.form, self.equation.frame
-        samples = frame.physical(self.samples)
-        check_diffusion(form, Sample(samples))
-        check_interior(form, PlaneInterior(form, frame.physical(self._grid), None if self.unresolved else samples))
-        if not form.divergence_form and (jump := self.diffusion_jump):
-            raise jumping_diffusion(f"jumps at {frame.describe(jump[1])}")
-
-    @cached_property
-    def diffusion_jump(self) -> tuple[float, Floats] | None:
-        """The largest ratio between the diffusion on the two sides of a seam, and its place. None if it has no jump."""
-        if not self.seams or all(entry.constant is not None for row in self.equation.a for entry in row):
-            return None
-        seams = self.curves.edges[self.curves.edges.labels == SEAM].labelled(TRACED * bool(self.slack))
-        sides = self._sides(seams)
-        middles = sides.mean(axis=0)
-        near, far = (self._diffusion(middles + each * (sides - middles)) for each in (1, 3))
-        gaps, wider, least = (
-            np.ptp(near, axis=1).max(axis=0),
-            np.ptp(far, axis=1).max(axis=0),
-            near[:2].min(axis=(0, 1)),
-        )
-        ratios = np.nan_to_num(gaps / least) * (gaps > 0.8 * wider)
-        return (1 + float(ratios.max()), middles[ratios.argmax()]) if ratios.max() > 1e-9 else None
+                walls = equation.domain.edges[edges]
+                yield wall_seeds(field.expression, walls, equation.frame, resolution.spacing, floor)
 
     def _diffusion(self, points: Floats) -> Floats:
-        """a11, a22 and a12, along a first axis."""
+        """Return a11, a22 and a12 at (..., 2) points, as (3, ...)."""
         (a11, a12), (_, a22) = self.equation.a
         physical = self.equation.frame.physical(points)
-        return np.array([np.broadcast_to(each(physical), points.shape[:-1]) for each in (a11, a22, a12)])
-
-    def contrast(self, points: Floats) -> float:
-        """The largest diffusion over the smallest: at the samples, and at those of `points` in the domain."""
-        sizes = self._diffusion(self._with_samples(points))[:2].sum(axis=0)
-        return float(sizes.max() / sizes.min())
+        return np.array([np.broadcast_to(entry(physical), points.shape[:-1]) for entry in (a11, a22, a12)])
 
     def _with_samples(self, points: Floats) -> Floats:
-        return np.vstack([self.samples, points[self.equation.domain.distance(points) > 1e-6]])
+        """Return the `samples`, and those of (n, 2) `points` that are clear inside the domain."""
+        return np.vstack([self.samples, points[self.equation.domain.distance(points) > _TUNING.off_wall]])
 
-    def amplifies(self, points: Floats) -> bool:
-        """Whether c is positive anywhere: at the samples, or at those of `points` in the domain."""
-        equation, c = self.equation, self.equation.c
-        if bounds(c.expression, equation.frame.intervals(equation.domain.bounds))[1] <= 0:
-            return False
-        values = c(equation.frame.physical(self._with_samples(points)))
-        return bool((values > 1e-14 * np.fmax.reduce(np.abs(values), axis=None)).any())
+    def _bounds(self, field: Field) -> Interval:
+        """Bound a field over the box that holds the domain."""
+        return bounds(field.expression, self.equation.frame.intervals(self.equation.domain.bounds))
 
-    @cached_property
-    def floats(self) -> bool:
-        """Whether any constant can be added to a solution."""
-        equation, boundary = self.equation, self.equation.boundary
-        entries = [boundary.entries[number] for number in np.unique(boundary.of_edges)]
-        if any(each.coefficient is None for each in entries):
-            return False
-        for field in [equation.c, *(each.coefficient for each in entries if each.coefficient)]:
-            if field.functions:
-                points = self.samples if field is equation.c else equation.domain.sample(1024)[1]
-                if field(equation.frame.physical(points)).any():
-                    return False
-            elif any(bounds(field.expression, equation.frame.intervals(equation.domain.bounds))):
-                return False
-        return True
+    def _is_zero(self, field: Field) -> bool:
+        """Tell whether c, or a coefficient on the walls, is zero everywhere. A Python function is only sampled."""
+        if not field.functions:
+            least, greatest = self._bounds(field)
+            return bool(least == 0 and greatest == 0)
+        if field is self.equation.c:
+            points = self.samples
+        else:
+            _, points = self.equation.domain.sample(_TUNING.wall_samples)
+        return not field(self.equation.frame.physical(points)).any()

@@ -1,110 +1,83 @@
-"""A look at the data on a grid: refuse what is ill-posed, and find the narrow features of Python functions."""
+"""A look at a plane problem's data on a fine grid: to refuse bad data, and to find Python functions' narrow features.
+
+An expression's features are found from its bounds, but a Python function can only be sampled. Points and lengths are
+local. A *seed* is a row of x, y and the size of the elements that are wanted there.
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from solvers.arrays import Floats, Integers
-from solvers.errors import InputError
-from solvers.features.sampling import NARROW, ORDER, isolated, narrow_down, narrow_features
-from solvers.geometry.boxes import lines_across, tensor_points
+from solvers.arrays import Floats, Integers, Mask
+from solvers.features.sampling import NARROW, ORDER, isolated, narrow_features
 from solvers.geometry.partition import Partition
 from solvers.problems.boundary import LOOKS
 from solvers.problems.checking.data import check_diffusion
 from solvers.problems.checking.places import Sample
 from solvers.problems.equation import Equation
 from solvers.problems.fields import Field
+from solvers.problems.plane.local import is_finite, refuse_not_finite
+from solvers.problems.plane.zooming import refuse_jumps, refuse_poles
 
-_GRID_POINTS = 384  # across a square domain; a Python function's feature much narrower than their spacing can go unseen
-_FEWEST_POINTS = 24  # across a square of the first mesh
-_SPARSER = 3  # the grid is, where all data are expressions and it has only to check them
-_POINTS_ACROSS = 20  # of the survey, across an element at a narrow feature
-_SPOT = 4  # and at one that is narrow in every direction
-_HIDDEN = (
-    1e-3  # a feature matters if what shows of it is this share of the tolerance: most of it may lie between points
-)
-_ZOOMS = 40
-_SUSPECTS = 6
-_STRONGEST_POLE = {True: 1.6, False: 0.7}  # the power at which f may grow toward a point, and toward a curve
+# A narrow feature is passed over only if what shows of it is below this share of the tolerance, as most of it may lie
+# between the samples. Chosen by trial.
+NEGLIGIBLE_SHARE = 1e-3
+
+
+@dataclass(frozen=True)
+class SurveyTuning:
+    """How fine the survey is, and how fine the elements are at what it finds. All were chosen by trial."""
+
+    # The points across a square domain. A Python function's feature much narrower than their spacing can go unseen.
+    across_domain: int = 384
+    # The fewest points across a square of the first mesh.
+    across_square: int = 24
+    # The grid is this many times coarser if all data are expressions, as it then has only to check them.
+    coarser: int = 3
+    # Waves that the first mesh resolves are no narrow features. They raise the threshold by up to this factor.
+    most_raised: int = 20
+    # In data other than f, a feature below this share of the largest value is passed over.
+    faintest: float = 1e-9
+    # An element at a narrow feature is so many spacings wide, and one at a feature narrow in all directions so many.
+    feature_spacings: int = 20
+    spot_spacings: int = 4
+    # So many seeds across such an element are enough.
+    seeds_across: int = 4
+    # An element at a narrow feature on a wall is so many of the wall's sample spacings long.
+    wall_spacings: int = 3
+    # Samples on a wall keep this share of an edge from its ends, where the data may be singular.
+    end_margin: float = 1e-7
+
+
+_TUNING = SurveyTuning()
 
 
 @dataclass(frozen=True)
 class SurveyGrid:
-    """Its points are `spacing` apart. Data are narrow where their differences are over `threshold` of their range."""
+    """The survey's points are `spacing` apart.
+
+    Data are narrow where their differences of a high order are over the share `threshold` of their range nearby.
+    """
 
     spacing: float
     threshold: float
 
     @classmethod
     def of(cls, equation: Equation, partition: Partition, divisions: Integers, wavenumber: float) -> "SurveyGrid":
-        """For a first mesh with these `divisions` of a subdomain, which already resolves waves of this `wavenumber`."""
-        even = math.sqrt(np.ptp(partition.domain.bounds, axis=0).prod()) / _GRID_POINTS
-        spacing = min(even, math.sqrt((partition.cell_size / divisions).prod()) / _FEWEST_POINTS)
-        spacing *= 1 if any(each.functions for each in equation.data.fields) else _SPARSER
-        return cls(spacing, float(np.clip((wavenumber * spacing) ** 4, NARROW, 20 * NARROW)))
+        """Choose the grid for a first mesh with these `divisions` of a subdomain, which resolves this `wavenumber`."""
+        domain_size = math.sqrt(np.ptp(partition.domain.bounds, axis=0).prod())
+        square_size = math.sqrt((partition.cell_size / divisions).prod())
+        spacing = min(domain_size / _TUNING.across_domain, square_size / _TUNING.across_square)
+        if not any(field.functions for field in equation.data.fields):
+            spacing *= _TUNING.coarser
+        threshold = np.clip((wavenumber * spacing) ** 4, NARROW, _TUNING.most_raised * NARROW)
+        return cls(spacing, float(threshold))
 
     @property
     def feature_size(self) -> float:
         """The width of an element whose quadrature sees all that the survey saw."""
-        return _POINTS_ACROSS * self.spacing
-
-
-def survey_subdomain(equation: Equation, cell: Floats, survey: SurveyGrid, tolerance: float) -> Floats:
-    """Raise InputError for bad coefficients. Returns the narrow features of Python functions, as rows of x, y and the
-    width of an element whose quadrature will see them."""
-    step = survey.spacing
-    # The grid reaches past the cell by half a difference, so that a feature on an interface shows too.
-    counts = np.maximum(np.ceil(np.ptp(cell, axis=0) / step).astype(int), ORDER + 2)
-    x, y = (
-        cell[0, axis] + np.ptp(cell[:, axis]) * (np.arange(-ORDER // 2, count + ORDER // 2) + 0.5) / count
-        for axis, count in enumerate(counts)
-    )
-    grid = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1)
-    inside = equation.domain.distance(grid) > 0
-    points = grid.reshape(-1, 2) if inside.all() else grid[inside]
-    if not len(points):
-        return np.empty((0, 3))
-    diffusion, (narrow, spots) = [*equation.a[0], *equation.a[1]], np.zeros((2, *inside.shape), dtype=bool)
-
-    def on_grid(field: Field, known: Floats) -> tuple[Floats, Floats]:
-        """Its values, and its narrow features."""
-        values = np.full(inside.shape, np.nan)
-        values[inside] = known
-        source = _HIDDEN * tolerance / float(equation.source_in_local_units(np.array(step**2)))
-        floor = source if field is equation.f else 1e-9 * np.fmax.reduce(np.abs(known))
-        return values, narrow_features(values, floor, survey.threshold)
-
-    physical = equation.frame.physical(points)
-    sampled = dict(zip(map(id, equation.data.fields), equation.data(physical), strict=True))
-    for field in equation.data.fields:
-        if not (finite := np.isfinite(sampled[id(field)])).all():
-            raise field.not_finite(equation.frame.describe(points[~finite][0]))
-        values, found = on_grid(field, sampled[id(field)])
-        if found.any():
-            _refuse_poles(equation, field, grid[found], values[found], step)
-        for function in field.functions:
-            if field.expression.arguments:  # one of several materials' functions
-                values, found = on_grid(field, function(physical))
-            spots[found] |= isolated(values, found)
-            narrow |= found
-            if any(field is entry for entry in diffusion):
-                _refuse_jumps(equation, function, grid, values)
-    check_diffusion(equation.form, Sample(physical), sampled)
-    found = grid[narrow]  # of which a few to an element are enough
-    found = found[np.unique(found // (survey.feature_size / 4), axis=0, return_index=True)[1]] if len(found) else found
-    return np.vstack(
-        [np.insert(found, 2, survey.feature_size, axis=1), np.insert(grid[spots], 2, _SPOT * step, axis=1)]
-    )
-
-
-def sampled_wall_seeds(equation: Equation, field: Field, edges: Integers, floor: float) -> Floats:
-    """Seeds (n, 3) at the narrow features of a Python function on these edges of the domain."""
-    walls = equation.domain.edges[edges]
-    which, t = walls.sample(LOOKS)
-    points = walls.at(which, np.clip(t, 1e-7, 1 - 1e-7))
-    values = np.where(np.diff(which, prepend=-1) == 0, field(equation.frame.physical(points)), np.nan)
-    return np.insert(points[narrow_features(values, floor)], 2, 3 / LOOKS, axis=1)
+        return _TUNING.feature_spacings * self.spacing
 
 
 def survey_boundary(equation: Equation) -> None:
@@ -114,64 +87,76 @@ def survey_boundary(equation: Equation) -> None:
     check_diffusion(equation.form, Sample(equation.frame.physical(points[is_fixed])))
 
 
-def _refuse_poles(equation: Equation, field: Field, points: Floats, values: Floats, step: float) -> None:
-    """Climb |field| from its largest values. At a pole inside the domain it does not stop growing.
+def survey_subdomain(equation: Equation, cell: Floats, survey: SurveyGrid, tolerance: float) -> Floats:
+    """Check the data in the box `cell`, (2, 2), and return seeds (n, 3) at the narrow features of Python functions."""
+    grid = _grid_over(cell, survey.spacing)
+    inside = equation.domain.distance(grid) > 0
+    points = grid.reshape(-1, 2) if inside.all() else grid[inside]
+    if not len(points):
+        return np.empty((0, 3))
+    physical = equation.frame.physical(points)
+    sampled = dict(zip(map(id, equation.data.fields), equation.data(physical), strict=True))
 
-    A weak one is let through in f.
-    """
+    def look_at(field: Field, values_inside: Floats) -> tuple[Floats, Mask]:
+        """Lay values of a field, or of a function in it, on the grid with NaN outside. Mark where they are narrow."""
+        values = np.full(inside.shape, np.nan)
+        values[inside] = values_inside
+        if field is equation.f:  # a source f in one square of the grid changes u by about f times its area
+            floor = NEGLIGIBLE_SHARE * tolerance / float(equation.source_in_local_units(np.array(survey.spacing**2)))
+        else:
+            floor = _TUNING.faintest * np.fmax.reduce(np.abs(values_inside))
+        return values, narrow_features(values, floor, survey.threshold)
 
-    def size(where: Floats) -> Floats:
-        return np.where(equation.domain.distance(where) > 1e-9, np.abs(field(equation.frame.physical(where))), 0)
+    is_feature = np.zeros(inside.shape, dtype=bool)
+    is_spot = np.zeros(inside.shape, dtype=bool)
+    for field in equation.data.fields:
+        if not is_finite(sampled[id(field)]):
+            refuse_not_finite(field, sampled[id(field)], equation.frame, points)
+        values, is_narrow = look_at(field, sampled[id(field)])
+        if is_narrow.any():
+            refuse_poles(equation, field, grid[is_narrow], values[is_narrow], survey.spacing)
+        for function in field.functions:
+            if field.expression.arguments:  # the function is only a part of the field, such as one material's
+                values, is_narrow = look_at(field, function(physical))
+            is_feature |= is_narrow
+            is_spot[is_narrow] |= isolated(values, is_narrow)
+            if equation.is_diffusion(field):
+                refuse_jumps(equation, function, grid, values)
+    check_diffusion(equation.form, Sample(physical), sampled)
 
-    best, heights = points[np.argsort(-np.abs(values))[:_SUSPECTS]], []
-    for zoom in range(_ZOOMS):
-        window = best[:, None] + np.array([[-1.0], [1.0]]) * ORDER * step * 0.5**zoom
-        trials = tensor_points(lines_across(window, np.linspace(0, 1, 9))).reshape(len(best), -1, 2)
-        sizes = size(trials)
-        if not np.isfinite(sizes).all():
-            # A lone NaN, as of sin(r) / r at 0, is removable, and quadrature will not meet it.
-            if zoom < _ZOOMS // 2 and (np.isnan(sizes).mean(axis=1) > 0.2).any():
-                raise field.not_finite(equation.frame.describe(trials[~np.isfinite(sizes)][0]))
-            sizes = np.nan_to_num(sizes, posinf=np.inf)
-        best = trials[np.arange(len(best)), sizes.argmax(axis=1)]
-        heights.append(sizes.max(axis=1))
-    growing = ((heights[-1] > 1.2 * heights[_ZOOMS // 2]) | np.isinf(heights[-1])) & (
-        equation.domain.distance(best) > 1e-6
-    )
-    for pole in best[growing]:
-        turns = np.exp(2j * np.pi * (np.arange(1024) + 0.3183) / 1024)[:, None].view(float)
-        inner, outer = (np.nan_to_num(size(pole + radius * turns), posinf=np.inf) for radius in (1e-9, 1e-7))
-        with np.errstate(all="ignore"):
-            power = np.log(np.quantile(inner, 0.8) / np.quantile(outer, 0.8)) / np.log(100)
-            at_point = outer.max() < 10 * np.quantile(outer, 0.8)
-        if field is not equation.f or not np.isfinite(power):
-            raise field.not_finite(equation.frame.describe(pole))
-        if power > _STRONGEST_POLE[bool(at_point)]:
-            raise InputError(
-                field.key,
-                f"is not finite at {equation.frame.describe(pole)}, and grows as the distance to the power "
-                f"{-power:.2g}. Only up to {-_STRONGEST_POLE[True]} at a point, and {-_STRONGEST_POLE[False]} along "
-                "a curve, can be integrated; for a point source use [[source]]",
-            )
+    features = _thinned(grid[is_feature], survey.feature_size / _TUNING.seeds_across)
+    spot_size = _TUNING.spot_spacings * survey.spacing
+    return np.vstack([_as_seeds(features, survey.feature_size), _as_seeds(grid[is_spot], spot_size)])
 
 
-def _refuse_jumps(equation: Equation, field: Field, grid: Floats, values: Floats) -> None:
-    """The mesh cannot follow a jump in a Python function, and one in the diffusion would spoil the whole solution."""
-    for axis in (0, 1):
-        lines, points = np.moveaxis(values, axis, 0), np.moveaxis(grid, axis, 0)
-        # Fourth differences set a small jump apart from a steep, smooth slope.
-        roughness = np.nan_to_num(np.abs(np.diff(lines, 4, axis=0)))
-        rows, columns = np.unravel_index(np.argsort(-roughness, axis=None)[:_SUSPECTS], roughness.shape)
-        rows, columns = (each[roughness[rows, columns] > 0] for each in (rows, columns))
-        starts = (rows[:, None] + np.arange(4)).ravel(), np.repeat(columns, 4)
-        where, gap = narrow_down(
-            lambda at: np.nan_to_num(field(equation.frame.physical(at))),
-            points[starts],
-            points[starts[0] + 1, starts[1]],
-        )
-        if len(gap) and gap.max() > max(1e-7, 1e3 * equation.frame.resolution) * np.nanmax(np.abs(values)):
-            raise InputError(
-                field.key,
-                f"jumps by {gap.max():.3g} at {equation.frame.describe(where[gap.argmax()])}, and the mesh cannot "
-                "follow a jump in a Python function. Give k as an expression with where(...), or use materials",
-            )
+def sampled_wall_seeds(equation: Equation, field: Field, edges: Integers, floor: float) -> Floats:
+    """Return seeds (n, 3) at the narrow features, higher than `floor`, of a field on these `edges` of the domain."""
+    walls = equation.domain.edges[edges]
+    numbers, shares = walls.sample(LOOKS)
+    points = walls.at(numbers, np.clip(shares, _TUNING.end_margin, 1 - _TUNING.end_margin))
+    # A NaN at the start of each edge keeps any difference from spanning two edges.
+    starts_edge = np.diff(numbers, prepend=-1) != 0
+    values = np.where(starts_edge, np.nan, field(equation.frame.physical(points)))
+    return _as_seeds(points[narrow_features(values, floor)], _TUNING.wall_spacings / LOOKS)
+
+
+def _grid_over(cell: Floats, spacing: float) -> Floats:
+    """Return a grid (nx, ny, 2) over a box. It reaches half a difference beyond, so that a feature on a side shows."""
+    lines = []
+    for low, high in cell.T:
+        count = max(math.ceil((high - low) / spacing), ORDER + 2)
+        indices = np.arange(-ORDER // 2, count + ORDER // 2)
+        lines.append(low + (high - low) * (indices + 0.5) / count)
+    return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+
+
+def _thinned(points: Floats, width: float) -> Floats:
+    """Keep one of (n, 2) points in each square of a grid with this `width`."""
+    if not len(points):
+        return points
+    _, firsts = np.unique(points // width, axis=0, return_index=True)
+    return points[firsts]
+
+
+def _as_seeds(points: Floats, size: float) -> Floats:
+    return np.column_stack([points, np.full(len(points), size)])

@@ -41,7 +41,7 @@ class MeshlessPlaces:
         self._matches = [entry.matches(form.domain.tags) for entry in form.conditions]
         region = form.domain.region
         is_interval = form.dimension == 1
-        self._region = Box(*region.bounds) if is_interval else region
+        self._region = Box(*region.bounds) if is_interval else region  # a ball's walls are then two points
         self._cover = _cover_of(self._region, self._generator)
 
     def wall_sample(self) -> WallSample:

@@ -12,7 +12,22 @@ from solvers.arrays import Floats
 from solvers.errors import InputError
 from solvers.expressions.names import check_name
 
-_SMOOTHNESS = 0.1, 50  # a rougher field converges too slowly, and a smoother one is as good as Gaussian
+# The Matern smoothness nu of each kind of covariance. For "matern" it is only the default.
+_SMOOTHNESS_OF = {"matern": 1.5, "exponential": 0.5, "gaussian": math.inf}
+
+
+@dataclass(frozen=True)
+class InputLimits:
+    """What a random input may be. All were chosen by trial."""
+
+    # A rougher field converges too slowly, and a smoother one is as good as Gaussian.
+    least_smoothness: float = 0.1
+    greatest_smoothness: float = 50
+    # A lognormal whose |mean| + deviation is larger was surely given by its own mean, and not by its logarithm's.
+    largest_logarithm: float = 100
+
+
+_LIMITS = InputLimits()
 
 
 @dataclass(frozen=True)
@@ -36,7 +51,7 @@ class LogNormal:
     """A positive random parameter, whose natural logarithm is normal.
 
     Args:
-        mean: That of the logarithm, so the median is exp(mean).
+        mean: The mean of the logarithm, so the median is exp(mean).
         deviation: The standard deviation of the logarithm.
 
     Example:
@@ -71,7 +86,7 @@ class GaussianField:
         covariance: How the correlation falls, at r lengths apart. "exponential" is exp(-r), and "gaussian" is
             exp(-r^2 / 2). "matern" is 2^(1 - nu) z^nu K_nu(z) / Gamma(nu), for z = sqrt(2 nu) r.
         length: The correlation length, or those along x and y.
-        variance: At each point.
+        variance: The variance at each point.
         smoothness: nu, for "matern". The default is 1.5.
 
     Example:
@@ -91,7 +106,13 @@ Input: TypeAlias = Parameter | GaussianField
 
 @dataclass(frozen=True)
 class Matern:
-    """A checked GaussianField. Its `smoothness` is infinite for the Gaussian covariance."""
+    """A checked `GaussianField`.
+
+    Attributes:
+        lengths: The correlation lengths along x and y.
+        deviation: The standard deviation at each point.
+        smoothness: nu, which is infinite for the Gaussian covariance.
+    """
 
     lengths: Floats
     deviation: float
@@ -99,9 +120,14 @@ class Matern:
 
 
 class RandomInputs:
-    """The `parameters` and the `fields`, checked, by name and in the order given. All are independent.
+    """The user's inputs, checked. All are independent.
 
-    Their names may not be among those `taken`. Fields are refused unless the problem is `planar`.
+    `given` maps their names, none of which may be `taken`, to their distributions. Fields are refused unless the
+    problem is `planar`.
+
+    Attributes:
+        parameters: The inputs that are single numbers, by name and in the order given.
+        fields: The random fields, likewise.
     """
 
     def __init__(self, given: Any, taken: Collection[str], planar: bool = False) -> None:
@@ -109,53 +135,69 @@ class RandomInputs:
             raise InputError("random", f"give them by name, as in {{'r': Normal(0, 1)}}; got {given!r}")
         self.parameters: dict[str, Parameter] = {}
         self.fields: dict[str, Matern] = {}
-        for name, each in given.items():
-            check_name(key := f"random.{name}", name, taken)
-            if not isinstance(each, GaussianField):
-                self.parameters[name] = _checked(key, each)
+        for name, distribution in given.items():
+            key = f"random.{name}"
+            check_name(key, name, taken)
+            if not isinstance(distribution, GaussianField):
+                self.parameters[name] = _checked_parameter(key, distribution)
             elif planar:
-                self.fields[name] = _matern(key, each)
+                self.fields[name] = _checked_field(key, distribution)
             else:
                 raise InputError(key, 'a field needs kind = "random-elliptic"; here give normal, lognormal or uniform')
 
     def values(self, normals: Floats) -> dict[str, Floats]:
-        """Of the parameters, from a row of standard normals for each."""
-        return {
-            name: _from_normals(each, row) for (name, each), row in zip(self.parameters.items(), normals, strict=True)
-        }
+        """Return the values of the parameters by name, from standard `normals` with a row for each parameter."""
+        rows = zip(self.parameters.items(), normals, strict=True)
+        return {name: _from_normals(parameter, row) for (name, parameter), row in rows}
 
 
-def _checked(key: str, given: Any) -> Parameter:
+def _checked_parameter(input_key: str, given: Any) -> Parameter:
     if not isinstance(given, Normal | LogNormal | Uniform):
-        raise InputError(key, f"expected a Normal, a LogNormal, a Uniform or a GaussianField; got {given!r:.80}")
-    key = f"{key}.{type(given).__name__.lower()}"
+        raise InputError(input_key, f"expected a Normal, a LogNormal, a Uniform or a GaussianField; got {given!r:.80}")
+    key = f"{input_key}.{type(given).__name__.lower()}"
     if isinstance(given, Uniform):
         if checks.finite(key, given.low) > checks.finite(key, given.high):
             raise InputError(key, f"give the low end first; got {[given.low, given.high]}")
-    elif checks.finite(key, given.deviation) < 0:
-        raise InputError(key, f"its second number is a standard deviation, which cannot be {given.deviation:g}")
-    elif abs(checks.finite(key, given.mean)) + given.deviation > 100 and isinstance(given, LogNormal):
+        return given
+
+    deviation = checks.finite(key, given.deviation)
+    if deviation < 0:
+        raise InputError(key, f"its second number is a standard deviation, which cannot be {deviation:g}")
+    mean = checks.finite(key, given.mean)
+    if isinstance(given, LogNormal) and abs(mean) + deviation > _LIMITS.largest_logarithm:
         reason = "takes the mean and the deviation of the natural logarithm"
         raise InputError(key, f'{reason}; for a median of 200 write ["log(200)", 0.5]')
     return given
 
 
-def _matern(key: str, given: GaussianField) -> Matern:
-    kind = checks.choice(f"{key}.field", given.covariance, ("matern", "exponential", "gaussian"))
-    if given.smoothness is not None and kind != "matern":
-        raise InputError(f"{key}.smoothness", f'is fixed for field = "{kind}"; remove it, or use "matern"')
-    usual = {"matern": 1.5, "exponential": 0.5, "gaussian": math.inf}[kind]
-    smoothness = usual if given.smoothness is None else checks.positive(f"{key}.smoothness", given.smoothness)
-    if given.smoothness is not None and not _SMOOTHNESS[0] <= smoothness <= _SMOOTHNESS[1]:
-        raise InputError(f"{key}.smoothness", f"must be from {_SMOOTHNESS[0]} to {_SMOOTHNESS[1]}; got {smoothness:g}")
-    lengths: Any = given.length if checks.is_list(given.length) else [given.length] * 2
+def _checked_field(key: str, given: GaussianField) -> Matern:
+    covariance = checks.choice(f"{key}.field", given.covariance, list(_SMOOTHNESS_OF))
+    smoothness = _checked_smoothness(f"{key}.smoothness", given.smoothness, covariance)
+    lengths: Any = given.length if checks.is_list(given.length) else [given.length, given.length]
     if len(lengths) != 2:
         raise InputError(f"{key}.length", f"give one length, or those along x and y; got {given.length!r}")
-    lengths = np.array([checks.positive(f"{key}.length", each) for each in lengths])
-    return Matern(lengths, math.sqrt(checks.finite(f"{key}.variance", given.variance, 0)), smoothness)
+    return Matern(
+        lengths=np.array([checks.positive(f"{key}.length", length) for length in lengths]),
+        deviation=math.sqrt(checks.finite(f"{key}.variance", given.variance, 0)),
+        smoothness=smoothness,
+    )
+
+
+def _checked_smoothness(key: str, given: Any, covariance: str) -> float:
+    if given is None:
+        return _SMOOTHNESS_OF[covariance]
+    if covariance != "matern":
+        raise InputError(key, f'is fixed for field = "{covariance}"; remove it, or use "matern"')
+    smoothness = checks.positive(key, given)
+    least = _LIMITS.least_smoothness
+    greatest = _LIMITS.greatest_smoothness
+    if not least <= smoothness <= greatest:
+        raise InputError(key, f"must be from {least} to {greatest}; got {smoothness:g}")
+    return smoothness
 
 
 def _from_normals(parameter: Parameter, normals: Floats) -> Floats:
+    """Map standard normals to values of a parameter, by an increasing function."""
     if isinstance(parameter, Uniform):
         from scipy.special import ndtr  # its import takes as long as a small solve
 

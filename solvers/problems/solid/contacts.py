@@ -1,35 +1,63 @@
-"""Good conductors that touch only along an edge or at a corner. There u goes as a power of the distance near zero."""
+"""Good conductors that touch only along an edge or at a corner. There u goes as a power of the distance near zero.
+
+In a plane checkerboard whose two conductivities have the ratio R, that power is (4 / pi) atan(R^-1/2). A solid is
+given the power of the checkerboard that has its worst *contrast*. The contrast of two cells round an edge or a vertex
+is the lesser of their conductivities, over the least conductivity on the best path that joins them through faces.
+"""
 
 import math
 
 import numpy as np
 
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Mask
 from solvers.problems.solid.layout import SolidLayout
 
-_CORNERS = np.argwhere(np.ones((2, 2, 2)))
-_SHARE_A_FACE = np.abs(_CORNERS[:, None] - _CORNERS).sum(axis=2) <= 1
+# The eight cells round a vertex: along each axis, 0 for the cell below it and 1 for that above.
+_OCTANTS = np.argwhere(np.ones((2, 2, 2)))
+# Marks the pairs of those that are the same or share a face.
+_ARE_NEIGHBOURS = np.abs(_OCTANTS[:, None] - _OCTANTS).sum(axis=2) <= 1
+# The Dirichlet walls count as one more cell, of this number, which is a perfect conductor.
+_WALL = len(_OCTANTS)
+# A wall is a mirror, which halves the power. For a large R the power goes as R^-1/2, so that is a contrast of 4 R.
+_MIRROR_FACTOR = 4
 
 
 def least_power(layout: SolidLayout, conductivities: Floats) -> float:
-    """About the least power, from the `conductivities` of the cells. It is that of a checkerboard whose contrast is the
-    largest, round any edge or vertex, between two cells and the best path that joins them through faces.
-
-    A Dirichlet wall is a ninth cell, and a perfect conductor. As a mirror, it halves the power.
-    """
-    grid, contrast = layout.grid, 1.0
+    """Estimate the least power, at most 1, at any edge or vertex. `conductivities` has one for each cell."""
     if np.ptp(conductivities) == 0:
         return 1.0
-    numbers = grid.number_at(np.argwhere(np.ones(np.add(grid.shape, 1)))[:, None] + _CORNERS - 1)
-    given = layout.dirichlet[numbers[..., None], np.arange(3), 1 - _CORNERS]
-    for along in (0, 1, 2, None):  # the edges that leave each vertex, and the vertex itself
-        own = np.where((numbers >= 0) & (along is None or _CORNERS[:, along] == 1), conductivities[numbers], 0)
-        wanted, paths = np.zeros((2, len(own), 9, 9))
-        wanted[:, :8, :8], wanted[:, 8, :8] = np.minimum(own[:, None], own[..., None]), own
-        paths[:, :8, :8] = wanted[:, :8, :8] * _SHARE_A_FACE
-        paths[:, 8, :8] = paths[:, :8, 8] = own * given[..., [k for k in range(3) if k != along]].any(axis=2)
-        for k in range(9):
-            paths = np.maximum(paths, np.minimum(paths[:, :, k, None], paths[:, None, k]))
-        ratios = np.divide(wanted, paths, out=np.zeros_like(paths), where=paths > 0)
-        contrast = max(contrast, ratios[:, :8].max(), 4 * ratios[:, 8].max())
-    return 4 / math.pi * math.atan(contrast**-0.5)
+    grid = layout.grid
+    vertices = np.argwhere(np.ones(np.add(grid.shape, 1)))
+    cells = grid.number_at(vertices[:, None] + _OCTANTS - 1)  # (vertices, 8), and -1 outside the solid
+    around = np.where(cells >= 0, conductivities[cells], 0)
+    # (vertices, 8, 3): whether each cell's face through the vertex, across each axis, is a Dirichlet wall.
+    is_fixed = layout.dirichlet[cells[..., None], np.arange(3), 1 - _OCTANTS]
+
+    contrasts = [1.0, _worst_contrast(around, is_fixed)]
+    for axis in range(3):  # the edge that leaves each vertex upward along this axis
+        around_edge = np.where(_OCTANTS[:, axis] == 1, around, 0)
+        is_fixed_along_edge = np.delete(is_fixed, axis, axis=2)
+        contrasts.append(_worst_contrast(around_edge, is_fixed_along_edge))
+    return 4 / math.pi * math.atan(max(contrasts) ** -0.5)
+
+
+def _worst_contrast(conductivities: Floats, is_fixed: Mask) -> float:
+    """Return the largest contrast between two cells round any of n places, or between one and a Dirichlet wall.
+
+    `conductivities` (n, 8) are 0 for the cells that are absent. `is_fixed` (n, 8, faces) marks the Dirichlet walls
+    among each cell's faces that touch the place.
+    """
+    shape = (len(conductivities), _WALL + 1, _WALL + 1)
+    lesser = np.zeros(shape)
+    lesser[:, :_WALL, :_WALL] = np.minimum(conductivities[:, None], conductivities[..., None])
+    lesser[:, _WALL, :_WALL] = conductivities
+
+    # best[:, i, j] becomes the least conductivity on the best path from i to j, by the method of Floyd and Warshall.
+    best = np.zeros(shape)
+    best[:, :_WALL, :_WALL] = np.where(_ARE_NEIGHBOURS, lesser[:, :_WALL, :_WALL], 0)
+    best[:, _WALL, :_WALL] = best[:, :_WALL, _WALL] = np.where(is_fixed.any(axis=2), conductivities, 0)
+    for via in range(_WALL + 1):
+        best = np.maximum(best, np.minimum(best[:, :, via, None], best[:, None, via]))
+
+    contrasts = np.divide(lesser, best, out=np.zeros(shape), where=best > 0)
+    return max(contrasts[:, :_WALL].max(), _MIRROR_FACTOR * contrasts[:, _WALL].max())
