@@ -1,4 +1,9 @@
-"""Thin layers along lines and circles: guide curves beside them, between which long, thin elements resolve them."""
+"""Place *guides* along the thin layers of the data: curves between which long, thin elements resolve a layer.
+
+This serves a *ridge*: a part of an expression that varies only across parallel lines or concentric circles. Its
+*profile* is then a function of one variable, along the ridge's axis. That axis is cut into stretches on each of which
+one polynomial fits the profile, and the lines or circles through the cuts are the guides.
+"""
 
 import math
 from collections.abc import Iterator
@@ -18,15 +23,31 @@ from solvers.features.tracing import Untraceable
 from solvers.geometry.edges import Edges
 from solvers.geometry.frame import Frame
 
-THIN = 0.125  # of the first mesh's spacing: a wider layer is left to refinement
-_SAMPLES = (1 + chebyshev.chebpts1(8)) / 2  # on each piece
-_ROUND = 1 / 6  # of its radius: a wider ring is graded toward as a spot
-_NEGLIGIBLE = 1e-3  # of the accuracy, for a misfit's integral against that of the whole
+
+@dataclass(frozen=True)
+class _GuideRules:
+    """Which layers get guides, and how closely their profiles are fitted. All were chosen by trial."""
+
+    # A layer wider than this share of the first mesh's spacing gets no guide, and is left to refinement.
+    thin: float = 0.125
+    # A ring wider than this share of its radius gets none either. The mesh is graded toward its centre instead.
+    thin_ring: float = 1 / 6
+    # Each piece of the axis that can hide nothing gets so many samples.
+    samples: int = 8
+    # The relative accuracy of a fit is that wanted of the solution, but kept between these two.
+    finest_fit: float = 1e-7
+    coarsest_fit: float = 1e-4
+    # Any misfit is accepted if its integral is under this share of that accuracy, against the whole profile's.
+    negligible: float = 1e-3
+
+
+_RULES = _GuideRules()
+THIN = _RULES.thin
 
 
 @dataclass(frozen=True)
 class Resolution:
-    """What a first mesh can do: its `spacing`, and the `order` of its elements, with the relative `accuracy` wanted."""
+    """The `spacing` of a first mesh and the `order` of its elements, with the relative `accuracy` that is wanted."""
 
     spacing: float
     order: int
@@ -34,78 +55,135 @@ class Resolution:
 
 
 def outermost_ridges(expression: Expression) -> Iterator[tuple[Expression, Ridge]]:
-    """The largest subexpressions that vary only across lines or circles."""
-    found, program = ridges(expression), expression.program
-    chosen = {len(program) - 1}
-    for each, ridge in zip(program, found, strict=True):
-        chosen.update(source for source in each.inputs if (own := found[source]) and not (ridge and ridge.matches(own)))
-    return ((expression.nodes[k], ridge) for k in sorted(chosen) if (ridge := found[k]) and program[k].inputs)
+    """Yield each largest part of an expression that is a ridge, with that ridge. A bare x or y is left out."""
+    program = expression.program
+    ridge_at = ridges(expression)
+    outermost = {len(program) - 1}
+    for instruction, ridge in zip(program, ridge_at, strict=True):
+        for source in instruction.inputs:
+            source_ridge = ridge_at[source]
+            if source_ridge and not (ridge and ridge.matches(source_ridge)):
+                outermost.add(source)
+    for position in sorted(outermost):
+        ridge = ridge_at[position]
+        if ridge and program[position].inputs:
+            yield expression.nodes[position], ridge
 
 
 def ridge_guides(
     profile: Expression, ridge: Ridge, frame: Frame, resolution: Resolution, resists: bool
 ) -> tuple[Edges, Floats]:
-    """Curves between which a polynomial fits a ridge's `profile`, and a seed (n, 3) if it has a spot at its centre.
+    """Return the guides for the `profile` of a ridge, and the seeds for a spot at its centre. Raise Untraceable.
 
-    Where it `resists`, as a diffusion does, its reciprocal must be fitted too. Raises Untraceable.
+    The seeds are one row (x, y, length), or none. If the profile `resists`, as it does in a diffusion coefficient,
+    the gradient of u goes as its reciprocal, which must then be fitted too.
     """
-    axis, shares = RidgeAxis.of(ridge, frame), []
-    for pieces, suspect in looks(profile, EdgeParts.of(axis.path, resolution.spacing / 2), frame, cusps=True):
-        shares.append(pieces[~suspect].along(_SAMPLES).ravel())
-    if suspect.any():
-        raise Untraceable(pieces[suspect].ends[0, 0])
-    if len(shares) == 1:
-        return Edges.joined([]), np.empty((0, 3))
-    levels = switches(profile, frame.intervals(np.array([axis.path.starts[0], axis.path.ends[0]])))
-    seams = np.unique(np.concatenate([[0, 1], *(roots(each, axis.path, frame)[1] for each in levels)]))
-    fit = _Fit(profile, axis, frame, np.sort(np.concatenate(shares)), resolution, resists)
-    cuts = np.concatenate([fit.breakpoints(*each) for each in pairwise(seams)] + [[1.0]])
+    axis = RidgeAxis.of(ridge, frame)
+    seeds = np.empty((0, 3))
+    samples = _samples_if_narrow(profile, axis, frame, resolution.spacing)
+    if samples is None:
+        return Edges.joined([]), seeds
+
+    seams = _seams_and_ends(profile, axis, frame)
+    fit = _Fit(profile, axis, frame, samples, resolution, resists)
+    stretch_starts = [fit.breakpoints(start, end) for start, end in pairwise(seams)]
+    cuts = np.concatenate([*stretch_starts, [1.0]])
     distances = axis.distances(cuts)
-    gaps = np.minimum(np.diff(distances, prepend=-np.inf), np.diff(distances, append=np.inf))
-    wanted = (gaps < THIN * resolution.spacing) & ~np.isin(cuts, seams)
-    round_ = wanted & (gaps > _ROUND * distances) & axis.radial
-    seeds = np.array([[*axis.start, 0.5 * distances[round_].min()]]) if round_.any() else np.empty((0, 3))
-    return axis.curves(distances[wanted & ~round_]), seeds
+    # The width at a cut is that of the narrower stretch beside it.
+    widths = np.minimum(np.diff(distances, prepend=-np.inf), np.diff(distances, append=np.inf))
+    is_guide = (widths < _RULES.thin * resolution.spacing) & ~np.isin(cuts, seams)
+    if axis.radial:
+        is_spot = is_guide & (widths > _RULES.thin_ring * distances)
+        is_guide &= ~is_spot
+        if is_spot.any():
+            seeds = np.array([[*axis.start, distances[is_spot].min() / 2]])
+    return axis.curves(distances[is_guide]), seeds
+
+
+def _samples_if_narrow(profile: Expression, axis: RidgeAxis, frame: Frame, spacing: float) -> Floats | None:
+    """Return sorted shares of the axis, so close that they miss nothing of the `profile`. Raise Untraceable.
+
+    Return None if even pieces of half the mesh's `spacing` hide nothing, so that no guide is needed.
+    """
+    in_piece = (1 + chebyshev.chebpts1(_RULES.samples)) / 2
+    samples_by_look = []
+    for pieces, is_suspect in looks(profile, EdgeParts.of(axis.path, spacing / 2), frame, cusps=True):
+        samples_by_look.append(pieces[~is_suspect].along(in_piece).ravel())
+    if is_suspect.any():  # the last look still had suspects, which were too many to follow
+        raise Untraceable(pieces[is_suspect].ends[0, 0])
+    if len(samples_by_look) == 1:
+        return None
+    return np.sort(np.concatenate(samples_by_look))
+
+
+def _seams_and_ends(profile: Expression, axis: RidgeAxis, frame: Frame) -> Floats:
+    """Return the sorted shares of the axis at which the `profile` may change its formula, with 0 and 1."""
+    path = axis.path
+    shares = [np.array([0.0, 1.0])]
+    for level in switches(profile, frame.intervals(np.vstack([path.starts, path.ends]))):
+        _, zeros = roots(level, path, frame)
+        shares.append(zeros)
+    return np.unique(np.concatenate(shares))
 
 
 class _Fit:
-    """Tests polynomials against the profile at `samples`, which are shares of the axis that miss nothing."""
+    """Tests whether polynomials fit a profile on stretches of its axis, at `samples` that miss nothing.
+
+    Places on the axis are shares of its length. Values have a column for the profile, and one for its reciprocal if
+    that must be fitted too.
+    """
 
     def __init__(
         self, profile: Expression, axis: RidgeAxis, frame: Frame, samples: Floats, resolution: Resolution, resists: bool
     ) -> None:
-        self._profile, self._path, self._frame, self._samples = profile, axis.path, frame, samples
-        self._nodes = chebyshev.chebpts1(resolution.order - 1)  # as the check of a solution is two orders lower
-        self._to_series = np.linalg.inv(chebyshev.chebvander(self._nodes, len(self._nodes) - 1))
-        self._accuracy, self._shortest = float(np.clip(resolution.accuracy, 1e-7, 1e-4)), FINEST / axis.path.lengths[0]
-        self._powers = np.array([1.0])
-        if resists and (self._at(samples) > 0).all():
-            self._powers = np.array([1.0, -1.0])
-        self._values, self._weights = self._at(samples), np.gradient(samples)[:, None]
-        self._negligible = _NEGLIGIBLE * self._accuracy * (np.abs(self._values) * self._weights).sum(axis=0)
+        self._profile = profile
+        self._path = axis.path
+        self._frame = frame
+        self._samples = samples
+        self._shortest = FINEST / self._path.lengths[0]
+        self._accuracy = float(np.clip(resolution.accuracy, _RULES.finest_fit, _RULES.coarsest_fit))
 
-    def _at(self, shares: Floats) -> Floats:
+        self._degree = resolution.order - 2  # a solution's error is estimated against one of two orders lower
+        self._nodes = chebyshev.chebpts1(self._degree + 1)
+        self._to_series = np.linalg.inv(chebyshev.chebvander(self._nodes, self._degree))
+
+        has_reciprocal = resists and (self._powers_at(samples, np.array([1.0])) > 0).all()
+        self._exponents = np.array([1.0, -1.0] if has_reciprocal else [1.0])
+        self._values = self._powers_at(samples, self._exponents)
+        self._weights = np.gradient(samples)[:, None]  # for integrals over the samples
+        self._negligible = _RULES.negligible * self._accuracy * (np.abs(self._values) * self._weights).sum(axis=0)
+
+    def _powers_at(self, shares: Floats, exponents: Floats) -> Floats:
+        """Return the profile at n `shares`, raised to each of k `exponents`: (n, k). What is not finite becomes 0."""
         with np.errstate(all="ignore"):
-            values = values_at(self._profile, self._frame, self._path.at(np.array(0), shares))[:, None] ** self._powers
-        return np.nan_to_num(values, posinf=0, neginf=0)
+            values = values_at(self._profile, self._frame, self._path.at(np.array(0), shares))
+            return np.nan_to_num(values[:, None] ** exponents, posinf=0, neginf=0)
 
     def _fits(self, start: float, end: float) -> bool:
-        inside = slice(*np.searchsorted(self._samples, [np.nextafter(start, 2), end]))
-        series = self._to_series @ self._at(start + (end - start) * (1 + self._nodes) / 2)
-        t, values = 2 * (self._samples[inside] - start) / (end - start) - 1, self._values[inside]
-        misfits = np.abs(chebyshev.chebvander(t, len(series) - 1) @ series - values)
-        close = misfits.max(axis=0, initial=0) <= self._accuracy * np.abs(values).max(axis=0, initial=0)
-        return bool((close | ((misfits * self._weights[inside]).sum(axis=0) <= self._negligible)).all())
+        """Return whether the interpolant at the Chebyshev points of a stretch matches the samples within it."""
+        series = self._to_series @ self._powers_at(start + (end - start) * (1 + self._nodes) / 2, self._exponents)
+        within = slice(np.searchsorted(self._samples, start, "right"), np.searchsorted(self._samples, end))
+        values = self._values[within]
+        t = 2 * (self._samples[within] - start) / (end - start) - 1
+        misfits = np.abs(chebyshev.chebvander(t, self._degree) @ series - values)
+        is_close = misfits.max(axis=0, initial=0) <= self._accuracy * np.abs(values).max(axis=0, initial=0)
+        is_negligible = (misfits * self._weights[within]).sum(axis=0) <= self._negligible
+        return bool((is_close | is_negligible).all())
 
     def breakpoints(self, start: float, end: float) -> list[float]:
-        """From `start` on, each as far from the last as a fit allows."""
-        found = [start]
-        while not self._fits(found[-1], end):
-            low, high = np.searchsorted(self._samples, [found[-1] + self._shortest, end - self._shortest]).tolist()
+        """Cut the axis from `start` to `end` into stretches, each as long as a fit allows. Return where each starts."""
+        starts = [start]
+        while not self._fits(start, end):
+            low, high = np.searchsorted(self._samples, [start + self._shortest, end - self._shortest]).tolist()
             if low >= high:
                 break
+            # Bisect for the furthest sample up to which a polynomial fits.
             for _ in range(math.ceil(math.log2(high - low))):
                 middle = (low + high) // 2
-                low, high = (middle, high) if self._fits(found[-1], self._samples[middle]) else (low, middle)
-            found.append(float(self._samples[low]))
-        return found
+                if self._fits(start, self._samples[middle]):
+                    low = middle
+                else:
+                    high = middle
+            start = float(self._samples[low])
+            starts.append(start)
+        return starts

@@ -1,26 +1,55 @@
-"""An expression along segments and arcs: where it vanishes, and where it acts within a short distance."""
+"""Study an expression along segments and arcs: find where it vanishes, and where it acts within a short distance.
+
+Both searches cut the edges into ever smaller *pieces*, and use interval bounds to discard those where nothing can
+happen. A piece or a box is a *suspect* if its bounds allow a peak or a front that a few samples could miss.
+Edges, boxes and lengths are in local coordinates, and expressions in the user's.
+"""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from solvers.arrays import Floats, Integers, Mask
 from solvers.expressions.expression import Expression
-from solvers.expressions.intervals import JUMPING, bounds, sweep
+from solvers.expressions.intervals import JUMPING, Interval, bounds, sweep
 from solvers.expressions.switches import NARROWING, narrows
 from solvers.geometry.edges import Edges
 from solvers.geometry.frame import Frame
 
-FINEST = 2.0**-26  # in local lengths: the narrowest feature that is looked into
-MOST_PIECES = 20_000
-_ROOT_PIECE = 1e-9
-_CUSPS = ("sqrt", "log", "^")
+FINEST = 2.0**-26  # the narrowest feature that is looked into: the square root of the machine's precision
+
+
+@dataclass(frozen=True)
+class _PieceSearch:
+    """How far the searches along edges go. The counts bound their time and memory, and were chosen by trial."""
+
+    # The search for suspects stops once it has this many more pieces than there are edges.
+    most_pieces: int = 20_000
+    # It cuts each suspect into so many parts.
+    suspect_parts: int = 4
+    # The search for roots cuts each piece that may hold one into so many parts,
+    root_parts: int = 16
+    # until the pieces are this short. Linear interpolation then finds a smooth function's root to rounding.
+    root_piece: float = 1e-9
+    # Far from the origin, the pieces stay this many roundings of the user's coordinates long.
+    root_roundings: float = 1e4
+    # With more pieces than this, the function is near zero along a whole stretch. Only changes of sign are kept.
+    crowded_roots: int = 5000
+    # With more changes of sign than this, the pieces are cut no further.
+    most_roots: int = 80_000
+    # At a root, the middle of a piece differs from the mean of its ends by less than this share of their difference.
+    # At a jump it differs by a half.
+    root_bend: float = 0.2
+
+
+_SEARCH = _PieceSearch()
 
 
 @dataclass(frozen=True)
 class EdgeParts:
-    """Parts of some `edges`: the number of the edge, and the `shares` (n, 2) of its length at their two ends."""
+    """Pieces of some `edges`. Piece k lies on edge `which[k]`, between the two `shares[k]` of that edge's length."""
 
     edges: Edges
     which: Integers
@@ -28,9 +57,10 @@ class EdgeParts:
 
     @classmethod
     def of(cls, edges: Edges, longest: float) -> "EdgeParts":
-        which, t = edges.sample(1 / longest)
-        same = np.flatnonzero(np.diff(which) == 0)
-        return cls(edges, which[same], np.column_stack([t[same], t[same + 1]]))
+        """Cut each of the `edges` into equal pieces that are no longer than `longest`."""
+        which, shares = edges.sample(1 / longest)
+        starts = np.flatnonzero(np.diff(which) == 0)
+        return cls(edges, which[starts], np.column_stack([shares[starts], shares[starts + 1]]))
 
     def __len__(self) -> int:
         return len(self.which)
@@ -42,79 +72,120 @@ class EdgeParts:
     def lengths(self) -> Floats:
         return self.edges.lengths[self.which] * (self.shares[:, 1] - self.shares[:, 0])
 
+    @property
+    def ends(self) -> Floats:
+        """The two end points of each piece, (n, 2, 2). As edges are monotone, these are corners of its bounds."""
+        return self.edges.at(self.which[:, None], self.shares)
+
     def along(self, t: Floats) -> Floats:
-        """The shares of their edges at these shares, (q,) or (n, q), of the pieces."""
+        """Convert shares `t` of the pieces, (q,) or (n, q), to shares of their edges, (n, q)."""
         return self.shares[:, :1] * (1 - t) + self.shares[:, 1:] * t
 
     def at(self, t: Floats) -> Floats:
+        """Return the (n, q, 2) points at the shares `t` of the pieces, (q,) or (n, q)."""
         return self.edges.at(self.which[:, None], self.along(t))
 
-    @property
-    def ends(self) -> Floats:
-        return self.edges.at(self.which[:, None], self.shares)
-
     def split(self, parts: int) -> "EdgeParts":
+        """Cut each piece into so many equal `parts`."""
         cuts = self.along(np.linspace(0, 1, parts + 1))
-        return EdgeParts(self.edges, np.repeat(self.which, parts), np.c_[cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
+        shares = np.column_stack([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()])
+        return EdgeParts(self.edges, np.repeat(self.which, parts), shares)
 
 
 def values_at(expression: Expression, frame: Frame, points: Floats) -> Floats:
+    """Evaluate an expression at local (..., 2) `points`. Even a constant gives a value for each."""
     return np.broadcast_to(expression.evaluate(frame.variables(points)), points.shape[:-1])
 
 
 def roots(level: Expression, edges: Edges, frame: Frame) -> tuple[Integers, Floats]:
-    """The edges, and the shares of their length, at which `level` passes through zero.
+    """Find where `level` passes through zero along the `edges`. Return the edges' numbers, and shares of their length.
 
-    Where it stays within rounding of zero, along a whole wall say, only its changes of sign are followed.
+    A zero at which the sign does not change is not found.
     """
-    pieces, shortest = EdgeParts.of(edges, np.inf), max(_ROOT_PIECE, 1e4 * frame.resolution)
+    pieces = _sign_changes(level, edges, frame)
+    at_start, at_end = values_at(level, frame, pieces.ends).T
+    at_middle = values_at(level, frame, pieces.at(np.array([0.5])))[:, 0]
+    with np.errstate(all="ignore"):
+        zeros = np.nan_to_num(at_start / (at_start - at_end))
+    # The sign also changes at a jump or a pole, but that is another switch's doing. Only at a root is it straight.
+    bends = at_middle - (at_start + at_end) / 2
+    is_root = np.abs(bends) <= _SEARCH.root_bend * np.abs(at_end - at_start)
+    return pieces.which[is_root], pieces.along(zeros[:, None])[is_root, 0]
+
+
+def _sign_changes(level: Expression, edges: Edges, frame: Frame) -> EdgeParts:
+    """Return very short pieces of the `edges`, at whose two ends `level` differs in sign."""
+    shortest = max(_SEARCH.root_piece, _SEARCH.root_roundings * frame.resolution)
+    pieces = EdgeParts.of(edges, np.inf)
     while True:
         low, high = bounds(level, frame.intervals(pieces.ends))
-        pieces = pieces[np.broadcast_to((low <= 0) & (high >= 0) & (low < high), len(pieces))]
-        if (last := pieces.lengths.max(initial=0) <= shortest) or len(pieces) > MOST_PIECES // 4:
-            values = values_at(level, frame, pieces.ends)
-            changing = np.abs(np.diff(np.sign(values))[:, 0]) > 0
-            pieces, values = pieces[changing], values[changing]
-        if last or len(pieces) > 4 * MOST_PIECES:
-            break
-        pieces = pieces.split(16)
-    with np.errstate(all="ignore"):
-        t = np.nan_to_num(values[:, :1] / -np.diff(values))
-    # At a jump or a pole the sign changes too, but that is another switch's doing. Only at a root is it straight.
-    bends = values_at(level, frame, pieces.at(np.array([0.5])))[:, 0] - values.mean(axis=1)
-    real = np.abs(bends) <= 0.2 * np.abs(np.diff(values))[:, 0]
-    return pieces.which[real], pieces.along(t)[real, 0]
+        may_cross = (low <= 0) & (high >= 0) & (low < high)
+        pieces = pieces[np.broadcast_to(may_cross, len(pieces))]
+        are_short = pieces.lengths.max(initial=0) <= shortest
+        if are_short or len(pieces) > _SEARCH.crowded_roots:
+            start_signs, end_signs = np.sign(values_at(level, frame, pieces.ends)).T
+            pieces = pieces[np.abs(end_signs - start_signs) > 0]  # unlike !=, this drops NaN
+        if are_short or len(pieces) > _SEARCH.most_roots:
+            return pieces
+        pieces = pieces.split(_SEARCH.root_parts)
+
+
+class Suspects(NamedTuple):
+    """Two masks over some boxes. `possible` marks the suspects, and `bounded` those that are not so just for a pole."""
+
+    possible: Mask
+    bounded: Mask
 
 
 def suspects(
     expression: Expression, frame: Frame, boxes: Floats, cusps: bool = False, skipped: Collection[int] = ()
-) -> tuple[Mask, Mask]:
-    """For each box, given by two points: whether a few samples could miss what the expression does in it, and
-    whether that is so even apart from poles.
+) -> Suspects:
+    """Find the boxes in which a few samples could miss what an expression does.
 
-    With `cusps`, those of roots and logarithms count too. The `skipped` instructions do not.
+    Args:
+        expression: A function of x and y.
+        frame: The map to the user's coordinates.
+        boxes: Two opposite corners of each box, (n, 2, 2).
+        cusps: Whether to count the cusps of roots, logarithms and fractional powers too.
+        skipped: Positions in the expression's program whose narrow features do not count.
     """
-    found, surely = np.zeros((2, len(boxes)), dtype=bool)
-    variables, program = frame.intervals(boxes), expression.program
-    # A jump in a function's argument is a seam, and no narrow feature. So each side of it is looked at on its own.
-    points = (
-        [boxes[:, 0], boxes.mean(axis=1), boxes[:, 1]] if any(each.operation in JUMPING for each in program) else []
-    )
-    for held_at in list(map(frame.variables, points)) or [{}]:
-        for position, arguments, (low, high) in sweep(expression, variables, held_at):
-            if (name := program[position].operation) in NARROWING and position not in skipped:
-                found |= (narrow := narrows(name, arguments))
-                surely |= narrow & np.isfinite(low) & np.isfinite(high)
-            if cusps and name in _CUSPS and (name != "^" or np.any(arguments[1][0] % 1)):
-                found |= narrows("/", arguments[:1])
-    return found, surely
+    possible = np.zeros(len(boxes), dtype=bool)
+    bounded = np.zeros(len(boxes), dtype=bool)
+    program = expression.program
+    intervals = frame.intervals(boxes)
+    # A jump in a function's argument is a seam, and no narrow feature. So the formula that holds at each of three
+    # points of a box is bounded on its own.
+    holds: list[dict[str, Floats]] = [{}]
+    if any(instruction.operation in JUMPING for instruction in program):
+        holds = [frame.variables(points) for points in (boxes[:, 0], boxes.mean(axis=1), boxes[:, 1])]
+    for held_at in holds:
+        for position, arguments, (low, high) in sweep(expression, intervals, held_at):
+            operation = program[position].operation
+            if operation in NARROWING and position not in skipped:
+                is_narrow = narrows(operation, arguments)
+                possible |= is_narrow
+                bounded |= is_narrow & np.isfinite(low) & np.isfinite(high)
+            if cusps and _has_cusp(operation, arguments):
+                possible |= narrows("/", arguments[:1])  # the argument nears zero, as a denominator does at a pole
+    return Suspects(possible, bounded)
+
+
+def _has_cusp(operation: str, arguments: list[Interval]) -> bool:
+    """Return whether an operation is singular where its first argument vanishes."""
+    if operation == "^":
+        least_exponent, _ = arguments[1]
+        return bool(np.any(least_exponent % 1))
+    return operation in ("sqrt", "log")
 
 
 def looks(
     expression: Expression, pieces: EdgeParts, frame: Frame, cusps: bool = False
 ) -> Iterator[tuple[EdgeParts, Mask]]:
-    """The `pieces` and which are suspects; then the quarters of those, and so on, while they are not too many."""
-    while 0 < len(pieces) <= MOST_PIECES + len(pieces.edges):
-        suspect = suspects(expression, frame, pieces.ends, cusps)[0] & (pieces.lengths > FINEST)
-        yield pieces, suspect
-        pieces = pieces[suspect].split(4)
+    """Yield the `pieces` with a mask of the suspects among them, then the parts of those suspects, and so on.
+
+    It ends when no suspect is left, or when there are too many; the last mask tells which. `cusps` is as in `suspects`.
+    """
+    while 0 < len(pieces) <= _SEARCH.most_pieces + len(pieces.edges):
+        is_suspect = suspects(expression, frame, pieces.ends, cusps).possible & (pieces.lengths > FINEST)
+        yield pieces, is_suspect
+        pieces = pieces[is_suspect].split(_SEARCH.suspect_parts)

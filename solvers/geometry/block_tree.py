@@ -1,4 +1,7 @@
-"""A fixed binary tree over the cells of a grid, by halving blocks across their longer side."""
+"""A fixed binary tree over the cells of a grid, made by halving blocks of cells across their longer side.
+
+Ranks share out the subdomains in the order of this tree, and sums over subdomains follow it.
+"""
 
 import numpy as np
 
@@ -6,34 +9,53 @@ from solvers.arrays import Integers
 
 
 class BlockTree:
-    """For the cells at these `places` (n, d) of a grid of this `shape`.
+    """The tree over the cells whose (n, d) indices are `places`, in a grid of the given `shape`.
 
-    `order` lists them so that each block of the tree is a run, and `positions` says where each is in that. So any run
-    is compact too, with few cells on its border.
+    `order` lists the cells so that those of each block of the tree are consecutive. Any stretch of that list is then
+    compact in space, with few cells on its border. `positions` is its inverse: the position of each cell in `order`.
     """
 
     def __init__(self, shape: tuple[int, ...], places: Integers) -> None:
-        along = [np.arange(count) for count in shape]
-        low, high = [0 * each for each in along], [np.full(count, count) for count in shape]
-        codes, widths = [0 * each for each in along], np.array(shape)
-        while widths.max() > 1:  # each halving adds a bit to the cells' codes
-            axis = int(widths.argmax())
-            middle, codes = (low[axis] + high[axis] + 1) // 2, [2 * each for each in codes]
-            upper = along[axis] >= middle
-            codes[axis] += upper
-            low[axis], high[axis] = np.where(upper, middle, low[axis]), np.where(upper, high[axis], middle)
-            widths[axis] = (widths[axis] + 1) // 2
-        found = sum(each[column] for each, column in zip(codes, places.T, strict=True))
-        self.order: Integers = np.argsort(found)
-        self._codes = np.asarray(found)[self.order]
+        codes = np.zeros(len(places), dtype=int)
+        for axis, axis_codes in enumerate(_codes_by_axis(shape)):
+            codes += axis_codes[places[:, axis]]
+        self.order: Integers = np.argsort(codes)
         self.positions: Integers = np.empty_like(self.order)
         self.positions[self.order] = np.arange(len(places))
+        self._sorted_codes = codes[self.order]
 
     def __len__(self) -> int:
         return len(self.order)
 
     def middle(self, start: int, end: int) -> int:
-        """Where the second half of a block starts. The block is this run of two or more positions."""
-        first, last = int(self._codes[start]), int(self._codes[end - 1])
-        bit = (first ^ last).bit_length() - 1
-        return int(self._codes.searchsorted(last >> bit << bit))
+        """Return the position at which the second half of a block starts.
+
+        The block holds the positions from `start` up to, but without, `end`. It must have two cells or more.
+        """
+        first_code = int(self._sorted_codes[start])
+        last_code = int(self._sorted_codes[end - 1])
+        parting_bit = (first_code ^ last_code).bit_length() - 1
+        least_in_second_half = (last_code >> parting_bit) << parting_bit
+        return int(self._sorted_codes.searchsorted(least_in_second_half))
+
+
+def _codes_by_axis(shape: tuple[int, ...]) -> list[Integers]:
+    """Return, for each axis of a grid, what each index along it adds to the code of a cell.
+
+    A cell's code is its path from the root. It has a bit for each halving, which is 1 for the upper half.
+    """
+    codes = [np.zeros(count, dtype=int) for count in shape]
+    # Index i along an axis is now in the block that reaches from starts[axis][i] up to ends[axis][i].
+    starts = [np.zeros(count, dtype=int) for count in shape]
+    ends = [np.full(count, count) for count in shape]
+    widths = np.array(shape)
+    while widths.max() > 1:
+        axis = int(widths.argmax())
+        middles = (starts[axis] + ends[axis] + 1) // 2
+        is_upper = np.arange(shape[axis]) >= middles
+        codes = [2 * axis_codes for axis_codes in codes]
+        codes[axis][is_upper] += 1
+        starts[axis] = np.where(is_upper, middles, starts[axis])
+        ends[axis] = np.where(is_upper, ends[axis], middles)
+        widths[axis] = (widths[axis] + 1) // 2
+    return codes

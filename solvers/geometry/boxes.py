@@ -1,4 +1,7 @@
-"""Arrays of boxes, (..., 2, 2) with the lower corner first, and grids of points in them."""
+"""Boxes in the plane with their sides along the axes, and grids of points in them.
+
+A box is a (2, 2) array: its lower corner, and then its upper corner. Arrays of boxes are (..., 2, 2).
+"""
 
 from collections.abc import Sequence
 
@@ -6,46 +9,80 @@ import numpy as np
 
 from solvers.arrays import Floats, Integers, Mask
 
-# Lengths below this, in a domain of unit size, are rounding.
+# In a domain of unit size, lengths below this are taken for rounding. It is some 50,000 roundings of a coordinate.
 NEGLIGIBLE_LENGTH = 1e-11
-_FEW_PAIRS = 300_000  # of points, which are quicker to compare than to put in a tree
+# Up to this many pairs of points are compared one by one, which is quicker than importing and building a k-d tree.
+_FEW_PAIRS = 300_000
 
 
 def box_corners(boxes: Floats) -> Floats:
-    """Anticlockwise from the lower one: (..., 2, 2) to (..., 4, 2)."""
+    """Return the four corners of each box, (..., 4, 2), anticlockwise from the lower one."""
     return boxes[..., [[0, 0], [1, 0], [1, 1], [0, 1]], [0, 1]]
 
 
+def depth_in_box(points: Floats, boxes: Floats) -> Floats:
+    """Return the distance from each of (n, 2) `points` to the nearest side of its box, or a negative one outside.
+
+    `boxes` is one box for all the points, or a box for each.
+    """
+    return np.minimum(points - boxes[..., 0, :], boxes[..., 1, :] - points).min(axis=-1)
+
+
 def grid_lines(box: Floats, divisions: Sequence[int]) -> list[Floats]:
-    """The x and the y of the lines that cut a box evenly."""
+    """Return the x and the y of the lines that cut a box into `divisions` equal parts, its own sides included."""
     return [np.linspace(low, high, count + 1) for low, high, count in zip(box[0], box[1], divisions, strict=True)]
 
 
+def grid_indices(shape: Sequence[int] | Integers) -> Integers:
+    """Return the indices of every entry of an array of this `shape`, one entry to a row, with the last axis fastest."""
+    return np.argwhere(np.ones(shape))
+
+
 def grid_boxes(boxes: Floats, divisions: Integers) -> Floats:
-    """The cells of an even grid over each of (n, 2, 2) boxes: (n, cells, 2, 2)."""
-    places = np.argwhere(np.ones(divisions))[:, None] + [[0], [1]]
-    return boxes[:, None, :1] + (boxes[:, None, 1:] - boxes[:, None, :1]) * places / divisions
+    """Cut each of (n, 2, 2) `boxes` into `divisions` equal parts along x and y. Return the cells, (n, cells, 2, 2)."""
+    lower_indices = grid_indices(divisions)
+    corner_indices = np.stack([lower_indices, lower_indices + 1], axis=1)
+    lower = boxes[:, None, :1]
+    upper = boxes[:, None, 1:]
+    return lower + (upper - lower) * corner_indices / divisions
 
 
 def cells_met(lines: Sequence[Floats], boxes: Floats, margin: float) -> Mask:
-    """Which cells of the grid with these `lines` come within the `margin` of any of (n, 2, 2) boxes."""
-    marks = np.zeros([len(each) for each in lines], dtype=np.int32)
-    first = [np.maximum(each.searchsorted(boxes[:, 0, k] - margin) - 1, 0) for k, each in enumerate(lines)]
-    last = [
-        np.minimum(each.searchsorted(boxes[:, 1, k] + margin, "right"), len(each) - 1) for k, each in enumerate(lines)
-    ]
-    for x, y, sign in ((first, first, 1), (first, last, -1), (last, first, -1), (last, last, 1)):
-        np.add.at(marks, (x[0], y[1]), sign)
-    return marks.cumsum(axis=0, dtype=np.int32).cumsum(axis=1, dtype=np.int32)[:-1, :-1] > 0
+    """Return a mask over the cells of a grid: whether each comes within `margin` of any of the (n, 2, 2) `boxes`.
+
+    `lines` are the x and the y of the grid's lines.
+    """
+    first_column, end_column = _cell_ranges(lines[0], boxes[:, :, 0], margin)
+    first_row, end_row = _cell_ranges(lines[1], boxes[:, :, 1], margin)
+    # Each box marks the four corners of its block of cells. Sums along both axes then count the boxes over each cell.
+    marks = np.zeros((len(lines[0]), len(lines[1])), dtype=np.int32)
+    np.add.at(marks, (first_column, first_row), 1)
+    np.add.at(marks, (first_column, end_row), -1)
+    np.add.at(marks, (end_column, first_row), -1)
+    np.add.at(marks, (end_column, end_row), 1)
+    counts = marks.cumsum(axis=0, dtype=np.int32).cumsum(axis=1, dtype=np.int32)
+    return counts[:-1, :-1] > 0
+
+
+def _cell_ranges(lines: Floats, intervals: Floats, margin: float) -> tuple[Integers, Integers]:
+    """Return the first cell between the `lines` that is within `margin` of each (n, 2) interval, and the last + 1."""
+    first = lines.searchsorted(intervals[:, 0] - margin) - 1
+    end = lines.searchsorted(intervals[:, 1] + margin, "right")
+    return np.maximum(first, 0), np.minimum(end, len(lines) - 1)
 
 
 def points_on_line(axis: Floats | int, level: Floats | float, positions: Floats) -> Floats:
-    """The points at `positions` along `axis`, whose other coordinate is `level`. The three are broadcast together."""
-    return np.stack([np.where(axis == k, positions, level) for k in (0, 1)], axis=-1)
+    """Return the (..., 2) points at `positions` along `axis`, whose other coordinate is `level`.
+
+    The three arguments are broadcast together.
+    """
+    x = np.where(axis == 0, positions, level)
+    y = np.where(axis == 1, positions, level)
+    return np.stack([x, y], axis=-1)
 
 
 def nearest_points(points: Floats, queries: Floats) -> tuple[Floats, Integers]:
-    """For each of (m, 2) `queries`, the distance to the nearest of (n, 2) `points`, and its number."""
+    """Return the distance from each of (m, 2) `queries` to the nearest of (n, 2) `points`, and that point's index."""
     if len(points) * len(queries) > _FEW_PAIRS:
         from scipy.spatial import KDTree  # its import takes as long as a small solve
 
@@ -54,11 +91,15 @@ def nearest_points(points: Floats, queries: Floats) -> tuple[Floats, Integers]:
     return np.sqrt(squares.min(axis=1)), squares.argmin(axis=1)
 
 
-def tensor_points(lines: Floats) -> Floats:
-    """The grids with x from `lines[..., 0, :]` and y from `lines[..., 1, :]`: (..., 2, n) to (..., n, n, 2)."""
-    return np.stack(np.broadcast_arrays(lines[..., 0, :, None], lines[..., 1, None, :]), axis=-1)
-
-
 def lines_across(boxes: Floats, fractions: Floats) -> Floats:
-    """The coordinates at `fractions` of the way across each box: (..., 2, 2) to (..., 2, n)."""
-    return boxes[..., 0, :, None] + (boxes[..., 1, :, None] - boxes[..., 0, :, None]) * fractions
+    """Return the x and the y at n `fractions` of the way across each box, as (..., 2, n)."""
+    lower = boxes[..., 0, :, None]
+    upper = boxes[..., 1, :, None]
+    return lower + (upper - lower) * fractions
+
+
+def tensor_points(lines: Floats) -> Floats:
+    """Return the (..., n, n, 2) grids of points whose x and y are `lines`, (..., 2, n), as from `lines_across`."""
+    x = lines[..., 0, :, None]
+    y = lines[..., 1, None, :]
+    return np.stack(np.broadcast_arrays(x, y), axis=-1)

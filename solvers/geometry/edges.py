@@ -1,26 +1,39 @@
-"""The pieces of curves, straight or circular, and the search for the nearest of them."""
+"""Curves in the plane, as arrays of straight segments and circular arcs.
+
+An *edge* is one segment or arc, and a *loop* is a chain of consecutive edges, which need not be closed.
+A place on an edge is given by its *share*: the part of the edge's length that comes before it, from 0 to 1.
+An argument `which` is an array of the numbers of edges.
+"""
 
 import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import shapely
 
 from solvers.arrays import Floats, Integers, Mask
+from solvers.geometry import edge_search
 from solvers.geometry.boxes import NEGLIGIBLE_LENGTH
-from solvers.kernels.jit import inline, kernel
+from solvers.geometry.edge_search import first_edge as first_edge
+from solvers.geometry.edge_search import nearest_edge as nearest_edge
+from solvers.geometry.edge_search import nearest_edges as nearest_edges
+from solvers.geometry.vectors import angle_between, as_complex, expand_counts, turned_left
 
-# The columns of the table that the search reads. The domain is on the left of every edge.
-_START, _END, _CENTRE, _RADIUS, _START_NORMAL, _END_NORMAL, _COLUMNS = 0, 2, 4, 6, 7, 9, 11
-ARCS = 16  # in a circle; a multiple of four, so that each is monotone in x and y
+ARCS = 16  # in a whole circle; a multiple of four, so that each arc is monotone in x and in y
+_DRAWN_CHORDS = 8  # for each arc in a figure, which then strays from the circle by 3e-4 of its radius
 
 
 @dataclass(frozen=True)
 class Nearest:
-    """For some points: the nearest edge, the signed distance, the point on it, and the distance's gradient."""
+    """What is nearest on some curves to each of some points.
+
+    `edges` has the number of the nearest edge, and `points` the nearest point on it. `distances` are positive on the
+    left of the curve, where the domain is. `normals` are the unit gradients of that distance, and so point inward.
+    """
 
     edges: Integers
     distances: Floats
@@ -28,11 +41,21 @@ class Nearest:
     normals: Floats
 
 
+class Pieces(NamedTuple):
+    """The parts of edges that lie in some boxes: for each, its box, its edge, and the `shares` (n, 2) of its ends."""
+
+    boxes: Integers
+    edges: Integers
+    shares: Floats
+
+
 @dataclass(frozen=True)
 class Edges:
-    """From `starts` to `ends`. An arc has a `radius`, negative if it runs clockwise, and is monotone in x and in y.
+    """An array of n edges, which run from `starts` to `ends`, both (n, 2).
 
-    The edges of one of the `loops` follow each other. `labels` are for the caller.
+    A segment has 0 in `radii`. An arc has its radius there, negative if it runs clockwise, and its centre in
+    `centres`. Every edge is monotone in x and in y, so its two ends give its bounds. `loops` has the number of each
+    edge's loop, in rising order. `labels` are integers that mean what the caller likes.
     """
 
     starts: Floats
@@ -44,58 +67,96 @@ class Edges:
 
     @classmethod
     def segments(cls, starts: Floats, ends: Floats, loops: Integers | int = 0, labels: Integers | int = 0) -> "Edges":
-        zeros = np.zeros(len(starts), dtype=int)
-        return cls(starts, ends, np.zeros((len(starts), 2)), np.zeros(len(starts)), zeros + loops, zeros + labels)
+        """Return straight edges. `loops` and `labels` are each one number for all, or a number for each."""
+        count = len(starts)
+        return cls(
+            starts=starts,
+            ends=ends,
+            centres=np.zeros((count, 2)),
+            radii=np.zeros(count),
+            loops=np.full(count, loops, dtype=int),
+            labels=np.full(count, labels, dtype=int),
+        )
 
     @classmethod
     def circles(cls, centres: Floats, radii: Floats) -> "Edges":
-        """A loop for each of `radii`, which is negative to run clockwise. `centres` is one point, or one for each."""
-        angles = np.sign(radii)[:, None] * 2 * math.pi * np.arange(ARCS + 1) / ARCS
+        """Return a loop of `ARCS` arcs for each of `radii`. A negative radius makes it run clockwise.
+
+        `centres` is one point for all the circles, or a point for each.
+        """
         centres = np.broadcast_to(centres, (len(radii), 2)).astype(float)
-        units = np.stack([np.cos(angles), np.sin(angles)], axis=-1).round(15)
-        points, loops = centres[:, None] + np.abs(radii)[:, None, None] * units, np.repeat(np.arange(len(radii)), ARCS)
+        angles = np.sign(radii)[:, None] * 2 * math.pi * np.arange(ARCS + 1) / ARCS
+        # The rounding makes cos(pi / 2) exactly 0, and closes the loop exactly.
+        directions = np.stack([np.cos(angles), np.sin(angles)], axis=-1).round(np.finfo(float).precision)
+        points = centres[:, None] + np.abs(radii)[:, None, None] * directions
+        loops = np.repeat(np.arange(len(radii)), ARCS)
         return cls(
-            points[:, :-1].reshape(-1, 2), points[:, 1:].reshape(-1, 2), centres[loops], radii[loops], loops, 0 * loops
+            starts=points[:, :-1].reshape(-1, 2),
+            ends=points[:, 1:].reshape(-1, 2),
+            centres=centres[loops],
+            radii=radii[loops],
+            loops=loops,
+            labels=np.zeros_like(loops),
         )
 
     @classmethod
     def joined(cls, parts: Sequence["Edges"]) -> "Edges":
-        """One after another, with their loops numbered apart."""
-        parts = [cls.segments(np.empty((0, 2)), np.empty((0, 2))), *parts]
-        firsts = np.cumsum([0, *(each.loops.max(initial=-1) + 1 for each in parts)])
-        parts = [
-            dataclasses.replace(each, loops=each.loops + first) for each, first in zip(parts, firsts, strict=False)
-        ]
-        return cls(*(np.concatenate([getattr(each, key.name) for each in parts]) for key in dataclasses.fields(cls)))
-
-    def __getitem__(self, chosen: Integers | Mask) -> "Edges":
-        return Edges(*(getattr(self, key.name)[chosen] for key in dataclasses.fields(self)))
-
-    def labelled(self, labels: Integers | int) -> "Edges":
-        return dataclasses.replace(self, labels=np.zeros(len(self), dtype=int) + labels)
-
-    def rescaled(self, origin: Floats, scale: float) -> "Edges":
-        starts, ends, centres = ((each - origin) / scale for each in (self.starts, self.ends, self.centres))
-        return Edges(starts, ends, centres, self.radii / scale, self.loops, self.labels)
+        """Return the edges of all `parts` in turn, with their loops renumbered so that no two parts share one."""
+        renumbered = [cls.segments(np.empty((0, 2)), np.empty((0, 2)))]  # this gives the shapes if there is no part
+        first_loop = 0
+        for part in parts:
+            renumbered.append(dataclasses.replace(part, loops=part.loops + first_loop))
+            first_loop += part.loops.max(initial=-1) + 1
+        arrays = {}
+        for field in dataclasses.fields(cls):
+            arrays[field.name] = np.concatenate([getattr(part, field.name) for part in renumbered])
+        return cls(**arrays)
 
     def __len__(self) -> int:
         return len(self.starts)
 
+    def __getitem__(self, chosen: Integers | Mask) -> "Edges":
+        return Edges(**{field.name: getattr(self, field.name)[chosen] for field in dataclasses.fields(self)})
+
+    def labelled(self, labels: Integers | int) -> "Edges":
+        """Return these edges with other `labels`: one for all, or one for each."""
+        return dataclasses.replace(self, labels=np.full(len(self), labels, dtype=int))
+
+    def rescaled(self, origin: Floats, scale: float) -> "Edges":
+        """Return these edges in the coordinates (x - `origin`) / `scale`."""
+        return dataclasses.replace(
+            self,
+            starts=(self.starts - origin) / scale,
+            ends=(self.ends - origin) / scale,
+            centres=(self.centres - origin) / scale,
+            radii=self.radii / scale,
+        )
+
+    def with_ends(self, ends: Floats) -> "Edges":
+        """Return these closed loops with their corners moved, so that each edge stops at its point of `ends`."""
+        return dataclasses.replace(self, starts=ends[self.preceding], ends=ends)
+
     @cached_property
     def following(self) -> Integers:
-        numbers = np.arange(len(self))
-        last = np.append(self.loops[1:] != self.loops[:-1], True)
-        return np.where(last, np.searchsorted(self.loops, self.loops), numbers + 1)
+        """The number of the next edge in each edge's loop. The first edge of a loop follows its last."""
+        is_last = np.append(self.loops[1:] != self.loops[:-1], True)
+        first_of_loop = np.searchsorted(self.loops, self.loops)
+        return np.where(is_last, first_of_loop, np.arange(len(self)) + 1)
 
     @cached_property
     def preceding(self) -> Integers:
+        """The inverse of `following`."""
         return np.argsort(self.following)
 
     @cached_property
-    def _angles(self) -> tuple[Floats, Floats]:
-        """Of each arc's start, and its sweep."""
-        first, second = ((each - self.centres) @ [1, 1j] for each in (self.starts, self.ends))
-        return np.angle(first), np.angle(second * first.conj())
+    def _start_angles(self) -> Floats:
+        """The polar angle of each arc's start about its centre."""
+        return np.angle(as_complex(self.starts - self.centres))
+
+    @cached_property
+    def _sweeps(self) -> Floats:
+        """The angle through which each arc turns, which is negative if it runs clockwise."""
+        return angle_between(self.starts - self.centres, self.ends - self.centres)
 
     @cached_property
     def _chords(self) -> Floats:
@@ -103,214 +164,161 @@ class Edges:
 
     @cached_property
     def lengths(self) -> Floats:
-        return np.where(
-            self.radii != 0, np.abs(self.radii * self._angles[1]), np.linalg.norm(self.ends - self.starts, axis=1)
-        )
+        return np.where(self.radii != 0, np.abs(self.radii * self._sweeps), np.linalg.norm(self._chords, axis=1))
+
+    @cached_property
+    def boxes(self) -> Floats:
+        """The bounds of each edge, (n, 2, 2), with the lower corner first."""
+        return np.sort(np.stack([self.starts, self.ends], axis=1), axis=1)
 
     def at(self, which: Integers, t: Floats) -> Floats:
-        """The points a share t of the way along the edges `which`."""
+        """Return the (..., 2) points at the shares `t` of the edges `which`. The two are broadcast together.
+
+        The shares 0 and 1 give the ends exactly.
+        """
         which, t = np.broadcast_arrays(which, t)
-        points = np.where(t[..., None] < 1, self.starts[which] + t[..., None] * self._chords[which], self.ends[which])
-        if (bent := (self.radii[which] != 0) & (t > 0) & (t < 1)).any():
-            arcs = which[bent]
-            angle = self._angles[0][arcs] + t[bent] * self._angles[1][arcs]
-            points[bent] = self.centres[arcs] + np.abs(self.radii[arcs, None]) * np.c_[np.cos(angle), np.sin(angle)]
+        on_chords = self.starts[which] + t[..., None] * self._chords[which]
+        points = np.where(t[..., None] < 1, on_chords, self.ends[which])
+        on_arc = (self.radii[which] != 0) & (t > 0) & (t < 1)
+        if on_arc.any():
+            arcs = which[on_arc]
+            angles = self._start_angles[arcs] + t[on_arc] * self._sweeps[arcs]
+            directions = np.column_stack([np.cos(angles), np.sin(angles)])
+            points[on_arc] = self.centres[arcs] + np.abs(self.radii[arcs, None]) * directions
         return points
 
     def middles(self) -> Floats:
         return self.at(np.arange(len(self)), np.array(0.5))
 
     def drawn(self) -> Floats:
-        """As segments (n, 2, 2) for a figure."""
-        arcs = self.at(np.flatnonzero(self.radii)[:, None], np.linspace(0, 1, 9))
-        chords = np.stack([arcs[:, :-1], arcs[:, 1:]], axis=2).reshape(-1, 2, 2)
-        return np.concatenate([np.stack([self.starts, self.ends], axis=1)[self.radii == 0], chords])
+        """Return straight segments, (m, 2, 2), that show these edges in a figure."""
+        segments = np.stack([self.starts, self.ends], axis=1)[self.radii == 0]
+        on_arcs = self.at(np.flatnonzero(self.radii)[:, None], np.linspace(0, 1, _DRAWN_CHORDS + 1))
+        chords = np.stack([on_arcs[:, :-1], on_arcs[:, 1:]], axis=2).reshape(-1, 2, 2)
+        return np.concatenate([segments, chords])
 
     def sample(self, density: float, least: int = 2) -> tuple[Integers, Floats]:
-        """Evenly spaced places on every edge, ends included: `density` to a unit length, and at `least` so many."""
+        """Return evenly spaced places on every edge, both ends included, as the numbers of edges and the shares.
+
+        There are at least `density` places to a unit length, and at least `least` on each edge.
+        """
         counts = np.maximum(density * self.lengths + 2, least).astype(int)
-        which = np.repeat(np.arange(len(self)), counts)
-        return which, (np.arange(len(which)) - (np.cumsum(counts) - counts)[which]) / (counts - 1)[which]
+        which, ranks = expand_counts(counts)
+        return which, ranks / (counts - 1)[which]
 
     def shares(self, which: Integers, points: Floats) -> Floats:
-        """The share of the way along each of the edges `which` that is nearest to its point."""
-        chords, (first, sweep) = self._chords[which], (each[which] for each in self._angles)
-        along = ((points - self.starts[which]) * chords).sum(axis=-1) / (chords * chords).sum(axis=-1)
-        turned = np.angle((points - self.centres[which]) @ [1, 1j] * np.exp(-1j * first))
-        return np.clip(np.where(self.radii[which] != 0, turned / np.where(sweep == 0, 1, sweep), along), 0, 1)
+        """Return the share at which each of the edges `which` is nearest to its own one of the (..., 2) `points`."""
+        chords = self._chords[which]
+        along_chord = ((points - self.starts[which]) * chords).sum(axis=-1) / (chords * chords).sum(axis=-1)
+        along_arc = self._arc_shares(which, as_complex(points - self.centres[which]))
+        return np.clip(np.where(self.radii[which] != 0, along_arc, along_chord), 0, 1)
+
+    def _arc_shares(self, which: Integers, directions: Floats) -> Floats:
+        """Return the shares, unclipped, at which the arcs `which` lie in complex `directions` from their centres."""
+        angles_from_start = np.angle(directions * np.exp(-1j * self._start_angles[which]))
+        sweeps = self._sweeps[which]
+        return angles_from_start / np.where(sweeps == 0, 1, sweeps)
 
     def normals(self, which: Integers, points: Floats) -> Floats:
-        """Inward, at points of the edges `which`."""
-        along, radii = self._chords[which], self.radii[which][..., None]
-        straight = along[..., ::-1] * [-1, 1] / np.linalg.norm(along, axis=-1, keepdims=True)
-        return np.where(radii != 0, (self.centres[which] - points) / np.where(radii != 0, radii, 1), straight)
-
-    def crossing(self, which: Integers, axis: int, levels: Floats) -> Floats:
-        """The share of the way at which coordinate `axis` has these `levels`, or the nearer end's if it never has."""
-        start, end = self.starts[which, axis], self.ends[which, axis]
-        levels = np.clip(levels, np.minimum(start, end), np.maximum(start, end))
-        for each in (start, end):  # an arc that rounding has put past a tangent would cross it far from its end
-            levels = np.where((self.radii[which] != 0) & (np.abs(levels - each) < NEGLIGIBLE_LENGTH), each, levels)
-        change = np.where(end == start, 1, end - start)
-        first, sweep = (each[which] for each in self._angles)
-        offset = levels - self.centres[which, axis]
-        other = np.sqrt(np.maximum(self.radii[which] ** 2 - offset**2, 0))
-        other *= np.sign(self.starts[which, 1 - axis] + self.ends[which, 1 - axis] - 2 * self.centres[which, 1 - axis])
-        turned = np.angle((other + 1j * offset if axis else offset + 1j * other) * np.exp(-1j * first))
-        arcs = (self.radii[which] != 0) & (levels != start) & (levels != end)
-        return np.clip(np.where(arcs, turned / np.where(sweep == 0, 1, sweep), (levels - start) / change), 0, 1)
-
-    def split(self, which: Integers, t: Floats, shortest: float) -> "Edges":
-        """Cut at these places, but for those within `shortest` of an end or of another cut."""
-        owners, shares = np.append(np.arange(len(self)), which), np.append(np.zeros(len(self)), t)
-        order = np.lexsort((shares, owners))
-        owners, shares = owners[order], shares[order]
-        first, lengths = np.append(True, owners[1:] != owners[:-1]), self.lengths[owners]
-        kept = first | ((np.diff(shares, prepend=0) * lengths > shortest) & ((1 - shares) * lengths > shortest))
-        owners, starts = owners[kept], self.at(owners[kept], shares[kept])
-        same = np.append(owners[1:] == owners[:-1], False)
-        ends = np.where(same[:, None], np.roll(starts, -1, axis=0), self.ends[owners])
-        return Edges(starts, ends, self.centres[owners], self.radii[owners], self.loops[owners], self.labels[owners])
+        """Return the unit normals that point left, into the domain, at (..., 2) `points` on the edges `which`."""
+        chords = self._chords[which]
+        radii = self.radii[which][..., None]
+        of_segments = turned_left(chords) / np.linalg.norm(chords, axis=-1, keepdims=True)
+        of_arcs = (self.centres[which] - points) / np.where(radii != 0, radii, 1)
+        return np.where(radii != 0, of_arcs, of_segments)
 
     @cached_property
     def end_normals(self) -> tuple[Floats, Floats]:
-        """At the end of each edge: its own, and that of the edge which follows."""
+        """The two inward normals at the end of each edge: that of the edge itself, and that of the following one."""
         return self.normals(np.arange(len(self)), self.ends), self.normals(self.following, self.ends)
+
+    def crossing(self, which: Integers, axis: int, levels: Floats) -> Floats:
+        """Return the share at which coordinate `axis` equals its one of `levels`, on each of the edges `which`.
+
+        An edge that never reaches its level gives the share of its nearer end.
+        """
+        start = self.starts[which, axis]
+        end = self.ends[which, axis]
+        is_arc = self.radii[which] != 0
+        levels = np.clip(levels, np.minimum(start, end), np.maximum(start, end))
+        # An arc that rounding has put just past a tangent would cross it far from its end, so snap to the ends.
+        for extreme in (start, end):
+            levels = np.where(is_arc & (np.abs(levels - extreme) < NEGLIGIBLE_LENGTH), extreme, levels)
+        along_chord = (levels - start) / np.where(end == start, 1, end - start)
+
+        # From the centre, the circle has the level at `offset` along the axis, and `across` to the arc's own side.
+        other = 1 - axis
+        offset = levels - self.centres[which, axis]
+        side = np.sign(self.starts[which, other] + self.ends[which, other] - 2 * self.centres[which, other])
+        across = np.sqrt(np.maximum(self.radii[which] ** 2 - offset**2, 0)) * side
+        direction = offset + 1j * across if axis == 0 else across + 1j * offset
+        within_arc = is_arc & (levels != start) & (levels != end)
+        return np.clip(np.where(within_arc, self._arc_shares(which, direction), along_chord), 0, 1)
+
+    def split(self, which: Integers, t: Floats, shortest: float) -> "Edges":
+        """Return these edges, with those in `which` cut at the shares `t`. The parts keep their loops and labels.
+
+        A cut is left out if it is within the distance `shortest` of an end, or of the cut before it.
+        """
+        # List where each part starts: at the start of an edge, or at a cut.
+        parents = np.append(np.arange(len(self)), which)
+        shares = np.append(np.zeros(len(self)), t)
+        order = np.lexsort((shares, parents))
+        parents = parents[order]
+        shares = shares[order]
+
+        is_edge_start = np.append(True, parents[1:] != parents[:-1])
+        length_before = np.diff(shares, prepend=0) * self.lengths[parents]
+        length_after = (1 - shares) * self.lengths[parents]
+        kept = is_edge_start | ((length_before > shortest) & (length_after > shortest))
+        parents = parents[kept]
+        starts = self.at(parents, shares[kept])
+
+        ends_at_cut = np.append(parents[1:] == parents[:-1], False)
+        ends = np.where(ends_at_cut[:, None], np.roll(starts, -1, axis=0), self.ends[parents])
+        return dataclasses.replace(self[parents], starts=starts, ends=ends)
 
     @cached_property
     def search(self) -> tuple[Floats, Floats]:
-        """The table, and the bounds of each block of its rows. There are about as many blocks as rows in one."""
+        """The `table` and the `blocks` that the kernels of `edge_search` read."""
         at_ends = np.add(*self.end_normals)
-        table = np.column_stack([self.starts, self.ends, self.centres, self.radii, at_ends[self.preceding], at_ends])
-        firsts = np.arange(0, len(self), math.isqrt(len(self)))
-        low, high = np.minimum(self.starts, self.ends), np.maximum(self.starts, self.ends)
-        return table, np.column_stack([np.minimum.reduceat(low, firsts), np.maximum.reduceat(high, firsts)])
+        normals = np.array([at_ends[self.preceding], at_ends])
+        return edge_search.search_tables(self.starts, self.ends, self.centres, self.radii, normals)
 
     def nearest(self, points: Floats) -> Nearest:
-        """The sign of the distance means something only if the loops are closed."""
+        """Find what is nearest to each of (..., 2) `points`. A distance's sign holds only if the loops are closed."""
         flat = np.array(points, dtype=float, order="C").reshape(-1, 2)
-        found = nearest_edges(*self.search, flat).reshape(*points.shape[:-1], 6)
-        return Nearest(found[..., 0].astype(int), found[..., 1], found[..., 2:4], found[..., 4:])
-
-    @cached_property
-    def boxes(self) -> Floats:
-        """The bounds of each, (n, 2, 2)."""
-        return np.sort(np.stack([self.starts, self.ends], axis=1), axis=1)
+        rows = nearest_edges(*self.search, flat)
+        rows = rows.reshape(*points.shape[:-1], rows.shape[1])
+        return Nearest(
+            edges=rows[..., edge_search.FOUND_EDGE].astype(int),
+            distances=rows[..., edge_search.FOUND_DISTANCE],
+            points=rows[..., edge_search.FOUND_POINT : edge_search.FOUND_POINT + 2],
+            normals=rows[..., edge_search.FOUND_GRADIENT : edge_search.FOUND_GRADIENT + 2],
+        )
 
     @cached_property
     def _tree(self) -> shapely.STRtree:
-        return shapely.STRtree(shapely.linestrings(self.boxes))
+        return shapely.STRtree(shapely.linestrings(self.boxes))  # the tree reads only the bounds of these diagonals
 
     def near(self, boxes: Floats, margin: float = NEGLIGIBLE_LENGTH) -> Integers:
-        """(box, edge) pairs whose bounds meet."""
-        return self._tree.query(shapely.linestrings(boxes + np.array([[-margin], [margin]])))
+        """Find the edges whose bounds come within `margin` of each of (n, 2, 2) `boxes`.
 
-    def pieces(self, boxes: Floats) -> tuple[Integers, Integers, Floats]:
-        """The parts of edges in closed boxes (n, 2, 2): the box, the edge, and the shares (from, to) of its length."""
-        which, edges = self.near(boxes)
-        shares = np.tile([0.0, 1.0], (len(edges), 1))
+        Return a (2, m) array with a column for each such pair: the number of the box, and that of the edge.
+        """
+        widened = boxes + np.array([[-margin], [margin]])
+        return self._tree.query(shapely.linestrings(widened))
+
+    def pieces(self, boxes: Floats) -> Pieces:
+        """Clip the edges to each of (n, 2, 2) closed `boxes`. Pieces of negligible length are left out."""
+        box_numbers, which = self.near(boxes)
+        entries = np.zeros(len(which))
+        exits = np.ones(len(which))
         for axis in (0, 1):
-            ends = np.sort([self.crossing(edges, axis, boxes[which, side, axis]) for side in (0, 1)], axis=0).T
-            moving = np.abs(self._chords[edges, axis]) > NEGLIGIBLE_LENGTH
-            shares[moving, 0] = np.maximum(shares[moving, 0], ends[moving, 0])
-            shares[moving, 1] = np.minimum(shares[moving, 1], ends[moving, 1])
-        real = (shares[:, 1] - shares[:, 0]) * self.lengths[edges] > NEGLIGIBLE_LENGTH
-        return which[real], edges[real], shares[real]
-
-
-@inline
-def _to_edge(table: Floats, k: int, x: float, y: float) -> tuple[float, float, float, float, float]:
-    """The squared distance, the nearest point, and a vector there that points into the domain."""
-    ax, ay, bx, by = table[k, _START], table[k, _START + 1], table[k, _END], table[k, _END + 1]
-    radius = table[k, _RADIUS]
-    if radius == 0:
-        t = ((x - ax) * (bx - ax) + (y - ay) * (by - ay)) / ((bx - ax) ** 2 + (by - ay) ** 2)
-        within, px, py, nx, ny = 0 < t < 1, ax + t * (bx - ax), ay + t * (by - ay), ay - by, bx - ax
-    else:
-        cx, cy = table[k, _CENTRE], table[k, _CENTRE + 1]
-        u, v = x - cx, y - cy
-        within = ((ax - cx) * v - (ay - cy) * u) * radius > 0 and (u * (by - cy) - v * (bx - cx)) * radius > 0
-        stretch = abs(radius) / (math.sqrt(u * u + v * v) + 1e-300)
-        px, py, nx, ny = cx + stretch * u, cy + stretch * v, -u * radius, -v * radius
-    if not within:
-        if (x - ax) ** 2 + (y - ay) ** 2 < (x - bx) ** 2 + (y - by) ** 2:
-            px, py, nx, ny = ax, ay, table[k, _START_NORMAL], table[k, _START_NORMAL + 1]
-        else:
-            px, py, nx, ny = bx, by, table[k, _END_NORMAL], table[k, _END_NORMAL + 1]
-    return (x - px) ** 2 + (y - py) ** 2, px, py, nx, ny
-
-
-@inline
-def nearest_edge(
-    table: Floats, blocks: Floats, x: float, y: float, guess: int
-) -> tuple[int, float, float, float, float, float]:
-    """The edge, the distance (negative outside), the nearest point, and the unit gradient of the distance.
-
-    A good `guess`, such as the last point's edge, lets nearly every block be skipped.
-    """
-    size, edge = int(math.sqrt(len(table))), guess
-    best = _to_edge(table, edge, x, y)
-    for block in range(len(blocks)):
-        dx = max(blocks[block, 0] - x, x - blocks[block, 2], 0.0)
-        dy = max(blocks[block, 1] - y, y - blocks[block, 3], 0.0)
-        if dx * dx + dy * dy <= best[0]:
-            for k in range(block * size, min((block + 1) * size, len(table))):
-                found = _to_edge(table, k, x, y)
-                if found[0] < best[0] or (found[0] == best[0] and k < edge):
-                    best, edge = found, k
-    square, px, py, nx, ny = best
-    # Beside the tip of a slit the normals all but cancel, and what rounding leaves must not put a point outside.
-    distance = math.copysign(
-        math.sqrt(square), (x - px) * nx + (y - py) * ny + 1e-14 * math.sqrt(square * (nx * nx + ny * ny < 1e-6))
-    )
-    if square > 1e-20:
-        return edge, distance, px, py, (x - px) / distance, (y - py) / distance
-    length = math.sqrt(nx * nx + ny * ny)
-    return edge, distance, px, py, nx / length, ny / length
-
-
-@inline
-def first_edge(
-    table: Floats, blocks: Floats, x: float, y: float, dx: float, dy: float, slack: float
-) -> tuple[int, float, float, float, float, float]:
-    """Where a step (dx, dy) from inside first leaves the domain: the edge, the share of the step (over 1 if it does
-    not), the point, and the outward normal. Edges count as longer by the `slack`, so that nothing slips between two."""
-    size, best = int(math.sqrt(len(table))), (0, 2.0, x, y, 0.0, 0.0)
-    for block in range(len(blocks)):
-        if min(x, x + dx) > blocks[block, 2] + slack or max(x, x + dx) < blocks[block, 0] - slack:
-            continue
-        if min(y, y + dy) > blocks[block, 3] + slack or max(y, y + dy) < blocks[block, 1] - slack:
-            continue
-        for k in range(block * size, min((block + 1) * size, len(table))):
-            ax, ay, radius = table[k, _START], table[k, _START + 1], table[k, _RADIUS]
-            ex, ey = table[k, _END] - ax, table[k, _END + 1] - ay
-            length = math.sqrt(ex * ex + ey * ey)
-            ex, ey = ex / length, ey / length
-            if radius == 0:
-                share, nx, ny = ((ax - x) * ey - (ay - y) * ex) / (dx * ey - dy * ex), ey, -ex
-            else:
-                u, v, square = x - table[k, _CENTRE], y - table[k, _CENTRE + 1], dx * dx + dy * dy
-                along = u * dx + v * dy
-                root = math.sqrt(along * along - square * (u * u + v * v - radius * radius))
-                share = (math.copysign(root, radius) - along) / square
-                nx, ny = (u + share * dx) / radius, (v + share * dy) / radius
-            px, py = x + share * dx, y + share * dy
-            along = (px - ax) * ex + (py - ay) * ey
-            ahead = 0 <= share < best[1] and nx * dx + ny * dy > 0 and nx * ey - ny * ex > 0
-            if ahead and -slack <= along <= length + slack:
-                if radius == 0:
-                    px, py = ax + along * ex, ay + along * ey
-                best = k, share, px, py, nx, ny
-    return best
-
-
-@kernel("f8[:, ::1](f8[:, ::1], f8[:, ::1], f8[:, ::1])")
-def nearest_edges(table: Floats, blocks: Floats, points: Floats) -> Floats:
-    """A row of what `nearest_edge` returns for each point."""
-    found, edge = np.empty((len(points), 6)), 0
-    for k in range(len(points)):
-        edge, found[k, 1], found[k, 2], found[k, 3], found[k, 4], found[k, 5] = nearest_edge(
-            table, blocks, points[k, 0], points[k, 1], edge
-        )
-        found[k, 0] = edge
-    return found
+            at_low_side = self.crossing(which, axis, boxes[box_numbers, 0, axis])
+            at_high_side = self.crossing(which, axis, boxes[box_numbers, 1, axis])
+            advances = np.abs(self._chords[which, axis]) > NEGLIGIBLE_LENGTH
+            entries[advances] = np.maximum(entries, np.minimum(at_low_side, at_high_side))[advances]
+            exits[advances] = np.minimum(exits, np.maximum(at_low_side, at_high_side))[advances]
+        kept = (exits - entries) * self.lengths[which] > NEGLIGIBLE_LENGTH
+        return Pieces(boxes=box_numbers[kept], edges=which[kept], shares=np.column_stack([entries, exits])[kept])

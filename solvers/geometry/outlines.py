@@ -17,6 +17,7 @@ from solvers import checks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
 from solvers.geometry.boxes import box_corners
+from solvers.geometry.crossings import TOUCHING
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.edges import Edges
 from solvers.geometry.shapes import Shape
@@ -40,6 +41,11 @@ class _Tolerances:
 
     # Two loops touch if they are nearer than this share of the domain's size. It is 50 times a slit's opening.
     clearance: float = 1e-7
+    # A hole must reach across this share of the domain's size. The domain spans at least half a local unit, so the
+    # arcs of such a circle are still twice as long as the distance at which points are merged.
+    smallest_hole: float = 20 * TOUCHING
+    # On average it must also be this share wide, which keeps its two sides twice that distance apart.
+    thinnest_hole: float = 4 * TOUCHING
     # A corner repeats the one before it if it is nearer than this share of the size: some 5,000 roundings.
     repeated: float = 1e-12
     # A corner lies on the line through its neighbours if it is nearer than this share of the largest coordinate:
@@ -112,8 +118,27 @@ def make_shape(outer: Outline, holes: Sequence[Outline]) -> Shape:
     size = np.ptp(outer_loop.starts, axis=0).max()
     outer_figure = _figure(outer_loop, outer_key, size)
     hole_figures = [_figure(loop, key, size) for loop, key in zip(hole_loops, hole_keys, strict=True)]
+    for loop, key in zip(hole_loops, hole_keys, strict=True):
+        _refuse_vanishing_hole(loop, key, size)
     _check_holes(outer_figure, hole_figures, hole_keys, size)
     return Shape(Edges.joined([outer_loop, *hole_loops]), list(tags))
+
+
+def _refuse_vanishing_hole(loop: Edges, key: str, domain_size: float) -> None:
+    """Raise InputError if a hole is so small or so thin that its corners would be merged, and the hole lost."""
+    if np.ptp(loop.starts, axis=0).max() < _TOLERANCES.smallest_hole * domain_size:
+        reason = f"is under {_TOLERANCES.smallest_hole:g} of the domain's size, which is too small to be resolved"
+        raise InputError(key, f"{reason}; enlarge it, or shrink the domain")
+    opened = _opened_near_origin(loop, domain_size)
+    mean_width = 2 * abs(signed_area(opened.starts)) / opened.lengths.sum()
+    if mean_width < _TOLERANCES.thinnest_hole * domain_size:
+        reason = f"is thinner than {_TOLERANCES.thinnest_hole:g} of the domain's size, and so cannot be resolved"
+        raise InputError(key, f"{reason}; draw it as a slit, which is a polygon that runs along a line and back")
+
+
+def _opened_near_origin(loop: Edges, domain_size: float) -> Edges:
+    """Move a loop to start at the origin, and open its slits. Far from there, rounding would close them again."""
+    return open_slits(loop.rescaled(loop.starts[0], 1), domain_size)
 
 
 def _check_holes(outer: shapely.Polygon, holes: list[shapely.Polygon], keys: list[str], size: float) -> None:
@@ -136,9 +161,8 @@ def _figure(loop: Edges, key: str, domain_size: float) -> shapely.Polygon:
     """Return the region within a `loop`, with its slits opened. Raise InputError if the loop crosses itself."""
     if loop.radii.any():
         return _disc_figure(loop.centres[0], loop.radii[0])
-    # Far from the origin the opening of a slit would be lost to rounding, so the loop is tested near the origin.
     origin = loop.starts[0]
-    corners = open_slits(loop.rescaled(origin, 1), domain_size).starts
+    corners = _opened_near_origin(loop, domain_size).starts
     where = ""
     if len(corners) >= 3:
         figure = shapely.Polygon(corners)

@@ -13,7 +13,8 @@ TINY = 1e-300
 def as_complex(vectors: Floats) -> Floats:
     """Return x + iy for each of the (..., 2) `vectors`.
 
-    This serves rotations and angles: v * exp(i a) is v turned through a, and `np.angle(v)` is its direction.
+    This serves rotations and angles: v exp(i a) is v turned through a, and `np.angle(v)` is its direction. The product
+    conj(u) v has the dot product of u and v as its real part, and their cross product as its imaginary part.
     """
     return vectors @ [1, 1j]
 
@@ -40,8 +41,9 @@ def turned_left(vectors: Floats) -> Floats:
 
 def signed_area(corners: Floats) -> Floats:
     """Return the area of each polygon with these (..., n, 2) `corners`. It is negative if they run clockwise."""
-    offsets = corners - corners[..., :1, :]  # far from the origin, products of the coordinates would cancel
-    return cross(offsets, np.roll(offsets, -1, axis=-2)).sum(axis=-1) / 2
+    offsets = as_complex(corners - corners[..., :1, :])  # far from the origin, products of coordinates would cancel
+    cross_products = (offsets.conj() * np.roll(offsets, -1, axis=-1)).imag
+    return cross_products.sum(axis=-1) / 2
 
 
 class DistinctRows(NamedTuple):

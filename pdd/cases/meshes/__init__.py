@@ -1,1 +1,1 @@
-"""Mesh and surface files."""
+"""Read mesh and surface files, and turn them into the domain of a problem."""

@@ -1,4 +1,4 @@
-"""The closed surface in a file: its faces, or the boundary of its cells."""
+"""Take the closed surface from a mesh file in three dimensions: its faces, or the boundary of its cells."""
 
 import os
 from collections import defaultdict
@@ -10,9 +10,9 @@ from pdd.cases.meshes.mesh_files import KEY, CellBlock, read_blocks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
 from solvers.geometry.surfaces.solid import Surface
-from solvers.geometry.surfaces.watertight import row_numbers
+from solvers.geometry.vectors import cross, distinct_rows, signed_area
 
-# The faces of each shape of cell, by its corners. A triangle repeats its last corner.
+# The faces of each shape of cell, by meshio's numbering of its corners. A triangle repeats its last corner.
 _FACES = {
     "tetra": [[0, 1, 2, 2], [0, 1, 3, 3], [0, 2, 3, 3], [1, 2, 3, 3]],
     "pyramid": [[0, 1, 2, 3], [0, 1, 4, 4], [1, 2, 4, 4], [2, 3, 4, 4], [3, 0, 4, 4]],
@@ -20,7 +20,14 @@ _FACES = {
     "hexahedron": [[0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]],
 }
 _CORNERS = {"triangle": 3, "quad": 4, "tetra": 4, "pyramid": 5, "wedge": 6, "hexahedron": 8}
+# The edges whose middles are the further nodes of a cell of order 2, in meshio's order.
 _EDGES = {"triangle": [[0, 1], [1, 2], [2, 0]], "tetra": [[0, 1], [1, 2], [2, 0], [0, 3], [1, 3], [2, 3]]}
+
+# Points lie in a plane if their mean square distance from it is under this share of their greatest mean square
+# spread. That is some 500 roundings of the eigenvalues that measure both.
+_PLANAR = 1e-13
+# An edge of order 2 is straight if its middle node is within this share of the mesh's size from its middle.
+_STRAIGHT = 1e-9
 
 
 def read_surface(path: str | os.PathLike[str]) -> Surface:
@@ -33,97 +40,145 @@ def read_surface(path: str | os.PathLike[str]) -> Surface:
 
 
 def is_solid(points: Floats, blocks: list[CellBlock]) -> bool:
-    """Whether a mesh is more than a piece of a plane."""
+    """Return whether a mesh is more than a piece of a plane."""
+    has_cells = any(block.dimension == 3 for block in blocks)
     used = [block.nodes.ravel() for block in blocks if block.dimension >= 2 and len(block.nodes)]
-    if not used or points.shape[1] < 3 or not np.isfinite(corners := points[np.concatenate(used)]).all():
-        return any(block.dimension == 3 for block in blocks)
-    offsets = corners - corners[0]
-    spreads = np.linalg.eigvalsh(offsets.T @ offsets)
-    return bool(spreads[0] > 1e-13 * spreads[2])
+    if not used or points.shape[1] < 3:
+        return has_cells
+    nodes = points[np.concatenate(used)]
+    if not np.isfinite(nodes).all():
+        return has_cells
+    offsets = nodes - nodes[0]
+    least_spread, _, greatest_spread = np.linalg.eigvalsh(offsets.T @ offsets)
+    return bool(least_spread > _PLANAR * greatest_spread)
 
 
 def surface_of(points: Floats, blocks: list[CellBlock], name: str) -> Surface:
-    faces, cells = ([each for each in blocks if each.dimension == n and len(each.nodes)] for n in (2, 3))
+    """Return the surface of the mesh that was read from the file of this `name`, or raise InputError."""
+    faces = [block for block in blocks if block.dimension == 2 and len(block.nodes)]
+    cells = [block for block in blocks if block.dimension == 3 and len(block.nodes)]
     if points.shape[1] != 3 or not (faces or cells):
         raise InputError(KEY, f"{name} has no faces or cells in three dimensions; export the surface of a solid")
     for block in cells or faces:
         _require_flat(points, block, name)
     if cells:
-        return _boundary(points, cells, faces, name)
-    triangles, tags, count = [], defaultdict[str, list[int]](list), 0
-    for block in faces:
-        own = _triangulated(points, block.nodes[:, : _CORNERS.get(block.shape)])
-        for tag, chosen in block.tags.items():
-            tags[tag] += (count + np.flatnonzero(np.repeat(chosen, len(own) // len(chosen)))).tolist()
-        triangles.append(own)
-        count += len(own)
-    return Surface(points, np.concatenate(triangles), tags=dict(tags))
+        return _boundary_of_cells(points, cells, faces, name)
+    return _surface_of_faces(points, faces)
 
 
 def _require_flat(points: Floats, block: CellBlock, name: str) -> None:
-    """The corners alone are kept, so a curved cell would give another solid than the user's."""
+    """Raise InputError unless the cells are given by their corners alone. Only those are kept."""
     if block.nodes.min() < 0 or block.nodes.max() >= len(points):
         raise InputError(KEY, f"{name} has a face with a corner that it does not list; export it again")
-    count = _CORNERS.get(block.shape, block.nodes.shape[1] * (block.shape == "polygon"))
-    if block.nodes.shape[1] == count:
+    node_count = block.nodes.shape[1]
+    if block.shape == "polygon" or node_count == _CORNERS.get(block.shape):
         return
-    if (edges := _EDGES.get(block.shape)) and block.nodes.shape[1] == count + len(edges):
-        middles = points[block.nodes[:, edges]].mean(axis=2)
-        if np.abs(points[block.nodes[:, count:]] - middles).max() <= 1e-9 * np.ptp(points, axis=0).max():
+    if block.shape in _EDGES and node_count == _CORNERS[block.shape] + len(_EDGES[block.shape]):
+        middles = points[block.nodes[:, _EDGES[block.shape]]].mean(axis=2)
+        middle_nodes = points[block.nodes[:, _CORNERS[block.shape] :]]
+        if np.abs(middle_nodes - middles).max() <= _STRAIGHT * np.ptp(points, axis=0).max():
             return
-    reason = f"has curved or unusual cells ({block.shape}, {block.nodes.shape[1]} nodes)"
+    reason = f"has curved or unusual cells ({block.shape}, {node_count} nodes)"
     raise InputError(KEY, f"{name} {reason}; export it with cells of order 1, or as STL")
 
 
+def _surface_of_faces(points: Floats, faces: list[CellBlock]) -> Surface:
+    """Cut the `faces` into triangles, each of which keeps the tags of its face."""
+    triangles = []
+    tags: dict[str, list[int]] = defaultdict(list)
+    triangle_count = 0
+    for block in faces:
+        corners = block.nodes[:, : _CORNERS.get(block.shape)]  # a polygon is not listed, and keeps all its nodes
+        triangles_per_face = corners.shape[1] - 2
+        for tag, has_tag in block.tags.items():
+            tags[tag] += (triangle_count + np.flatnonzero(np.repeat(has_tag, triangles_per_face))).tolist()
+        triangles.append(_triangulated(points, corners))
+        triangle_count += len(triangles[-1])
+    return Surface(points, np.concatenate(triangles), tags=dict(tags))
+
+
 def _triangulated(points: Floats, polygons: Integers) -> Integers:
-    """Each of these (n, corners) as corners - 2 triangles: a fan, if it is convex."""
-    fan = np.arange(1, polygons.shape[1] - 1)
-    triangles = polygons[:, np.column_stack([0 * fan, fan, fan + 1])]
+    """Cut each of the (n, k) `polygons` into k - 2 triangles, and return those of one polygon after another.
+
+    They are a fan from the first corner, unless some triangle of that fan would face the wrong way.
+    """
+    fan = [[0, corner, corner + 1] for corner in range(1, polygons.shape[1] - 1)]
+    triangles = polygons[:, fan]
     if len(fan) > 1:
         a, b, c = np.moveaxis(points[triangles], 2, 0)
         normals = np.cross(b - a, c - a)
-        whole = normals.sum(axis=1)
-        for k in np.flatnonzero((np.einsum("ijk,ik->ij", normals, whole) < 0).any(axis=1)):
-            plane = np.delete(points[polygons[k]], np.abs(whole[k]).argmax(), axis=1) @ [1, 1j]
-            triangles[k] = polygons[k, _ears(plane - plane[0])]
+        polygon_normals = normals.sum(axis=1)
+        is_folded = (np.einsum("ijk,ik->ij", normals, polygon_normals) < 0).any(axis=1)
+        for k in np.flatnonzero(is_folded):
+            flattest_axis = np.abs(polygon_normals[k]).argmax()
+            corners = np.delete(points[polygons[k]], flattest_axis, axis=1)
+            triangles[k] = polygons[k, _ears(corners - corners[0])]
     return triangles.reshape(-1, 3)
 
 
 def _ears(corners: Floats) -> list[list[int]]:
-    """The triangles of a polygon in the complex plane, by cutting off one corner at a time that holds no other."""
-    turn, left, triangles = np.sign((corners.conj() * np.roll(corners, -1)).imag.sum()), list(range(len(corners))), []
+    """Triangulate a plane polygon with these (k, 2) `corners`, by cutting off one ear after another.
 
-    def is_ear(ear: list[int]) -> bool:
-        own, others = corners[ear], corners[left][~np.isin(corners[left], corners[ear])]
-        edges = turn * (np.roll(own, -1) - own).conj()
-        inside = ((edges[:, None] * (others - own[:, None])).imag >= 0).all(axis=0)
-        return bool((edges[0] * (own[2] - own[0])).imag > 0) and not inside.any()
+    An ear is three neighbouring corners that turn the same way as the whole polygon, and hold no other corner.
+    """
+    orientation = np.sign(signed_area(corners))
+    remaining = list(range(len(corners)))
 
-    while len(left) > 2:
-        ears = [[left[k - 2], left[k - 1], left[k]] for k in range(len(left))]
-        triangles.append(next(filter(is_ear, ears), ears[0]))
-        left.remove(triangles[-1][1])
+    def is_ear(triangle: list[int]) -> bool:
+        starts = corners[triangle]
+        sides = np.roll(starts, -1, axis=0) - starts
+        if orientation * cross(sides[0], starts[2] - starts[0]) <= 0:
+            return False
+        others = corners[remaining]
+        others = others[(others[:, None] != starts).any(axis=2).all(axis=1)]  # by place, as a corner may be repeated
+        is_within_side = orientation * cross(sides, others[:, None] - starts) >= 0
+        return not is_within_side.all(axis=1).any()
+
+    triangles = []
+    while len(remaining) > 2:
+        candidates = [[remaining[k - 2], remaining[k - 1], remaining[k]] for k in range(len(remaining))]
+        ear = next(filter(is_ear, candidates), candidates[0])  # only a degenerate polygon has none
+        triangles.append(ear)
+        remaining.remove(ear[1])
     return triangles
 
 
-def _boundary(points: Floats, cells: list[CellBlock], faces: list[CellBlock], name: str) -> Surface:
-    """The faces that only one cell has, with the tags of the file's own `faces`."""
-    same = np.take(*row_numbers(points))  # cells that repeat each other's nodes are joined
-    quads = []
-    for shape in sorted({block.shape for block in cells}):
-        nodes = same[np.concatenate([block.nodes[:, : _CORNERS[shape]] for block in cells if block.shape == shape])]
-        nodes = nodes[np.sort(row_numbers(np.sort(nodes))[0])]  # a file may list a cell once for each of its groups
-        quads.append(nodes[:, _FACES[shape]].reshape(-1, 4))
+def _boundary_of_cells(points: Floats, cells: list[CellBlock], faces: list[CellBlock], name: str) -> Surface:
+    """Return the faces that only one of the `cells` has, with the tags of those that the file lists as `faces`."""
+    distinct = distinct_rows(points)
+    merged_nodes = distinct.firsts[distinct.keys]  # so cells that repeat each other's nodes are joined
+    cell_faces = _faces_of_cells(cells, merged_nodes)
     faces = [block for block in faces if block.shape in _CORNERS]
-    listed = [same[block.nodes[:, [0, 1, 2, _CORNERS[block.shape] - 1]]] for block in faces]
-    every, count = np.concatenate([*quads, *listed]), sum(map(len, quads))
-    keys = np.where((every[:, 2] == every[:, 3])[:, None] & (np.arange(4) == 3), -1, every)
-    kinds = row_numbers(np.sort(keys))[1]
-    uses = np.bincount(kinds[:count], minlength=len(kinds))
-    outer, tags = np.flatnonzero(uses[kinds[:count]] == 1), defaultdict[str, list[int]](list)
-    for block, own in zip(faces, np.split(kinds[count:], np.cumsum([*map(len, listed)])), strict=False):
-        for tag, chosen in block.tags.items():
-            tags[tag] += np.flatnonzero(np.repeat(np.isin(kinds[outer], own[chosen]), 2)).tolist()
-    if not len(outer):
+    listed_faces = [merged_nodes[block.nodes[:, [0, 1, 2, _CORNERS[block.shape] - 1]]] for block in faces]
+    cell_face_keys, *listed_keys = _face_keys([cell_faces, *listed_faces])
+
+    is_outer = np.bincount(cell_face_keys)[cell_face_keys] == 1
+    if not is_outer.any():
         raise InputError(KEY, f"the cells of {name} overlap, and leave no boundary; mesh the solid again")
-    return Surface(points, _triangulated(points, every[outer]), tags=dict(tags))
+    tags: dict[str, list[int]] = defaultdict(list)
+    for block, keys in zip(faces, listed_keys, strict=True):
+        for tag, has_tag in block.tags.items():
+            is_tagged = np.isin(cell_face_keys[is_outer], keys[has_tag])
+            tags[tag] += np.flatnonzero(np.repeat(is_tagged, 2)).tolist()  # each face becomes two triangles
+    return Surface(points, _triangulated(points, cell_faces[is_outer]), tags=dict(tags))
+
+
+def _faces_of_cells(cells: list[CellBlock], merged_nodes: Integers) -> Integers:
+    """Return the four corners of every face of every distinct cell, (n, 4), renumbered by `merged_nodes`."""
+    faces = []
+    for shape in sorted({block.shape for block in cells}):
+        corners = np.concatenate([block.nodes[:, : _CORNERS[shape]] for block in cells if block.shape == shape])
+        corners = merged_nodes[corners]
+        # A file may list a cell once for each of its groups.
+        corners = corners[np.sort(distinct_rows(np.sort(corners)).firsts)]
+        faces.append(corners[:, _FACES[shape]].reshape(-1, 4))
+    return np.concatenate(faces)
+
+
+def _face_keys(lists_of_faces: list[Integers]) -> list[Integers]:
+    """Give an integer key to each face in some (n, 4) arrays. Faces with the same corners, in any order, share one."""
+    corners = np.concatenate(lists_of_faces)
+    is_triangle = corners[:, 2] == corners[:, 3]
+    corners[is_triangle, 3] = -1  # it must not matter which corner was repeated
+    keys = distinct_rows(np.sort(corners)).keys
+    return np.split(keys, np.cumsum([len(faces) for faces in lists_of_faces])[:-1])
