@@ -104,7 +104,7 @@ class LevelWorker:
         return self.sampler.prepare()
 
     def sample_influence(self, statistic: Statistic, centres: Centres, spent: float) -> None:
-        """From now on, sample the influence function of this statistic. The run has `spent` so many steps."""
+        """Sample the influence function of this statistic from now on. The run has `spent` so many steps."""
         self.sampler = InfluenceSampler(self._model, statistic, centres, spent)
 
     def values(self, task: LevelTask) -> Floats:

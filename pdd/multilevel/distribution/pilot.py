@@ -47,7 +47,7 @@ _LOOKING = _Looking()
 
 
 class FirstLook(NamedTuple):
-    """For each quantity: the centre, the deviation of one sample's influence on that, and the statistic."""
+    """Each quantity's centre, the deviation of one sample's influence on that centre, and its statistic."""
 
     centres: Floats
     scales: Floats

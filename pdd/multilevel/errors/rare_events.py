@@ -16,7 +16,7 @@ from solvers.arrays import Floats, Mask
 
 # The rule of three: an event that N samples have not shown has a chance below 3 / N, with 95% confidence.
 _RULE_OF_THREE = 3
-# This is added to the events of a level that varies at all, so that it wins a tie against one that does not.
+# A level whose fourth powers underflow shows no events. This many put it ahead of one that does not vary at all.
 _TIE_BREAK = 1e-9
 
 

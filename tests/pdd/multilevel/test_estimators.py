@@ -12,7 +12,7 @@ from tests.references.expectations import ANSWERS, ESTIMATORS, PROBE, applies, c
 
 
 def model(function, **options):
-    """From a function of (level, z) for standard normal z."""
+    """Make a model whose value is `function(level, z)`, for a standard normal z."""
 
     def sample(level, count, rng):
         z = rng.standard_normal(count)
@@ -61,7 +61,7 @@ def test_a_huge_mean_with_unit_variance():
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["mc", "mlmc"])
 def test_a_rare_event_that_the_pilot_misses(estimator):
-    assert_accurate(model(lambda level, z: 1.0 * (z > 3.9)), 1e-5, stats.norm.sf(3.9), estimator=estimator)
+    assert_accurate(model(lambda level, z: np.where(z > 3.9, 1.0, 0.0)), 1e-5, stats.norm.sf(3.9), estimator=estimator)
 
 
 def test_a_constant_is_returned_with_a_warning():
@@ -181,7 +181,8 @@ def test_diagnose_finds_a_wrong_coupling_and_high_kurtosis():
 
 @pytest.mark.parametrize("estimator", ["mc", "mlmc"])
 def test_the_plan_is_near_the_run(estimator):
-    planned, ran = pdd.plan("european", 0.02, estimator=estimator), pdd.solve("european", 0.02, estimator=estimator)
+    planned = pdd.plan("european", 0.02, estimator=estimator)
+    ran = pdd.solve("european", 0.02, estimator=estimator)
     assert 0.4 < planned["steps"] / ran.summary["steps"] < 2.5
     assert planned["pilot_steps"] < ran.summary["steps"] / 5
 
@@ -208,7 +209,8 @@ def test_fields_are_written_and_diagnose_prints_its_table(command, tmp_path):
         command("run", "random-poisson", "-o", "out", "--set", f"probes=[{list(PROBE)}, ['pi/2', 'pi/2']]").returncode
         == 0
     )
-    mesh, result = meshio.read(tmp_path / "out/solution.vtu"), pdd.load(tmp_path / "out")
+    mesh = meshio.read(tmp_path / "out/solution.vtu")
+    result = pdd.load(tmp_path / "out")
     centre = np.abs(mesh.points[:, :2] - np.pi / 2).sum(axis=1).argmin()
     odd = np.arange(1.0, 99, 2) ** 2
     assert mesh.point_data["mean"][centre] == pytest.approx(result.estimate[1])

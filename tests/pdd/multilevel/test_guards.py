@@ -1,5 +1,6 @@
 """Problems on which the first levels, or the first samples, tell nothing of the answer."""
 
+import itertools
 import time
 from collections import Counter
 from dataclasses import replace
@@ -12,7 +13,7 @@ from scipy.stats import ncx2, norm
 
 import pdd
 from pdd.multilevel.errors import bias_check, rare_events
-from tests.accuracy import assert_accurate
+from tests.accuracy import assert_accurate, assert_within_one
 
 GBM = {"state": {"S": 100}, "drift": {"S": "0.05*S"}, "diffusion": {"S": "0.2*S"}}
 BROWNIAN = {"state": {"X": 0}, "diffusion": {"X": 1}}
@@ -142,7 +143,7 @@ def test_rare_events_of_any_size(quantity, tolerance, exact, estimator):
     ("problem", "tolerance", "exact"),
     [
         (pdd.SDE(**BROWNIAN, quantity="X + 1e5*(abs(X - 1) < 1e-4)"), 1, 20 * norm.pdf(1)),
-        (model(lambda level, z: 5 + 1e9 * (z > 3.9)), 1e4, 5 + 1e9 * norm.sf(3.9)),
+        (model(lambda level, z: np.where(z > 3.9, 5 + 1e9, 5)), 1e4, 5 + 1e9 * norm.sf(3.9)),
         (model(lambda level, z: 1e5 * np.exp(-((z - 4) ** 2) / 0.02)), 1, 25066 * norm.pdf(4, 0, 1.01**0.5)),
     ],
     ids=["a window", "a model", "a model whose samples all differ"],
@@ -213,7 +214,7 @@ def test_a_square_root_does_not_make_the_coarsest_level_fine():
 
 @pytest.mark.slow
 def test_levels_that_do_not_pay_are_left_out():
-    result = assert_accurate(model(lambda level, z: z * (1 + 30 * (level < 2)) + 0.25**level), 0.01, 0)
+    result = assert_accurate(model(lambda level, z: z * (31 if level < 2 else 1) + 0.25**level), 0.01, 0)
     assert result.summary["levels"][0]["level"] == 2
     assert "left out" in result.summary["method"]["reason"]
 
@@ -254,11 +255,29 @@ def test_the_energy_that_eulers_method_adds_is_no_rare_event():
     assert result.summary["steps"] < 1e8
 
 
+def sample_with_turning_bias(level, count, rng):
+    """The mean is 0. The bias has two terms of opposite signs, as that of the barrier above has.
+
+    So the corrections' means are 0.057, -0.032, -0.059, -0.060, ..., and their variance does not fall. On level 2 they
+    seem to be dying away, though a bias of 0.325 is left.
+    """
+    shared = rng.standard_normal(count)
+
+    def value(number):
+        bias = 2 ** (-number / 2) - 0.7 * 2.0**-number
+        return shared + bias + 0.01 * min(number, 2) * rng.standard_normal(count)
+
+    return value(level), value(level - 1)
+
+
 def test_corrections_that_change_sign_have_not_died_away():
-    drift, call = {"S": "0.05*S", "below": "S < 85"}, "exp(-0.05)*max(S - 100, 0)*(below == 0)"
-    barrier = pdd.SDE({"S": 100, "below": 0}, drift=drift, diffusion={"S": "0.2*S"}, quantity=call)
-    errors = [pdd.solve(barrier, 0.05, estimator="mlqmc", seed=seed).estimate[0] - 9.94927 for seed in range(9, 12)]
-    assert np.sqrt(np.mean(np.square(errors))) < 1.5 * 0.05
+    """A run that stops on level 2 is out by 1.9 tolerances, and most do unless the change of sign is heeded.
+
+    The barrier itself, whose accuracy is tested above, needs this guard with only about one seed in thirty.
+    """
+    problem = pdd.Model(sample_with_turning_bias)
+    tolerance = 0.17
+    assert_within_one(pdd.solve(problem, tolerance, seed=seed).estimate[0] / tolerance for seed in itertools.count())
 
 
 def test_a_dear_model_is_called_sparingly_and_a_long_wait_is_announced(capsys):

@@ -74,7 +74,7 @@ def serve(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["mlmc", "mlqmc"])
 def test_the_answer_is_that_of_the_finest_model(serve, estimator):
-    """The same model in this process gives the same numbers, and is quick enough to try many seeds."""
+    """A copy of the model in this process gives the same numbers, and is quick enough to try many seeds."""
 
     def sample(level, points):
         (rate, start), steps = points.T, 4 * 2**level

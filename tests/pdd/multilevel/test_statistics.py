@@ -80,7 +80,8 @@ def test_the_bands_hold_the_distribution_function_and_are_narrow():
 
 
 def test_a_statistic_can_be_planned_bounded_and_continued():
-    exact, options = KNOWN["a lognormal stock, 95% CVaR"].exact, {"statistic": "cvar", "level": 0.95}
+    exact = KNOWN["a lognormal stock, 95% CVaR"].exact
+    options = {"statistic": "cvar", "level": 0.95}
 
     @cache
     def continued(seed):
@@ -160,14 +161,22 @@ def test_a_budget_that_runs_out_between_centres_still_gives_an_estimate(statisti
 
 @pytest.mark.slow
 def test_a_quantile_under_a_large_budget_alone_has_an_honest_error():
-    """Its centre and its smoothing must suit an error far below that of the first samples."""
-    exact, options = 100 * math.exp(0.03 + 0.2 * NORMAL.inv_cdf(0.95)), {"statistic": "quantile", "level": 0.95}
+    """A quantile's centre and smoothing must suit an error far below that of the first samples."""
+    exact = 100 * math.exp(0.03 + 0.2 * NORMAL.inv_cdf(0.95))
+    options = quantile(0.95)
     assert_error_is_honest(lambda seed: pdd.solve(STOCK, budget=2e7, estimator="mlqmc", seed=seed, **options), exact)
 
 
 def test_a_budget_alone_that_cannot_pay_for_a_better_centre_warns():
-    def warned(budget):
-        runs = (pdd.solve(STOCK, budget=budget, statistic="cvar", level=0.999, seed=seed) for seed in range(12))
-        return sum("not well centred" in " ".join(each.summary["warnings"]) for each in runs)
+    """The small budget warned with 61 of 400 seeds, and the large one with none.
 
-    assert warned(1e5) > warned(1e6) == 0
+    The first share is 0.15, with a standard error of 0.018. Even at three standard errors less, 100 seeds in a row fail
+    to warn only once in 30,000 times. The search ends at the first warning, which takes about seven runs.
+    """
+
+    def warns(budget, seed):
+        result = pdd.solve(STOCK, budget=budget, statistic="cvar", level=0.999, seed=seed)
+        return any("not well centred" in warning for warning in result.summary["warnings"])
+
+    assert any(warns(1e5, seed) for seed in range(100))
+    assert not any(warns(1e6, seed) for seed in range(12))

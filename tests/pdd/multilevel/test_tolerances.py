@@ -10,7 +10,8 @@ import pdd
 from tests.accuracy import assert_within_one
 
 GBM = {"state": {"S": 100}, "drift": {"S": "0.05*S"}, "diffusion": {"S": "0.2*S"}}
-TWO, EXACT = pdd.SDE(**GBM, quantity=["S", "S > 120"]), np.array([105.127110, norm.sf((np.log(1.2) - 0.03) / 0.2)])
+TWO = pdd.SDE(**GBM, quantity=["S", "S > 120"])
+EXACT = np.array([105.127110, norm.sf((np.log(1.2) - 0.03) / 0.2)])
 
 
 @pytest.mark.parametrize("estimator", ["mc", "mlmc", "mlqmc"])
