@@ -1,4 +1,7 @@
-"""The keys of `kind = "forecast"` and of `pdd verify`, and what they describe."""
+"""The keys of a case with `kind = "forecast"` and of `pdd verify`, and the problem or the job that they describe.
+
+Each class lists the keys of one TOML table. docs/case-files.md and docs/forecasts.md say what the keys mean.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,6 +21,8 @@ from solvers.errors import InputError
 
 
 class ScoringTable(Table):
+    """The keys of [forecast] that a case and `pdd verify` share."""
+
     members: int | None = None
     bins: int | None = None
     quantiles: list[Formula] | None = None
@@ -25,6 +30,8 @@ class ScoringTable(Table):
 
 
 class ForecastTable(ScoringTable):
+    """The table [forecast] of a case."""
+
     coarsest_step: Formula | None = None
     samples: list[int] | None = None
     levels: int | None = None
@@ -32,6 +39,8 @@ class ForecastTable(ScoringTable):
 
 
 class ReadingTable(Table):
+    """The keys of [observations] that say how to read them."""
+
     variable: str | None = None
     station_column: str | None = None
     time_column: str | None = None
@@ -43,48 +52,63 @@ class ReadingTable(Table):
 
 
 class ObservationsTable(ReadingTable):
+    """The table [observations] of a case. Its `file` is relative to the case's folder."""
+
     file: str
 
 
 class ForecastCase(TopTable):
+    """The tables that a forecast has, whatever its model."""
+
     forecast: ForecastTable = Field(default_factory=ForecastTable)
     observations: ObservationsTable
 
 
 class SDEForecastCase(SDEKeys, ForecastCase):
-    pass
+    """A forecast whose [model] is a stochastic differential equation."""
 
 
 class NamedLayerTable(LayerTable):
+    """The table [model] of a dispersion case, with the key `type = "dispersion"` that tells it from an SDE's."""
+
     type: str
 
 
 class DispersionForecastCase(ForecastCase):
+    """A forecast whose [model] is dispersion in a boundary layer."""
+
     model: NamedLayerTable
     quantity: QuantityTable = Field(default_factory=QuantityTable)
 
 
 def forecast(source: Case) -> Stated:
-    table = source.table.get("model")
-    case: ForecastCase
+    """Check a case of kind "forecast", and return the `Forecast` that it states."""
     quantity = source.table.get("quantity")
     for name in ("statistic", "level"):
         if isinstance(quantity, dict) and name in quantity:
             raise InputError(f"quantity.{name}", "plays no part in a forecast; ask for forecast.quantiles")
-    if isinstance(table, dict) and "type" in table:
-        if table["type"] != "dispersion":
-            raise InputError("model.type", 'must be "dispersion"; for an SDE, leave it out')
-        case = layered = validate(DispersionForecastCase, source.table)
-        model: Any = dispersion_problem(layered.model, layered.quantity, case)
-    else:
-        case = general = validate(SDEForecastCase, source.table)
-        model = general.problem()
+    case, model = _case_and_model(source)
     observations = case.observations.given() | {"file": source.folder / case.observations.file}
-    keys = numbers(case.forecast, "forecast", case.constant_names(), text=("samples", "levels", "members", "bins"))
+    counts = ("samples", "levels", "members", "bins")  # these are whole numbers already, and no formulas
+    keys = numbers(case.forecast, "forecast", case.constant_names(), text=counts)
     return Stated(Forecast(model, observations, **keys), case.common())
 
 
+def _case_and_model(source: Case) -> tuple[ForecastCase, Any]:
+    """Return the checked tables, and the `SDE` or the `Dispersion` that [model] states."""
+    model_table = source.table.get("model")
+    if not isinstance(model_table, dict) or "type" not in model_table:
+        sde_case = validate(SDEForecastCase, source.table)
+        return sde_case, sde_case.problem()
+    if model_table["type"] != "dispersion":
+        raise InputError("model.type", 'must be "dispersion"; for an SDE, leave it out')
+    case = validate(DispersionForecastCase, source.table)
+    return case, dispersion_problem(case.model, case.quantity, case)
+
+
 class VerifiedTable(ScoringTable):
+    """The keys `forecast.*` of `pdd verify`. Those added here say how to read the forecast."""
+
     variable: str | None = None
     member_columns: Any = None
     time_column: str | None = None
@@ -95,6 +119,8 @@ class VerifiedTable(ScoringTable):
 
 
 class VerifyCase(Table):
+    """All the keys that `pdd verify --set` takes, apart from `observations.file`."""
+
     seed: int = 0
     forecast: VerifiedTable = Field(default_factory=VerifiedTable)
     observations: ReadingTable = Field(default_factory=ReadingTable)
@@ -103,19 +129,40 @@ class VerifyCase(Table):
 def verification(
     ensemble: Path, observations: Path | None, overrides: Mapping[str, Any]
 ) -> tuple[Verification, dict[str, Any]]:
-    """With the record of it that a result keeps. That reads the files whole, so one rank should call this."""
+    """Return the job of `pdd verify`, and the record of it that its result keeps.
+
+    The record has the digests of the files, for which they are read whole. So only one rank should call this.
+
+    Args:
+        ensemble: The forecast's file.
+        observations: The observations' file, or None if the forecast's holds them.
+        overrides: The values of `--set`, by dotted keys such as "forecast.variable".
+    """
     table: dict[str, Any] = {"observations": {}}
     for key, value in overrides.items():
         assign(table, key, value)
-    file = table["observations"].pop("file", observations) if isinstance(table["observations"], dict) else None
+    observations_file = None
+    if isinstance(table["observations"], dict):  # if it is not, `validate` refuses it
+        observations_file = table["observations"].pop("file", observations)
+    if observations_file is not None:
+        observations_file = str(observations_file)
     case = validate(VerifyCase, table)
-    scored = ScoringTable.model_fields
-    keys = numbers(
-        case.forecast, "forecast", {}, text=("members", "bins", *(VerifiedTable.model_fields.keys() - scored))
+
+    reading_names = VerifiedTable.model_fields.keys() - ScoringTable.model_fields.keys()
+    keys = numbers(case.forecast, "forecast", {}, text=("members", "bins", *reading_names))
+    scoring = Scoring(**{name: value for name, value in keys.items() if name not in reading_names})
+
+    files = [str(ensemble)]
+    if observations_file:
+        table["observations"]["file"] = observations_file
+        files.append(observations_file)
+    record = table | {"ensemble": str(ensemble)} | digests(Path(), files)
+
+    job = Verification(
+        forecast=ensemble,
+        reading=ForecastSettings(**{name: value for name, value in keys.items() if name in reading_names}),
+        observations=ObservationSettings(observations_file, **case.observations.given()),
+        scoring=scoring,
+        seed=case.seed,
     )
-    scoring = Scoring(**{name: keys.pop(name) for name in scored if name in keys})
-    file = None if file is None else str(file)
-    table["observations"] |= {"file": file} if file else {}
-    record = table | {"ensemble": str(ensemble)} | digests(Path(), [str(ensemble), *filter(None, [file])])
-    settings = ForecastSettings(**keys), ObservationSettings(file, **case.observations.given())
-    return Verification(ensemble, *settings, scoring, case.seed), record
+    return job, record

@@ -1,82 +1,145 @@
-"""What `verify` read and what it skipped, in words and in numbers."""
+"""The account that `verify` gives of its inputs: what it read, what it skipped, and what the user should check."""
 
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pdd.forecast.inputs.ensembles import Ensemble
 from pdd.forecast.inputs.keys import Keys
 from pdd.forecast.inputs.matching import Pairs
-from pdd.forecast.inputs.observations import Observations, code_warnings
+from pdd.forecast.inputs.observations import Observations
+from pdd.forecast.inputs.values import code_warnings
 from pdd.forecast.inputs.variables import listed
 from pdd.progress import counted
 from solvers.arrays import Mask
 
-_FEW_PAIRED = 0.25  # of the rows of each side
+# If more than this share of each side's rows has no partner, the user is warned. It is a round number.
+_MOST_UNPAIRED = 0.75
+# The names that stand for any quantity, and so tell the user nothing.
+_GENERIC_FORECAST_NAMES = ("ensemble", "forecast")
+_GENERIC_NAMES = ("", *_GENERIC_FORECAST_NAMES, "observations", "value")
+
+
+class _Skipped(NamedTuple):
+    """The counts of what was not scored. The fields' names are keys of the summary.
+
+    Attributes:
+        members: The missing members of the forecasts that have an observation.
+        empty_forecasts: The pairs whose forecast has no member at all.
+        forecasts: The forecast's rows that have no observation.
+        observations: The observations that have no forecast.
+    """
+
+    members: int
+    empty_forecasts: int
+    forecasts: int
+    observations: int
 
 
 def account(
     ensemble: Ensemble, observed: Observations, pairs: Pairs, scored: Mask, missing_members: int
 ) -> dict[str, Any]:
-    """`scored` marks the pairs whose forecast has any member."""
-    source, samples = ensemble.source, ensemble.samples
-    skipped = {
-        "members": missing_members,
-        "empty_forecasts": int((~scored).sum()),
-        "forecasts": len(ensemble.keys) - len(np.unique(pairs.rows)),
-        "observations": len(observed.keys) - len(np.unique(pairs.observed)),
-    }
-    size = counted(samples[0], "member") if len(samples) == 1 else f"levels of {', '.join(map(str, samples))} samples"
-    named = len(samples) == 1 and ensemble.arrays[0].name not in ("ensemble", "forecast")
-    name = f" of {quantity(ensemble, observed)!r}" * named
-    unused = list(dict.fromkeys([*source.unused, *observed.source.unused]))
-    phrases = [
-        f"{counted(skipped['members'], 'missing member')}",
-        f"{counted(skipped['empty_forecasts'], 'forecast')} with no member",
-        f"{counted(skipped['forecasts'], 'forecast')} with no observation",
-        f"{counted(skipped['observations'], 'observation')} with no forecast",
-    ]
-    phrases = [phrase for phrase, count in zip(phrases, skipped.values(), strict=True) if count]
-    phrases += [f"the column{'s' * (len(unused) > 1)} {listed(unused)}"] * bool(unused)
-    notes = [*source.notes, *ensemble.keys.notes, *observed.source.notes, *observed.keys.notes, *pairs.notes]
-    units = f" in {observed.units}" * bool(observed.units)
+    """Return the summary's keys "read", "skipped" and "warnings".
+
+    `scored` marks the `pairs` whose forecast has a member, and `missing_members` counts the members that they lack.
+    """
+    skipped = _Skipped(
+        members=missing_members,
+        empty_forecasts=int((~scored).sum()),
+        forecasts=len(ensemble.keys) - len(np.unique(pairs.rows)),
+        observations=len(observed.keys) - len(np.unique(pairs.observed)),
+    )
+    unused_columns = _without_repeats([*ensemble.source.unused, *observed.source.unused])
+    notes = [*ensemble.source.notes, *ensemble.keys.notes, *observed.source.notes, *observed.keys.notes, *pairs.notes]
     lines = [
-        f"forecast: {source.name}, {size}{name}; {', '.join(_extent(ensemble.keys))}",
-        f"observations: {observed.source.name}, {observed.name!r}{units}; {', '.join(_extent(observed.keys))}",
-        *dict.fromkeys(notes),
-        f"skipped: {'; '.join(phrases) or 'nothing'}",
+        _forecast_line(ensemble, observed),
+        _observations_line(observed),
+        *_without_repeats(notes),
+        _skipped_line(skipped, unused_columns),
     ]
-    warnings = [*pairs.warnings, *code_warnings(ensemble.codes, source.name)]
-    warnings += code_warnings(observed.codes, observed.source.name)
-    if source.guessed:
-        warnings.append(
-            f"{listed(source.guessed)} are taken for members by their values alone; set forecast.member_columns"
-        )
-    if min(skipped["forecasts"] / len(ensemble.keys), skipped["observations"] / len(observed.keys)) > 1 - _FEW_PAIRED:
-        warnings.append(
-            "most forecasts have no observation, and most observations no forecast; check their times and stations"
-        )
-    return {"read": lines, "skipped": skipped | {"columns": unused}, "warnings": list(dict.fromkeys(warnings))}
+    return {
+        "read": lines,
+        "skipped": {**skipped._asdict(), "columns": unused_columns},
+        "warnings": _without_repeats(_warnings(ensemble, observed, pairs, skipped)),
+    }
 
 
 def quantity(ensemble: Ensemble, observed: Observations) -> str:
-    """The best name that either source gives it, with its unit."""
-    first = ensemble.arrays[0]
-    own = first.attributes.get("long_name") or (first.name if ensemble.levels == 1 else "")
-    names = (
-        str(each) for each in (own, observed.name) if each not in ("", "ensemble", "forecast", "observations", "value")
-    )
-    units = first.units or observed.units
-    return next(names, "value") + f" ({units})" * bool(units)
+    """Return the most telling name that either source gives the quantity, with its unit: "t2m (K)", say."""
+    variable = ensemble.arrays[0]
+    variable_name = variable.name if ensemble.levels == 1 else ""
+    candidates = [variable.attributes.get("long_name") or variable_name, observed.name]
+    telling = [str(name) for name in candidates if name not in _GENERIC_NAMES]
+    name = telling[0] if telling else "value"
+    units = variable.units or observed.units
+    return f"{name} ({units})" if units else name
 
 
-def _extent(keys: Keys) -> Iterator[str]:
-    times = keys.times
-    count = len(np.unique(times.values[~np.isnan(times.values)]))
-    yield counted(count, "row") if times.ordinal else f"{counted(count, 'time')} {times.span}"
+def _without_repeats(texts: list[str]) -> list[str]:
+    return list(dict.fromkeys(texts))
+
+
+def _forecast_line(ensemble: Ensemble, observed: Observations) -> str:
+    if ensemble.levels > 1:
+        contents = f"levels of {', '.join(map(str, ensemble.samples))} samples"
+    else:
+        contents = counted(ensemble.samples[0], "member")
+        if ensemble.arrays[0].name not in _GENERIC_FORECAST_NAMES:
+            contents += f" of {quantity(ensemble, observed)!r}"
+    return f"forecast: {ensemble.source.name}, {contents}; {_extent(ensemble.keys)}"
+
+
+def _observations_line(observed: Observations) -> str:
+    contents = repr(observed.name)
+    if observed.units:
+        contents += f" in {observed.units}"
+    return f"observations: {observed.source.name}, {contents}; {_extent(observed.keys)}"
+
+
+def _extent(keys: Keys) -> str:
+    """Return the counts and the ranges of a source's times, stations and lead times, in words."""
+    time_count = len(keys.times.distinct())
+    if keys.times.ordinal:
+        phrases = [counted(time_count, "row")]
+    else:
+        phrases = [f"{counted(time_count, 'time')} {keys.times.span}"]
     if keys.stations:
-        yield counted(max(len(each.names) for each in keys.stations), "station")
+        phrases.append(counted(keys.station_count, "station"))
     if keys.leads:
-        unit = f" {keys.leads.unit}s" * bool(keys.leads.unit)
-        yield f"{counted(len(np.unique(keys.leads.values)), 'lead time')} {keys.leads.span}{unit}"
+        lead_count = len(np.unique(keys.leads.values))
+        unit = f" {keys.leads.unit}s" if keys.leads.unit else ""
+        phrases.append(f"{counted(lead_count, 'lead time')} {keys.leads.span}{unit}")
+    return ", ".join(phrases)
+
+
+def _skipped_line(skipped: _Skipped, unused_columns: list[str]) -> str:
+    phrases = []
+    if skipped.members:
+        phrases.append(counted(skipped.members, "missing member"))
+    if skipped.empty_forecasts:
+        phrases.append(f"{counted(skipped.empty_forecasts, 'forecast')} with no member")
+    if skipped.forecasts:
+        phrases.append(f"{counted(skipped.forecasts, 'forecast')} with no observation")
+    if skipped.observations:
+        phrases.append(f"{counted(skipped.observations, 'observation')} with no forecast")
+    if unused_columns:
+        noun = "column" if len(unused_columns) == 1 else "columns"
+        phrases.append(f"the {noun} {listed(unused_columns)}")
+    return f"skipped: {'; '.join(phrases) or 'nothing'}"
+
+
+def _warnings(ensemble: Ensemble, observed: Observations, pairs: Pairs, skipped: _Skipped) -> list[str]:
+    warnings = [
+        *pairs.warnings,
+        *code_warnings(ensemble.missing_codes, ensemble.source.name),
+        *code_warnings(observed.missing_codes, observed.source.name),
+    ]
+    if guessed := ensemble.source.guessed:
+        warnings.append(f"{listed(guessed)} are taken for members by their values alone; set forecast.member_columns")
+    unpaired_forecasts = skipped.forecasts / len(ensemble.keys)
+    unpaired_observations = skipped.observations / len(observed.keys)
+    if min(unpaired_forecasts, unpaired_observations) > _MOST_UNPAIRED:
+        warnings.append(
+            "most forecasts have no observation, and most observations no forecast; check their times and stations"
+        )
+    return warnings

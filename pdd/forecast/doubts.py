@@ -1,12 +1,16 @@
-"""Signs, in the values themselves, that a forecast or its observations were misread."""
+"""Looking in the values themselves for signs that a forecast or its observations were misread.
+
+The readers take some things for granted, such as that a column "time" holds the valid times. Here the other reading is
+tried too, and the run is refused if that one fits the observations clearly better.
+"""
 
 import dataclasses
-from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from pdd.forecast.inputs.ensembles import Ensemble
-from pdd.forecast.inputs.keys import Keys, later
+from pdd.forecast.inputs.keys import Keys, add_leads
 from pdd.forecast.inputs.matching import Pairs, pair
 from pdd.forecast.inputs.observations import Observations
 from pdd.forecast.inputs.settings import ObservationSettings
@@ -14,30 +18,99 @@ from pdd.forecast.inputs.times import Times
 from solvers.arrays import Floats
 from solvers.errors import InputError
 
-_BETTER, _ERRORS = 0.05, 2.5  # how much better another reading must fit: as a share, and in standard errors
-_FAR, _OTHER_SCALE = 5, 30  # deviations between the two sets of values; and the ratio of their sizes
+
+@dataclass(frozen=True)
+class _Evidence:
+    """How strong a sign of misreading must be. The values were chosen by trial.
+
+    Attributes:
+        fewest_pairs: Nothing is concluded from fewer pairs of a forecast and an observation.
+        gain_share: Another reading must lower the mean absolute error by more than this share of it.
+        gain_errors: It must also lower it by more than this many standard errors.
+        far_apart: The units are doubted if the means of the forecast and the observations differ by more than this
+            many times the sum of their standard deviations.
+        size_ratio: They are also doubted if one side's mean magnitude is more than this many times the other's.
+        differing_share: Two copies of an observation differ if their gap exceeds this share of the observations'
+            standard deviation. That lets a rounded copy pass.
+    """
+
+    fewest_pairs: int = 3
+    gain_share: float = 0.05
+    gain_errors: float = 2.5
+    far_apart: float = 5
+    size_ratio: float = 30
+    differing_share: float = 0.05
+
+
+_EVIDENCE = _Evidence()
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A forecast beside its observations, as they were read.
+
+    Attributes:
+        keys: The time, lead and station of each row of the forecast.
+        pairs: The rows of the forecast and of the observations that belong together.
+        means: The ensemble's mean for each of the `pairs`.
+    """
+
+    keys: Keys
+    observed: Observations
+    settings: ObservationSettings
+    pairs: Pairs
+    means: Floats
+
+    def is_better_at(self, times: Times) -> bool:
+        """Return whether the ensemble's mean would be clearly nearer the observations if its rows had these `times`."""
+        row_means = np.full(len(self.keys), np.nan)
+        row_means[self.pairs.rows] = self.means
+        row_errors = np.full(len(self.keys), np.nan)
+        row_errors[self.pairs.rows] = np.abs(self.means - self.observed.values[self.pairs.observed])
+        try:
+            other_pairs = pair(dataclasses.replace(self.keys, times=times), self.observed.keys, self.settings)
+        except InputError:
+            return False
+
+        rows = other_pairs.rows
+        errors = row_errors[rows]
+        other_errors = np.abs(row_means[rows] - self.observed.values[other_pairs.observed])
+        gains = errors - other_errors
+        moved = (times.values != self.keys.times.values)[rows]
+        compared = ~np.isnan(gains) & moved
+        count = compared.sum()
+        if count < _EVIDENCE.fewest_pairs:
+            return False
+        worthwhile = _EVIDENCE.gain_share * errors[compared].mean()
+        significant = _EVIDENCE.gain_errors * gains[compared].std(ddof=1) / np.sqrt(count)
+        return bool(gains[compared].mean() > max(worthwhile, significant))
 
 
 def refuse_observed_members(ensemble: Ensemble, pairs: Pairs, observed: Floats) -> None:
-    """Of columns that were taken for members by their values alone."""
+    """Refuse a column that was taken for a member by its values alone, if it equals what the `pairs` `observed`."""
     if not ensemble.source.guessed or np.nanmin(observed) == np.nanmax(observed):
         return
-    members, present = ensemble.read(range(len(ensemble.keys)))[0][pairs.rows], ~np.isnan(observed)
-    for k in np.flatnonzero(np.isclose(members[present], observed[present, None], atol=0).all(axis=0)):
-        reason = f"its column '{ensemble.source.guessed[k]}' equals the observations, so it is no member"
+    all_rows = range(len(ensemble.keys))
+    members = ensemble.read(all_rows)[0][pairs.rows]
+    present = ~np.isnan(observed)
+    equal = np.isclose(members[present], observed[present, None], atol=0).all(axis=0)
+    if equal.any():
+        reason = f"its column '{ensemble.source.guessed[equal.argmax()]}' equals the observations, so it is no member"
         raise InputError(ensemble.source.name, f"{reason}; name the members with forecast.member_columns")
 
 
-def refuse_initial_times(
-    ensemble: Ensemble, observed: Observations, settings: ObservationSettings, pairs: Pairs, means: Floats
-) -> None:
-    """Times that were presumed valid, if the pairs' `means` fit the observations a lead later clearly better."""
-    keys, leads = ensemble.keys, ensemble.keys.leads
-    if not keys.presumed or leads is None or observed.keys.leads:
+def refuse_initial_times(fit: Fit, source_name: str) -> None:
+    """Refuse times that were presumed to be valid times, if the forecast fits clearly better a lead time later."""
+    keys = fit.keys
+    leads = keys.leads
+    if not keys.presumed or leads is None or fit.observed.keys.leads:
         return
-    for unit in [leads.unit] if leads.unit or not keys.times.calendar else ["hour", "day"]:
-        times = later(keys.times, leads.having(leads.values, unit=unit), ensemble.source.name)
-        if _fits_better(keys, times, observed, settings, pairs, means):
+    units = [leads.unit]
+    if keys.times.calendar and not leads.unit:
+        units = ["hour", "day"]  # a lead cannot be added to a date without a unit, so try the usual ones
+    for unit in units:
+        later_times = add_leads(keys.times, dataclasses.replace(leads, unit=unit), source_name)
+        if fit.is_better_at(later_times):
             raise InputError(
                 "forecast.times",
                 "the forecast fits the observations better if its times are those of its start, and the lead is added. "
@@ -45,45 +118,48 @@ def refuse_initial_times(
             )
 
 
-def refuse_inferred_dates(
-    ensemble: Ensemble, observed: Observations, settings: ObservationSettings, pairs: Pairs, means: Floats
-) -> None:
-    """If the pairs' `means` fit the observations clearly better one time earlier or later."""
-    keys = ensemble.keys
-    gaps = np.diff(np.unique(keys.times.values[~np.isnan(keys.times.values)]))
-    if pairs.inferred is None or not len(gaps):
+def refuse_inferred_dates(fit: Fit) -> None:
+    """Refuse dates that were inferred from the observations' plain numbers, if a shift fits clearly better.
+
+    The shift is the least gap between the forecast's times, in either direction.
+    """
+    times = fit.keys.times
+    inferred = fit.pairs.inferred
+    gaps = np.diff(times.distinct())
+    if inferred is None or len(gaps) == 0:
         return
-    dated = dataclasses.replace(observed, keys=dataclasses.replace(observed.keys, times=pairs.inferred))
+    dated_keys = dataclasses.replace(fit.observed.keys, times=inferred)
+    dated_fit = dataclasses.replace(fit, observed=dataclasses.replace(fit.observed, keys=dated_keys))
     for shift in (-gaps.min(), gaps.min()):
-        if _fits_better(keys, keys.times.having(keys.times.values + shift), dated, settings, pairs, means):
+        if dated_fit.is_better_at(times.having(times.values + shift)):
             raise InputError(
                 "observations",
-                f"their times, {observed.keys.times.span}, do not fit as the dates {pairs.inferred.span}. To say what "
+                f"their times, {fit.observed.keys.times.span}, do not fit as the dates {inferred.span}. To say what "
                 "the numbers count, set observations.start and observations.unit",
             )
 
 
-def _fits_better(
-    keys: Keys, times: Times, observed: Observations, settings: ObservationSettings, pairs: Pairs, means: Floats
-) -> bool:
-    """Whether the forecast would, if its rows had these `times`."""
-    mean, errors = np.full(len(keys), np.nan), np.full(len(keys), np.nan)
-    mean[pairs.rows], errors[pairs.rows] = means, np.abs(means - observed.values[pairs.observed])
+def copy_warnings(embedded: Observations, given: Observations, settings: ObservationSettings) -> list[str]:
+    """Return a warning if the observations `embedded` in the forecast's file differ from those `given` separately."""
     try:
-        other = pair(dataclasses.replace(keys, times=times), observed.keys, settings)
+        pairs = pair(dataclasses.replace(embedded.keys, presumed=False), given.keys, settings)
     except InputError:
-        return False
-    gains = errors[other.rows] - np.abs(mean[other.rows] - observed.values[other.observed])
-    kept = ~np.isnan(gains) & (times.values != keys.times.values)[other.rows]
-    return kept.sum() > 2 and gains[kept].mean() > max(
-        _BETTER * errors[other.rows][kept].mean(), _ERRORS * gains[kept].std(ddof=1) / np.sqrt(kept.sum())
-    )
+        return []
+    gaps = np.abs(embedded.values[pairs.rows] - given.values[pairs.observed])
+    if (gaps > _EVIDENCE.differing_share * np.nanstd(given.values)).any():
+        return [f"'{embedded.name}' in {embedded.source.name} differs from {given.source.name}, which is used"]
+    return []
 
 
-def unit_warnings(arrays: dict[str, Floats]) -> Iterator[str]:
-    present = ~np.isnan(arrays["observed"])
-    observed, fan = arrays["observed"][present], arrays["fan"][present]
-    sizes = np.abs(observed).mean(), np.abs(fan).mean()
-    apart = abs(observed.mean() - fan.mean()) > _FAR * (observed.std() + fan.std())
-    if len(observed) > 2 and (apart or max(sizes) > _OTHER_SCALE * min(sizes) > 0):
-        yield f"the forecast is about {fan.mean():.4g}, and the observations {observed.mean():.4g}; check their units"
+def unit_warnings(observed: Floats, quantiles: Floats) -> list[str]:
+    """Return a warning if `observed` (times,) and the forecast's `quantiles` (times, levels) seem in unlike units."""
+    present = ~np.isnan(observed)
+    observed = observed[present]
+    forecast = quantiles[present]
+    sizes = (np.abs(observed).mean(), np.abs(forecast).mean())
+    other_scale = min(sizes) > 0 and max(sizes) > _EVIDENCE.size_ratio * min(sizes)
+    far_apart = abs(observed.mean() - forecast.mean()) > _EVIDENCE.far_apart * (observed.std() + forecast.std())
+    if len(observed) >= _EVIDENCE.fewest_pairs and (far_apart or other_scale):
+        comparison = f"the forecast is about {forecast.mean():.4g}, and the observations {observed.mean():.4g}"
+        return [f"{comparison}; check their units"]
+    return []

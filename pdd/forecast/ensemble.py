@@ -1,8 +1,16 @@
-"""One ensemble from a hierarchy, by the multilevel quantile function, and its scores at each time."""
+"""Making one ensemble from a multilevel hierarchy, and scoring it against the observation at each time.
+
+A hierarchy has samples on levels 0 to L. A sample of level 0 is one fine value. A sample of a higher level is a fine
+value and a coarse one, from the same noise. A hierarchy of one level is an ensemble as it stands.
+
+The PIT (probability integral transform) is the forecast's distribution function at the observation. The CRPS is the
+continuous ranked probability score. A band is a central interval of the ensemble, such as that from 5% to 95%.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,14 +19,35 @@ from solvers import checks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
 
-INTERVALS = (0.5, 0.9)  # central, for coverage, sharpness and the fan chart
-BOUNDS = sorted({0.5, *(round(0.5 + side * each / 2, 6) for each in INTERVALS for side in (-1, 1))})
-ADDED_SCORES = ("fair_crps", "fair_crps_finest", "calibrated_coverage")  # which checkpoints before format 3 lack
+# The probabilities of the bands, for which coverage and sharpness are reported.
+INTERVALS = (0.5, 0.9)
+# The levels of the quantiles in the fan chart: the median in the middle, and around it the ends of the INTERVALS.
+FAN_LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+# The scores that checkpoints before format 3 lack.
+ADDED_SCORES = ("fair_crps", "fair_crps_finest", "calibrated_coverage")
+
+
+@dataclass(frozen=True)
+class _Limits:
+    """The largest settings that are accepted. They are round numbers, meant to catch a slip of the keyboard."""
+
+    members: int = 10**6
+    bins: int = 1000
+
+
+_LIMITS = _Limits()
 
 
 @dataclass(frozen=True)
 class Scoring:
-    """How to make and score the ensemble. `quantiles` and `thresholds` are reported for every time."""
+    """The user's choices of how to make and score the ensemble.
+
+    Attributes:
+        members: The size of the ensemble that is drawn from a hierarchy of several levels.
+        bins: The number of bins in the PIT histogram.
+        quantiles: Levels between 0 and 1, whose quantiles are reported for every time.
+        thresholds: Values whose chances of being exceeded are reported for every time.
+    """
 
     members: int = 1024
     bins: int = 10
@@ -26,150 +55,239 @@ class Scoring:
     thresholds: Sequence[float] = ()
 
     def __post_init__(self) -> None:
-        checks.whole("forecast.members", self.members, 2, 10**6)
-        checks.whole("forecast.bins", self.bins, 2, 1000)
-        for name in ("quantiles", "thresholds"):
-            if not checks.is_list(getattr(self, name)):
-                raise InputError(f"forecast.{name}", "must be a list of numbers")
-            object.__setattr__(self, name, [checks.finite(f"forecast.{name}", each) for each in getattr(self, name)])
-        if not all(0 <= each <= 1 for each in self.quantiles):
+        checks.whole("forecast.members", self.members, 2, _LIMITS.members)
+        checks.whole("forecast.bins", self.bins, 2, _LIMITS.bins)
+        object.__setattr__(self, "quantiles", _finite_numbers("forecast.quantiles", self.quantiles))
+        object.__setattr__(self, "thresholds", _finite_numbers("forecast.thresholds", self.thresholds))
+        if not all(0 <= level <= 1 for level in self.quantiles):
             raise InputError("forecast.quantiles", "must lie between 0 and 1")
+
+
+def _finite_numbers(key: str, given: Sequence[float]) -> list[float]:
+    if not checks.is_list(given):
+        raise InputError(key, "must be a list of numbers")
+    return [checks.finite(key, number) for number in given]
+
+
+class Uniforms(NamedTuple):
+    """The two random numbers in [0, 1) that the scoring of each time needs.
+
+    Attributes:
+        shifts: (times,) The offset of the evenly spaced quantile levels at which the members are drawn.
+        tie_breaks: (times,) The place of the PIT within the range that the observation's rank and ties allow.
+    """
+
+    shifts: Floats
+    tie_breaks: Floats
+
+    @classmethod
+    def draw(cls, seed: int, times: int) -> "Uniforms":
+        shifts, tie_breaks = np.random.default_rng(seed).random((2, times))
+        return cls(shifts, tie_breaks)
+
+    def part(self, rows: slice | Integers) -> "Uniforms":
+        return Uniforms(self.shifts[rows], self.tie_breaks[rows])
 
 
 @dataclass(frozen=True)
 class ScoreTask:
-    """Some times of a hierarchy: `fine` on every level and `coarse` from level 1 on, each (times, samples).
+    """A hierarchy at some times, with all that is needed to score it. A missing sample or observation is NaN.
 
-    A missing sample is NaN. A hierarchy of one level is an ensemble as it stands. `uniforms` (2, times) shift the
-    members' quantiles, and spread the PIT over its ties.
+    Attributes:
+        fine: The fine values of levels 0 to L, each (times, samples).
+        coarse: The coarse values of levels 1 to L, each in the shape of that level's fine values.
+        observed: (times,) The observations.
     """
 
     fine: list[Floats]
     coarse: list[Floats]
     observed: Floats
-    uniforms: Floats
+    uniforms: Uniforms
     scoring: Scoring
 
     def part(self, rows: slice | Integers) -> "ScoreTask":
-        fine, coarse = ([each[rows] for each in arrays] for arrays in (self.fine, self.coarse))
-        return ScoreTask(fine, coarse, self.observed[rows], self.uniforms[:, rows], self.scoring)
+        """Return the task for these of its times."""
+        fine = [values[rows] for values in self.fine]
+        coarse = [values[rows] for values in self.coarse]
+        return ScoreTask(fine, coarse, self.observed[rows], self.uniforms.part(rows), self.scoring)
 
 
 def members(fine: Sequence[Floats], coarse: Sequence[Floats], uniforms: Floats) -> Floats:
-    """F_0[N_0 u] + sum_l (F_l[N_l u] - C_l[N_l u]) at `uniforms` (times, members), each level sorted on its own.
+    """Return the multilevel quantile function at the levels `uniforms` (times, members), sorted along each row.
 
-    That need not increase with u, so the members are sorted too.
+    At the level u it is F_0[N_0 u] + sum over l >= 1 of (F_l[N_l u] - C_l[N_l u]). F_l and C_l are the N_l fine and
+    coarse values of level l, each sorted on its own, and the index is rounded down. The sum need not increase with u,
+    which is why it is sorted. `fine` and `coarse` are as in `ScoreTask`.
     """
     total = np.zeros(uniforms.shape)
-    for level, values in enumerate(fine):
-        ordered = np.sort(values, axis=1) - (np.sort(coarse[level - 1], axis=1) if level else 0)
-        total += np.take_along_axis(
-            ordered, np.minimum(uniforms * values.shape[1], values.shape[1] - 1).astype(int), axis=1
-        )
+    for level, fine_values in enumerate(fine):
+        terms = np.sort(fine_values, axis=1)
+        if level > 0:
+            terms = terms - np.sort(coarse[level - 1], axis=1)
+        samples = fine_values.shape[1]
+        ranks = np.minimum(uniforms * samples, samples - 1).astype(int)
+        total += np.take_along_axis(terms, ranks, axis=1)
     return np.sort(total, axis=1)
 
 
-def transform(ensemble: Floats, observed: Floats, uniforms: Floats) -> Floats:
-    """The PIT, spread evenly over the observation's rank and its ties, so that it is uniform for any ensemble size."""
-    below, ties = (ensemble < observed[:, None]).sum(axis=1), (ensemble == observed[:, None]).sum(axis=1)
-    return np.where(np.isnan(observed), np.nan, (below + uniforms * (ties + 1)) / (ensemble.shape[1] + 1))
+def transform(ensemble: Floats, observed: Floats, tie_breaks: Floats) -> Floats:
+    """Return the randomised PIT of each observation in the `ensemble` (times, M), or NaN for a missing observation.
+
+    It is (B + v (T + 1)) / (M + 1), where B members lie below the observation, T equal it, and v is the tie break.
+    That is uniform on (0, 1) for a calibrated ensemble of any size.
+    """
+    below = (ensemble < observed[:, None]).sum(axis=1)
+    ties = (ensemble == observed[:, None]).sum(axis=1)
+    pit = (below + tie_breaks * (ties + 1)) / (ensemble.shape[1] + 1)
+    return np.where(np.isnan(observed), np.nan, pit)
 
 
-def _between(low: Floats, high: Floats, share: float) -> Floats:
-    """Exactly `low` where the two are equal, as when it does not rain."""
+def _interpolate(low: Floats, high: Floats, share: float) -> Floats:
+    """Return the value `share` of the way from `low` to `high`. Where they are equal, as on dry days, it is exact."""
     return low + share * (high - low)
 
 
 def _quantiles(ordered: Floats, levels: Sequence[float]) -> Floats:
-    """(times, levels), interpolated linearly between the sorted members."""
-    last, found = ordered.shape[1] - 1, np.empty((len(ordered), len(levels)))
-    for k, level in enumerate(levels):
-        share, place = math.modf(last * level)
-        found[:, k] = _between(ordered[:, int(place)], ordered[:, min(int(place) + 1, last)], share)
-    return found
+    """Return the quantiles (times, levels), interpolated linearly between the sorted members (times, M)."""
+    last = ordered.shape[1] - 1
+    quantiles = np.empty((len(ordered), len(levels)))
+    for column, level in enumerate(levels):
+        share, whole = math.modf(last * level)
+        rank = int(whole)
+        quantiles[:, column] = _interpolate(ordered[:, rank], ordered[:, min(rank + 1, last)], share)
+    return quantiles
 
 
 def calibrated_coverage(ordered: Floats, observed: Floats) -> Floats:
-    """(times, intervals): the chance that each band holds the observation, if that is like one more member.
+    """Return the chance (times, INTERVALS) that each band holds the observation, if that is like one more member.
 
-    Then any of the M + 1 values could have been the observation, so this is the share of them that lie in the band of
-    the M others. It holds for any distribution, ties included, and is near interval (M - 1) / (M + 1).
+    Then any of the M + 1 values, the M members and the observation, could have been the observation. So the chance is
+    the share of them that lie in the band of the M others. This holds for any distribution, ties included, and is near
+    p (M - 1) / (M + 1) for a band of probability p. It is NaN where the observation is missing.
     """
-    pooled, size = np.sort(np.column_stack([ordered, observed]), axis=1), ordered.shape[1]
+    size = ordered.shape[1]
+    pooled = np.sort(np.column_stack([ordered, observed]), axis=1)
     outside = np.zeros((len(pooled), len(INTERVALS)))
-    for k, interval in enumerate(INTERVALS):
+    for column, interval in enumerate(INTERVALS):
         share, whole = math.modf((size - 1) * (1 - interval) / 2)
-        place = int(whole)
-        for values in (pooled[:, : place + 3], -pooled[:, : -place - 4 : -1]):  # below the band, and above it
-            following = values[:, min(place + 2, size)]
-            outside[:, k] += (values[:, : place + 1] < _between(values[:, place + 1], following, share)[:, None]).sum(
-                axis=1
-            )
-            outside[:, k] += values[:, place + 1] < _between(values[:, place], following, share)
+        rank = int(whole)
+        needed = rank + 3  # the values of ranks 0 to rank + 2, from either end
+        outside[:, column] += _count_below_band(pooled[:, :needed], rank, share)
+        outside[:, column] += _count_below_band(-pooled[:, ::-1][:, :needed], rank, share)
     return np.where(np.isnan(observed)[:, None], np.nan, 1 - outside / (size + 1))
 
 
-def score(_: object, task: ScoreTask) -> dict[str, Floats]:
-    """Arrays with a row for each time. Where the observation is missing, so are the scores that need it; and all are
-    where a level has no sample. A fine value counts only with its coarse one."""
-    gaps = [
-        np.isnan(task.fine[0]),
-        *(np.isnan(f) | np.isnan(c) for f, c in zip(task.fine[1:], task.coarse, strict=True)),
-    ]
-    if not any(each.any() for each in gaps):
-        return _score_whole(task)
-    orders = [np.argsort(each, axis=1, kind="stable") for each in gaps]  # which put the missing ones last
-    sizes, groups = np.unique([(~each).sum(axis=1) for each in gaps], axis=1, return_inverse=True)
+def _count_below_band(lowest: Floats, rank: int, share: float) -> Integers:
+    """Count, in each row, the values that lie below the band of the other values.
+
+    The band starts `share` of the way from the value of this `rank` among the others to the next one. `lowest` holds
+    the sorted values of ranks 0 to `rank + 2`, or all of them if there are fewer. No higher value can lie below.
+    """
+    following = lowest[:, -1]
+    # Leaving out a value of rank <= `rank` moves both of the band's neighbours up by one place.
+    start_without_lower = _interpolate(lowest[:, rank + 1], following, share)
+    count: Integers = (lowest[:, : rank + 1] < start_without_lower[:, None]).sum(axis=1)
+    # Leaving out the value of rank `rank + 1` moves only the upper neighbour.
+    start_without_next = _interpolate(lowest[:, rank], following, share)
+    count[lowest[:, rank + 1] < start_without_next] += 1
+    return count
+
+
+def score(_worker: object, task: ScoreTask) -> dict[str, Floats]:
+    """Return the arrays of `_score_complete`, from the samples that each time has.
+
+    A fine value counts only together with its coarse one. Where a level has no sample left, every array is NaN.
+    """
+    missing = [np.isnan(task.fine[0])]
+    for fine, coarse in zip(task.fine[1:], task.coarse, strict=True):
+        missing.append(np.isnan(fine) | np.isnan(coarse))
+    if not any(mask.any() for mask in missing):
+        return _score_complete(task)
+
+    # Times that have the same number of samples on each level form a group, and are scored together.
+    present_first = [np.argsort(mask, axis=1, kind="stable") for mask in missing]
+    present_counts = [(~mask).sum(axis=1) for mask in missing]
+    group_counts, groups = np.unique(present_counts, axis=1, return_inverse=True)  # (levels, groups) and (times,)
     scores = blank_scores(len(task.observed), task.scoring)
-    for group in np.flatnonzero(sizes.all(axis=0)):
+    for group in np.flatnonzero(group_counts.all(axis=0)):
         rows = np.flatnonzero(groups.ravel() == group)
-        kept, part = [order[rows, :size] for order, size in zip(orders, sizes[:, group], strict=True)], task.part(rows)
-        fine = [np.take_along_axis(each, places, 1) for each, places in zip(part.fine, kept, strict=True)]
-        coarse = [np.take_along_axis(each, places, 1) for each, places in zip(part.coarse, kept[1:], strict=True)]
-        for name, values in _score_whole(ScoreTask(fine, coarse, part.observed, part.uniforms, part.scoring)).items():
+        kept = [order[rows, :count] for order, count in zip(present_first, group_counts[:, group], strict=True)]
+        for name, values in _score_complete(_with_samples(task.part(rows), kept)).items():
             scores[name][rows] = values
     return scores
 
 
-def _score_whole(task: ScoreTask) -> dict[str, Floats]:
-    scoring, observed, (shift, spread) = task.scoring, task.observed, task.uniforms
-    ensemble = finest = np.sort(task.fine[-1], axis=1)
+def _with_samples(task: ScoreTask, kept: list[Integers]) -> ScoreTask:
+    """Return the task with only some of its samples. `kept` holds their columns (times, samples) for each level."""
+    fine = [np.take_along_axis(values, columns, 1) for values, columns in zip(task.fine, kept, strict=True)]
+    coarse = [np.take_along_axis(values, columns, 1) for values, columns in zip(task.coarse, kept[1:], strict=True)]
+    return ScoreTask(fine, coarse, task.observed, task.uniforms, task.scoring)
+
+
+def _score_complete(task: ScoreTask) -> dict[str, Floats]:
+    """Return the statistics and scores of a task with no missing sample, as arrays with a row for each time.
+
+    The names that end in "_finest" score the finest level's fine values alone. A score is NaN where the observation is
+    missing. Checkpoints store the arrays in this order.
+    """
+    scoring = task.scoring
+    observed = task.observed
+    finest = np.sort(task.fine[-1], axis=1)
+    finest_scores = _pit_and_crps(finest, observed, task.uniforms.tie_breaks)
     if task.coarse:
-        # Evenly spaced uniforms, with one random shift for each time, keep the mean and add next to no noise.
-        ensemble = members(task.fine, task.coarse, (np.arange(scoring.members) + shift[:, None]) / scoring.members)
-    differences = [task.fine[0], *(fine - coarse for fine, coarse in zip(task.fine[1:], task.coarse, strict=True))]
-    squares = [each.var(axis=1) / (each.shape[1] - 1 or np.nan) for each in differences]
-    below = np.array([(ensemble <= each).mean(axis=1) for each in scoring.thresholds]).reshape(-1, len(observed)).T
-    own = _against(observed, ensemble, spread)
-    alone = _against(observed, finest, spread) if task.coarse else own
+        # Evenly spaced levels, with one random shift for each time, keep the mean and add next to no noise.
+        levels = (np.arange(scoring.members) + task.uniforms.shifts[:, None]) / scoring.members
+        ensemble = members(task.fine, task.coarse, levels)
+        ensemble_scores = _pit_and_crps(ensemble, observed, task.uniforms.tie_breaks)
+    else:
+        ensemble = finest
+        ensemble_scores = finest_scores
+
+    terms = [task.fine[0]]  # of the telescoping sum
+    terms += [fine - coarse for fine, coarse in zip(task.fine[1:], task.coarse, strict=True)]
+    shares_below = [(ensemble <= threshold).mean(axis=1) for threshold in scoring.thresholds]
+    cdf = np.array(shares_below).reshape(-1, len(observed)).T
     return {
         "mean": ensemble.mean(axis=1),
-        "multilevel_mean": np.sum([each.mean(axis=1) for each in differences], axis=0),
-        "standard_error": np.sqrt(np.sum(squares, axis=0)),
-        "fan": _quantiles(ensemble, BOUNDS),
+        "multilevel_mean": np.sum([term.mean(axis=1) for term in terms], axis=0),
+        "standard_error": np.sqrt(np.sum([_variance_of_mean(term) for term in terms], axis=0)),
+        "fan": _quantiles(ensemble, FAN_LEVELS),
         "quantiles": _quantiles(ensemble, scoring.quantiles),
-        "cdf": below,
-        "exceedance": 1 - below,
-        **own,
-        **{f"{name}_finest": values for name, values in alone.items()},
+        "cdf": cdf,
+        "exceedance": 1 - cdf,
+        **ensemble_scores,
+        **{f"{name}_finest": values for name, values in finest_scores.items()},
         "calibrated_coverage": calibrated_coverage(ensemble, observed),
     }
 
 
-def _against(observed: Floats, ordered: Floats, uniforms: Floats) -> dict[str, Floats]:
-    """The CRPS is mean |x - y| - sum |x - x'| / (2 M^2). The fair one has M (M - 1) there, and needs two members."""
-    errors = ordered - observed[:, None]  # so that no digit is lost to a large common part
+def _variance_of_mean(samples: Floats) -> Floats:
+    """Return the unbiased estimate of the variance of each row's mean, or NaN if a row has only one sample."""
+    times, count = samples.shape
+    if count == 1:
+        return np.full(times, np.nan)
+    return samples.var(axis=1) / (count - 1)
+
+
+def _pit_and_crps(ordered: Floats, observed: Floats, tie_breaks: Floats) -> dict[str, Floats]:
+    """Return the PIT, the CRPS and the fair CRPS of the sorted members (times, M) at each time.
+
+    For the observation y the CRPS is mean |x - y| - sum |x - x'| / (2 M^2), over members x and x'. The fair one has
+    M (M - 1) in place of M^2, and is NaN for a single member.
+    """
+    errors = ordered - observed[:, None]  # scoring these against 0 loses no digit to a large common part
+    zeros = 0 * observed  # NaN where the observation is missing
 
     def crps(estimator: str) -> Floats:
-        return scoring_rules().crps_ensemble(
-            0 * observed, errors, sorted_ensemble=True, estimator=estimator, backend="numpy"
-        )
+        return scoring_rules().crps_ensemble(zeros, errors, sorted_ensemble=True, estimator=estimator, backend="numpy")
 
-    fair = crps("pwm") if ordered.shape[1] > 1 else np.full(len(observed), np.nan)
-    return {"pit": transform(ordered, observed, uniforms), "crps": crps("qd"), "fair_crps": fair}
+    # The library's estimators "qd" and "pwm" give the two formulas from sorted members, without the double sum.
+    fair_crps = crps("pwm") if ordered.shape[1] > 1 else np.full(len(observed), np.nan)
+    return {"pit": transform(ordered, observed, tie_breaks), "crps": crps("qd"), "fair_crps": fair_crps}
 
 
 def blank_scores(times: int, scoring: Scoring) -> dict[str, Floats]:
-    """Room for what `score` returns."""
-    sample = _score_whole(ScoreTask([np.zeros((1, 2))], [], np.zeros(1), np.zeros((2, 1)), scoring))
-    return {name: np.full((times, *each.shape[1:]), np.nan) for name, each in sample.items()}
+    """Return arrays of NaN with the names and shapes that `score` returns for this many times."""
+    zero = np.zeros(1)
+    task = ScoreTask(fine=[np.zeros((1, 2))], coarse=[], observed=zero, uniforms=Uniforms(zero, zero), scoring=scoring)
+    return {name: np.full((times, *values.shape[1:]), np.nan) for name, values in _score_complete(task).items()}

@@ -1,4 +1,4 @@
-"""A forecast as the user states it, and the hierarchy of samples that follows."""
+"""A forecast as the user states it, and the time steps and sample counts that follow from it."""
 
 import math
 from collections.abc import Sequence
@@ -7,15 +7,35 @@ from typing import Any
 
 import numpy as np
 
-from pdd.forecast.inputs.observations import TimeSeries, read_series
+from pdd.forecast.inputs.series import TimeSeries, read_series
 from solvers import checks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
 from solvers.models.hierarchy import Hierarchy
 from solvers.models.time_grid import steps_between
 
-_MOST_SAMPLES, _MOST_LEVELS = 10**7, 20
-_USUAL_LEVELS, _USUAL_FINEST_SAMPLES = 5, 8
+
+@dataclass(frozen=True)
+class _HierarchySizes:
+    """The default size of a hierarchy, and the limits on it.
+
+    Attributes:
+        default_levels: The number of levels, if the user gives none.
+        default_finest_samples: The samples on the finest level, if there is no budget. Each coarser level has twice
+            as many, so that the levels cost about the same.
+        most_levels: A round limit. The finest level then takes half a million times the steps of level 0.
+        most_samples: A round limit on one level's samples, whose states rank 0 must hold.
+        rounding_margin: This keeps a count that is whole but for its rounding error from being rounded up.
+    """
+
+    default_levels: int = 5
+    default_finest_samples: int = 8
+    most_levels: int = 20
+    most_samples: int = 10**7
+    rounding_margin: float = 1e-12
+
+
+_SIZES = _HierarchySizes()
 
 
 @dataclass(frozen=True)
@@ -26,11 +46,11 @@ class Forecast:
         model: An `SDE` or a `Dispersion`, with one quantity.
         observations: A file, a pair (times, values), or a dictionary with the keys of a case's [observations] table.
         coarsest_step: The time step of level 0; by default it follows from the model.
-        samples: The count on each level.
-        levels: In place of `samples`: the number of levels.
-        budget: And the steps that each may take.
+        samples: The number of samples on each level.
+        levels: The number of levels, if `samples` is not given.
+        budget: The number of time steps that each level may take in all, if `samples` is not given.
         members: The size of the ensemble that is drawn from the levels.
-        bins: Of the PIT histogram.
+        bins: The number of bins in the PIT histogram.
         quantiles: Levels, such as 0.9, whose quantiles are stored for every time.
         thresholds: Values whose chances of being exceeded are stored for every time.
 
@@ -53,7 +73,14 @@ class Forecast:
 
 @dataclass(frozen=True)
 class Design:
-    """`times` start from 0, and level 0 takes `steps` between them. `samples` are those of each level."""
+    """The work that a forecast takes.
+
+    Attributes:
+        observed: The observations, in order of time.
+        times: Time 0, and then the time of each observation.
+        steps: The number of steps that level 0 takes from each of the `times` to the next.
+        samples: The number of samples on each level.
+    """
 
     observed: TimeSeries
     times: Floats
@@ -62,25 +89,30 @@ class Design:
 
     @classmethod
     def of(cls, problem: Forecast, hierarchy: Hierarchy) -> "Design":
-        observed, step = read_series(problem.observations), problem.coarsest_step
+        """Read the problem's observations, and choose the steps and the samples."""
+        observed = read_series(problem.observations)
         if observed.times[0] < 0 or observed.times[-1] <= 0:
             raise InputError(
                 "observations", f"the forecast starts at time 0, and the first of them is at {observed.times[0]:g}"
             )
         times = np.append(0.0, observed.times)
-        given = None if step is None else checks.positive("forecast.coarsest_step", step)
-        steps = steps_between(times, hierarchy.coarsest_step(given, times[-1]))
-        samples = [checks.whole("forecast.samples", each, 2, _MOST_SAMPLES) for each in _samples(problem, steps.sum())]
+        given_step = problem.coarsest_step
+        if given_step is not None:
+            given_step = checks.positive("forecast.coarsest_step", given_step)
+        steps = steps_between(times, hierarchy.coarsest_step(given_step, times[-1]))
+        counts = _samples(problem, steps.sum())
+        samples = [checks.whole("forecast.samples", count, 2, _SIZES.most_samples) for count in counts]
         return cls(observed, times, steps, samples)
 
     @property
     def levels(self) -> list[dict[str, int]]:
-        """A table for the user. The cost is that of one sample, its coarse path included."""
-        steps = int(self.steps.sum())
-        return [
-            {"level": k, "samples": count, "cost": steps * 2**k * (3 if k else 2) // 2}
-            for k, count in enumerate(self.samples)
-        ]
+        """The table of levels for the summary. Its "cost" is the steps of one sample, the coarse path's included."""
+        table = []
+        for level, count in enumerate(self.samples):
+            fine_steps = int(self.steps.sum()) * 2**level
+            coarse_steps = fine_steps // 2 if level > 0 else 0
+            table.append({"level": level, "samples": count, "cost": fine_steps + coarse_steps})
+        return table
 
     @property
     def total_steps(self) -> int:
@@ -88,21 +120,27 @@ class Design:
 
 
 def _samples(problem: Forecast, steps: int) -> Sequence[int]:
+    """Return the number of samples on each level. `steps` is the number that one path of level 0 takes.
+
+    A sample of level l > 0 costs (3/2) 2^l `steps`. So the budget C buys N_l = ceil((2/3) C / (2^l `steps`)) of them,
+    and level 0 follows the same formula.
+    """
     if problem.samples is not None:
         if problem.budget is not None or problem.levels is not None:
             raise InputError("forecast.samples", "give either samples, or levels with a budget")
-        if not checks.is_list(problem.samples) or not 0 < len(problem.samples) <= _MOST_LEVELS:
+        if not checks.is_list(problem.samples) or not 0 < len(problem.samples) <= _SIZES.most_levels:
             raise InputError("forecast.samples", "give a count for each level, such as [128, 64, 32]")
         return problem.samples
-    levels = (
-        _USUAL_LEVELS if problem.levels is None else checks.whole("forecast.levels", problem.levels, 1, _MOST_LEVELS)
-    )
+
+    levels = _SIZES.default_levels
+    if problem.levels is not None:
+        levels = checks.whole("forecast.levels", problem.levels, 1, _SIZES.most_levels)
+    finest = levels - 1
     if problem.budget is None:
-        return [_USUAL_FINEST_SAMPLES * 2**k for k in reversed(range(levels))]
-    most = 2 / 3 * checks.positive("forecast.budget", problem.budget) / steps
-    samples = [math.ceil(most / 2**level * (1 - 1e-12)) for level in range(levels)]
-    if samples[-1] < 2:
-        raise InputError(
-            "forecast.budget", f"leaves level {levels - 1} under two samples; raise it, or use fewer levels"
-        )
+        return [_SIZES.default_finest_samples * 2 ** (finest - level) for level in range(levels)]
+
+    coarsest_samples = 2 / 3 * checks.positive("forecast.budget", problem.budget) / steps
+    samples = [math.ceil(coarsest_samples / 2**level * (1 - _SIZES.rounding_margin)) for level in range(levels)]
+    if samples[finest] < 2:
+        raise InputError("forecast.budget", f"leaves level {finest} under two samples; raise it, or use fewer levels")
     return samples

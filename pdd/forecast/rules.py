@@ -1,4 +1,4 @@
-"""The scoringrules library, without the seconds that it takes to import beside numba."""
+"""Importing the scoringrules library, which computes the CRPS and the Brier score, without its numba backend."""
 
 import importlib
 import sys
@@ -8,16 +8,21 @@ from typing import Any
 
 @cache
 def scoring_rules() -> Any:
-    """Its NumPy backend is all that we use. Where it finds numba, which is optional to it, it compiles another as it is
-    imported. So numba is hidden meanwhile, and this copy is kept from the user's own imports."""
+    """Return the module `scoringrules`, of which only the NumPy backend may be used.
+
+    If the library finds numba, it spends seconds of its import on compiling a second backend. So numba is hidden while
+    it is imported. This copy is then removed from `sys.modules`, so that the user's own import gets a complete one.
+    """
     if "scoringrules" in sys.modules:
         return sys.modules["scoringrules"]
-    hidden = sys.modules.get("numba")
-    sys.modules["numba"] = None  # type: ignore[assignment]
+    numba = sys.modules.get("numba")
+    sys.modules["numba"] = None  # type: ignore[assignment]  # `import numba` now raises ImportError
     try:
         return importlib.import_module("scoringrules")
     finally:
-        for name in [name for name in sys.modules if name.partition(".")[0] == "scoringrules" or name == "numba"]:
-            del sys.modules[name]
-        if hidden is not None:
-            sys.modules["numba"] = hidden
+        for name in list(sys.modules):
+            package = name.partition(".")[0]
+            if package == "scoringrules" or name == "numba":
+                del sys.modules[name]
+        if numba is not None:
+            sys.modules["numba"] = numba

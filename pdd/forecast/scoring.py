@@ -1,5 +1,9 @@
-"""Scoring on all ranks, and the result that the scores make. Forecasts of our own and from elsewhere share it."""
+"""Spreading the scoring over the ranks, and making a result of the scores.
 
+The forecasts that pdd makes (`solve.py`) and those from elsewhere (`verify.py`) both come this way.
+"""
+
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,40 +16,82 @@ from pdd.results.summary import Summary
 from pdd.sampling.pool import WorkerPool
 from solvers.arrays import Floats, Integers
 
-_VALUES_AT_ONCE = 2**20  # of a hierarchy, on rank 0
-_MEMBERS_AT_ONCE = 2**18  # in one task
+
+@dataclass(frozen=True)
+class _WorkSizes:
+    """Round sizes that keep memory from growing with the number of times.
+
+    Attributes:
+        values_at_once: The fine and coarse values that rank 0 holds, 8 MiB of them. A checkpoint counts in such
+            stretches of times, so it resumes only with the same value.
+        members_in_task: The members or samples of one level in a task, 2 MiB of them.
+    """
+
+    values_at_once: int = 2**20
+    members_in_task: int = 2**18
+
+
+_SIZES = _WorkSizes()
 
 
 def times_at_once(samples: int) -> int:
-    """For a hierarchy with this many samples in all."""
-    return max(_VALUES_AT_ONCE // (2 * samples), 1)
+    """Return how many times to hold in memory, of a hierarchy with this many `samples` on all its levels together."""
+    values_per_time = 2 * samples  # a fine and a coarse one
+    return max(_SIZES.values_at_once // values_per_time, 1)
 
 
-def score_times(pool: WorkerPool[Any], scores: dict[str, Floats], rows: Integers, whole: ScoreTask) -> None:
-    """Score some times on all ranks, into these `rows` of `scores`."""
-    width = max(whole.scoring.members * bool(whole.coarse), *(each.shape[1] for each in whole.fine))
-    size = max(_MEMBERS_AT_ONCE // width, 1)
-    parts = [slice(start, start + size) for start in range(0, len(rows), size)]
-    for part, found in zip(parts, pool.map(score, map(whole.part, parts)), strict=True):
-        for name, values in found.items():
+def score_times(pool: WorkerPool[Any], scores: dict[str, Floats], rows: Integers, task: ScoreTask) -> None:
+    """Score the times of the `task` on all ranks, and write the results into these `rows` of the `scores`."""
+    widest = max(values.shape[1] for values in task.fine)
+    if task.coarse:
+        widest = max(widest, task.scoring.members)
+    times_in_part = max(_SIZES.members_in_task // widest, 1)
+    parts = [slice(start, start + times_in_part) for start in range(0, len(rows), times_in_part)]
+    for part, part_scores in zip(parts, pool.map(score, map(task.part, parts)), strict=True):
+        for name, values in part_scores.items():
             scores[name][rows[part]] = values
 
 
-def forecast_data(arrays: dict[str, Floats], scoring: Scoring, details: dict[str, Any], **summary: Any) -> ResultData:
-    """`arrays` are the scores, with the `time` of each and what was `observed`, in order of time."""
-    hierarchy = details["hierarchy"]
-    details = {
+def forecast_data(
+    arrays: dict[str, Floats],
+    scoring: Scoring,
+    details: dict[str, Any],
+    *,
+    ranks: int,
+    seed: int,
+    steps: int,
+    seconds: dict[str, float],
+) -> ResultData:
+    """Return the result of a scored forecast. Its estimate and its error are those of the mean at the last time.
+
+    Args:
+        arrays: What `ensemble.score` returns, and the arrays "time" and "observed", all in order of time.
+        details: More keys for the summary, which override those made here. "hierarchy" must list the levels, each
+            with its number of "samples".
+    """
+    levels = details["hierarchy"]
+    one_group = np.zeros(len(arrays["time"]), dtype=np.int64)
+    (pooled_scores,) = mean_scores(arrays, scoring, one_group, count=1)
+    all_details = {
         "names": [f"mean at t = {arrays['time'][-1]:g}"],
-        "members": scoring.members if hierarchy[1:] else hierarchy[0]["samples"],
-        **mean_scores(arrays, scoring, np.zeros(len(arrays["time"]), dtype=np.int64), 1)[0],
+        "members": scoring.members if len(levels) > 1 else levels[0]["samples"],
+        **pooled_scores,
         **summarise(arrays, scoring.bins),
         "quantiles": scoring.quantiles,
         "thresholds": scoring.thresholds,
         "reliability": reliability(arrays, scoring),
         **details,
     }
-    estimate, error = [float(arrays["multilevel_mean"][-1])], float(arrays["standard_error"][-1])
-    found = Summary(
-        "forecast", converged=True, estimate=estimate, error=error, tolerance=None, details=details, **summary
+    summary = Summary(
+        kind="forecast",
+        ranks=ranks,
+        converged=True,
+        estimate=[float(arrays["multilevel_mean"][-1])],
+        error=float(arrays["standard_error"][-1]),
+        tolerance=None,
+        seed=seed,
+        steps=steps,
+        seconds=seconds,
+        details=all_details,
     )
-    return ResultData(found, arrays=arrays)
+    return ResultData(summary, arrays=arrays)

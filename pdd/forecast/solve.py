@@ -1,15 +1,19 @@
-"""A forecast from end to end: carry the hierarchy through the observation times, and score it as it goes."""
+"""Making a forecast: carry every sample's paths through the observation times, and score the ensemble on the way.
+
+The times are taken in stretches, so that memory does not grow with their number. A batch is some consecutive samples
+of one level. A leg is the work of carrying one batch through one stretch. Rank 0 keeps the batches between stretches.
+"""
 
 import copy
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 
-from pdd.forecast.ensemble import ADDED_SCORES, ScoreTask, Scoring, blank_scores
+from pdd.forecast.ensemble import ADDED_SCORES, ScoreTask, Scoring, Uniforms, blank_scores
 from pdd.forecast.problem import Design, Forecast
 from pdd.forecast.rules import scoring_rules
 from pdd.forecast.scoring import forecast_data, score_times, times_at_once
@@ -28,12 +32,36 @@ from solvers.models.hierarchy import Carried, Hierarchy
 from solvers.models.sampler import Noise
 
 Value = TypeVar("Value")
-_BATCH_STEPS, _BATCH_LANES = 2e6, 64
-_PILOT_STEPS = 2000
+
+# The places of a sample's two paths in what `Hierarchy.advance` returns.
+_FINE_PATH = 0
+_COARSE_PATH = 1
+
+
+@dataclass(frozen=True)
+class _Batching:
+    """The sizes of batches, chosen by trial. A checkpoint stores the batches, so it resumes only with the same sizes.
+
+    Attributes:
+        leg_steps: The fine steps of all the samples in one leg: enough to outweigh the cost of sending it to a rank.
+        lanes: A batch's size is a multiple of this, so that it fills whole vectors. The pilot run has as many samples.
+        least_sample_steps: A sample counts as at least this many steps, which bounds a batch when a stretch is short.
+        pilot_steps: The steps of level 0 that each sample of the pilot run takes, roughly.
+    """
+
+    leg_steps: float = 2e6
+    lanes: int = 64
+    least_sample_steps: int = 30
+    pilot_steps: int = 2000
+
+
+_BATCHING = _Batching()
 
 
 @dataclass(frozen=True)
 class _Batch:
+    """The samples of one `level` that start with the number `first`, and their present state."""
+
     level: int
     first: int
     carried: Carried
@@ -41,35 +69,67 @@ class _Batch:
 
 @dataclass(frozen=True)
 class _Leg:
+    """A batch that stands at `times[0]`. Level 0 takes `steps[k]` steps from `times[k]` to `times[k + 1]`."""
+
     batch: _Batch
     times: Floats
     steps: Integers
 
 
+class _Arrival(NamedTuple):
+    """The outcome of a leg: the quantity's `values` (times, paths, samples), and the batch's state at the end."""
+
+    level: int
+    values: Floats
+    carried: Carried
+
+
 def _prepare(hierarchy: Hierarchy) -> None:
+    """Compile and import all that a rank needs, so that this is not timed as part of the run."""
     compile_kernels([*hierarchy.kernels(), fill_states])
     scoring_rules()
 
 
-def _advance(hierarchy: Hierarchy, leg: _Leg) -> tuple[Floats, Carried]:
-    split = 2 if leg.batch.level else 1
-    carried = copy.deepcopy(leg.batch.carried)  # rank 0's own must not move until the whole stretch is scored
-    values = hierarchy.advance(carried, leg.times, leg.steps * 2**leg.batch.level // split, split)
+def _advance(hierarchy: Hierarchy, leg: _Leg) -> _Arrival:
+    """Carry a copy of the leg's batch through its times. Raise SampleError if a value is not finite."""
+    batch = leg.batch
+    carried = copy.deepcopy(batch.carried)  # rank 0's own must not move until the whole stretch is scored
+    if batch.level == 0:
+        values = hierarchy.advance(carried, leg.times, leg.steps, 1)
+    else:
+        coarse_steps = leg.steps * 2 ** (batch.level - 1)
+        values = hierarchy.advance(carried, leg.times, coarse_steps, 2)
     if not np.isfinite(values).all():
-        when, _, index = np.argwhere(~np.isfinite(values))[0]
-        place = f"level {leg.batch.level}, sample {leg.batch.first + index}, time {leg.times[when + 1]:g}"
+        time_index, _, sample = np.argwhere(~np.isfinite(values))[0]
+        place = f"level {batch.level}, sample {batch.first + sample}, time {leg.times[time_index + 1]:g}"
         raise SampleError(f"{place}: a value is not finite. {hierarchy.advice()}, which here is forecast.coarsest_step")
-    return values, carried
+    return _Arrival(batch.level, values, carried)
+
+
+def _values_by_level(arrivals: list[_Arrival], levels: int) -> tuple[list[Floats], list[Floats]]:
+    """Join the batches. Return the fine values of every level and the coarse ones from level 1 on, (times, samples)."""
+    fine = []
+    coarse = []
+    for level in range(levels):
+        values = np.concatenate([arrival.values for arrival in arrivals if arrival.level == level], axis=2)
+        fine.append(values[:, _FINE_PATH])
+        if level > 0:
+            coarse.append(values[:, _COARSE_PATH])
+    return fine, coarse
 
 
 @dataclass(frozen=True)
 class ForecastJob:
+    """The job of making and scoring a forecast. Each rank calls `make_hierarchy` for its own copy of the model."""
+
     problem: Forecast
     make_hierarchy: Callable[[], Hierarchy]
     seed: int
 
     def solve(self, context: Context, finish: Callable[[ResultData], Value]) -> Value:
-        problem, seed = self.problem, checks.seed(self.seed)
+        """Run the forecast on all ranks. Call `finish` with the result on rank 0, and return what that returns."""
+        problem = self.problem
+        seed = checks.seed(self.seed)
         scoring = Scoring(problem.members, problem.bins, problem.quantiles, problem.thresholds)
 
         def drive(pool: WorkerPool[Hierarchy]) -> Value:
@@ -82,75 +142,93 @@ class ForecastJob:
                 f"on {counted(pool.size, 'rank')}"
             )
             scores = self._carry_and_score(pool, design, scoring, context.progress)
-            summary = {"ranks": pool.size, "seed": seed, "steps": design.total_steps, "seconds": watch.read()}
-            observed, quantity = design.observed, pool.own(lambda hierarchy: hierarchy.quantity_name)
-            details = {"hierarchy": design.levels, "quantity": quantity, "warnings": observed.warnings}
-            arrays = {"time": observed.times, "observed": observed.values, **scores}
-            return finish(forecast_data(arrays, scoring, details, **summary))
+            seconds = watch.read()
+            arrays = {"time": design.observed.times, "observed": design.observed.values, **scores}
+            details = {
+                "hierarchy": design.levels,
+                "quantity": pool.own(lambda hierarchy: hierarchy.quantity_name),
+                "warnings": design.observed.warnings,
+            }
+            data = forecast_data(
+                arrays, scoring, details, ranks=pool.size, seed=seed, steps=design.total_steps, seconds=seconds
+            )
+            return finish(data)
 
         return launch(lambda mailbox: self.make_hierarchy(), drive, context.comm, context.journal)
 
     def _carry_and_score(
         self, pool: WorkerPool[Hierarchy], design: Design, scoring: Scoring, progress: Progress
     ) -> dict[str, Floats]:
-        """A stretch of times at once, so that memory does not grow with their number."""
-        times, steps, samples = design.times, design.steps, design.samples
-        stretch, scores = times_at_once(sum(samples)), blank_scores(len(steps), scoring)
-        batches = pool.own(lambda hierarchy: self._start(hierarchy, samples, steps[:stretch].sum()))
-        paths = [array for each in batches for array in (each.carried.states, each.carried.positions)]
-        state = [*(each for name, each in scores.items() if name not in ADDED_SCORES), *paths]
-        added, uniforms = (
-            [scores[name] for name in ADDED_SCORES],
-            np.random.default_rng(self.seed).random((2, len(steps))),
-        )
-        for start in pool.resumable(state, [times, steps, samples], range(0, len(steps), stretch), added):
-            part = slice(start, start + stretch)
-            legs = [_Leg(each, times[start : start + stretch + 1], steps[part]) for each in batches]
-            results = list(zip(batches, pool.map(_advance, legs), strict=True))
-            levels = [
-                np.concatenate([values for batch, (values, _) in results if batch.level == level], axis=2)
-                for level in range(len(samples))
-            ]
-            fine, coarse = [each[:, 0] for each in levels], [each[:, 1] for each in levels[1:]]
-            task = ScoreTask(fine, coarse, design.observed.values[part], uniforms[:, part], scoring)
-            score_times(pool, scores, np.arange(len(steps))[part], task)
-            for batch, (_, moved) in results:
-                batch.carried.states[:], batch.carried.positions[:] = moved.states, moved.positions
-            progress.advance(min((start + stretch) / len(steps), 1), f"time {times[1:][part][-1]:g}")
-        if (np.isnan(scores["fair_crps"]) != np.isnan(scores["crps"])).any():  # the checkpoint lacked the earlier times
-            for each in added:
-                each[:] = np.nan
+        """Return the arrays of `ensemble.score`, with a row for every observation. Each stretch can be resumed."""
+        time_count = len(design.steps)
+        stretch = times_at_once(sum(design.samples))
+        scores = blank_scores(time_count, scoring)
+        uniforms = Uniforms.draw(self.seed, time_count)
+        stretch_steps = design.steps[:stretch].sum()
+        batches = pool.own(lambda hierarchy: self._start(hierarchy, design.samples, stretch_steps))
+
+        # A checkpoint stores these arrays, and fills them in place when the run resumes.
+        state = [values for name, values in scores.items() if name not in ADDED_SCORES]
+        for batch in batches:
+            state += [batch.carried.states, batch.carried.positions]
+        added_state = [scores[name] for name in ADDED_SCORES]
+        request = [design.times, design.steps, design.samples]
+
+        for start in pool.resumable(state, request, range(0, time_count, stretch), added_state):
+            stop = min(start + stretch, time_count)
+            part = slice(start, stop)
+            legs = [_Leg(batch, design.times[start : stop + 1], design.steps[part]) for batch in batches]
+            arrivals = list(pool.map(_advance, legs))
+            fine, coarse = _values_by_level(arrivals, len(design.samples))
+            task = ScoreTask(fine, coarse, design.observed.values[part], uniforms.part(part), scoring)
+            score_times(pool, scores, np.arange(start, stop), task)
+            for batch, arrival in zip(batches, arrivals, strict=True):
+                batch.carried.states[:] = arrival.carried.states
+                batch.carried.positions[:] = arrival.carried.positions
+            progress.advance(stop / time_count, f"time {design.times[stop]:g}")
+
+        # After resuming from an older checkpoint, the added scores lack the earlier times. Their means would mislead.
+        if (np.isnan(scores["fair_crps"]) != np.isnan(scores["crps"])).any():
+            for values in added_state:
+                values[:] = np.nan
         return scores
 
-    def _start(self, hierarchy: Hierarchy, samples: list[int], steps: int) -> list[_Batch]:
-        """`steps` are those of level 0 in one stretch of times."""
+    def _start(self, hierarchy: Hierarchy, samples: list[int], stretch_steps: int) -> list[_Batch]:
+        """Return the batches of all levels at time 0. Level 0 takes `stretch_steps` steps in the first stretch."""
         batches = []
         for level, count in enumerate(samples):
-            size = _BATCH_LANES * max(round(_BATCH_STEPS / max(steps * 2**level, 30) / _BATCH_LANES), 1)
+            sample_steps = max(stretch_steps * 2**level, _BATCHING.least_sample_steps)
+            vectors = max(round(_BATCHING.leg_steps / sample_steps / _BATCHING.lanes), 1)
+            size = _BATCHING.lanes * vectors
             for first in range(0, count, size):
                 noise = Noise(self.seed, stream_number(0, level), first, min(size, count - first))
                 batches.append(_Batch(level, first, hierarchy.start(noise, level > 0)))
         return batches
 
     def plan(self, context: Context) -> dict[str, Any]:
-        def pilot(hierarchy: Hierarchy) -> dict[str, Any]:
-            _prepare(hierarchy)
-            design = Design.of(self.problem, hierarchy)
-            few = max(int(np.searchsorted(np.cumsum(design.steps), _PILOT_STEPS)), 1)
-            batch = _Batch(0, 0, hierarchy.start(Noise(checks.seed(self.seed), 0, 0, _BATCH_LANES), False))
-            begun = time.perf_counter()
-            _advance(hierarchy, _Leg(batch, design.times[: few + 1], design.steps[:few]))
-            pilot_steps = _BATCH_LANES * max(int(design.steps[:few].sum()), 1)
-            return {
-                "kind": "forecast",
-                "levels": design.levels,
-                "pilot_steps": pilot_steps,
-                "steps": design.total_steps,
-                "seconds": (time.perf_counter() - begun) * design.total_steps / pilot_steps,
-                "note": "sorting and scoring add about 0.1 ms for each time and 1,000 members",
-            }
+        """Return the levels and steps of the forecast, and the seconds that a pilot run predicts for one rank."""
+        return on_leader(lambda: self._pilot(self.make_hierarchy()), context.comm)
 
-        return on_leader(lambda: pilot(self.make_hierarchy()), context.comm)
+    def _pilot(self, hierarchy: Hierarchy) -> dict[str, Any]:
+        """Time one small batch of level 0 over the first few times, and scale that to the whole forecast."""
+        _prepare(hierarchy)
+        design = Design.of(self.problem, hierarchy)
+        time_count = max(int(np.searchsorted(np.cumsum(design.steps), _BATCHING.pilot_steps)), 1)
+        noise = Noise(checks.seed(self.seed), stream=0, first=0, count=_BATCHING.lanes)
+        batch = _Batch(level=0, first=0, carried=hierarchy.start(noise, False))
+        leg = _Leg(batch, design.times[: time_count + 1], design.steps[:time_count])
+        begun = time.perf_counter()
+        _advance(hierarchy, leg)
+        pilot_seconds = time.perf_counter() - begun
+        pilot_steps = _BATCHING.lanes * max(int(leg.steps.sum()), 1)
+        return {
+            "kind": "forecast",
+            "levels": design.levels,
+            "pilot_steps": pilot_steps,
+            "steps": design.total_steps,
+            "seconds": pilot_seconds * design.total_steps / pilot_steps,
+            "note": "sorting and scoring add about 0.1 ms for each time and 1,000 members",
+        }
 
     def diagnose(self, *_: Any) -> NoReturn:
         raise InputError(

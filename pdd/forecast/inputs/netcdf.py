@@ -1,8 +1,11 @@
-"""NetCDF files, and xarray's objects. Their libraries unpack the values and mask the missing ones."""
+"""Opening NetCDF files and xarray's objects as a `DataSource`.
+
+Their libraries unpack the values and mask the missing ones. Both are slow to import, so each is imported when needed.
+"""
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -14,65 +17,98 @@ from pdd.forecast.inputs.names import Meaning
 from pdd.forecast.inputs.variables import DataSource, Variable, role_by_convention
 from solvers.errors import InputError
 
-_DEFAULT_FILL = 9.969209968386869e36  # which xarray does not mask
+# NetCDF's default fill value for floats, which xarray does not mask.
+_DEFAULT_FILL = 9.969209968386869e36
+# The bytes in one word of a classic NetCDF file's header.
+_WORD = 4
+# xarray takes these attributes away as it unpacks and masks a variable.
+_ENCODING_ATTRIBUTES = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
+# The roles of NumPy's kinds datetime64 and timedelta64.
+_ROLES_BY_KIND = {"M": Meaning.TIME, "m": Meaning.LEAD}
 
 
-def open_netcdf(path: Path, stack: ExitStack) -> DataSource:
+def open_netcdf(path: Path, open_files: ExitStack) -> DataSource:
+    """Return the variables of all the file's groups. They can be read until `open_files` closes."""
     import netCDF4
 
-    file = stack.enter_context(netCDF4.Dataset(path.absolute()))
+    file = open_files.enter_context(netCDF4.Dataset(path.absolute()))
     file.set_auto_chartostring(False)
     if file.data_model.startswith("NETCDF3") and path.stat().st_size < _least_size(file):
         raise InputError(str(path), "is cut short, and the rest would be read as zeros; copy it again")
-    return DataSource(str(path), [_of_file(path, each) for each in _in_groups(file)])
+    return DataSource(str(path), [_wrap_netcdf(path, variable) for variable in _all_variables(file)])
 
 
-def _in_groups(group: Any) -> Iterator[Any]:
+def _all_variables(group: Any) -> Iterator[Any]:
     yield from group.variables.values()
-    for each in group.groups.values():
-        yield from _in_groups(each)
+    for subgroup in group.groups.values():
+        yield from _all_variables(subgroup)
 
 
 def _least_size(file: Any) -> int:
-    """Of a classic file: its values, and its header with the names, counts and attributes in words of four bytes."""
+    """Return a lower bound on the bytes of a whole classic file: those of its header and of its values."""
+    size = 2 * _WORD  # the format's mark, and the number of records
+    size += 2 * _WORD  # the tag and the length of the list of dimensions
+    for name in file.dimensions:
+        size += _name_size(name) + _WORD  # its size
+    size += _attributes_size(file)
+    size += 2 * _WORD  # the tag and the length of the list of variables
+    for variable in file.variables.values():
+        size += _name_size(variable.name)
+        size += (1 + variable.ndim) * _WORD  # its rank, and its dimensions
+        size += _attributes_size(variable)
+        size += 3 * _WORD  # its type, its size, and its place in the file
+        size += math.prod(variable.shape) * variable.dtype.itemsize
+    return int(size)
 
-    def padded(count: int) -> int:
-        return count + -count % 4
 
-    def attributes(owner: Any) -> int:
-        sizes = {
-            key: len(each) if isinstance(each, str) else np.asarray(each).nbytes for key, each in vars(owner).items()
-        }
-        return 8 + sum(12 + padded(len(name)) + padded(size) for name, size in sizes.items())
-
-    variables = file.variables.values()
-    header = 24 + attributes(file) + sum(8 + padded(len(name)) for name in file.dimensions)
-    header += sum(20 + padded(len(each.name)) + 4 * each.ndim + attributes(each) for each in variables)
-    return int(header + sum(math.prod(each.shape) * each.dtype.itemsize for each in variables))
+def _attributes_size(owner: Any) -> int:
+    """Return the bytes that the attributes of a file or a variable take in a classic header."""
+    size = 2 * _WORD  # the tag and the length of the list
+    for name, value in vars(owner).items():
+        value_size = len(value) if isinstance(value, str) else np.asarray(value).nbytes
+        size += _name_size(name) + 2 * _WORD + _padded(value_size)  # the two words are its type and its length
+    return size
 
 
-def _of_file(path: Path, variable: Any) -> Variable:
-    def named(each: Any) -> str:
-        return str(f"{each.group().path}/{each.name}".lstrip("/"))
+def _name_size(name: str) -> int:
+    return _WORD + _padded(len(name))  # its length, and its characters
 
+
+def _padded(size: int) -> int:
+    """Round a number of bytes up to whole words."""
+    return size + -size % _WORD
+
+
+def _path_in_file(item: Any) -> str:
+    """Return the name of a variable or a dimension with those of its groups, such as "surface/t2m"."""
+    return f"{item.group().path}/{item.name}".lstrip("/")
+
+
+def _wrap_netcdf(path: Path, variable: Any) -> Variable:
     kind = np.dtype(variable.dtype).kind
-    rank = max(variable.ndim - (kind == "S"), 0)  # text has a last dimension for its characters
-    name, attributes, chunks = named(variable), vars(variable), variable.chunking()
+    rank = variable.ndim
+    if kind == "S" and rank > 0:
+        rank -= 1  # text has a last dimension for its characters, which `_read` joins
+    name = _path_in_file(variable)
+    attributes = vars(variable)
+    chunks = variable.chunking()  # a list of sizes, unless the variable is stored whole
     return Variable(
-        name,
-        tuple(map(named, variable.get_dims()))[:rank],
-        variable.shape[:rank],
-        kind in "fiu",
-        partial(_read, path, variable),
-        role_by_convention(name, attributes),
-        attributes,
-        tuple(chunks) if isinstance(chunks, list) else (),
+        name=name,
+        dimensions=tuple(_path_in_file(dimension) for dimension in variable.get_dims()[:rank]),
+        shape=variable.shape[:rank],
+        numeric=kind in "fiu",
+        read=partial(_read, path, variable),
+        role=role_by_convention(name, attributes),
+        attributes=attributes,
+        chunks=tuple(chunks) if isinstance(chunks, list) else (),
     )
 
 
 def _read(path: Path, variable: Any, index: tuple[slice, ...]) -> np.ndarray:
+    """Return a slice of a NetCDF variable, with NaN for a missing number, and characters joined into byte strings."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
+        # The library only warns of these two faults, and then returns packed values or unmasked codes.
         warnings.filterwarnings("error", ".*(invalid scale_factor|missing_value not used)")
         warnings.filterwarnings("ignore", ".*valid_(range|min|max) not used")
         try:
@@ -82,45 +118,56 @@ def _read(path: Path, variable: Any, index: tuple[slice, ...]) -> np.ndarray:
             raise InputError(str(path), f"its variable '{variable.name}' cannot be read ({reason})") from None
     kind = np.dtype(variable.dtype).kind
     if kind == "S":
-        letters = np.ascontiguousarray(np.ma.filled(values, b""))
-        return letters.view(f"S{letters.shape[-1]}")[..., 0]
+        characters = np.ascontiguousarray(np.ma.filled(values, b""))
+        return characters.view(f"S{characters.shape[-1]}")[..., 0]
     if kind in "fiu" and np.ma.is_masked(values):
-        return np.ma.filled(values if values.dtype.kind == "f" else values.astype(float), np.nan)
+        floats = values if values.dtype.kind == "f" else values.astype(float)
+        return np.ma.filled(floats, np.nan)
     return np.asarray(values)
 
 
 def of_xarray(data: Any, name: str) -> DataSource:
-    """From a Dataset, or from a DataArray, whose values then have the role of a VALUE."""
+    """Return the variables of a Dataset, or of a DataArray, whose own values then have the role VALUE.
+
+    Messages call the source `name`. So are a DataArray's values called, unless they have a name of their own.
+    """
     import xarray
 
-    own = (
-        None
-        if isinstance(data, xarray.Dataset)
-        else name
-        if data.name is None or data.name in data.coords
-        else data.name
-    )
-    dataset = data if own is None else data.to_dataset(name=own)
-    if any(
-        {"scale_factor", "add_offset", "_FillValue", "missing_value"} & each.attrs.keys() for each in dataset.values()
-    ):
+    if isinstance(data, xarray.Dataset):
+        values_name = None
+        dataset = data
+    else:
+        has_own_name = data.name is not None and data.name not in data.coords
+        values_name = data.name if has_own_name else name
+        dataset = data.to_dataset(name=values_name)
+    if any(_ENCODING_ATTRIBUTES & array.attrs.keys() for array in dataset.values()):
         dataset = xarray.decode_cf(dataset, decode_times=False, decode_timedelta=False)
-    return DataSource(name, [_of_xarray(str(key), each, key == own) for key, each in dataset.variables.items()])
+
+    variables = []
+    for key, variable in dataset.variables.items():
+        if key == values_name:
+            role: Meaning | None = Meaning.VALUE
+        else:
+            role = role_by_convention(str(key), variable.attrs) or _ROLES_BY_KIND.get(variable.dtype.kind)
+        variables.append(_wrap_xarray(str(key), variable, role))
+    return DataSource(name, variables)
 
 
-def _of_xarray(name: str, variable: Any, own: bool) -> Variable:
+def _wrap_xarray(name: str, variable: Any, role: Meaning | None) -> Variable:
     def read(index: tuple[slice, ...]) -> np.ndarray:
         values = np.asarray(variable[index].values)
-        return np.where(values == _DEFAULT_FILL, np.nan, values) if values.dtype.kind == "f" else values
+        if values.dtype.kind == "f":
+            return np.where(values == _DEFAULT_FILL, np.nan, values)
+        return values
 
-    attributes: Mapping[str, Any] = variable.attrs
-    kind = variable.dtype.kind
-    role = (
-        Meaning.VALUE
-        if own
-        else role_by_convention(name, attributes) or {"M": Meaning.TIME, "m": Meaning.LEAD}.get(kind)
-    )
-    chunks = tuple(variable.encoding.get("preferred_chunks", {}).get(each, 1) for each in variable.dims)
+    chunk_sizes = variable.encoding.get("preferred_chunks", {})
     return Variable(
-        name, tuple(map(str, variable.dims)), variable.shape, kind in "fiub", read, role, attributes, chunks
+        name=name,
+        dimensions=tuple(map(str, variable.dims)),
+        shape=variable.shape,
+        numeric=variable.dtype.kind in "fiub",
+        read=read,
+        role=role,
+        attributes=variable.attrs,
+        chunks=tuple(chunk_sizes.get(dimension, 1) for dimension in variable.dims),
     )

@@ -27,7 +27,8 @@ def test_calibration(name, record):
 
 
 def test_members_follow_the_formula():
-    fine, coarse = [np.array([[4.0, 1, 3, 2]]), np.array([[9.0, 5]])], [np.array([[2.0, 8]])]
+    fine = [np.array([[4.0, 1, 3, 2]]), np.array([[9.0, 5]])]
+    coarse = [np.array([[2.0, 8]])]
     np.testing.assert_array_equal(members(fine, coarse, np.array([[0.1, 0.3, 0.6, 0.9]])), [[4, 4, 5, 5]])
 
 
@@ -37,7 +38,8 @@ def test_uneven_times_quantiles_thresholds_and_a_budget():
     problem = pdd.Forecast(
         model, (times, [0, 0, np.nan, 1, 2]), coarsest_step=0.1, levels=3, budget=3e6, quantiles=[0.9], thresholds=[1]
     )
-    result, spread = pdd.solve(problem), np.sqrt(1 - np.exp(-2 * np.sort(times)[1:]))
+    result = pdd.solve(problem)
+    spread = np.sqrt(1 - np.exp(-2 * np.sort(times)[1:]))
     assert [row["samples"] for row in result.summary["hierarchy"]] == [40_000, 20_000, 10_000]
     assert (result.summary["missing"], result.summary["verdict"]) == (1, "undecided")
     np.testing.assert_allclose(result.arrays["quantiles"][1:, 0], stats.norm.ppf(0.9) * spread, atol=0.04)
@@ -57,21 +59,24 @@ def test_ties_are_randomised():
 
 
 def test_bands_allow_for_correlated_observations():
-    ensemble, series = np.tile(stats.norm.ppf((np.arange(99) + 1) / 100, 0, np.sqrt(0.5)), (2000, 1)), observed(40_000)
+    ensemble = np.tile(stats.norm.ppf((np.arange(99) + 1) / 100, 0, np.sqrt(0.5)), (2000, 1))
+    series = observed(40_000)
     summaries = [pdd.verify(ensemble, part).summary for part in np.split(series, 20)]
     assert sum(each["verdict"] == "calibrated" for each in summaries) >= 19
     assert np.mean([each["effective_observations"] for each in summaries]) == pytest.approx(100, rel=0.3)
 
 
 def test_verify_reads_every_form_alike(command, tmp_path):
-    rng, times = np.random.default_rng(0), np.arange(1.0, 41)
+    rng = np.random.default_rng(0)
+    times = np.arange(1.0, 41)
     arrays = {
         "time": times,
         "fine_0": rng.random((40, 4)),
         "fine_1": rng.random((40, 2)),
         "coarse_1": rng.random((40, 2)),
     }
-    values, shuffled = rng.random(40), rng.permutation(40)
+    values = rng.random(40)
+    shuffled = rng.permutation(40)
     np.savetxt(tmp_path / "seen.csv", np.column_stack([times, values])[shuffled], delimiter=",", header="time,value")
     np.savez(tmp_path / "h.npz", **arrays)
     with h5py.File(tmp_path / "h.h5", "w") as file:

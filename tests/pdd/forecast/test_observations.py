@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pdd
-from pdd.forecast.inputs.observations import read_series
+from pdd.forecast.inputs.series import read_series
 
 CLEAN = "time,value\n1,0.5\n2.5,-1.25\n4,\n"
 

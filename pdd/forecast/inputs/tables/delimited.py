@@ -1,222 +1,170 @@
-"""Delimited text as people and spreadsheets save it: its header, its numbers, its dates and its durations."""
+"""Splitting delimited text into a table: finding its delimiter, its header among any titles, its units and its rows."""
 
 import csv
-import math
 import re
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import NoReturn
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import NamedTuple
 
-import numpy as np
-
-from pdd.forecast.inputs.names import SECONDS, time_unit
-from pdd.forecast.inputs.times import Times, of_dates, parse_date, year_first
-from solvers.arrays import Floats
+from pdd.forecast.inputs.tables.cells import MISSING_WORDS, NUMBER_START, TextTable
 from solvers.errors import InputError
 
-_DELIMITERS = ("\t", ";", ",", "|", " ")
-_HEADER_LINES = 200  # in which the header is looked for
-_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", "-", "--", "."}
-_PLAIN = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?")
-_NUMERIC = re.compile(r"[-+]?[.,]?[0-9]")
-_DATED = re.compile(r"[0-9]+[-/.][0-9a-z]+[-/.][0-9]+|[0-9]{4}[-/][0-9]|[0-9]{8}t|.*[a-z]{3}.*[0-9]{4}", re.IGNORECASE)
-_DURATION = re.compile(r"(?:\+?([0-9.]+) ?([a-z]+),? ?)?(?:\+?([0-9]+):([0-9]{2})(?::([0-9.]+))?)?")
-_BRACKETS = re.compile(r"\s*[(\[](.*)[)\]]$")
+# This delimiter stands for any run of white space.
+_SPACES = " "
+# The delimiters, in the order in which they are tried on a line.
+_DELIMITERS = ("\t", ";", ",", "|", _SPACES)
+# The header is looked for in this many lines. It is a round number, meant to exceed any preamble.
+_HEADER_LINES = 200
+# The characters with which old programs end or pad a file.
+_END_OF_FILE = "\x1a\0"
+_UNIT_IN_BRACKETS = re.compile(r"\s*[(\[](?P<unit>.*)[)\]]$")
 _LOOKALIKES = str.maketrans(
     {"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-", "\N{NO-BREAK SPACE}": " ", "\N{NARROW NO-BREAK SPACE}": " "}
 )
 
 
-def _grouped(mark: str) -> re.Pattern[str]:
-    """A whole part whose thousands `mark` sets off."""
-    return re.compile(rf"[-+]?[1-9][0-9]{{0,2}}({re.escape(mark)}[0-9]{{3}})+")
+class _Header(NamedTuple):
+    """A line that could be the header: its `place` among the lines, from 0, and the `delimiter` that splits it so."""
 
-
-@dataclass(frozen=True)
-class TextTable:
-    """`header` is in lower case. The `units` stood in brackets there, or in a row below. `columns` hold the cells, and
-    `lines` the rows' numbers in the file."""
-
-    name: str
+    place: int
     delimiter: str
-    header: list[str]
-    units: list[str]
-    columns: list[Sequence[str]]
-    lines: list[int]
-
-    def fail(self, row: int, reason: str) -> NoReturn:
-        raise InputError(self.name, f"line {self.lines[row]}: {reason}")
-
-    def first(self, column: int) -> str:
-        """The first cell that is not missing, if any."""
-        return next((cell for cell in self.columns[column] if cell.casefold() not in _MISSING), "")
-
-    def is_numeric(self, column: int) -> bool:
-        """Whether any cell starts like a number, and the first is no date."""
-        return not self.is_dated(column) and any(map(_NUMERIC.match, self.columns[column]))
-
-    def is_dated(self, column: int) -> bool:
-        cell = self.first(column).casefold()
-        return (
-            bool(_DATED.match(cell))
-            and not _PLAIN.fullmatch(cell.replace("d", "e"))
-            and not _grouped(".").fullmatch(cell)
-        )
-
-    def decimal_mark(self, columns: Sequence[int], given: str | None) -> str:
-        """Settled by the first number that can be read one way only."""
-        if given is not None:
-            return given
-        doubtful, rows = None, zip(*(self.columns[k] for k in columns if self.is_numeric(k)), strict=True)
-        for number, cell in ((k, cell) for k, row in enumerate(rows) for cell in row if "." in cell or "," in cell):
-            marks = re.findall("[.,]", cell)
-            if not _NUMERIC.match(cell):
-                continue
-            if not _grouped(marks[-1]).fullmatch(cell):
-                return str(marks[-1])
-            if len(marks) > 1:
-                return "," if marks[-1] == "." else "."
-            if marks[0] == "," or self.delimiter == ";":
-                doubtful = doubtful or (number, cell)
-        if doubtful:
-            self.fail(
-                doubtful[0], f'{doubtful[1]} could have decimals or thousands; set observations.decimal to "." or ","'
-            )
-        return "."
-
-    def numbers(self, column: int, decimal: str) -> Floats:
-        """NaN where the cell is empty or says that it is missing."""
-        cells = self.columns[column]
-        text = "\n".join(cells)
-        if "_" not in text and (decimal == "." or "." not in text):
-            with suppress(ValueError):
-                values = np.array([each or "nan" for each in text.replace(decimal, ".").split("\n")], dtype=float)
-                if not np.isinf(values).any():
-                    return values
-        groupings = [(_grouped(mark), mark) for mark in ".,' " if mark != decimal]
-        return np.array([self._number(row, column, decimal, groupings) for row in range(len(cells))])
-
-    def _number(self, row: int, column: int, decimal: str, groupings: list[tuple[re.Pattern[str], str]]) -> float:
-        cell = self.columns[column][row]
-        if cell.casefold() in _MISSING:
-            return math.nan
-        whole, point, rest = cell.casefold().replace("d", "e").partition(decimal)
-        for pattern, mark in groupings:
-            # Without decimals after it, a lone point or comma may be a decimal mark of the other convention.
-            if mark in whole and pattern.fullmatch(whole) and (point or mark != "." or whole.count(mark) > 1):
-                whole = whole.replace(mark, "")
-        text = whole + "." * bool(point) + rest
-        if "." in whole or not _PLAIN.fullmatch(text) or not math.isfinite(float(text)):
-            where = f"'{cell[:40]}' in the column '{self.header[column]}'"
-            self.fail(row, f"{where} is not a finite number with the decimal mark '{decimal}'")
-        return float(text)
-
-    def dates(self, cells: Sequence[str]) -> Times:
-        """From a text for each row."""
-        codes: dict[str, int] = {}
-        places, dates = np.array([codes.setdefault(cell, len(codes)) for cell in cells]), []
-        for cell, text in zip(codes, year_first(list(codes)), strict=True):
-            try:
-                dates.append(parse_date(text))
-            except ValueError:
-                advice = "Write year-month-day, as 2024-01-31T06:00: other orders are ambiguous"
-                self.fail(
-                    cells.index(cell), f"'{cell[:40]}' is no ISO date. {advice}" if cell else "the time is missing"
-                )
-            if (dates[-1].tzinfo is None) != (dates[0].tzinfo is None):
-                self.fail(cells.index(cell), "some of the dates have a time zone; give one to all, or to none")
-        return of_dates(dates, places)
-
-    def is_duration(self, column: int) -> bool:
-        found = _DURATION.fullmatch(self.first(column).casefold())
-        return bool(found and (found[3] or time_unit(found[2])))
-
-    def hours(self, column: int) -> Floats:
-        """From durations such as 24h, 06:00 or 1 days 06:00:00."""
-        cells, known = self.columns[column], dict[str, float]()
-        for cell in dict.fromkeys(cells):
-            with suppress(ValueError, KeyError):
-                if cell and (found := _DURATION.fullmatch(cell.casefold())):
-                    seconds = float(found[1]) * SECONDS[str(time_unit(found[2]))] if found[1] else 0
-                    known[cell] = seconds / 3600 + sum(
-                        float(each or 0) / 60**k for k, each in enumerate(found.groups()[2:])
-                    )
-            if cell not in known:
-                self.fail(cells.index(cell), f"'{cell[:40]}' is no duration such as 24h or 06:00")
-        return np.array([known[cell] for cell in cells])
 
 
 def column_name(cell: str) -> str:
-    return _BRACKETS.sub("", cell.lstrip("# ")).casefold()
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    if '"' not in line:
-        return line.split() if delimiter == " " else [cell.strip() for cell in line.split(delimiter)]
-    row = next(csv.reader([line.strip() if delimiter == " " else line], delimiter=delimiter, skipinitialspace=True))
-    return [cell.strip() for cell in row]
+    """Return the name in a header's cell: in lower case, without a leading "#" or a unit in brackets."""
+    return _UNIT_IN_BRACKETS.sub("", cell.lstrip("# ")).casefold()
 
 
 def read_table(name: str, text: str, is_header: Callable[[list[str]], bool], wanted: str) -> TextTable:
-    """The header is the first row, under any delimiter, that `is_header` and has numbers below it, or failing that
-    the first that `is_header`. `wanted` describes it, for the error."""
-    lines = (text if text.isascii() else text.translate(_LOOKALIKES)).rstrip("\x1a\0").split("\n")
+    """Return the table in the `text` of the file `name`.
+
+    Args:
+        is_header: A function that says whether a line with these column names could be the header.
+        wanted: Words for the columns that it looks for, for the message if there is no such line.
+    """
+    if not text.isascii():
+        text = text.translate(_LOOKALIKES)
+    lines = text.rstrip(_END_OF_FILE).split("\n")
     try:
-        found = [
-            (number, delimiter)
-            for number, line in enumerate(lines[:_HEADER_LINES])
-            for delimiter in _DELIMITERS
-            if is_header(
-                [column_name(cell) for cell in _split(line.lstrip("# ") if delimiter == " " else line, delimiter)]
-            )
-        ]
-        # A title may hold the same words, and so may a line such as "Date,2024-01-31".
-        above_numbers = [each for each in found if _has_numbers_below(lines, *each, {k for k, _ in found})]
-        for number, delimiter in above_numbers or [each for each in found if each[1] != " "]:
-            return _table(name, delimiter, lines, number)
+        header = _find_header(lines, is_header)
+        if header is None:
+            raise InputError(name, f"has no header row that names {wanted}")
+        return _table_under(header, lines, name)
     except csv.Error as error:
         raise InputError(name, f"is not delimited text ({error})") from None
-    raise InputError(name, f"has no header row that names {wanted}")
 
 
-def _has_numbers_below(lines: list[str], number: int, delimiter: str, headers: set[int]) -> bool:
-    """In the next row, or in the one after a row of units."""
-    rows = ((k, _split(lines[k], delimiter)) for k in range(number + 1, len(lines)) if not lines[k].startswith("#"))
-    for _, (k, row) in zip(range(2), (each for each in rows if any(each[1])), strict=False):
-        if k in headers:
+def _split(line: str, delimiter: str) -> list[str]:
+    """Return the line's cells, without their quotes or the spaces around them."""
+    if '"' in line:
+        if delimiter == _SPACES:
+            line = line.strip()
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    elif delimiter == _SPACES:
+        return line.split()
+    else:
+        cells = line.split(delimiter)
+    return [cell.strip() for cell in cells]
+
+
+def _split_header(line: str, delimiter: str) -> list[str]:
+    if delimiter == _SPACES:
+        line = line.lstrip("# ")  # or the mark of a comment would be a cell of its own
+    return _split(line, delimiter)
+
+
+def _find_header(lines: list[str], is_header: Callable[[list[str]], bool]) -> _Header | None:
+    """Return the first line that `is_header` under some delimiter, and has numbers below it.
+
+    A title may hold the same words as a header, and so may a line such as "Date,2024-01-31". If no line has numbers
+    below it, return the first that `is_header` under a delimiter other than spaces, or else None.
+    """
+    candidates = []
+    for place, line in enumerate(lines[:_HEADER_LINES]):
+        for delimiter in _DELIMITERS:
+            if is_header([column_name(cell) for cell in _split_header(line, delimiter)]):
+                candidates.append(_Header(place, delimiter))
+    candidate_places = {header.place for header in candidates}
+    above_numbers = [header for header in candidates if _has_numbers_below(header, lines, candidate_places)]
+    best = above_numbers or [header for header in candidates if header.delimiter != _SPACES]
+    return best[0] if best else None
+
+
+def _has_numbers_below(header: _Header, lines: list[str], candidate_places: set[int]) -> bool:
+    """Return whether a row with a number follows, at once or after a row of units, and before another candidate."""
+
+    def rows_below() -> Iterator[tuple[int, list[str]]]:
+        for place in range(header.place + 1, len(lines)):
+            if not lines[place].startswith("#"):
+                row = _split(lines[place], header.delimiter)
+                if any(row):
+                    yield place, row
+
+    for place, row in islice(rows_below(), 2):
+        if place in candidate_places:
             return False
-        if sum(map(bool, map(_NUMERIC.match, row))) >= 1 and len(row) > 1:
+        if len(row) > 1 and any(map(NUMBER_START.match, row)):
             return True
     return False
 
 
-def _table(name: str, delimiter: str, lines: list[str], number: int) -> TextTable:
-    cells = _split(lines[number].lstrip("# ") if delimiter == " " else lines[number], delimiter)
-    while not cells[-1]:
-        cells.pop()
-    header, width = list(map(column_name, cells)), len(cells)
-    units = [found[1] if (found := _BRACKETS.search(cell)) else "" for cell in cells]
-    rows, numbers = list[list[str]](), list[int]()
-    for place, line in enumerate(lines[number + 1 :], number + 2):
+def _table_under(header: _Header, lines: list[str], name: str) -> TextTable:
+    """Return the table below the header, without its empty lines, its comments, and any repeats of the header."""
+    delimiter = header.delimiter
+    titles = _split_header(lines[header.place], delimiter)
+    while not titles[-1]:
+        titles.pop()
+    width = len(titles)
+    units = [_unit_in_title(title) for title in titles]
+
+    rows: list[list[str]] = []
+    line_numbers = []
+    first_place = header.place + 1
+    for line_number, line in enumerate(lines[first_place:], start=first_place + 1):
         row = _split(line, delimiter)
-        if not any(row) or (row[0].startswith("#") and row[0].casefold() not in _MISSING):
+        if not any(row):
             continue
-        if row[0] == cells[0] and row[:width] == cells:
+        is_comment = row[0].startswith("#") and row[0].casefold() not in MISSING_WORDS
+        repeats_header = row[0] == titles[0] and row[:width] == titles
+        if is_comment or repeats_header:
             continue
-        if any(row[width:]):
-            advice = "If it has decimal commas, save it with semicolons"
-            raise InputError(name, f"line {place}: has {len(row)} cells under {width} names. {advice}")
-        if len(row) < width and delimiter == " " and width > 2:
-            raise InputError(
-                name, f"line {place}: has {len(row)} cells under {width} names; write NaN for a missing one"
-            )
-        row = row[:width] + [""] * (width - len(row))
-        if not rows and not any(_NUMERIC.match(cell) and cell != "1" for cell in row) and row.count("1") < width / 2:
+        if len(row) != width:
+            row = _fitted(row, width, delimiter, name, line_number)
+        if not rows and _is_row_of_units(row):
             units = [cell.strip("()[]-") or unit for cell, unit in zip(row, units, strict=True)]
             continue
         rows.append(row)
-        numbers.append(place)
+        line_numbers.append(line_number)
     if not rows:
         raise InputError(name, "has no rows of numbers under its header")
-    return TextTable(name, delimiter, header, units, list(zip(*rows, strict=True)), numbers)
+    return TextTable(
+        name=name,
+        delimiter=delimiter,
+        header=[column_name(title) for title in titles],
+        units=units,
+        columns=list(zip(*rows, strict=True)),
+        lines=line_numbers,
+    )
+
+
+def _unit_in_title(title: str) -> str:
+    match = _UNIT_IN_BRACKETS.search(title)
+    return match["unit"] if match else ""
+
+
+def _fitted(row: list[str], width: int, delimiter: str, name: str, line_number: int) -> list[str]:
+    """Return the row with `width` cells, by adding or dropping empty ones at its end. Refuse it if that is unsafe."""
+    if any(row[width:]):
+        advice = "If it has decimal commas, save it with semicolons"
+        raise InputError(name, f"line {line_number}: has {len(row)} cells under {width} names. {advice}")
+    # Between spaces an empty cell leaves no trace, so with more than a time and a value it could be any of them.
+    if len(row) < width and delimiter == _SPACES and width > 2:
+        advice = "write NaN for a missing one"
+        raise InputError(name, f"line {line_number}: has {len(row)} cells under {width} names; {advice}")
+    return row[:width] + [""] * (width - len(row))
+
+
+def _is_row_of_units(row: list[str]) -> bool:
+    """Return whether the row has no number. Fewer than half of its cells may be "1", the unit of a pure number."""
+    has_number = any(NUMBER_START.match(cell) and cell != "1" for cell in row)
+    return not has_number and row.count("1") < len(row) / 2
