@@ -1,3 +1,5 @@
+"""Multilevel forecasts from end to end: their ensemble, their calibration, and the forms of a hierarchy."""
+
 import h5py
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from tests.references.atmosphere import SCENARIOS, expected_pit, observed, scena
 
 @pytest.fixture(scope="module")
 def record(tmp_path_factory):
+    """Return a file of 40,000 observations of the process that the bundled forecast models."""
     path = tmp_path_factory.mktemp("record") / "observed.csv"
     np.savetxt(path, np.column_stack([np.arange(1, 40_001), observed(40_000)]), delimiter=",", header="time,value")
     return path
@@ -62,8 +65,8 @@ def test_bands_allow_for_correlated_observations():
     ensemble = np.tile(stats.norm.ppf((np.arange(99) + 1) / 100, 0, np.sqrt(0.5)), (2000, 1))
     series = observed(40_000)
     summaries = [pdd.verify(ensemble, part).summary for part in np.split(series, 20)]
-    assert sum(each["verdict"] == "calibrated" for each in summaries) >= 19
-    assert np.mean([each["effective_observations"] for each in summaries]) == pytest.approx(100, rel=0.3)
+    assert [summary["verdict"] for summary in summaries].count("calibrated") >= 19
+    assert np.mean([summary["effective_observations"] for summary in summaries]) == pytest.approx(100, rel=0.3)
 
 
 def test_verify_reads_every_form_alike(command, tmp_path):
@@ -80,13 +83,13 @@ def test_verify_reads_every_form_alike(command, tmp_path):
     np.savetxt(tmp_path / "seen.csv", np.column_stack([times, values])[shuffled], delimiter=",", header="time,value")
     np.savez(tmp_path / "h.npz", **arrays)
     with h5py.File(tmp_path / "h.h5", "w") as file:
-        file.update({name: each[::-1] for name, each in arrays.items()})
+        file.update({name: array[::-1] for name, array in arrays.items()})
     header = "time,fine_0_a,fine_0_b,fine_0_c,fine_0_d,fine_1_a,fine_1_b,coarse_1_a,coarse_1_b"
     np.savetxt(tmp_path / "h.csv", np.column_stack(list(arrays.values())), delimiter=",", header=header)
     expected = pdd.verify(arrays, (times, values), bins=4).summary
     for name in ("h.npz", "h.h5", "h.csv"):
-        found = pdd.verify(tmp_path / name, tmp_path / "seen.csv", bins=4).summary
-        assert (found["pit"], found["crps"]) == (expected["pit"], expected["crps"])
+        summary = pdd.verify(tmp_path / name, tmp_path / "seen.csv", bins=4).summary
+        assert (summary["pit"], summary["crps"]) == (expected["pit"], expected["crps"])
     assert command("verify", "h.h5", "seen.csv", "--set", "forecast.bins=4", ranks=2).returncode == 0
     assert pdd.load(tmp_path / "h-scores").summary["pit"] == expected["pit"]
     skipped = pdd.verify(arrays, (times + 1, values)).summary["skipped"]

@@ -12,6 +12,7 @@ DAYS = pd.date_range("2024-02-01", periods=43)
 TRUTH = xr.DataArray(280 + 4 * RNG.standard_normal((43, 2)), {"time": DAYS, "station": ["Eelde", "Uccle"]}, name="seen")
 VALID = np.stack([TRUTH.values[k : k + 40] for k in range(4)], axis=1)
 VALUES = (VALID[..., None] + np.arange(1, 5)[:, None, None] * RNG.standard_normal((40, 4, 2, 6)) / 2).round(2)
+# The CRPS of each start, lead and station, by its definition.
 SCORES = (
     np.abs(VALUES - VALID[..., None]).mean(-1) - np.abs(VALUES[..., None] - VALUES[..., None, :]).mean((-1, -2)) / 2
 )
@@ -19,13 +20,14 @@ SCORES = (
 
 @pytest.fixture
 def forecast():
-    """As cfgrib gives it."""
+    """Return the ensemble (start, lead, station, member), with the names and attributes that cfgrib gives."""
     start = ("time", DAYS[:40], {"standard_name": "forecast_reference_time"})
     axes = {"time": start, "step": pd.to_timedelta(np.arange(4), "D"), "station": TRUTH.station, "number": range(6)}
     return xr.DataArray(VALUES, axes, list(axes), "t2m", {"units": "K"})
 
 
 def crps(*sources, **keys):
+    """Return the mean CRPS that `verify` gives, as a value that compares equal within rounding."""
     return pytest.approx(pdd.verify(*sources, **keys).summary["crps"], abs=1e-9)
 
 
@@ -61,8 +63,9 @@ def test_fill_values_are_missing_members(forecast, tmp_path):
 
 @pytest.mark.parametrize("stated", [False, True])
 def test_slices_with_scalar_coordinates(stated, forecast):
-    forecast = forecast.assign_coords(valid_time=forecast.time + forecast.step) if stated else forecast
-    forecast.time.attrs = {} if stated else forecast.time.attrs
+    if stated:
+        forecast = forecast.assign_coords(valid_time=forecast.time + forecast.step)
+        forecast.time.attrs = {}
     assert crps(forecast[:, 2], TRUTH) == SCORES[:, 2].mean()
     assert crps(forecast[:, :, 1], TRUTH) == SCORES[:, :, 1].mean()
     assert crps(forecast[4, :, 1], TRUTH) == SCORES[4, :, 1].mean()
@@ -82,7 +85,7 @@ def test_several_variables_a_grid_and_a_360_day_calendar(tmp_path):
 
 @pytest.fixture
 def series(tmp_path):
-    """Its times are 0, 6, 12 and so on, in hours."""
+    """Return the file of a forecast for one station, whose times are 0, 6, 12 and so on, in hours."""
     ensemble = xr.DataArray(VALUES[:, 0, 0], {"time": ("time", 6 * np.arange(40))}, ["time", "member"], "t2m")
     ensemble.time.attrs["units"] = "hours since 2024-01-01"
     ensemble.to_netcdf(tmp_path / "series.nc")
@@ -90,7 +93,8 @@ def series(tmp_path):
 
 
 def test_observations_whose_times_are_plain_numbers(series):
-    seen, right = VALID[:, 0, 0], SCORES[:, 0, 0]
+    seen = VALID[:, 0, 0]
+    right = SCORES[:, 0, 0]
     counted = {"file": (np.arange(36) / 4, seen[4:]), "start": "2024-01-02", "unit": "day"}
     assert crps(series, counted) == right[4:].mean()
     assert crps(series, (6 * np.arange(4, 40), seen[4:])) == right[4:].mean()

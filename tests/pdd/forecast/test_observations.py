@@ -1,3 +1,5 @@
+"""Files of observations, as people save them. Each is read right, or refused with the cause."""
+
 import numpy as np
 import pytest
 
@@ -21,8 +23,8 @@ CLEAN = "time,value\n1,0.5\n2.5,-1.25\n4,\n"
 )
 def test_observations_as_people_save_them(data, keys, tmp_path):
     (tmp_path / "seen.csv").write_bytes(data)
-    found = read_series({"file": tmp_path / "seen.csv", **keys})
-    np.testing.assert_array_equal([found.times, found.values], [[1, 2.5, 4], [0.5, -1.25, np.nan]])
+    series = read_series({"file": tmp_path / "seen.csv", **keys})
+    np.testing.assert_array_equal([series.times, series.values], [[1, 2.5, 4], [0.5, -1.25, np.nan]])
 
 
 @pytest.mark.parametrize(

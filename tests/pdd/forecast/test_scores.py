@@ -1,3 +1,5 @@
+"""The scores of an ensemble, against their definitions."""
+
 import subprocess
 import sys
 
@@ -8,15 +10,18 @@ import pdd
 
 
 def crps(members, observed, fair):
+    """Return the CRPS, or the fair CRPS, of the members that are not missing, by its definition."""
     members = members[~np.isnan(members)]
-    pairs = len(members) * (len(members) - fair)
+    size = len(members)
+    pairs = size * (size - 1) if fair else size**2
     return np.abs(members - observed).mean() - np.abs(members[:, None] - members).sum() / (2 * pairs)
 
 
 @pytest.mark.parametrize(("offset", "gaps"), [(0, 0), (0, 0.3), (1e5, 0.3)])
 def test_crps_and_fair_crps_equal_their_definitions(offset, gaps):
     rng = np.random.default_rng(0)
-    ensemble, seen = offset + rng.standard_normal((200, 12)).round(1), offset + rng.standard_normal(200)
+    ensemble = offset + rng.standard_normal((200, 12)).round(1)
+    seen = offset + rng.standard_normal(200)
     ensemble[:, 2:][rng.random((200, 10)) < gaps] = np.nan
     result = pdd.verify(ensemble, seen)
     assert result.summary["skipped"]["members"] == np.isnan(ensemble).sum()
@@ -46,7 +51,8 @@ def test_tiny_values_in_a_table(tmp_path):
 
 
 def test_brier_scores_and_reliability():
-    ensemble, seen = np.array([[0, 2], [0, 2], [2, 3], [0, 1.0]]), np.array([3, 0, 3, 3.0])
+    ensemble = np.array([[0, 2], [0, 2], [2, 3], [0, 1.0]])
+    seen = np.array([3, 0, 3, 3.0])
     result = pdd.verify(ensemble, seen, thresholds=[1])
     assert result.summary["brier"] == pytest.approx([(0.25 + 0.25 + 0 + 1) / 4])
     curve = {"chances": [0, 0.5, 1], "frequencies": [1, 0.5, 1], "counts": [1, 2, 1]}

@@ -8,21 +8,27 @@ import pdd
 
 RNG = np.random.default_rng(0)
 SIGNAL = 12 + 4 * RNG.standard_normal((40, 1))
-MEMBERS, SEEN = (SIGNAL + RNG.standard_normal((40, 5))).round(2), (SIGNAL[:, 0] + RNG.standard_normal(40)).round(2)
+MEMBERS = (SIGNAL + RNG.standard_normal((40, 5))).round(2)
+SEEN = (SIGNAL[:, 0] + RNG.standard_normal(40)).round(2)
 DATES = pd.date_range("2024-01-02", periods=40)
+# The mean CRPS by its definition, and the number of members.
 RIGHT = (np.abs(MEMBERS - SEEN[:, None]).mean() - np.abs(MEMBERS[:, None] - MEMBERS[..., None]).mean() / 2, 5)
 
 
 def wide(names=("m1", "m2", "m3", "m4", "m5"), **columns):
+    """Return the ensemble with a column for each member, and these further `columns`."""
     return pd.DataFrame({"date": DATES, **dict(zip(names, MEMBERS.T, strict=True)), **columns})
 
 
 def long(label="member", value="value", **columns):
+    """Return the ensemble with a row for each member, in random order."""
     return wide(**columns).melt(["date", *columns], var_name=label, value_name=value).sample(frac=1, random_state=0)
 
 
 @pytest.fixture
 def verify(tmp_path):
+    """Return a function that saves a table and scores it. Its answer compares with RIGHT."""
+
     def run(table, observed=True, encoding="utf-8", **keys):
         text = table if isinstance(table, str) else table.to_csv(index=False)
         (tmp_path / "ensemble.csv").write_text(text, encoding)
@@ -92,15 +98,18 @@ def test_dates_that_could_be_read_in_two_ways_are_refused(verify):
 
 @pytest.mark.parametrize(("code", "missing"), [(np.nan, None), (-999, None), (-1, -1)])
 def test_missing_members_are_skipped_and_counted(code, missing):
-    table, gapped = wide(), MEMBERS.copy()
-    table.loc[3, "m2"], gapped[3, 1] = code, np.nan
+    table = wide()
+    gapped = MEMBERS.copy()
+    table.loc[3, "m2"] = code
+    gapped[3, 1] = np.nan
     summary = pdd.verify(table, {"file": pd.Series(SEEN, DATES), "missing": missing}).summary
     assert (summary["crps"], summary["skipped"]["members"]) == (pdd.verify(gapped, SEEN).summary["crps"], 1)
-    assert len(summary["warnings"]) == (code == -999)
+    assert len(summary["warnings"]) == (1 if code == -999 else 0)
 
 
 def test_stations_match_however_their_names_are_saved():
-    ours, theirs = ["Z\N{LATIN SMALL LETTER U WITH DIAERESIS}rich", "06260", "Bern"], ["ZU\u0308RICH", "6260", "Genf"]
+    ours = ["Z\N{LATIN SMALL LETTER U WITH DIAERESIS}rich", "06260", "Bern"]
+    theirs = ["ZU\u0308RICH", "6260", "Genf"]
     forecast = pd.concat([wide(station=name) for name in ours])
     seen = pd.concat([pd.DataFrame({"date": DATES, "station": name, "value": SEEN}) for name in theirs])
     summary = pdd.verify(forecast, seen).summary
