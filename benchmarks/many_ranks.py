@@ -10,7 +10,8 @@ import numpy as np
 
 import pdd
 from benchmarks.report import best_times, measure, table
-from pdd.decomposition.settings import EllipticMethod, Setup
+from pdd.decomposition.core.request import EllipticMethod, FieldRequest
+from pdd.decomposition.plane.setup import PlaneSetup
 from pdd.multilevel.batches import batch_cost
 from solvers.fem.dissection import Front, FrontalFactors
 from solvers.models.sde.sampler import SDESampler
@@ -119,7 +120,7 @@ def _front(side: int, sides: int) -> tuple[float, float]:
 
 def _set_up(side: int) -> object:
     problem = pdd.Elliptic(pdd.Box((0, 0), (side, side)), exact="sin(2*x + 1)*cos(1.5*y) + cos(0.3*x - 0.2*y)")
-    return Setup.of(problem, 1e-6, 0, [], [side, side], EllipticMethod()).partition.tree
+    return PlaneSetup(FieldRequest(problem, 1e-6, 0, [], [side, side], EllipticMethod())).partition.tree
 
 
 def model() -> str:

@@ -4,8 +4,15 @@ import sys
 import pytest
 from hypothesis import settings
 
-from pdd.decomposition.solve import KERNELS
+from pdd.sampling import moments
 from pdd.sampling.codecache import compile_kernels
+from solvers.fem.element import sum_modes, tabulate_modes
+from solvers.fem.maps import invert_maps
+from solvers.geometry.edges import nearest_edges
+from solvers.kernels import products
+from solvers.kernels.random import fill_states
+from solvers.walks.exits import bin_exits
+from solvers.walks.patch_walker import walk_patch
 from tests.processes import launcher
 
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
@@ -14,7 +21,9 @@ settings.load_profile("quick")
 
 @pytest.fixture(scope="session", autouse=True)
 def compiled():
-    compile_kernels(KERNELS)
+    """Loads the kernels that tests call directly, and not through a job."""
+    of_elements = [nearest_edges, tabulate_modes, invert_maps, sum_modes, *products.KERNELS]
+    compile_kernels([*of_elements, walk_patch, bin_exits, fill_states, *moments.KERNELS])
 
 
 @pytest.fixture

@@ -12,8 +12,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
-
 from pdd.cases.reading import Case
 from pdd.jobs import Job
 from solvers.errors import InputError, suggest
@@ -153,18 +151,12 @@ def _unknown_kind(name: Any) -> InputError:
 
 
 def _elliptic_job(problem: Any, tolerance: Any, seed: Any, options: dict[str, Any]) -> Job:
-    from pdd.decomposition.settings import EllipticMethod
+    from pdd.decomposition.core.request import EllipticMethod, FieldRequest
+    from pdd.decomposition.methods import field_job
 
     probes = options.pop("probes", ())
     subdomains = options.pop("subdomains", None)
-    arguments = problem, tolerance, seed, probes, subdomains, _method(EllipticMethod, options)
-    if np.shape(getattr(problem.domain, "bounds", ())) == (2, 3):
-        from pdd.decomposition.solid.job import SolidJob
-
-        return SolidJob(*arguments)
-    from pdd.decomposition.solve import EllipticJob
-
-    return EllipticJob(*arguments)
+    return field_job(FieldRequest(problem, tolerance, seed, probes, subdomains, _method(EllipticMethod, options)))
 
 
 def _multilevel_job(kind: Kind, problem: Any, tolerance: Any, seed: Any, options: dict[str, Any]) -> Job:

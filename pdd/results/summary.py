@@ -8,7 +8,7 @@ from typing import Any
 
 from solvers.errors import InputError
 
-FORMAT = 4  # the version of summary.json, result.h5 and the checkpoints
+FORMAT = 5  # the version of summary.json, result.h5 and the checkpoints
 
 
 def require_known_format(version: int, file_name: str) -> None:

@@ -32,7 +32,6 @@ class _Factors(NamedTuple):
     """The factors of some kinds of element. The first axis of each array runs over the kinds."""
 
     schur: Floats  # A_oo - A_oi A_ii^-1 A_io
-    row_sums: Floats  # of that matrix, free of the rounding of the terms that cancel
     eliminate: Floats  # f_i @ this = -A_oi A_ii^-1 f_i, followed by A_ii^-1 f_i
     extend: Floats  # u_o @ this = -A_ii^-1 A_io u_o
 
@@ -42,7 +41,6 @@ class _Factors(NamedTuple):
         inner = len(element.nodes) - outer
         return cls(
             schur=np.empty((kinds, outer, outer)),
-            row_sums=np.empty((kinds, outer)),
             eliminate=np.empty((kinds, inner, outer + inner)),
             extend=np.empty((kinds, outer, inner)),
         )
@@ -115,17 +113,6 @@ class CondensedElements:
         condensed[:, : self._outer] += loads[:, : self._outer]
         return condensed
 
-    def times(self, outer_values: Floats) -> Floats:
-        """Return each element's condensed matrix times its row of `outer_values` (elements, outer nodes).
-
-        The first value of each row is taken out and multiplied by the exact row sums. So rounding acts only on the
-        differences within an element.
-        """
-        level = outer_values[:, :1]
-        transposed = self.schur.transpose(0, 2, 1).copy()
-        from_differences = rows_times_matrices(outer_values - level, transposed, self.kinds)
-        return from_differences + level * self._factors.row_sums[self.kinds]
-
     def extend(self, outer_values: Floats) -> Floats:
         """Return the inner values -A_ii^-1 A_io u_o that go with the `outer_values` u_o where there is no load."""
         return rows_times_matrices(outer_values, self._factors.extend, self.kinds)
@@ -170,7 +157,6 @@ def _condense(matrices: Floats, row_sums: Floats, outer: int) -> _Factors:
     schur[:, diagonal, diagonal] += schur_sums - schur.sum(axis=2)
     return _Factors(
         schur=schur,
-        row_sums=schur_sums,
         eliminate=np.concatenate([to_outer, inverse], axis=1).transpose(0, 2, 1),
         extend=(-inverse @ a_io).transpose(0, 2, 1),
     )

@@ -55,8 +55,6 @@ class SizingPolicy:
     first_mesh_share: float = 0.5
     # A subdomain is so many squares across: fewer need more walks, and more a larger Schur complement.
     squares_across: int = 4
-    # The published methods take subdomains with this phase across them, so that an interface needs only one panel.
-    published_phase: float = 2.5
     # A subdomain holds so many runs of walls and seams at most, on average.
     runs_per_subdomain: int = 100
     most_subdomains: int = 2**14
@@ -164,31 +162,35 @@ def _helmholtz_wavenumber(equation: Equation, points: Floats) -> float:
     return math.sqrt(np.quantile(squares, WAVES.size_quantile)) * equation.frame.scale
 
 
-def default_grid(layout: Layout, waves: Waves, published: bool) -> tuple[int, int]:
-    """Return the numbers of subdomains along x and y, for the `published` methods or for the others.
+def default_grid(layout: Layout, waves: Waves) -> tuple[int, int]:
+    """Return the numbers of subdomains along x and y, for a solve that refines its interfaces with its meshes.
 
-    There are about four at least, and more as the data oscillate more, or as the walls and seams have more pieces.
+    Each subdomain is a few squares of the highest order across, and the cuts keep clear of the singular points.
+    """
+    equation = layout.equation
+    columns, rows = grid_for_waves(layout, SIZING.squares_across * waves.square(SIZING.orders[-1]))
+    corners, powers = layout.singularities
+    singular_points = np.vstack([corners[powers < SIZING.singular_power], equation.sources[:, :2]])
+    x_shares, y_shares = (singular_points / np.ptp(equation.domain.bounds, axis=0)).T
+    return _count_clear_of(x_shares, columns), _count_clear_of(y_shares, rows)
+
+
+def grid_for_waves(layout: Layout, for_waves: float) -> tuple[int, int]:
+    """Return the numbers of subdomains along x and y, if the data's waves call for a side of the length `for_waves`.
+
+    There are about four at least, and more as the walls and seams have more pieces.
     """
     equation = layout.equation
     extent = np.ptp(equation.domain.bounds, axis=0)
     area = extent.prod()
 
     # Each of these is a length for the side of a subdomain.
-    if published:
-        for_waves = SIZING.published_phase / waves.wavenumber
-    else:
-        for_waves = SIZING.squares_across * waves.square(SIZING.orders[-1])
     for_curves = math.sqrt(area * SIZING.runs_per_subdomain / max(len(layout.curves.runs), 1))
     smallest = max(math.sqrt(area / SIZING.most_subdomains), extent.max() / SIZING.most_subdomains)
     side = min(_side_for_four_subdomains(extent), max(min(for_waves, for_curves), smallest))
 
     columns, rows = np.maximum(np.rint(extent / side), 1).astype(int).tolist()
-    if published:
-        return columns, rows
-    corners, powers = layout.singularities
-    singular_points = np.vstack([corners[powers < SIZING.singular_power], equation.sources[:, :2]])
-    x_shares, y_shares = (singular_points / extent).T
-    return _count_clear_of(x_shares, columns), _count_clear_of(y_shares, rows)
+    return columns, rows
 
 
 def _side_for_four_subdomains(extent: Floats) -> float:

@@ -1,201 +1,160 @@
-"""One subdomain as its interfaces see it: nodal values go in, and a flux comes out."""
+"""One subdomain of triangles as the algorithms see it: its `LocalSpace` and its `LocalOperator`.
+
+The interface unknowns are the values v at the nodes of a *skeleton*: the panels into which the subdomain's interfaces
+are cut. On an interface the finite element function is the RBF interpolant of v. Its flux there is tested with that
+interpolant's cardinal functions, and the sum of this over the subdomains is the jump that the rounds drive to zero.
+
+A function u is one flat array: the values at the nodes of each element in turn, and then v. A residual is one too: the
+load of each element in turn; what u lacks of the interpolant at the interface nodes; and what it lacks of the Dirichlet
+data at the given nodes. So a first guess needs only v, and one correction makes the rest agree with it.
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from solvers.arrays import Floats, Integers
-from solvers.fem.adaptivity.estimates import CHECK_ORDERS, OrderDifference
-from solvers.fem.adaptivity.marking import ElementErrors, ErrorReport
-from solvers.fem.adaptivity.rough_data import QuadratureErrors
-from solvers.fem.adaptivity.slack import Slack
-from solvers.fem.element import LagrangeTriangle, lagrange
-from solvers.fem.functionals import Solved, integrals
+from solvers.fem.assembly import element_loads
+from solvers.fem.functionals import element_integrals
 from solvers.fem.functions import FEFunction
-from solvers.fem.maps import ElementMaps
-from solvers.fem.substructure import Load, Substructure
-from solvers.geometry.meshing.meshes import SubdomainMesh
+from solvers.fem.numbering import NodeNumbering
+from solvers.fem.residuals import TriangleForm
+from solvers.fem.spaces import Condensed
+from solvers.fem.substructure import ReducedLoad, Substructure
 from solvers.interfaces.skeleton import Skeleton
 from solvers.problems.equation import Equation
-from solvers.problems.exclusions import Exclusions
+from solvers.problems.fields import Field
+from solvers.problems.form import Form, Jacobian
 
-_ROUNDING = 4 * 2.0**-52  # the error in an element's equations, as a share of its stiffness times its values
 
+class TriangleSpace:
+    """The elements that `nodes` numbers, and the `skeleton` round them.
 
-class DirichletToNeumann:
-    """A substructure whose values on the interfaces are the RBF interpolant of nodal values v.
+    Args:
+        equation: The problem in the local coordinates and units of the mesh.
+        nodes: The mesh, its element, and their nodes.
+        skeleton: The panels on this subdomain's interfaces.
+        interfaces: The number of the interface on each of the four sides of the subdomain's cell, or -1.
+        anchored: Whether a spring ties one vertex to zero; see `TriangleForm`.
 
-    The flux is tested with the interpolant's cardinal functions psi_m. Its sum over the subdomains is the weak flux
-    jump rho_m = g_m - (S v)_m, which vanishes at the solution.
+    Attributes:
+        weak_form: That of the equation, on these elements.
+        trace: The matrix from v to the interpolant at the interface nodes.
     """
 
-    def __init__(self, substructure: Substructure, skeleton: Skeleton, interfaces: Integers) -> None:
+    def __init__(
+        self, equation: Equation, nodes: NodeNumbering, skeleton: Skeleton, interfaces: Integers, anchored: bool = False
+    ) -> None:
+        self.equation = equation
+        self.nodes = nodes
+        self.skeleton = skeleton
+        self.weak_form = TriangleForm(equation, nodes, anchored)
+        self.trace = skeleton.interpolation(interfaces[nodes.interface_sides], nodes.interface_points)
+        self._anchored = anchored
+        self._shape = (len(nodes.maps), len(nodes.element.nodes))
+        self._element_entries = self._shape[0] * self._shape[1]
+
+    @property
+    def elements(self) -> int:
+        return len(self.nodes.maps)
+
+    @property
+    def unknowns(self) -> int:
+        return self.nodes.unknowns
+
+    def from_nodal_values(self, nodal_values: Floats) -> Floats:
+        """Return the first guess that has these values v at the skeleton's nodes, and is zero in the elements."""
+        return np.concatenate([np.zeros(self._element_entries), nodal_values])
+
+    def element_part(self, array: Floats) -> Floats:
+        """Return the part of a function or a residual that belongs to the elements, as (elements, nodes)."""
+        return array[: self._element_entries].reshape(self._shape)
+
+    def nodal_values(self, u: Floats) -> Floats:
+        """Return v."""
+        return u[self._element_entries :]
+
+    def outline_part(self, residual: Floats) -> tuple[Floats, Floats]:
+        """Return the parts of a residual at the interface nodes, and at the given nodes."""
+        first_given = self._element_entries + len(self.nodes.interface)
+        return residual[self._element_entries : first_given], residual[first_given:]
+
+    def function(self, u: Floats) -> FEFunction:
+        return FEFunction(self.nodes.maps, self.element_part(u))
+
+    def residual(self, form: Form, u: Floats) -> Floats:
+        weak_form = self._weak_form_of(self.equation.for_form(form))
+        values = self.element_part(u)
+        outer = self.nodes.gather(values)
+        off_interpolant = self.trace @ self.nodal_values(u) - outer[self.nodes.interface]
+        off_data = weak_form.given_values - outer[self.nodes.given]
+        return np.concatenate([weak_form.residual(values).ravel(), off_interpolant, off_data])
+
+    def mass(self, form: Form, u: Floats) -> Floats:
+        points, values = self.function(u).sample(self.nodes.element.quadrature_points)
+        return self.source_load(-self.equation.for_form(form).capacity(points) * values)
+
+    def source_load(self, source: Floats) -> Floats:
+        """Return the right-hand side for zero boundary data, and an f with these values at the quadrature's points."""
+        return self._as_residual(element_loads(source, self.nodes.maps, self.nodes.element))
+
+    def spread_load(self, masses: Floats) -> Floats:
+        """Return the right-hand side for zero boundary data, and a -f with these `masses` over the elements."""
+        reference_area = 1 / 2
+        return self._as_residual(masses[:, None] * self.nodes.element.tests.sum(axis=0) / reference_area)
+
+    def factor(self, jacobian: Jacobian, earlier: "TriangleOperator | None" = None) -> "TriangleOperator":
+        """Factor the `jacobian`. Elements that an `earlier` operator had for the same one are not factored again."""
+        weak_form = self._weak_form_of(self.equation.for_form(self.equation.form.with_operator(jacobian)))
+        return TriangleOperator(self, Substructure(weak_form, earlier.substructure if earlier else None))
+
+    def integrate(self, u: Floats, integrand: Field) -> float:
+        return float(element_integrals(self.equation, self.function(u), integrand).sum())
+
+    def _weak_form_of(self, equation: Equation) -> TriangleForm:
+        if equation is self.equation:
+            return self.weak_form
+        return TriangleForm(equation, self.nodes, self._anchored)
+
+    def _as_residual(self, load: Floats) -> Floats:
+        on_outline = np.zeros(len(self.nodes.interface) + len(self.nodes.given))
+        return np.concatenate([load.ravel(), on_outline])
+
+
+class _Interior(NamedTuple):
+    """A residual's load after forward substitution, and its part at the interface nodes."""
+
+    load: ReducedLoad
+    off_interpolant: Floats
+
+
+class TriangleOperator:
+    """The factored `substructure` of a `space`, as a map from the nodal values v to the tested flux."""
+
+    def __init__(self, space: TriangleSpace, substructure: Substructure) -> None:
         self.substructure = substructure
-        self._trace = skeleton.interpolation(interfaces[substructure.sides], substructure.points)
-        self._tests = self._trace.T
+        self._space = space
+        self._tests = space.trace.T
 
     @cached_property
     def schur(self) -> Floats:
-        """This subdomain's part of S, as a dense matrix."""
+        """This subdomain's part of the interface system, as a dense matrix."""
         return np.ascontiguousarray(self._tests @ (self._tests @ self.substructure.schur.T).T)
 
-    def flux(self, load: Load, values: Floats) -> Floats:
-        """This subdomain's part of rho, for the nodal `values`."""
-        return self._tests @ (load.flux - self.substructure.schur @ (self._trace @ values))
+    def __matmul__(self, unknowns: Floats) -> Floats:
+        return self.schur @ unknowns
 
-    def solve(self, load: Load, values: Floats) -> Floats:
-        """The finite element solution, (elements, nodes), for the nodal `values`."""
-        return self.substructure.solve(load, self._trace @ values)
+    def row_sizes(self) -> Floats:
+        return np.abs(self.schur).sum(axis=1)
 
+    def condense(self, residual: Floats) -> Condensed:
+        off_interpolant, off_data = self._space.outline_part(residual)
+        load = self.substructure.reduce(self._space.element_part(residual), off_data)
+        flux = self._tests @ (load.flux - self.substructure.schur @ off_interpolant)
+        return Condensed(flux, _Interior(load, off_interpolant))
 
-class Subdomain:
-    """A mesh and the panels round it, factored at the `order` of the solution (`main`) and at a lower one (`check`).
-
-    `interfaces` are the numbers of those on the four sides. Elements that an `earlier` mesh had are not done again.
-    Each `pose` method takes nodal values, and returns a first guess and the flux for it, from which rounds can start.
-    The `take` method of the same name is then given the nodal values that they end with.
-    """
-
-    errors: ElementErrors
-
-    def __init__(
-        self,
-        equation: Equation,
-        mesh: SubdomainMesh,
-        order: int,
-        skeleton: Skeleton,
-        interfaces: Integers,
-        earlier: "Subdomain | None" = None,
-        anchored: bool = False,
-    ) -> None:
-        self.mesh, self.skeleton, self.maps = mesh, skeleton, ElementMaps.of(mesh, lagrange(order))
-
-        def factor(element: LagrangeTriangle, before: DirichletToNeumann | None) -> DirichletToNeumann:
-            known = before.substructure if before else None
-            substructure = Substructure(equation, mesh, self.maps, element, known, anchored)
-            return DirichletToNeumann(substructure, skeleton, interfaces)
-
-        self.main: DirichletToNeumann = factor(lagrange(order), earlier.main if earlier else None)
-        self.check: DirichletToNeumann = factor(lagrange(order - CHECK_ORDERS), earlier.check if earlier else None)
-        self.slack = Slack(equation.boundary, mesh, lagrange(order))
-        self.solved: list[Solved] = []  # at the main order, and then at that of the check
-        self.set_data(equation)
-
-    def set_data(self, data: Equation) -> None:
-        """Take the source and the boundary data of `data`, an equation with the operator that was factored."""
-        self._data = data
-        self._load, self._check_load = self.main.substructure.load(data), self.check.substructure.load(data)
-        self._quadrature_errors = QuadratureErrors(data, self.mesh, self.maps, self.main.substructure.robin)
-        self._fixed, self._fixed_values = self.skeleton.fixed_nodes(data)
-
-    @property
-    def solution(self) -> FEFunction:
-        return self.solved[0].function
-
-    def _solved(self, operator: DirichletToNeumann, load: Load, values: Floats) -> Solved:
-        return Solved(operator.substructure, load, FEFunction(self.maps, operator.solve(load, values)))
-
-    def pose_problem(self, values: Floats) -> tuple[Floats, Floats]:
-        guess = values.copy()
-        guess[self._fixed] = self._fixed_values
-        return guess, self.main.flux(self._load, guess)
-
-    def take_problem(self, values: Floats) -> None:
-        self._values, self.solved = values, [self._solved(self.main, self._load, values)]
-        self._rounded = np.abs(self.solution.values).max(axis=1)
-
-    def pose_check(self, values: Floats) -> tuple[Floats, Floats]:
-        """For the change in the nodal values that the lower order would make."""
-        return 0 * values, self.check.flux(self._check_load, self._values)
-
-    def take_check(self, change: Floats) -> None:
-        self.solved[1:] = [self._solved(self.check, self._check_load, self._values + change)]
-
-    @property
-    def _latest(self) -> DirichletToNeumann:
-        return self.main if len(self.solved) == 1 else self.check
-
-    def pose_polish(self, values: Floats) -> tuple[Floats, Floats]:
-        """For a step of iterative refinement of the latest solution. A good conductor, or a thin element, would else
-        lose to rounding the small flux that sets its level."""
-        latest = self.solved[-1]
-        self._other_load = latest.substructure.load_of_residuals(latest.load, latest.function.values)
-        return 0 * values, self._latest.flux(self._other_load, 0 * values)
-
-    def take_polish(self, change: Floats) -> float:
-        """Returns the largest correction."""
-        correction = self._latest.solve(self._other_load, change)
-        self.solved[-1] = self.solved[-1].plus(correction)
-        if len(self.solved) == 1:
-            self._values = self._values + change
-            self._rounded = np.ptp(self.solution.values, axis=1) + np.abs(correction).max(axis=1)
-        return float(np.abs(correction).max())
-
-    def masses(self) -> Floats:
-        """Those of the sources that bound the errors of quadrature and of rounding."""
-        self._masses = self._quadrature_errors(self.solution.values) + self.slack.masses(self._data, self.solution)
-        self._rounding = _ROUNDING * self.main.substructure.stiffness * self._rounded
-        return np.array([self._masses[0].sum(), self._rounding.sum()])
-
-    def pose_bound(self, values: Floats) -> tuple[Floats, Floats]:
-        """With those masses as the source, and zero on the boundary."""
-        self._other_load = self.main.substructure.load_of_masses(self._masses[0] + self._rounding)
-        return 0 * values, self.main.flux(self._other_load, 0 * values)
-
-    def take_bound(self, values: Floats) -> float:
-        """Returns the largest value."""
-        self._response = self.main.solve(self._other_load, values)
-        return float(np.abs(self._response).max())
-
-    def pose_power(self, values: Floats, size: float) -> tuple[Floats, Floats]:
-        """For a step of inverse iteration, which `take_bound` ends: the source is c times the last response over its
-        `size`, or at first, with a size of 0, c times noise."""
-        points, response = FEFunction(self.maps, self._response).sample(self.solution.element.quadrature[0])
-        response = response / size if size else np.sin(points @ [12_345.678, 98_765.4321] + 5e4 * points.prod(axis=2))
-        self._other_load = self.main.substructure.load_of_source(self._data.coefficients(points, True).c * response)
-        return 0 * values, self.main.flux(self._other_load, 0 * values)
-
-    def mode_sums(self) -> Floats:
-        """With the last response: the integral of |c| times its square, and the two kinds of masses times it."""
-        points, response = FEFunction(self.maps, self._response).sample(self.solution.element.quadrature[0])
-        c = self._data.coefficients(points, weak=True).c / self._data.weight(points)
-        sizes, norm = np.abs(response).max(axis=1), integrals(self._data, self.solution, np.abs(c) * response**2).sum()
-        return np.array([norm, sizes @ self._masses[0], sizes @ self._rounding])
-
-    def balance(self) -> Floats:
-        """Of the latest solution: its integral, that of 1, and what `anchor_force` gives."""
-        latest = self.solved[-1].function
-        values = latest.sample(latest.element.quadrature[0])[1]
-        sums = [integrals(self._data, latest, each).sum() for each in (values, np.ones(1))]
-        return np.append(sums, self._latest.substructure.anchor_force(latest.values))
-
-    def shift(self, constant: float) -> None:
-        """Add this to the latest solution."""
-        self.solved[-1] = self.solved[-1].plus(constant)
-
-    def compare(self, exclusions: Exclusions, slack: float) -> Floats:
-        """The solution with its check, if the seams may be off by `slack`. Returns the largest differences that arise
-        here and that spread to here."""
-        values = self.solution.values
-        found = OrderDifference.of(values, self.solved[1].function.values)
-        if len(folded := self.maps.folded):  # nothing in such an element can be trusted
-            found.own[folded], found.factors[folded] = np.ptp(values[folded], axis=1), 1
-        found.factors[self.maps.stretched] = 2 * found.singular_factor  # their higher terms are not polynomials
-        weights = exclusions.weights(self.mesh.corners)
-        self.errors = ElementErrors(
-            self.mesh,
-            self.solution,
-            found.weighted(weights),
-            self.slack.errors(self.solution, slack) * weights,
-            self._masses,
-            self.main.substructure.stiffness,
-        )
-        return np.array([self.errors.difference.own.max(), self.errors.difference.spread.max()])
-
-    def solve_alone(self, values: Floats, exclusions: Exclusions) -> ErrorReport:
-        """Solve, and estimate the error as if these nodal values were exact."""
-        self.take_problem(self.pose_problem(values)[0])
-        self.take_check(0 * values)
-        self.masses()
-        differences = self.compare(exclusions, 0)
-        return self.errors.report(differences)
+    def extend(self, condensed: Condensed, unknowns: Floats) -> Floats:
+        load, off_interpolant = condensed.interior
+        values = self.substructure.solve(load, off_interpolant + self._space.trace @ unknowns)
+        return np.concatenate([values.ravel(), unknowns])

@@ -90,7 +90,7 @@ class Equation:
         outputs: The outputs, with the edges of each flux.
     """
 
-    def __init__(self, problem: Elliptic | Form) -> None:
+    def __init__(self, problem: Elliptic | Form, units: LocalUnits | None = None) -> None:
         if isinstance(problem, Elliptic):
             require_plane(problem.domain)
             form = Form(problem)
@@ -121,11 +121,29 @@ class Equation:
         self.convex = self._as_convex()
 
         fixed = self._dirichlet_samples()
-        self.offset = float(np.median(fixed)) if len(fixed) else 0.0
+        typical_value = float(np.median(fixed)) if len(fixed) else 0.0
         self.boundary_range = float(np.ptp(fixed)) if len(fixed) else 0.0
-        self.units = LocalUnits(length=self.frame.scale, diffusion=self._typical_diffusion(), offset=self.offset)
+        self.units = units or LocalUnits(self.frame.scale, diffusion=self._typical_diffusion(), offset=typical_value)
+        self.offset = self.units.offset
         self.sources = self._local_sources()
         self.outputs = [output.on(self.boundary) for output in form.outputs]
+        self._other: Equation | None = None
+
+    def for_form(self, form: Form) -> "Equation":
+        """Return the view of a `form` with the same domain and walls, in the local units and with the offset of this.
+
+        The last such view is kept, so that the subdomains, which all ask for the same, get one object.
+        """
+        if form is self.form:
+            return self
+        if self._other is None or self._other.form is not form:
+            self._other = Equation(form, self.units)
+        return self._other
+
+    def capacity(self, points: Floats) -> Floats:
+        """Return the local m of the form, times the `weight`. It is scaled as c is."""
+        m = self.values(Field("the capacity", self.form.mass), points)
+        return self._weighted(self.source_in_local_units(m), points)
 
     @property
     def flux_unit(self) -> float:

@@ -13,6 +13,7 @@ A form is in the user's own coordinates and units, and knows nothing of meshes o
 that needs no places to look at. The others are in `checking/`.
 """
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -123,6 +124,7 @@ class Form:
         self.exact = None if problem.exact is None else self.field(problem.exact, "equation.exact")
         self.f = self.materials.scalar("f", self._read_right_side(problem.f))
         self.mass = _ONE
+        self._linearised: tuple[Jacobian, Form] | None = None
 
         self.initial = self._read_initial(getattr(problem, "initial", None))
         self.conditions = read_conditions(problem.boundary, self.exact, self.domain, self.field)
@@ -160,6 +162,36 @@ class Form:
 
     def jacobian(self, shift: float = 0.0) -> Jacobian:
         """Linearise  div q + s - shift m u  in u. An implicit time step of length dt has a `shift` such as 1 / dt."""
+        return self._shifted_jacobian(shift) if shift else self._unshifted_jacobian
+
+    def with_operator(self, jacobian: Jacobian) -> "Form":
+        """Return the linear form that has this `jacobian`, and this form's right-hand side, walls and sources.
+
+        A solver assembles a Jacobian by assembling the operator of that form. The last one is kept, so that the
+        subdomains, which all ask for the same, get one object.
+        """
+        if jacobian is self._unshifted_jacobian:
+            return self
+        if self._linearised is None or self._linearised[0] is not jacobian:
+            if any(coefficient.constant != 0 for coefficient in jacobian.flux_by_value):
+                raise ValueError("a linear form has no flux that depends on u itself")
+            form = copy.copy(self)
+            for name, attribute in vars(Form).items():
+                if isinstance(attribute, cached_property):
+                    vars(form).pop(name, None)
+            operator = self._named(jacobian)
+            form.a = operator.a
+            form.b = operator.b
+            form.c = operator.c
+            form.divergence_form = True
+            self._linearised = (jacobian, form)
+        return self._linearised[1]
+
+    @cached_property
+    def _unshifted_jacobian(self) -> Jacobian:
+        return self._shifted_jacobian(0.0)
+
+    def _shifted_jacobian(self, shift: float) -> Jacobian:
         return Jacobian(
             flux_by_gradient=[self._by_gradient(component) for component in self.flux],
             flux_by_value=[_partial(component, "u") for component in self.flux],
@@ -169,11 +201,14 @@ class Form:
 
     @cached_property
     def operator(self) -> LinearOperator:
-        """The coefficients that the linear solvers assemble, from the Jacobian without a shift.
+        """The coefficients that the linear solvers assemble, from the Jacobian without a shift."""
+        return self._named(self.jacobian())
+
+    def _named(self, jacobian: Jacobian) -> LinearOperator:
+        """Return the coefficients of a `jacobian` as fields, with the keys of the user's data behind them.
 
         One that is just the user's datum is the same Field object as in `terms`, so that it is evaluated only once.
         """
-        jacobian = self.jacobian()
         known = {field: field for field in self.terms}
 
         def named(coefficient: Expression, stated: Field) -> Field:

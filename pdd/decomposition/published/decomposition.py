@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from pdd.decomposition.budget import Budget, rounding_of_data
-from pdd.decomposition.distributed import DistributedSolution
+from pdd.decomposition.core.budget import Budget
+from pdd.decomposition.core.distributed import DistributedField
+from pdd.decomposition.plane.causes import rounding_of_data
+from pdd.decomposition.published.setup import PublishedSetup
 from pdd.decomposition.published.worker import PublishedWorker, TraceTask
 from solvers.arrays import Floats, Mask
 from solvers.fem.adaptivity.marking import ErrorReport
@@ -23,8 +25,11 @@ class Decomposition:
 
     report: ErrorReport
 
-    def __init__(self, solution: DistributedSolution) -> None:
-        self.solution, self.setup, self.pool = solution, solution.setup, solution.pool
+    def __init__(self, solution: DistributedField) -> None:
+        assert isinstance(solution.setup, PublishedSetup)
+        self.solution = solution
+        self.setup: PublishedSetup = solution.setup
+        self.pool = solution.pool
         self.partition = partition = self.setup.partition
         self.skeleton = Skeleton.whole(partition, self.setup.fixed_panel_nodes or _PANEL_NODES)
         self.values = np.zeros(len(self.skeleton.keys))
@@ -72,6 +77,8 @@ class Decomposition:
     def budget(self, nodes: float, panels: Floats) -> Budget:
         """From the error of the `nodes`, and that of the interpolation on each of the `panels`."""
         setup, interpolation, elements = self.setup, float(panels.max(initial=0)), self.report.error
-        if setup.nodal:  # the subdomains do not count, and the interpolation only where walks end on it
+        if setup.request.nodal:  # the subdomains do not count, and the interpolation only where walks end on it
             interpolation, elements = interpolation * (setup.walks == "patch" and max(self.partition.shape) > 2), 0.0
-        return Budget(nodes, interpolation, elements, 0.0, rounding_of_data(setup, self.report))
+        return Budget(
+            nodes=nodes, interpolation=interpolation, elements=elements, rounding=rounding_of_data(setup, self.report)
+        )

@@ -3,22 +3,29 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pdd.decomposition.budget import Budget, Outcome
-from pdd.decomposition.distributed import DistributedSolution
+from pdd.decomposition.core.budget import Budget, explain_miss
+from pdd.decomposition.core.distributed import DistributedField
+from pdd.decomposition.core.job import FieldMethod
+from pdd.decomposition.core.summary import Outcome
+from pdd.decomposition.plane.causes import estimate_of, mesh_limit
+from pdd.decomposition.plane.pictures import picture_arrays
 from pdd.decomposition.published import costs
 from pdd.decomposition.published.costs import DEVIATIONS, FEWEST_WALKS, Constants
 from pdd.decomposition.published.decomposition import Decomposition
 from pdd.decomposition.published.fitting import fit_constants
 from pdd.decomposition.published.runs import CONTROLLED, SCORE, Run, Sampler
+from pdd.decomposition.published.setup import PublishedSetup
 from pdd.decomposition.published.worker import PublishedWorker
 from pdd.jobs import Stopwatch
 from pdd.progress import Progress, announce
 from solvers.arrays import Floats
 from solvers.errors import InputError
+from solvers.geometry.edges import nearest_edges
 from solvers.walks.euler import BASE_COST, CONTROL_COST, TrappedWalks
 
 _NODAL_SHARE, _INTERPOLATION_SHARE, _ELEMENT_SHARE = 0.75, 0.1, 0.15  # of a global tolerance
@@ -43,23 +50,25 @@ class _Prediction:
 
 
 class PublishedRounds:
-    def __init__(self, solution: DistributedSolution, progress: Progress, watch: Stopwatch) -> None:
-        self._decomposition, self._progress, self._setup = Decomposition(solution), progress, solution.setup
+    def __init__(self, solution: DistributedField, progress: Progress, watch: Stopwatch) -> None:
+        self._decomposition = Decomposition(solution)
+        self._progress = progress
+        self._setup = self._decomposition.setup
         self._sampler = Sampler(self._decomposition, progress)
-        self._pathwise = self._setup.method.control == "pathwise"
+        self._pathwise = self._setup.request.method.control == "pathwise"
         with watch.compiling():
             cost = solution.pool.each(PublishedWorker.prepare, self._final_tolerance())[0]
         self._control_cost = 1 + CONTROL_COST / (BASE_COST + cost)
 
     def _final_tolerance(self) -> float:
-        if self._setup.nodal:
+        if self._setup.request.nodal:
             return self._setup.tolerance
         overshoot, nodes = self._decomposition.skeleton.rbf.overshoot, len(self._decomposition.free)
         return costs.nodal_tolerance(_NODAL_SHARE * self._setup.tolerance, overshoot, nodes)
 
     def _fit(self) -> tuple[Constants, list[_Prediction], dict[str, Any]]:
         """The constants, the schedule, and both in the form of a plan."""
-        final, given, sampler = self._final_tolerance(), self._setup.method.schedule, self._sampler
+        final, given, sampler = self._final_tolerance(), self._setup.request.method.schedule, self._sampler
         fitted = fit_constants(sampler, final, self._control_cost, self._pathwise)
         if given is not None:
             tolerances = [each for each in given if each > final] + [final]
@@ -105,14 +114,25 @@ class PublishedRounds:
 
     def run(self) -> Outcome:
         decomposition = self._decomposition
+        setup = self._setup
         try:
             rounds, budget, details = self._rounds()
-            cause = budget.explain(self._setup, decomposition.report)
+            estimate = estimate_of(setup, budget, decomposition.report)
+            cause = explain_miss(estimate, setup.tolerance, partial(mesh_limit, setup, decomposition.report))
         except TrappedWalks:
             decomposition.solve_subdomains(math.inf)
             rounds, budget, details, cause = [], decomposition.budget(math.inf, np.empty(0)), {}, _TRAPPED
         nodes, values = decomposition.skeleton.points[decomposition.free], decomposition.values[decomposition.free]
-        return Outcome(rounds, budget, self._sampler.steps, cause, nodes, values, details)
+        arrays = {"nodes": setup.equation.frame.physical(nodes), "nodal_values": values + setup.offset}
+        method = {"control": setup.request.method.control, "walks": setup.walks}
+        return Outcome(
+            budget=budget,
+            cause=cause,
+            rounds=rounds,
+            steps=self._sampler.steps,
+            details={"nodes": len(nodes), "order": setup.order, "method": method, **details},
+            arrays=arrays | picture_arrays(setup, decomposition.solution),
+        )
 
     def _rounds(self) -> tuple[list[dict[str, Any]], Budget, dict[str, Any]]:
         decomposition, sampler, setup = self._decomposition, self._sampler, self._setup
@@ -177,8 +197,10 @@ class PublishedRounds:
         deviations[decomposition.free] = standard_errors + biases / 3.5
         panels = decomposition.interpolation_errors(fitted.amplification * deviations)
         last = tolerance <= self._final_tolerance()
-        decomposition.solve_subdomains(_ELEMENT_SHARE * setup.tolerance if last and not setup.nodal else tolerance)
-        if setup.nodal:
+        decomposition.solve_subdomains(
+            _ELEMENT_SHARE * setup.tolerance if last and not setup.request.nodal else tolerance
+        )
+        if setup.request.nodal:
             spread, overshoot = float(DEVIATIONS), 1.0
         else:
             spread, overshoot = costs.simultaneous_deviations(len(decomposition.free)), skeleton.rbf.overshoot
@@ -203,3 +225,8 @@ class PublishedRounds:
         self._progress.line(f"round {number}: {', '.join(parts)}")
         attained = {"steps": steps, "variance": variance, "error": budget.total, "correlation": correlation}
         return {**dataclasses.asdict(prediction), **attained, "speedup": speedup}
+
+
+PUBLISHED = FieldMethod(
+    setup_kernels=[nearest_edges], make_setup=PublishedSetup, make_worker=PublishedWorker, make_driver=PublishedRounds
+)

@@ -35,7 +35,9 @@ class Sampler:
     def gradient(self) -> Floats:
         """Of the latest subdomain solutions, at the grid's vertices."""
         vertices = self._grid.vertices
-        slopes = self.decomposition.solution.evaluate(vertices.reshape(-1, 2), PublishedWorker.gradient)
+        slopes = self.decomposition.solution.evaluate_located(
+            PublishedWorker.gradients, self.decomposition.setup.locate_local(vertices.reshape(-1, 2))
+        )
         return slopes.reshape(vertices.shape)
 
     def gradient_of(self, field: Field) -> Floats:

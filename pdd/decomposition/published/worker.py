@@ -5,17 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdd.decomposition.subdomains import SubdomainWorker
+from pdd.decomposition.core.worker import SOLUTION, Iterate
+from pdd.decomposition.plane.subdomains import TriangleWorker
+from pdd.decomposition.published.setup import PublishedSetup
+from pdd.sampling import moments as moment_kernels
 from pdd.sampling.batches import Batch
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.moments import Moments
 from solvers.arrays import Floats
 from solvers.errors import InputError
-from solvers.fem.adaptivity.marking import ErrorReport, Marking
+from solvers.fem.adaptivity.marking import ElementErrors, ErrorReport, Marking
 from solvers.interfaces.skeleton import Skeleton
+from solvers.interfaces.two_orders import Subdomain, largest_differences
 from solvers.kernels import random
+from solvers.kernels.jit import Kernel
 from solvers.walks.euler import CURVE, GradientControl, euler_kernel, euler_walk
-from solvers.walks.exits import PatchBoundary
+from solvers.walks.exits import PatchBoundary, bin_exits
 from solvers.walks.sde_coefficients import SDECoefficients, sde_coefficients
 
 
@@ -54,9 +59,18 @@ class EulerTally:
     seconds: float
 
 
-class PublishedWorker(SubdomainWorker):
+class PublishedWorker(TriangleWorker):
+    setup: PublishedSetup
     _coefficients: SDECoefficients
     _control: GradientControl
+
+    def kernels(self) -> list[Kernel]:
+        return [bin_exits, random.fill_states, *moment_kernels.KERNELS, *super().kernels()]
+
+    def gradients(self, number: int, points: Floats) -> Floats:
+        """Return the solution's gradient at some local points of an own subdomain, in local units."""
+        solution = self.function(SOLUTION, number)
+        return solution.gradient_at(solution.maps.locate(points))
 
     def prepare(self, nodal_tolerance: float) -> int:
         """Returns the cost of the coefficients in one step."""
@@ -71,8 +85,7 @@ class PublishedWorker(SubdomainWorker):
 
     def narrow_features(self) -> Floats:
         """Make the meshes. Returns the places that they are graded toward, with a width for each, (n, 3)."""
-        self.make_meshes()
-        rows = [self.spots, self.setup.data_seeds * [1, 1, 4]]
+        rows = [self.make_meshes().spots, self.setup.data_seeds * [1, 1, 4]]
         for mesh in self.meshes.values():
             beside = np.append(mesh.follower_labels < 0, False)[mesh.follower_rows[mesh.triangle_edges]].any(axis=1)
             rows.append(
@@ -91,13 +104,23 @@ class PublishedWorker(SubdomainWorker):
         while True:
             known = self.subdomains.get(number)
             if known is None or known.mesh is not self.meshes[number] or len(known.skeleton.keys) != len(task.values):
-                known = self.factor(number, skeleton)
+                known = self.factor_subdomain(number, skeleton)
                 self.factorisations[number] += 1
-            report = known.solve_alone(task.values, setup.exclusions)
+            errors = self._solve_alone(number, known, task.values)
+            report = errors.report(largest_differences(errors))
             if (report.local if report.stuck > task.accuracy else report.error) > task.accuracy:
-                self.meshes[number] = known.errors.refined(Marking.of(report, task.accuracy), setup.singular_points)
+                self.meshes[number] = errors.refined(Marking.of(report, task.accuracy), setup.singular_points)
             if self.meshes[number] is known.mesh:
                 return report
+
+    def _solve_alone(self, number: int, subdomain: Subdomain, nodal_values: Floats) -> ElementErrors:
+        """Solve an own subdomain, and return its errors as if these `nodal_values` were exact."""
+        nodal_values = subdomain.with_data(nodal_values)
+        space, operator = subdomain.main
+        self.iterates[SOLUTION][number] = Iterate(space, operator, subdomain.main.solve_alone(nodal_values))
+        solution = self.function(SOLUTION, number)
+        check = subdomain.check.space.function(subdomain.check.solve_alone(nodal_values))
+        return subdomain.compare(solution, check, subdomain.masses(solution), self.setup.exclusions, seam_slack=0)
 
     def walk(self, task: EulerTask) -> EulerTally:
         equation, batch, begun = self.setup.equation, task.batch, time.perf_counter()

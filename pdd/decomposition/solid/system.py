@@ -1,149 +1,186 @@
-"""A rank's share of the interface system on one mesh in three dimensions, and the corrections of its rounds."""
+"""One rank's share of the interface system on a mesh of boxes, and the corrections of its rounds.
+
+A box's *exposed* nodes are those on its interfaces and its Dirichlet walls. A box that is not separable also has
+*private* unknowns inside it, which no other rank lists. See `BoxOperator`.
+"""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pdd.decomposition.flux.rounds import LocalSystem
-from pdd.decomposition.solid.coarse import DirectCoarse, WalkCoarse
+from pdd.decomposition.rounds.system import CoarseCorrection, LocalSystem
+from pdd.decomposition.solid.coarse import CoarseSolve
 from pdd.sampling.ownership import Halo
 from solvers.arrays import Floats, Integers, Mask
 from solvers.fem.hexahedra.lines import to_front, transformed
 from solvers.fem.hexahedra.marking import Mesh
-from solvers.interfaces.faces import BoxSubdomain, NodeLattice, exposed_nodes
-from solvers.interfaces.overlap import OverlapSolve
+from solvers.interfaces.faces import BoxOperator, NodeLattice, exposed_nodes
+from solvers.interfaces.overlap import OverlapSolve, SharedLines
 from solvers.problems.solid.layout import SolidLayout
+
+_TWO_BOXES_AROUND = np.argwhere(np.ones((5, 5, 5))) - 2  # the steps from a box to those within two of it
 
 
 class SolidSystem(LocalSystem):
-    """Its vectors hold the exposed nodes of the known subdomains, in the order of their `keys`, and then the private
-    unknowns of the own `subdomains`. `models` are those of all that are known."""
+    """The system on a `mesh` of the `layout`, whose own boxes have these operators. All ranks make it together.
 
-    def __init__(self, halo: Halo, layout: SolidLayout, mesh: Mesh, subdomains: Mapping[int, BoxSubdomain]) -> None:
-        self.layout, self.subdomains = layout, subdomains
-        self.lattice = lattice = NodeLattice(layout.grid, [[len(each) - 1 for each in lines] for lines in mesh])
-        self.models, found = halo.exchange({number: each.model for number, each in subdomains.items()}), []
+    Its vectors hold the exposed nodes of the known boxes, in the order of their keys, and then the private unknowns of
+    the own boxes.
+
+    Attributes:
+        boxes: The operator of each own box.
+        lattice: All the nodes of the mesh, which gives them their keys.
+        models: The separable model of each known box.
+        keys: Those of the exposed nodes.
+        exposed: For each known box, the places of its exposed nodes in a vector.
+    """
+
+    def __init__(self, halo: Halo, layout: SolidLayout, mesh: Mesh, boxes: Mapping[int, BoxOperator]) -> None:
+        self.layout = layout
+        self.boxes = boxes
+        self.lattice = NodeLattice(layout.grid, [[len(line) - 1 for line in lines] for lines in mesh])
+        self.models = halo.exchange({number: box.model for number, box in boxes.items()})
+
+        keys_by_box = []
         for number in halo.known:
-            keys, ends = (
-                lattice.keys(lattice.indices(number)),
-                np.array([each.ends for each in self.models[number].axes]),
-            )
-            found.append(keys.flat[exposed_nodes(keys.shape, ends)])
-        self.keys, places = np.unique(np.concatenate([np.empty(0, int), *found]), return_inverse=True)
-        self.exposed = dict(zip(halo.known, np.split(places, np.cumsum([len(each) for each in found])), strict=False))
-        nodes, count, shared = dict(self.exposed), len(self.keys), [np.empty(0, bool)]
-        for number, each in subdomains.items():
-            nodes[number] = np.append(nodes[number], count + np.arange(each.private))
-            shared.append(nodes[number] < len(self.keys))
-            count += each.private
-        free = np.append(~layout.held[lattice.entities(self.keys)], np.ones(count - len(self.keys), dtype=bool))
-        sizes = [each.sizes() for each in subdomains.values()]
-        super().__init__(halo, nodes, free, subdomains, sizes, np.concatenate(shared))
+            all_keys = self.lattice.keys(self.lattice.indices(number))
+            keys_by_box.append(all_keys.flat[exposed_nodes(all_keys.shape, self.models[number])])
+        self.keys, places = np.unique(np.concatenate([np.empty(0, int), *keys_by_box]), return_inverse=True)
+        ends = np.cumsum([len(keys) for keys in keys_by_box], dtype=int)
+        self.exposed = dict(zip(halo.known, np.split(places, ends), strict=False))
 
-    def counts_exposed(self) -> list[Mask]:
-        """For each own subdomain, whether it counts each of its exposed nodes."""
-        counts = np.split(self.counts, np.cumsum([len(each) for each in self.subdomains.values()]))
-        return [own[: len(each.exposed)] for own, each in zip(counts, self.subdomains.values(), strict=False)]
+        nodes = dict(self.exposed)
+        is_shared = [np.empty(0, bool)]
+        size = len(self.keys)
+        for number, box in boxes.items():
+            nodes[number] = np.append(nodes[number], size + np.arange(box.private))
+            is_shared.append(nodes[number] < len(self.keys))
+            size += box.private
+        free = np.ones(size, dtype=bool)
+        free[: len(self.keys)] = ~layout.held[self.lattice.entities(self.keys)]
+        super().__init__(halo, nodes, free, boxes, np.concatenate(is_shared))
+
+    def counts_exposed(self) -> dict[int, Mask]:
+        """Return, for each own box, whether each of its exposed nodes is a free one that this box counts in a sum."""
+        counts = {}
+        start = 0
+        for number, box in self.boxes.items():
+            counts[number] = self.counts[start : start + len(box.exposed)]
+            start += len(box)
+        return counts
 
     def summed(self, parts: Sequence[Floats]) -> Floats:
-        """From values at the exposed nodes of each own subdomain, their sums at all the exposed nodes."""
-        padded = [
-            np.append(part, np.zeros(each.private)) for part, each in zip(parts, self.subdomains.values(), strict=True)
-        ]
-        return self.assemble(padded, masked=False)[: len(self.keys)]
+        """Return the sums at all the exposed nodes, from values at the exposed nodes of each own box."""
+        padded = [np.append(part, np.zeros(box.private)) for part, box in zip(parts, self.boxes.values(), strict=True)]
+        return self.assemble(padded)[: len(self.keys)]
 
-    def ratios(self, pairs: Sequence[tuple[Floats, Floats]]) -> Floats:
-        """From two arrays on all the nodes of each own subdomain: the ratio of their sums at the exposed nodes."""
-        above, below = (
-            self.summed(
-                [pair[k].flat[each.exposed] for pair, each in zip(pairs, self.subdomains.values(), strict=True)]
+    def ratios(self, numerators: Sequence[Floats], denominators: Sequence[Floats]) -> Floats:
+        """Return the ratio of two sums over the boxes at each exposed node, or the first where the second is zero.
+
+        The terms are tensors on all the nodes of each own box.
+        """
+
+        def total(tensors: Sequence[Floats]) -> Floats:
+            return self.summed(
+                [tensor.flat[box.exposed] for tensor, box in zip(tensors, self.boxes.values(), strict=True)]
             )
-            for k in (0, 1)
-        )
-        return above / np.where(below != 0, below, 1)
+
+        numerator = total(numerators)
+        denominator = total(denominators)
+        return numerator / np.where(denominator != 0, denominator, 1)
 
 
 class SolidCorrector:
-    """The `coarse` correction, and then a solve round each subdomain. Both solve each one's model for its private
-    unknowns."""
+    """The corrections of a `system`: first from a `coarse` solve, and then from a solve round each box.
 
-    smooths = True
+    Both correct a box's private unknowns by a solve with its separable model.
+    """
 
-    def __init__(self, system: SolidSystem, coarse: DirectCoarse | WalkCoarse) -> None:
-        self._system, self._coarse, subdomains = system, coarse, system.subdomains
-        self._functions = [
-            list(zip(*map(coarse.functions, each.form.lines), strict=True)) for each in subdomains.values()
-        ]
+    def __init__(self, system: SolidSystem, coarse: CoarseSolve) -> None:
+        self._system = system
+        self._coarse = coarse
         self._counts = system.counts_exposed()
-        self._solves = list(map(self._overlap, subdomains))
-        self._planes = [self._planes_of(number, each) for number, each in zip(subdomains, self._solves, strict=True)]
-        self._weights = [each.model.a.trace() for each in subdomains.values()]
-        self._totals = system.summed(
-            [
-                np.full(len(each.exposed), weight)
-                for each, weight in zip(subdomains.values(), self._weights, strict=True)
-            ]
+        self._functions = {
+            number: [coarse.functions(line) for line in box.weak_form.lines] for number, box in system.boxes.items()
+        }
+        shared = SharedLines()
+        self._overlaps = {number: self._overlap_solve(number, shared) for number in system.boxes}
+        self._planes = {number: self._plane_nodes(number, solve) for number, solve in self._overlaps.items()}
+        # Where boxes meet, their local corrections are averaged with weights that favour the better conductor.
+        self._weights = {number: box.model.a.trace() for number, box in system.boxes.items()}
+        self._weight_sums = system.summed(
+            [np.full(len(box.exposed), self._weights[number]) for number, box in system.boxes.items()]
         )
 
-    def _overlap(self, number: int) -> OverlapSolve:
-        grid, models = self._system.layout.grid, self._system.models
-        near = grid.number_at(grid.places[number] + np.argwhere(np.ones((5, 5, 5))) - 2).reshape(5, 5, 5)
-        goes_on = np.array([(to_front(near, axis)[::4, 1:4, 1:4] >= 0).any(axis=(1, 2)) for axis in range(3)])
-        return OverlapSolve({place: models[k] for place, k in np.ndenumerate(near[1:4, 1:4, 1:4]) if k >= 0}, goes_on)
-
-    def _privately(self, jump: Floats) -> list[Floats]:
-        """The corrections of the private unknowns."""
+    def correct(self, jump: Floats) -> CoarseCorrection:
         system = self._system
-        return [
-            each.solve_inside(jump[system.nodes[k][len(each.exposed) :]])
-            for k, each in system.subdomains.items()
-            if each.private
-        ]
+        tested = [np.empty(0)]
+        for number, box in system.boxes.items():
+            on_box = np.zeros(box.weak_form.shape)
+            on_box.flat[box.exposed] = jump[system.exposed[number]] * self._counts[number]
+            tested.append(transformed([functions.tests.T for functions in self._functions[number]], on_box).ravel())
+        coarse = self._coarse.solve(np.concatenate(tested))
 
-    def _planes_of(self, number: int, solve: OverlapSolve) -> list[Integers]:
-        """The nodes that the solve takes its jump from. A missing one, or a repeat, is one past the last."""
-        system, own, found = self._system, self._system.lattice.indices(number), []
-        spans = [
-            each[0] - before + np.arange(size)
-            for each, before, size in zip(own, solve.before, solve.shape, strict=True)
-        ]
-        cuts = [each[-sides] for each, sides in zip(own, solve.planes, strict=True)]
-        for axis in range(3):
-            keys = system.lattice.keys([cuts[k] if k == axis else spans[k] for k in range(3)])
-            places = system.keys.searchsorted(keys)
-            places[system.keys.take(places, mode="clip") != keys] = len(system.keys)
-            for earlier in range(axis):
-                np.moveaxis(places, earlier, 0)[cuts[earlier] - spans[earlier][0]] = len(system.keys)
-            found.append(np.moveaxis(places, axis, 0).astype(np.int32))
-        return found
-
-    def correct(self, jump: Floats) -> tuple[Floats, Floats]:
-        system, tested = self._system, [np.empty(0)]
-        for (number, each), (tests, _), counts in zip(
-            system.subdomains.items(), self._functions, self._counts, strict=True
+        parts = []
+        across = self._coarse.intervals + 1
+        for (number, box), values in zip(
+            system.boxes.items(), coarse.values.reshape(-1, across, across, across), strict=True
         ):
-            own = np.zeros(each.form.shape)
-            own.flat[each.exposed] = jump[system.exposed[number]] * counts
-            tested.append(transformed([test.T for test in tests], own).ravel())
-        values, variances = self._coarse(np.concatenate(tested))
-        # One subdomain speaks for each node, as the others' values differ in their last bits.
-        parts = [
-            transformed(bases, own.reshape([bases[0].shape[1]] * 3)).flat[each.exposed] * counts
-            for each, (_, bases), counts, own in zip(
-                system.subdomains.values(),
-                self._functions,
-                self._counts,
-                np.split(values, max(len(self._counts), 1)),
-                strict=False,
-            )
-        ]
-        return np.concatenate([system.summed(parts), *self._privately(jump)]), variances
+            on_box = transformed([functions.bases for functions in self._functions[number]], values)
+            # One box speaks for each node, as the others' values differ in their last bits.
+            parts.append(on_box.flat[box.exposed] * self._counts[number])
+        return CoarseCorrection(
+            np.concatenate([system.summed(parts), *self._private_corrections(jump)]), coarse.variances
+        )
 
     def smooth(self, jump: Floats) -> Floats:
-        system, parts = self._system, []
-        padded = np.append(jump[: len(system.keys)], 0)
-        for each, solve, planes, weight in zip(
-            system.subdomains.values(), self._solves, self._planes, self._weights, strict=True
-        ):
-            parts.append(weight * each.on_exposed(solve([padded[places] for places in planes]), solve.sides))
-        return np.concatenate([system.summed(parts) / self._totals, *self._privately(jump)])
+        system = self._system
+        exposed_or_zero = np.append(jump[: len(system.keys)], 0)
+        parts = []
+        for number, box in system.boxes.items():
+            solve = self._overlaps[number]
+            on_faces = solve([exposed_or_zero[places] for places in self._planes[number]])
+            parts.append(self._weights[number] * box.on_exposed(on_faces, solve.sides))
+        return np.concatenate([system.summed(parts) / self._weight_sums, *self._private_corrections(jump)])
+
+    def _private_corrections(self, jump: Floats) -> list[Floats]:
+        """Return the corrections of the private unknowns, for each own box that has any."""
+        corrections = []
+        for number, box in self._system.boxes.items():
+            if box.private:
+                corrections.append(box.solve_inside(jump[self._system.nodes[number][len(box.exposed) :]]))
+        return corrections
+
+    def _overlap_solve(self, number: int, shared: SharedLines) -> OverlapSolve:
+        """Return the solve on an own box and its 26 neighbours."""
+        grid = self._system.layout.grid
+        around = grid.number_at(grid.places[number] + _TWO_BOXES_AROUND).reshape(5, 5, 5)
+        neighbours = around[1:-1, 1:-1, 1:-1]
+        models = {place: self._system.models[box] for place, box in np.ndenumerate(neighbours) if box >= 0}
+        # Along each axis, whether there is any box beyond the neighbours, on the low and on the high side.
+        beyond = [to_front(around, axis)[[0, -1], 1:-1, 1:-1] for axis in range(3)]
+        goes_on = np.array([(layers >= 0).any(axis=(1, 2)) for layers in beyond])
+        return OverlapSolve(models, goes_on, shared)
+
+    def _plane_nodes(self, number: int, solve: OverlapSolve) -> list[Integers]:
+        """Return, for each axis, the places in a vector of the nodes on the planes that a `solve` takes its jump from.
+
+        A node that is missing, or that a plane across an earlier axis has too, gets the place after the last.
+        """
+        system = self._system
+        none = len(system.keys)
+        own_indices = system.lattice.indices(number)
+        spans = []  # along each axis: the indices in the lattice that the solve spans,
+        cuts = []  # and those of its planes
+        for axis, indices in enumerate(own_indices):
+            spans.append(indices[0] - solve.before[axis] + np.arange(solve.shape[axis]))
+            cuts.append(indices[-solve.planes[axis]])  # the low side, 0, is the first index; the high side, 1, the last
+        by_axis = []
+        for axis in range(3):
+            keys = system.lattice.keys([*spans[:axis], cuts[axis], *spans[axis + 1 :]])
+            places = system.keys.searchsorted(keys)
+            places[system.keys.take(places, mode="clip") != keys] = none
+            for earlier in range(axis):
+                to_front(places, earlier)[cuts[earlier] - spans[earlier][0]] = none
+            by_axis.append(to_front(places, axis).astype(np.int32))
+        return by_axis

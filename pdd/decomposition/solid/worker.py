@@ -1,231 +1,257 @@
-"""The boxes that one rank owns, and their solutions. Nothing is kept from one mesh to the next."""
+"""One rank's part in the adaptive solve on boxes.
+
+On each mesh it first solves the *check*, which is the problem at lower orders. That is the first guess for the solution
+itself, and their difference shows the error. Only one of the two interface systems is held at a time.
+"""
+
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from pdd.decomposition.flux.operator import LONGEST_WALK, Walked
-from pdd.decomposition.flux.rounds import Products, unit_for
-from pdd.decomposition.solid.coarse import DirectCoarse, WalkCoarse
-from pdd.decomposition.solid.settings import SolidSetup
+from pdd.decomposition.core.walks import Walked, walk_limits
+from pdd.decomposition.core.worker import CHECK, SOLUTION, AdaptiveWorker, ErrorSamples, Iterate, State
+from pdd.decomposition.solid.coarse import CoarseSolve, DirectCoarse
+from pdd.decomposition.solid.coarse_walks import WalkCoarse
+from pdd.decomposition.solid.setup import SolidSetup
 from pdd.decomposition.solid.system import SolidCorrector, SolidSystem
-from pdd.decomposition.subdomains import largest_error
-from pdd.results.pieces import Share
-from pdd.sampling.ownership import Halo, Ownership, PartialSums, partial_sums
 from pdd.sampling.ranks.mail import Mailbox
 from solvers.arrays import Floats, Integers
 from solvers.fem.hexahedra import functionals
 from solvers.fem.hexahedra.forms import BoxForm
 from solvers.fem.hexahedra.functions import BoxFunction
-from solvers.fem.hexahedra.lines import Line, transformed
-from solvers.fem.hexahedra.marking import Mesh, SolidReport, compared
-from solvers.interfaces.faces import BoxSubdomain
+from solvers.fem.hexahedra.lines import Line
+from solvers.fem.hexahedra.marking import ERRORS, Mesh
+from solvers.fem.spaces import Contribution
+from solvers.interfaces.faces import BoxSpace
+from solvers.kernels.jit import Kernel
+from solvers.problems.fields import Field
 from solvers.problems.outputs import Functional
+from solvers.walks.box_walker import walk_boxes
 from solvers.walks.euler import TrappedWalks
 
+# The rounding in a solution, as a share of its size: a thousand units of roundoff, for sums over up to 200 nodes along
+# each of three axes. It was chosen by trial to cover what is seen on polynomial solutions.
+ROUNDING = 2e-13
 
-class SolidWorker:
-    """On each mesh it solves the check, at lower orders, and then from that the problem itself."""
 
+class SolidWorker(AdaptiveWorker):
+    """A rank's boxes.
+
+    Attributes:
+        mesh: The mesh that is next to be solved, or is being solved.
+        solutions: For each own box, the solution on the last mesh that was solved, if there is one.
+        checks: For each own box, the check on the present mesh.
+        defects: For each own box whose data vary, the load that shows the error of its quadrature, while it is needed.
+    """
+
+    setup: SolidSetup
     system: SolidSystem
-    _coarse: DirectCoarse | WalkCoarse
+    _walks: WalkCoarse
 
     def __init__(self, setup: SolidSetup, mailbox: Mailbox) -> None:
-        self.setup, self.mailbox, self._unit = setup, mailbox, unit_for(setup.tolerance)
+        super().__init__(setup, mailbox)
+        self.mesh = setup.mesh
         self.solutions: dict[int, BoxFunction] = {}
-        self._checks: dict[int, BoxFunction] = {}
-        self._outputs: Floats = np.empty(0)
-        self._share: Share | None = None
+        self.checks: dict[int, BoxFunction] = {}
+        self.defects: dict[int, Floats] = {}
+        self._check_outputs: dict[str, list[float]] = {}  # by name: each own box's part in an output of the check
+
+    def kernels(self) -> list[Kernel]:
+        if self.setup.request.method.control == "direct":
+            return super().kernels()
+        return [walk_boxes, *super().kernels()]
 
     def own(self, bounds: Integers) -> None:
-        """Take this rank's run of subdomains, afresh."""
-        setup, grid = self.setup, self.setup.partition
-        self.halo = Halo(self.mailbox, Ownership(grid.tree.order, grid.tree.positions, bounds), grid.neighbourhood)
-        equation, self.solutions, self._checks = setup.equation, {}, {}
-        fields = {
-            id(each): each
-            for each in (*(each for row in equation.a for each in row), *equation.b, equation.c, equation.f)
-        }
-        found = {key: setup.layout.constants(each, grid.cells[self.halo.own]) for key, each in fields.items()}
-        self._constants = {
-            number: {key: each[k] for key, each in found.items()} for k, number in enumerate(self.halo.own)
-        }
+        """Take this rank's run of boxes, and find which of the equation's terms are constant in each."""
+        super().own(bounds)
+        equation = self.setup.equation
+        cells = self.setup.partition.cells[self.halo.own]
+        diffusion = [entry for row in equation.a for entry in row]
+        terms = {id(term): term for term in (*diffusion, *equation.b, equation.c, equation.f)}
+        self._constants: dict[int, dict[int, float]] = {number: {} for number in self.halo.own}
+        for key, term in terms.items():
+            for number, value in zip(self.halo.own, self.setup.layout.constants(term, cells).tolist(), strict=True):
+                self._constants[number][key] = value
 
-    def _lines(self, mesh: Mesh, number: int) -> list[Line]:
-        return [lines[k] for lines, k in zip(mesh, self.setup.partition.places[number], strict=True)]
+    def set_mesh(self, mesh: Mesh) -> None:
+        self.mesh = mesh
 
-    def factor(self, mesh: Mesh) -> None:
-        """The last solution becomes the check, and the first guess."""
-        setup, self._mesh, self._checks = self.setup, mesh, self.solutions
-        self.__dict__.pop("system", None)  # so that two are never held
-        forms = {
-            k: BoxForm(setup.layout, k, self._lines(mesh, k), self._constants[k], setup.offset) for k in self.halo.own
-        }
-        self.system = system = SolidSystem(
-            self.halo, setup.layout, mesh, {k: BoxSubdomain(each) for k, each in forms.items()}
-        )
-        given, self.solutions = system.ratios([each.dirichlet_values() for each in forms.values()]), {}
-        for number, form in forms.items():
-            guess = self._checks[number].on_nodes(form.lines) if self._checks else np.zeros(form.shape)
-            nodes, exposed = system.exposed[number], system.subdomains[number].exposed
-            guess.flat[exposed] = np.where(system.free[nodes] | setup.layout.floats, guess.flat[exposed], given[nodes])
-            self.solutions[number] = BoxFunction(form.lines, guess)
+    def lines(self, number: int) -> list[Line]:
+        """Return the three lines of a box on the present mesh."""
+        intervals = self.setup.partition.places[number]
+        return [lines[interval] for lines, interval in zip(self.mesh, intervals, strict=True)]
 
-    def separable(self) -> bool:
-        return not any(each.private for each in self.system.subdomains.values())
+    # The interface system
 
-    def definite(self) -> bool:
-        return all(each.form.definite for each in self.system.subdomains.values())
+    def factor(self, name: str, lowered_by: int = 0) -> None:
+        """Make the system and the iterate with this `name` on the present mesh, with its orders `lowered_by` so many.
+
+        The first guess is the check if this mesh has one already, and else the solution so far.
+        """
+        setup = self.setup
+        if name == CHECK:
+            self.checks = {}
+        earlier = self.checks or self.solutions
+        self._drop_system()
+        mesh = [[line.lowered(lowered_by) for line in lines] for lines in self.mesh]
+        spaces = {}
+        for number in self.halo.own:
+            lines = [
+                along_axis[interval] for along_axis, interval in zip(mesh, setup.partition.places[number], strict=True)
+            ]
+            spaces[number] = BoxSpace(BoxForm(setup.layout, number, lines, self._constants[number], setup.offset))
+        jacobian = setup.form.jacobian()
+        operators = {number: space.factor(jacobian) for number, space in spaces.items()}
+        self.system = system = SolidSystem(self.halo, setup.layout, mesh, operators)
+
+        # Where Dirichlet walls meet, a node gets the mean of their values. The anchor of a solution that floats is held
+        # too, but at whatever the first guess has there.
+        dirichlet = [space.weak_form.dirichlet_values() for space in spaces.values()]
+        given = system.ratios([sums for sums, _ in dirichlet], [counts for _, counts in dirichlet])
+        for number, space in spaces.items():
+            guess = earlier[number].on_nodes(space.lines) if number in earlier else np.zeros(space.weak_form.shape)
+            if not setup.floats:
+                places = system.exposed[number]
+                is_given = ~system.free[places]
+                guess.flat[operators[number].exposed[is_given]] = given[places[is_given]]
+            self.iterates[name][number] = Iterate(space, operators[number], guess)
+        if name == SOLUTION:  # as in the plane, a mesh counts once for its two orders
+            self.factorisations.update(self.halo.own)
+
+    def _drop_system(self) -> None:
+        """Let go of the system and of every iterate, whose operators it shares."""
+        self.iterates.clear()
+        if hasattr(self, "system"):
+            del self.system
+
+    def is_separable(self) -> bool:
+        """Return whether fast diagonalisation solves every own box exactly."""
+        return not any(box.private for box in self.system.boxes.values())
+
+    def is_definite(self) -> bool:
+        """Return whether every own box's operator is surely symmetric, and nowhere negative."""
+        return all(box.weak_form.definite for box in self.system.boxes.values())
 
     def walk(self) -> Walked:
+        """Walk on the patches that this rank hosts. The walks serve every order on the present mesh."""
         setup = self.setup
+        longest = walk_limits(setup.request.method).longest
         try:
-            self._coarse = WalkCoarse(
-                self.halo, setup.layout, self.system.models, setup.seed, LONGEST_WALK[setup.walks_required]
-            )
+            self._walks = WalkCoarse(self.halo, setup.layout, self.system.models, setup.seed, longest)
         except TrappedWalks as trapped:
-            return Walked(0, 0, str(trapped))
-        return Walked(self._coarse.steps)
+            return Walked(steps=0, place=0, trap=str(trapped))
+        return Walked(self._walks.steps)
 
     def factor_walks(self) -> bool:
-        """Returns whether their system is singular."""
-        assert isinstance(self._coarse, WalkCoarse)
-        return self._coarse.factor()
+        """Factor the system of the walks. Return whether it is singular."""
+        return self._walks.factor()
 
-    def factor_direct(self) -> None:
-        lines = {number: each.lines for number, each in self.solutions.items()}
-        self._coarse = DirectCoarse(self.halo, self.setup.layout, self.system.models, lines)
+    def use_corrections(self, by_walks: bool, in_energy: bool) -> None:
+        """Take the smooth part of the corrections from the walks, or from a direct solve; see `LocalSystem.use`."""
 
-    def use_corrections(self, definite: bool) -> None:
-        self.system.use(SolidCorrector(self.system, self._coarse), in_energy=definite)
+        def make_corrector() -> SolidCorrector:
+            return SolidCorrector(self.system, self._walks if by_walks else self._direct_coarse())
 
-    def pose(self) -> Products:
-        """For the correction to the present solution."""
-        fluxes = [each.pose(self.solutions[k].values) / self._unit for k, each in self.system.subdomains.items()]
-        return self.system.begin([0 * each for each in fluxes], fluxes)
+        self.system.use(make_corrector, in_energy)
 
-    def take(self) -> Floats:
-        """Add the correction that the rounds have found. Returns its size, and that of the solution."""
-        system, sizes = self.system, [(0.0, 0.0)]
-        for number, each in system.subdomains.items():
-            correction, values = (
-                each.correction(system.values[system.nodes[number]] * self._unit),
-                self.solutions[number].values,
-            )
-            values += correction
-            sizes.append((np.abs(correction).max(), np.abs(values).max()))
-        return np.max(sizes, axis=0)
+    def _direct_coarse(self) -> CoarseSolve:
+        lines = {number: box.weak_form.lines for number, box in self.system.boxes.items()}
+        return DirectCoarse(self.halo, self.setup.layout, self.system.models, lines)
 
-    def balance(self) -> PartialSums:
-        """Of a solution that floats: its integral, the source that the anchor makes, and the sizes of the loads."""
-        system, rows = self.system, []
-        for number, each in system.subdomains.items():
-            u, form = self.solutions[number].values, each.form
-            anchored = each.exposed[~system.free[system.exposed[number]]]
-            force = (form.apply(u) - form.load).flat[anchored].sum() if len(anchored) else 0
-            rows.append(
-                [transformed([line.masses[None] for line in form.lines], u).item(), force, np.abs(form.load).sum()]
-            )
-        return partial_sums(np.array(rows), self.halo.first)
+    # The check, the solution, and their outputs
 
-    def shift(self, constant: float) -> None:
-        for each in self.solutions.values():
-            each.values[...] += constant
-
-    def output_sums(self) -> PartialSums:
-        """For each output: its value, and the sums of the sizes of the subdomains' parts and of their changes from the
-        check. Call this after each solve."""
-        found = np.reshape([self._output(each) for each in self.setup.outputs], (len(self.setup.outputs), -1)).T
-        changes, self._outputs = found - self._outputs if self._checks else 0 * found, found
-        return partial_sums(np.stack([found, np.abs(found), np.abs(changes)], axis=-1), self.halo.first)
-
-    def _output(self, output: Functional) -> list[float]:
-        system = self.system
-        if output.integrand is not None:
-            return [
-                functionals.integral(each.form, self.solutions[k].values, output.integrand)
-                for k, each in system.subdomains.items()
-            ]
-        assert output.part is not None
-        parts = {
-            k: functionals.flux(each.form, self.solutions[k].values, output.part)
-            for k, each in system.subdomains.items()
+    def accept_check(self) -> None:
+        """Keep the check and its outputs, as its system is about to make way for that of the solution."""
+        self.checks = {
+            number: iterate.space.function(iterate.values) for number, iterate in self.iterates[CHECK].items()
         }
-        densities = system.ratios(
-            [(parts[k][1], functionals.dirichlet_areas(each.form, None)) for k, each in system.subdomains.items()]
-        )
-        return [
-            parts[k][0]
-            + densities[system.exposed[k]] @ functionals.dirichlet_areas(each.form, output.part).flat[each.exposed]
-            for k, each in system.subdomains.items()
-        ]
+        self._check_outputs = {output.name: self._output_parts(output, CHECK) for output in self.setup.outputs}
 
-    def report(self) -> SolidReport:
-        setup, mesh = self.setup, self._mesh
-        reports = (
-            compared(each, self._checks[k], setup.exclusions, mesh, setup.partition.places[k], setup.caution)
-            for k, each in self.solutions.items()
-        )
-        return SolidReport.of_all([SolidReport.empty(mesh), *reports])
+    def accept_solution(self) -> None:
+        """Take the present solution as the solution so far, from which the next mesh starts."""
+        self.solutions = {number: self.piece(number) for number in self.halo.own}
 
-    def sizes(self) -> Integers:
-        """The elements, the unknowns and the factorisations."""
-        rows = [
-            (np.prod([len(line.orders) for line in each.lines]), each.values.size, 1)
-            for each in self.solutions.values()
-        ]
-        return np.array(rows).reshape(-1, 3).sum(axis=0).astype(int)
+    def contributions(self, output: Functional) -> list[Contribution]:
+        """Return each own box's part in an output. No change from the check may cancel that of another box.
+
+        The rounds leave errors in the solution and in its check that have nothing to do with each other. So those show
+        in the changes, and the contributions need no sensitivity.
+        """
+        contributions = []
+        for value, of_check in zip(self._output_parts(output, SOLUTION), self._check_outputs[output.name], strict=True):
+            doubts = ERRORS.output_factor * self.setup.caution * abs(of_check - value)
+            contributions.append(Contribution(value, change=0.0, doubts=doubts, rounding=ROUNDING * abs(value)))
+        return contributions
+
+    def _output_parts(self, output: Functional, name: str) -> list[float]:
+        """Return each own box's part in an output of the iterate with this `name`. All ranks call this together."""
+        iterates = self.iterates[name]
+        if output.integrand is not None:
+            integrand = Field(output.key, output.integrand)
+            return [iterates[number].space.integrate(iterates[number].values, integrand) for number in self.halo.own]
+        assert output.part is not None
+        system = self.system
+        forms = {number: box.weak_form for number, box in system.boxes.items()}
+        fluxes = [functionals.flux(form, iterates[number].values, output.part) for number, form in forms.items()]
+        areas = [functionals.dirichlet_areas(form) for form in forms.values()]
+        rest_per_area = system.ratios([flux.rest for flux in fluxes], areas)
+        parts = []
+        for (number, box), flux in zip(system.boxes.items(), fluxes, strict=True):
+            areas_in_part = functionals.dirichlet_areas(box.weak_form, output.part).flat[box.exposed]
+            parts.append(flux.direct + rest_per_area[system.exposed[number]] @ areas_in_part)
+        return parts
+
+    def gradient_errors(self, number: int, local_points: Floats) -> Floats:
+        """Return the most that the check's gradient differs by, at each point and at some others in its element."""
+        if number not in self.checks:
+            return super().gradient_errors(number, local_points)
+        solution = self.piece(number)
+        errors = []
+        for point in local_points:
+            near = [line.near(place) for line, place in zip(solution.lines, point, strict=True)]
+            differences = [solution.on_grid(near, axis) - self.checks[number].on_grid(near, axis) for axis in range(3)]
+            errors.append(np.linalg.norm(differences, axis=0).max())
+        return np.array(errors)
+
+    def error_samples(self, number: int) -> Iterator[ErrorSamples]:
+        solution = self.piece(number)
+        for places in ([line.nodes for line in solution.lines], [line.points for line in solution.lines]):
+            variables = dict(zip("xyz", np.ix_(*places), strict=True))
+            yield ErrorSamples(variables, solution.on_grid(places), self.setup.exclusions.counted(places))
 
     def report_nodes(self) -> int:
-        """Keep the free nodes of the interfaces that this rank counts, and u there. Returns their number."""
-        system, points, values = self.system, [np.empty((0, 3))], [np.empty(0)]
-        for (number, each), counted in zip(system.subdomains.items(), system.counts_exposed(), strict=True):
-            indices = np.unravel_index(each.exposed[counted], each.form.shape)
-            points.append(np.column_stack([line.nodes[k] for line, k in zip(each.form.lines, indices, strict=True)]))
-            values.append(self.solutions[number].values[indices] + self.setup.offset)
-        self._share = Share(
-            dict(self.solutions), {"nodes": np.concatenate(points), "nodal_values": np.concatenate(values)}
-        )
+        """Put the free interface nodes that this rank counts, and u there, into its `arrays`. Return their number.
+
+        This ends the solve: the system's vectors are let go of.
+        """
+        points = [np.empty((0, 3))]
+        values = [np.empty(0)]
+        for number, counts in self.system.counts_exposed().items():
+            solution = self.piece(number)
+            indices = np.unravel_index(self.system.boxes[number].exposed[counts], solution.values.shape)
+            coordinates = [line.nodes[along_axis] for line, along_axis in zip(solution.lines, indices, strict=True)]
+            points.append(np.column_stack(coordinates))
+            values.append(solution.values[indices] + self.setup.offset)
+        self.arrays = {"nodes": np.concatenate(points), "nodal_values": np.concatenate(values)}
         del self.system
-        return sum(map(len, values))
+        return len(self.arrays["nodes"])
 
-    def share(self) -> Share:
-        assert self._share is not None
-        return self._share
+    # Checkpoints and moves
 
-    def evaluate(self, task: tuple[int, Floats]) -> Floats:
-        """(n, 5): u less the offset, its gradient, and the estimated error of that."""
-        solution, points = self.solutions[task[0]], task[1]
-        check, errors = self._checks.get(task[0]), np.full(len(points), np.inf)
-        for k, point in enumerate(points if check else ()):
-            assert check
-            near = [line.near(each) for line, each in zip(solution.lines, point, strict=True)]
-            errors[k] = np.sqrt(
-                np.max(sum((solution.on_grid(near, axis) - check.on_grid(near, axis)) ** 2 for axis in range(3)))
-            )
-        return np.column_stack([solution.at(points), solution.gradient(points), errors])
+    def state(self, number: int) -> State:
+        if number not in self.solutions:
+            return {}
+        return self.setup.tiling.piece_to_arrays(self.solutions[number])
 
-    def slices(self, grids: list[list[Floats]]) -> list[tuple[int, list[Integers], Floats]]:
-        """Of some grids, each given by its x, y and z: the grid's number, the indices in an own box, and u there."""
-        found = []
-        for solution in self.solutions.values():
-            for number, grid in enumerate(grids):
-                inside = [
-                    np.flatnonzero((each >= line.low) & (each <= line.high))
-                    for each, line in zip(grid, solution.lines, strict=True)
-                ]
-                if all(map(len, inside)):
-                    found.append(
-                        (number, inside, solution.on_grid([each[k] for each, k in zip(grid, inside, strict=True)]))
-                    )
-        return found
+    def restore(self, number: int, state: State) -> None:
+        if "values" in state:
+            counts = {name: state[name].astype(int) for name in ("elements", "orders")}
+            self.solutions[number] = self.setup.tiling.piece_from_arrays(state | counts)
 
-    def true_error(self) -> float:
-        """Against the user's `exact`, at the nodes and the quadrature points. For the report only."""
-        setup, worst = self.setup, 0.0
-        assert setup.equation.exact is not None
-        for each in self.solutions.values():
-            for places in ([line.nodes for line in each.lines], [line.points for line in each.lines]):
-                exact = setup.equation.exact.expression.evaluate(dict(zip("xyz", np.ix_(*places), strict=True)))
-                worst = max(
-                    worst, largest_error(each.on_grid(places), exact - setup.offset, setup.exclusions.counted(places))
-                )
-        return worst
+    def release(self, number: int) -> None:
+        super().release(number)
+        self.solutions.pop(number, None)
+
+    def work(self, number: int) -> float:
+        return math.prod(len(line) for line in self.lines(number))

@@ -21,7 +21,8 @@ from solvers.fem.hexahedra.lines import Line, along, face_of
 from solvers.fem.hexahedra.products import Coefficients, Face, LobattoRule, gauss_integrals, gauss_product, is_zero
 from solvers.geometry.cells import FACES
 from solvers.problems.fields import Field
-from solvers.problems.solid.equation import values_at
+from solvers.problems.form import Form
+from solvers.problems.solid.equation import SolidEquation, values_at
 from solvers.problems.solid.layout import SolidLayout
 
 # Data with one of these operations may jump at a face, so the nodes on it take their values from just inside the box.
@@ -38,22 +39,30 @@ _Sampler = Callable[[Field, Face | None], Floats]
 class BoxForm:
     """The weak form on the layout's cell with this `number`, which is meshed by the product of three `lines`.
 
-    `constants` maps the id of a field of the equation to its value in the cell, or to NaN if it varies there.
+    `constants` maps the id of a field of the equation to its value in the cell, or to NaN if it varies there. The
+    `equation` is the layout's own, unless another with the same walls is given.
 
     Functions and loads are tensors of this `shape`, with an entry for each node. The coefficients `a[i][j]`, `b[i]`
     and `c` broadcast to it. `entries` has the boundary condition on each wall, and `robin` has kappa where it is not 0.
     """
 
     def __init__(
-        self, layout: SolidLayout, number: int, lines: Sequence[Line], constants: Mapping[int, float], offset: float
+        self,
+        layout: SolidLayout,
+        number: int,
+        lines: Sequence[Line],
+        constants: Mapping[int, float],
+        offset: float,
+        equation: SolidEquation | None = None,
     ) -> None:
         self.layout = layout
+        self.equation = equation or layout.equation
         self.number = number
         self.lines = lines
         self.offset = offset
         self.shape = tuple(map(len, lines))
         self.entries = {
-            face: layout.equation.conditions[layout.walls[number, *face]]
+            face: self.equation.conditions[layout.walls[number, *face]]
             for face in FACES
             if layout.walls[number, *face] >= 0
         }
@@ -62,6 +71,16 @@ class BoxForm:
         self._coefficients = self._sampled_coefficients(self._at_nodes, [line.node_slopes for line in lines])
         self.a, self.b, self.c, self.robin = self._coefficients
         self._check_diffusion()
+
+    def for_form(self, form: Form) -> "BoxForm":
+        """Return the weak form, on the same elements, of a `form` with the same domain and walls."""
+        if form is self.equation.form:
+            return self
+        return BoxForm(self.layout, self.number, self.lines, {}, self.offset, SolidEquation(form))
+
+    def mass(self, u: Floats) -> Floats:
+        """Return the integral of m u v for each basis function v, by the same rule as that of c u v."""
+        return self._lobatto.integrals(self._at_nodes(Field("the capacity", self.equation.form.mass), None) * u)
 
     @property
     def definite(self) -> bool:
@@ -80,7 +99,7 @@ class BoxForm:
     @cached_property
     def load(self) -> Floats:
         """F(v) for each basis function v."""
-        equation = self.layout.equation
+        equation = self.equation
         grid = self.layout.grid
         load = self._lobatto.integrals(self.c * self.offset) - self._integrals(equation.f)
         for face in self._flux_walls():
@@ -131,7 +150,7 @@ class BoxForm:
         defect = np.zeros(self.shape)
         data_vary = False
 
-        source_defect = load_defect(self.layout.equation.f, None)
+        source_defect = load_defect(self.equation.f, None)
         if source_defect is not None:
             defect += source_defect
             data_vary = True
@@ -169,7 +188,7 @@ class BoxForm:
 
         If the user's equation has  sum a_ij u_ij  in place of div(a grad u), then div a is subtracted from b.
         """
-        equation = self.layout.equation
+        equation = self.equation
         sampled = dict(self._constants)
 
         def in_cell(field: Field) -> Floats:
@@ -238,6 +257,6 @@ class BoxForm:
             first_bad = np.argwhere(~good)[0]
             point = np.array([line.nodes[k] for line, k in zip(self.lines, first_bad, strict=True)])
             raise InputError(
-                self.layout.equation.diffusion_key,
+                self.equation.diffusion_key,
                 f"must be symmetric and positive definite, and is not at {self.layout.grid.describe(point)}",
             )

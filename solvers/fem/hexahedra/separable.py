@@ -11,8 +11,9 @@ An end of a line is *given* if it lies on an interface or on a Dirichlet wall. A
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +57,16 @@ class Axis:
     speed: float
     width: float
     ends: tuple[bool, bool]
+
+    @cached_property
+    def signature(self) -> Hashable:
+        """A value that two axes share only if they are the same to the last bit."""
+        matrices = (self.stiffness.tobytes(), self.mass.tobytes(), self.drift.tobytes())
+        return *matrices, self.diffusion, self.speed, self.width, self.ends
+
+    @cached_property
+    def pairs_without_drift(self) -> "Eigenpairs":
+        return _without_drift(self)
 
     @property
     def peclet(self) -> float:
@@ -196,7 +207,7 @@ def diagonalised(axes: Sequence[Axis]) -> Diagonalisation:
     A drift makes the eigenpairs complex. Their condition number grows about as exp(Peclet / 2), so a strong drift is
     weakened until they are usable.
     """
-    symmetric_pairs = [_without_drift(axis) for axis in axes]
+    symmetric_pairs = [axis.pairs_without_drift for axis in axes]
     drift_share = 1.0
     while True:
         pairs = list(symmetric_pairs)

@@ -3,7 +3,7 @@ import pytest
 import pdd
 from pdd import examples
 from pdd.cases.reading import parse_override, read_case
-from pdd.decomposition.flux.operator import OperatorWorker
+from pdd.decomposition.plane.worker import PlaneWorker
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ from pdd.decomposition.flux.operator import OperatorWorker
     ],
 )
 def test_bad_input_names_its_key_before_any_sampling(override, key, advice, monkeypatch):
-    monkeypatch.setattr(OperatorWorker, "walk", None)
+    monkeypatch.setattr(PlaneWorker, "walk", None)
     with pytest.raises(pdd.InputError) as error:
         pdd.solve("torsion", overrides=dict([parse_override(override)]))
     assert error.value.key == key

@@ -7,7 +7,7 @@ import pytest
 import pdd
 from pdd.cases.kinds import job_of_case
 from pdd.cases.reading import Case, assign
-from pdd.decomposition.flux.operator import OperatorWorker
+from pdd.decomposition.plane.worker import PlaneWorker
 from pdd.jobs import Context
 from solvers.models.points.sampler import PointsSampler
 from solvers.models.random_elliptic.sampler import RandomEllipticSampler
@@ -205,7 +205,7 @@ def stop_after_the_checks(monkeypatch):
     def stop(*_):
         raise SetUpDone
 
-    monkeypatch.setattr(OperatorWorker, "walk", stop)
+    monkeypatch.setattr(PlaneWorker, "walk", stop)
     monkeypatch.setattr(PointsSampler, "kernels", stop)
     monkeypatch.setattr(RandomEllipticSampler, "kernels", stop)
 

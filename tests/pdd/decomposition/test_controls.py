@@ -1,20 +1,12 @@
-"""The choice between walks and the direct solve, and the operator under both."""
-
-from functools import partial
+"""The choice between walks and the direct solve."""
 
 import numpy as np
 import pytest
 
 import pdd
-from pdd.decomposition.distributed import DistributedSolution
-from pdd.decomposition.flux import corrections
-from pdd.decomposition.flux.estimates import AdaptiveWorker
-from pdd.decomposition.flux.operator import InterfaceOperator
-from pdd.decomposition.settings import EllipticMethod, Setup
-from pdd.decomposition.subdomains import largest_error
-from pdd.sampling.launch import launch
-from solvers.interfaces.subdomain import Subdomain
-from solvers.problems.equation import Equation
+from pdd.decomposition.core.summary import largest_error
+from pdd.decomposition.plane.walks import WalkCorrector
+from solvers.interfaces.subdomain import TriangleOperator
 from tests.references.manufactured import HARD, VARIABLE, WALLED, Manufactured, random_problem, tiles
 
 SQUARE = pdd.Box((0, 0), (1, 1))
@@ -96,9 +88,7 @@ def test_the_walks_keep_the_rounds_level_as_the_subdomains_grow(monkeypatch):
 
     few, many = rounds(4), rounds(16)
     assert many <= few + 4
-    monkeypatch.setattr(
-        corrections.WalkCorrector, "correct", lambda self, jump, f=corrections.WalkCorrector.correct: f(self, 0 * jump)
-    )
+    monkeypatch.setattr(WalkCorrector, "correct", lambda self, jump, f=WalkCorrector.correct: f(self, 0 * jump))
     assert rounds(16) > 5 * many
 
 
@@ -110,34 +100,6 @@ def test_refinement_keeps_the_factors_the_walks_and_the_solution_that_it_does_no
     assert all(mesh[0]["steps"] < meshes[0][0]["steps"] / 2 for mesh in meshes[1:])
     assert all(mesh[0]["error"] < meshes[0][0]["error"] / 100 for mesh in meshes[1:])
     assert summary["factorisations"] < 1.5 * summary["subdomains"]
-
-
-def pose_from(start, subdomain, values):
-    return subdomain.pose_problem(start * np.cos(40 * subdomain.skeleton.points.sum(axis=1)))
-
-
-@pytest.mark.parametrize("control", ["residual", "direct"])
-def test_one_operator_serves_any_data_from_any_first_guess(control):
-    medium, walls = {"k": "1 + x*y", "b": [1, "-x"]}, {"x > 1 - 1e-9": 2}
-    cases = [Manufactured(SQUARE, each, medium, robin=walls) for each in ("sin(2*x + y)", "5 + exp(x*y)", "x - y**3")]
-    setup = Setup.of(cases[0].problem, 1e-8, 0, (), (3, 3), EllipticMethod())
-    points = np.random.default_rng(0).random((200, 2))
-
-    def drive(pool):
-        solution, operator = DistributedSolution(setup, pool), InterfaceOperator(pool, setup)
-        pool.each(AdaptiveWorker.make_meshes)
-        operator.factor()
-        operator.use_walks() if control == "residual" else operator.use_direct()
-        for known, start in zip(cases, (0, 1e3, -1), strict=True):
-            data = Equation(known.problem)
-            pool.own(lambda worker, data=data: [each.set_data(data) for each in worker.subdomains.values()])
-            list(operator.solve(partial(pose_from, start), 1e-10, 0, 1))
-            pool.each(AdaptiveWorker.take_problem)
-            found = solution.evaluate(points) + data.offset
-            np.testing.assert_allclose(found, known.exact(*points.T), atol=1e-8)
-        return solution.sizes()["factorisations"]
-
-    assert launch(partial(AdaptiveWorker, setup), drive) == 9
 
 
 def test_a_nodal_tolerance_holds_at_the_nodes_that_were_asked_for():
@@ -163,13 +125,14 @@ def test_a_plan_gives_the_steps_of_the_first_mesh():
 
 @pytest.mark.parametrize("spoilt", [slice(None), slice(1)], ids=["everywhere", "in one element"])
 def test_a_solution_that_is_not_finite_fails_every_check(spoilt, monkeypatch):
-    take = Subdomain.take_problem
+    extend = TriangleOperator.extend
 
-    def spoil(subdomain, values):
-        take(subdomain, values)
-        subdomain.solution.values[spoilt] = np.nan
+    def spoil(operator, condensed, unknowns):
+        delta = extend(operator, condensed, unknowns)
+        operator._space.element_part(delta)[spoilt] = np.nan
+        return delta
 
-    monkeypatch.setattr(Subdomain, "take_problem", spoil)
+    monkeypatch.setattr(TriangleOperator, "extend", spoil)
     result = pdd.solve("variable")
     assert not result.converged
     assert result.summary["true_error"] == VARIABLE.error(result) == result.error == np.inf

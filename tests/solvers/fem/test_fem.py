@@ -12,6 +12,8 @@ from solvers.fem.dissection import FrontalFactors, dissect
 from solvers.fem.element import lagrange
 from solvers.fem.functions import FEFunction
 from solvers.fem.maps import ElementMaps
+from solvers.fem.numbering import NodeNumbering
+from solvers.fem.residuals import TriangleForm
 from solvers.fem.substructure import Substructure
 from solvers.geometry.meshing.arrangement import Arrangement
 from solvers.geometry.meshing.mesher import Mesher
@@ -77,10 +79,10 @@ def test_error_falls_at_the_order_of_the_element(domain, key, order, cells):
     mesh = mesh_of(domain, [cells, cells])
     for _ in range(2):
         maps = ElementMaps.of(mesh, element)
-        solver = Substructure(equation, mesh, maps, element)
-        points, values = FEFunction(maps, solver.solve(solver.load(equation), np.empty(0))).sample(
-            element.quadrature[0]
-        )
+        form = TriangleForm(equation, NodeNumbering(equation.boundary, mesh, maps, element))
+        solver = Substructure(form)
+        solution = solver.solve(solver.reduce(form.load, form.given_values), np.empty(0))
+        points, values = FEFunction(maps, solution).sample(element.quadrature[0])
         squares = (values + equation.offset - known.exact(*points.transpose(2, 0, 1))) ** 2
         errors.append(np.sqrt(np.mean(squares @ element.quadrature[1])))
         mesh = into_four(mesh)

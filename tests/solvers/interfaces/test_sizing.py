@@ -1,12 +1,14 @@
 import pytest
 
 import pdd
-from pdd.decomposition.settings import EllipticMethod, Setup
+from pdd.decomposition.core.request import EllipticMethod, FieldRequest
+from pdd.decomposition.methods import field_job
 from tests.references.manufactured import tiles
 
 
 def setup(problem, tolerance, subdomains=None, **method):
-    return Setup.of(problem, tolerance, 0, (), subdomains, EllipticMethod(**method))
+    request = FieldRequest(problem, tolerance, subdomains=subdomains, method=EllipticMethod(**method))
+    return field_job(request).method.make_setup(request)
 
 
 @pytest.mark.parametrize(

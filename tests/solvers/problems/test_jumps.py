@@ -2,13 +2,14 @@ import numpy as np
 import pytest
 
 import pdd
-from pdd.decomposition.settings import EllipticMethod, Setup
+from pdd.decomposition.core.request import EllipticMethod, FieldRequest
+from pdd.decomposition.plane.setup import PlaneSetup
 
 DOMAINS = [pdd.Box((0, 0), (2, 2)), pdd.Box((0, 0), (32, 32)), pdd.Polygon([(0, 0), (2, 0), (2, 1), (1, 1), (0, 2)])]
 
 
 def jumps(domain, boundary, tolerance):
-    setup = Setup.of(pdd.Elliptic(domain, boundary=boundary), tolerance, 0, (), None, EllipticMethod())
+    setup = PlaneSetup(FieldRequest(pdd.Elliptic(domain, boundary=boundary), tolerance, 0, (), None, EllipticMethod()))
     return setup.equation.frame.physical(setup.exclusions.jumps)
 
 
