@@ -10,7 +10,7 @@ from benchmarks.scalar_euler import scalar_euler
 from solvers.kernels import random
 from solvers.models.dispersion.sampler import DispersionSampler
 from solvers.models.sampler import Noise
-from solvers.problems.equation import Equation
+from solvers.problems.plane.equation import PlaneEquation
 from solvers.walks.euler import euler_walk
 from solvers.walks.patch_walker import walk_patch
 from solvers.walks.sde_coefficients import sde_coefficients
@@ -38,7 +38,7 @@ def residual() -> str:
 
 
 def euler() -> str:
-    equation, zero, count, step = Equation(DISC.problem), np.array([0]), 10_000, 2.5e-4
+    equation, zero, count, step = PlaneEquation(DISC.problem), np.array([0]), 10_000, 2.5e-4
     law, start, rng = (
         sde_coefficients(equation, 0.01),
         equation.frame.local(np.array([1.2, 0.9])),

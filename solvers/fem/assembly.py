@@ -19,7 +19,7 @@ from solvers.fem.functions import FEFunction
 from solvers.fem.maps import ElementMaps, determinants
 from solvers.fem.stretching import rule_at, stretched_form
 from solvers.geometry.meshing.meshes import LOCAL_EDGES
-from solvers.problems.equation import Coefficients, Equation
+from solvers.problems.plane.equation import Coefficients, PlaneEquation
 
 VALUE = 2  # the place of the value in a jet, after the two derivatives
 _EDGE_STARTS = REFERENCE_CORNERS[LOCAL_EDGES[:, 0]]
@@ -27,7 +27,7 @@ _EDGE_VECTORS = REFERENCE_CORNERS[LOCAL_EDGES[:, 1]] - _EDGE_STARTS
 _CACHED_NUMBERS = 2**16  # in the work array of a product: half a megabyte, which stays in the processor's cache
 
 
-def weak_form(equation: Equation, maps: ElementMaps, reference: Floats) -> Floats:
+def weak_form(equation: PlaneEquation, maps: ElementMaps, reference: Floats) -> Floats:
     """Return the form of the `equation` at the `reference` points (q, 2) in every element."""
     jacobians = maps.jacobians(reference)
     if equation.constant_coefficients:
@@ -58,7 +58,7 @@ def pairing(data: Coefficients, jacobians: Floats, points: int) -> Floats:
     return form
 
 
-def assemble(equation: Equation, maps: ElementMaps, element: LagrangeTriangle) -> tuple[Floats, Floats]:
+def assemble(equation: PlaneEquation, maps: ElementMaps, element: LagrangeTriangle) -> tuple[Floats, Floats]:
     """Return the element matrices (elements, test, trial), and the sums of their rows (elements, test).
 
     A row's sum is the weak form for u = 1, which is just -(c, v). It is integrated as such, so it is free of the
@@ -73,7 +73,7 @@ def assemble(equation: Equation, maps: ElementMaps, element: LagrangeTriangle) -
     return matrices, row_sums
 
 
-def _stretched_matrix(equation: Equation, maps: ElementMaps, element: LagrangeTriangle) -> Floats:
+def _stretched_matrix(equation: PlaneEquation, maps: ElementMaps, element: LagrangeTriangle) -> Floats:
     """Return the matrix of the one element in `maps`, whose basis is stretched toward a singular corner."""
     reference, jets = rule_at(element, corner=int(maps.stretches[0].argmax()))
     form = stretched_form(weak_form(equation, maps, reference), maps.stretches, reference)
@@ -165,13 +165,13 @@ class WallEdges:
         shares, _ = function.element.gauss
         return self._pick_edge(function.select(self.elements).gradients(_on_all_edges(shares)))
 
-    def matrices(self, equation: Equation) -> Floats:
+    def matrices(self, equation: PlaneEquation) -> Floats:
         """Return <kappa u, v> on each edge, as (edges, outer nodes, outer nodes)."""
         kappa, _ = equation.robin(self.points, self.conditions)
         weights = kappa * self.lengths
         return (self.basis * weights[:, None]) @ self.basis.transpose(0, 2, 1)
 
-    def loads(self, equation: Equation) -> Floats:
+    def loads(self, equation: PlaneEquation) -> Floats:
         """Return <value, v> on each edge, as (edges, outer nodes)."""
         _, value = equation.robin(self.points, self.conditions)
         return np.einsum("ebq,eq->eb", self.basis, value * self.lengths)

@@ -18,7 +18,7 @@ from solvers.fem.assembly import assemble
 from solvers.fem.element import LagrangeTriangle
 from solvers.fem.maps import ElementMaps
 from solvers.kernels.products import rows_times_matrices
-from solvers.problems.equation import Equation
+from solvers.problems.plane.equation import PlaneEquation
 
 # Two elements count as congruent if their shapes agree to so many bits. That leaves 9 of a float's 53 to the rounding
 # of their corners, and changes a shape by about 1e-13 of its size at most.
@@ -54,9 +54,9 @@ class CondensedElements:
     """
 
     def __init__(
-        self, equation: Equation, maps: ElementMaps, element: LagrangeTriangle, earlier: "CondensedElements | None"
+        self, equation: PlaneEquation, maps: ElementMaps, element: LagrangeTriangle, earlier: "CondensedElements | None"
     ) -> None:
-        self._equation: Equation = equation
+        self._equation: PlaneEquation = equation
         self._outer = element.outer
 
         # Kinds are told apart by geometry alone. That is right only under two conditions.

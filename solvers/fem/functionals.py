@@ -21,9 +21,9 @@ from solvers.fem.residuals import TriangleForm
 from solvers.fem.spaces import integrand_values
 from solvers.fem.substructure import Substructure
 from solvers.geometry.meshing.meshes import LOCAL_EDGES
-from solvers.problems.equation import Equation
 from solvers.problems.fields import Field
 from solvers.problems.outputs import Functional
+from solvers.problems.plane.equation import PlaneEquation
 
 _TINY = np.finfo(float).tiny
 _ROUNDING = 1e-14  # of an element's integral, as a share of it: a unit of roundoff for each of some 50 points
@@ -61,7 +61,7 @@ class ElementContribution(NamedTuple):
     sensitivity: float
 
 
-def local_integrals(equation: Equation, maps: ElementMaps, rule: LagrangeTriangle, values: Floats) -> Floats:
+def local_integrals(equation: PlaneEquation, maps: ElementMaps, rule: LagrangeTriangle, values: Floats) -> Floats:
     """Return the integral over each element, in local units, of `values` at the quadrature points of a `rule`."""
     reference = rule.quadrature_points
     density = values * np.abs(determinants(maps.jacobians(reference))) * equation.weight(maps.points(reference))
@@ -69,7 +69,7 @@ def local_integrals(equation: Equation, maps: ElementMaps, rule: LagrangeTriangl
 
 
 def element_integrals(
-    equation: Equation, function: FEFunction, integrand: Field, rule: LagrangeTriangle | None = None
+    equation: PlaneEquation, function: FEFunction, integrand: Field, rule: LagrangeTriangle | None = None
 ) -> Floats:
     """Return the integral over each element of an `integrand`, in which u is the `function` plus the offset.
 
@@ -82,7 +82,7 @@ def element_integrals(
 
 
 def _variables(
-    equation: Equation, function: FEFunction, integrand: Field, rule: LagrangeTriangle
+    equation: PlaneEquation, function: FEFunction, integrand: Field, rule: LagrangeTriangle
 ) -> tuple[Floats, dict[str, Floats]]:
     """Return the local points of a `rule` in each element, and there the variables that an `integrand` needs."""
     points, values = function.sample(rule.quadrature_points)
@@ -119,7 +119,7 @@ def contribution(output: Functional, main: Solved, check: Solved, errors: Elemen
     return ElementContribution(values.sum(), changes.sum(), doubts, _sensitivity(equation, solution, integrand))
 
 
-def _sensitivity(equation: Equation, solution: FEFunction, integrand: Field) -> float:
+def _sensitivity(equation: PlaneEquation, solution: FEFunction, integrand: Field) -> float:
     """Return how far an integral moves if u does by one, and its gradient by one over the domain's size."""
     _, variables = _variables(equation, solution, integrand, solution.element)
     sensitivity = 0.0
@@ -216,7 +216,7 @@ class _WallFlux:
         return float(conductance)
 
 
-def _tested_flux(equation: Equation, function: FEFunction, places: Integers, edges: Integers) -> Floats:
+def _tested_flux(equation: PlaneEquation, function: FEFunction, places: Integers, edges: Integers) -> Floats:
     """Return the integrals of n . (a grad u) along some walls against the basis functions of their two ends, (n, 2).
 
     Each row of `places` names a wall by its element and its local edge. It lies on one of the domain's `edges`.

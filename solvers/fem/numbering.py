@@ -12,7 +12,7 @@ from solvers.fem.element import LagrangeTriangle
 from solvers.fem.maps import ElementMaps
 from solvers.fem.stretching import warped
 from solvers.geometry.meshing.meshes import ON_BOUNDARY, SubdomainMesh
-from solvers.problems.boundary import Boundary
+from solvers.problems.plane.boundary import Boundary
 
 _NONE = -1  # in place of a side or a condition, at a node that has none
 

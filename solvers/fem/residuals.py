@@ -11,7 +11,7 @@ import numpy as np
 from solvers.arrays import Floats
 from solvers.fem.assembly import VALUE, assemble, element_loads, weak_form
 from solvers.fem.numbering import NodeNumbering
-from solvers.problems.equation import Equation
+from solvers.problems.plane.equation import PlaneEquation
 
 
 class TriangleForm:
@@ -24,7 +24,7 @@ class TriangleForm:
         anchor: The element whose first vertex has that spring, or None.
     """
 
-    def __init__(self, equation: Equation, nodes: NodeNumbering, anchored: bool = False) -> None:
+    def __init__(self, equation: PlaneEquation, nodes: NodeNumbering, anchored: bool = False) -> None:
         self.equation = equation
         self.nodes = nodes
         self.anchor = int(nodes.mesh.heights.argmax()) if anchored else None

@@ -16,8 +16,8 @@ import numpy as np
 from solvers.arrays import Floats, Integers
 from solvers.fem.adaptivity.refinement import most_elements
 from solvers.geometry.partition import Partition
-from solvers.problems.equation import Equation
-from solvers.problems.layout import Layout
+from solvers.problems.plane.equation import PlaneEquation
+from solvers.problems.plane.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Waves:
     amplitude: float
 
     @classmethod
-    def of(cls, equation: Equation, tolerance: float) -> "Waves":
+    def of(cls, equation: PlaneEquation, tolerance: float) -> "Waves":
         """Estimate them from a sample of the `equation`'s data, for this absolute `tolerance` on u."""
         extent = equation.domain.bounds[1]
         points = np.random.default_rng(0).uniform(0, extent, (WAVES.samples, 2))
@@ -122,7 +122,7 @@ class _FieldWave(NamedTuple):
     size: float
 
 
-def _waves_of_data(equation: Equation, points: Floats) -> list[_FieldWave]:
+def _waves_of_data(equation: PlaneEquation, points: Floats) -> list[_FieldWave]:
     """Return the wave of each of `equation.data.fields`, from its values at and beside the `points` (n, 2), if any."""
     if not len(points):
         return []
@@ -149,7 +149,7 @@ def _wave_of_field(values: Floats) -> _FieldWave:
     return _FieldWave(wavenumber=_WAVENUMBER_PER_SLOPE * short_rise / WAVES.short_step / size, size=size)
 
 
-def _helmholtz_wavenumber(equation: Equation, points: Floats) -> float:
+def _helmholtz_wavenumber(equation: PlaneEquation, points: Floats) -> float:
     """Return the typical wavenumber sqrt(c / a), at the `points` (n, 2), of the waves that a positive c sets up."""
     never_positive = equation.c.constant is not None and equation.c.constant <= 0
     if never_positive or not len(points):

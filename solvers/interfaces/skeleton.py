@@ -17,8 +17,8 @@ from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, points_on_line
 from solvers.geometry.meshing.spans import halve
 from solvers.geometry.partition import Partition
 from solvers.interfaces.rbf import multiquadric
-from solvers.problems.equation import Equation
-from solvers.problems.exclusions import Exclusions
+from solvers.problems.plane.equation import PlaneEquation
+from solvers.problems.plane.exclusions import Exclusions
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class Skeleton:
         nodes = self.panel_nodes[self.panels_on(interfaces)]
         return np.concatenate([np.unique(nodes[:, _ENDS]), nodes[:, 1:-1].ravel()])
 
-    def fixed_nodes(self, data: Equation) -> tuple[Integers, Floats]:
+    def fixed_nodes(self, data: PlaneEquation) -> tuple[Integers, Floats]:
         """Return the nodes that lie on a Dirichlet wall, and the values that the equation `data` gives them."""
         conditions = self._dirichlet_conditions(data)
         fixed = np.flatnonzero(conditions >= 0)
@@ -125,7 +125,7 @@ class Skeleton:
             return fixed, np.empty(0)
         return fixed, data.boundary_values(data.domain.project(self.points[fixed]), conditions[fixed])
 
-    def free_nodes(self, equation: Equation) -> Mask:
+    def free_nodes(self, equation: PlaneEquation) -> Mask:
         """Return whether each node is an unknown. All are, but for those on a Dirichlet wall."""
         free = np.ones(len(self.keys), dtype=bool)
         free[: self.end_count] = self._dirichlet_conditions(equation) < 0
@@ -186,7 +186,7 @@ class Skeleton:
         """Return the points (panels, n, 2) at a row of n `positions` for each panel."""
         return points_on_line(self.axes[:, None], self.levels[:, None], positions)
 
-    def _dirichlet_conditions(self, equation: Equation) -> Integers:
+    def _dirichlet_conditions(self, equation: PlaneEquation) -> Integers:
         """Return the number of the Dirichlet condition at each end node, or -1. No other node can be on a wall."""
         return equation.boundary.dirichlet_numbers(self.points[: self.end_count])
 

@@ -23,9 +23,9 @@ from solvers.fem.residuals import TriangleForm
 from solvers.fem.spaces import Condensed
 from solvers.fem.substructure import ReducedLoad, Substructure
 from solvers.interfaces.skeleton import Skeleton
-from solvers.problems.equation import Equation
 from solvers.problems.fields import Field
 from solvers.problems.form import Form, Jacobian
+from solvers.problems.plane.equation import PlaneEquation
 
 
 class TriangleSpace:
@@ -44,7 +44,12 @@ class TriangleSpace:
     """
 
     def __init__(
-        self, equation: Equation, nodes: NodeNumbering, skeleton: Skeleton, interfaces: Integers, anchored: bool = False
+        self,
+        equation: PlaneEquation,
+        nodes: NodeNumbering,
+        skeleton: Skeleton,
+        interfaces: Integers,
+        anchored: bool = False,
     ) -> None:
         self.equation = equation
         self.nodes = nodes
@@ -112,7 +117,7 @@ class TriangleSpace:
     def integrate(self, u: Floats, integrand: Field) -> float:
         return float(element_integrals(self.equation, self.function(u), integrand).sum())
 
-    def _weak_form_of(self, equation: Equation) -> TriangleForm:
+    def _weak_form_of(self, equation: PlaneEquation) -> TriangleForm:
         if equation is self.equation:
             return self.weak_form
         return TriangleForm(equation, self.nodes, self._anchored)

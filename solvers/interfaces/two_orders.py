@@ -21,8 +21,8 @@ from solvers.fem.numbering import NodeNumbering
 from solvers.geometry.meshing.meshes import SubdomainMesh
 from solvers.interfaces.skeleton import Skeleton
 from solvers.interfaces.subdomain import TriangleOperator, TriangleSpace
-from solvers.problems.equation import Equation
-from solvers.problems.exclusions import Exclusions
+from solvers.problems.plane.equation import PlaneEquation
+from solvers.problems.plane.exclusions import Exclusions
 
 # The rounding in an element's equations, as a share of its stiffness times its values: a few units of roundoff.
 _ROUNDING = 4 * np.finfo(float).eps
@@ -75,7 +75,7 @@ class Subdomain:
     @classmethod
     def factor(
         cls,
-        equation: Equation,
+        equation: PlaneEquation,
         mesh: SubdomainMesh,
         order: int,
         skeleton: Skeleton,

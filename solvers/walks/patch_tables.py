@@ -14,7 +14,7 @@ import shapely
 from solvers.arrays import Floats, Integers
 from solvers.geometry.boxes import nearest_points
 from solvers.geometry.partition import Partition, Patch
-from solvers.problems.equation import Coefficients, Equation
+from solvers.problems.plane.equation import Coefficients, PlaneEquation
 from solvers.walks.patch_walker import ABSORBS, NO_LINE, WALL_COLUMNS, Step
 
 
@@ -51,7 +51,7 @@ class StepTable(NamedTuple):
     cells_across: int
 
 
-def boundary_walls(equation: Equation, partition: Partition, subdomain: int) -> Floats:
+def boundary_walls(equation: PlaneEquation, partition: Partition, subdomain: int) -> Floats:
     """Return the domain's boundary within one subdomain, as rows of `walls`. Arcs become their chords."""
     cell = partition.cells[subdomain]
     if equation.domain.distance(cell.mean(axis=0)) > np.hypot(*partition.cell_size):
@@ -105,7 +105,7 @@ def rim_walls(partition: Partition, patch: Patch) -> Floats:
 
 
 def step_table(
-    equation: Equation, partition: Partition, patch: Patch, inside: Floats, simplification: Simplification
+    equation: PlaneEquation, partition: Partition, patch: Patch, inside: Floats, simplification: Simplification
 ) -> StepTable:
     """Tabulate the longest step that TUNING allows, at the centre of each cell of a grid over the patch.
 
@@ -141,7 +141,7 @@ def step_table(
     return StepTable(np.stack(step, axis=-1).reshape(-1, len(step)).astype(np.float32), cells_across)
 
 
-def _coefficients(equation: Equation, points: Floats, simplification: Simplification) -> Coefficients:
+def _coefficients(equation: PlaneEquation, points: Floats, simplification: Simplification) -> Coefficients:
     """Return the coefficients of div(a grad u) + b . grad u + c u, each as a full array over `points` (nx, ny, 2)."""
     shape = points.shape[:-1]
     data = equation.coefficients(points, weak=True)

@@ -18,7 +18,7 @@ import numpy as np
 from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry.partition import Partition, Patch
 from solvers.interfaces.skeleton import Skeleton
-from solvers.problems.equation import Equation
+from solvers.problems.plane.equation import PlaneEquation
 from solvers.walks.euler import TrappedWalks
 from solvers.walks.patch_tables import Simplification, StepTable, boundary_walls, rim_walls, step_table
 from solvers.walks.patch_walker import LinePanels, PatchGrid, walk_patch
@@ -97,7 +97,7 @@ class PatchWalker:
     """
 
     def __init__(
-        self, equation: Equation, partition: Partition, seed: int, longest: int, walks: int | None = None
+        self, equation: PlaneEquation, partition: Partition, seed: int, longest: int, walks: int | None = None
     ) -> None:
         self._equation = equation
         self._partition = partition
@@ -200,7 +200,7 @@ class PatchWalker:
         return LITTLE_ABSORPTION
 
 
-def starts_of(skeleton: Skeleton, equation: Equation) -> tuple[Floats, Floats]:
+def starts_of(skeleton: Skeleton, equation: PlaneEquation) -> tuple[Floats, Floats]:
     """Return where the walks from each node start, (nodes, 2), and its distance to the nearest neighbour on a panel.
 
     They start at the node itself unless that is on a wall, from which they are moved toward that neighbour.

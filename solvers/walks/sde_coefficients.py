@@ -21,7 +21,7 @@ from solvers.expressions.expression import Expression, apply
 from solvers.kernels import lanes
 from solvers.kernels.jit import inline, rename
 from solvers.kernels.lanes import RECORD, Lanes
-from solvers.problems.equation import Equation
+from solvers.problems.plane.equation import PlaneEquation
 from solvers.walks.grids import Grid, Layout, bilinear_records, find_cells, interpolate
 
 # Places among the seven coefficients.
@@ -64,14 +64,14 @@ class SDECoefficients:
     cost: int
 
 
-def sde_values(equation: Equation, points: Floats) -> Floats:
+def sde_values(equation: PlaneEquation, points: Floats) -> Floats:
     """Return the seven coefficients at the local `points` (..., 2) in double precision, along a last axis."""
     data = equation.coefficients(points)
     values = [*_sigma(data.a11, data.a12, data.a22, np.sqrt), data.b1, data.b2, data.c, equation.source(points)]
     return np.stack([np.broadcast_to(value, points.shape[:-1]) for value in values], axis=-1)
 
 
-def sde_coefficients(equation: Equation, tolerance: float) -> SDECoefficients:
+def sde_coefficients(equation: PlaneEquation, tolerance: float) -> SDECoefficients:
     """Return the cheapest form of the coefficients that is accurate enough for this nodal `tolerance`."""
     wall_points = equation.domain.sample(TUNING.boundary_samples)[1]
     data_size = max(float(np.abs(equation.boundary_values(wall_points)).max()), tolerance)
@@ -109,7 +109,7 @@ def _effect_on_u(approximate: Floats, exact: Floats, data_size: float) -> float:
 
 
 def _compiled(
-    equation: Equation, formulas: list[Expression], is_accurate: Callable[[Floats, Floats], bool]
+    equation: PlaneEquation, formulas: list[Expression], is_accurate: Callable[[Floats, Floats], bool]
 ) -> SDECoefficients:
     """Compile the seven `formulas`, in single precision if that is accurate on a grid, and otherwise in double."""
     points = Grid.with_cells(equation.domain, TUNING.check_cells).vertices
@@ -139,7 +139,7 @@ def _without_table(formulas: Any, source: str) -> Any:
     return inline(rename(evaluate, source))
 
 
-def _tabulated(equation: Equation, is_accurate: Callable[[Floats, Floats], bool]) -> SDECoefficients:
+def _tabulated(equation: PlaneEquation, is_accurate: Callable[[Floats, Floats], bool]) -> SDECoefficients:
     """Tabulate the coefficients on the coarsest grid whose interpolant is accurate at the centres of its cells."""
     for count in TUNING.table_cells:
         grid = Grid.with_cells(equation.domain, count)

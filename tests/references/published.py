@@ -7,7 +7,7 @@ import numpy as np
 import pdd
 from solvers.arrays import Floats
 from solvers.kernels import random
-from solvers.problems.equation import Equation
+from solvers.problems.plane.equation import PlaneEquation
 from solvers.walks.euler import GradientControl, euler_walk
 from solvers.walks.grids import Grid, bilinear_records
 from solvers.walks.sde_coefficients import sde_coefficients
@@ -26,7 +26,7 @@ def nodal_errors(known: Manufactured, result: pdd.Result) -> Floats:
 
 def biases(shift: float, count: int) -> Floats:
     """At (1.2, 0.9), for each of STEP_SIZES. The exact solution serves as control, which leaves the mean alone."""
-    equation, zero = Equation(DISC.problem), np.array([0])
+    equation, zero = PlaneEquation(DISC.problem), np.array([0])
     coefficients, grid, scale = (
         sde_coefficients(equation, 0.01),
         Grid.with_cells(equation.domain, 128**2),

@@ -4,12 +4,12 @@ import numpy as np
 
 from pdd.decomposition.core.caveats import Caveats, Excluded
 from solvers.arrays import Floats, Mask
-from solvers.problems.boundary import LOOKS
-from solvers.problems.equation import Equation
-from solvers.problems.exclusions import Exclusions
+from solvers.problems.plane.boundary import LOOKS
+from solvers.problems.plane.equation import PlaneEquation
+from solvers.problems.plane.exclusions import Exclusions
 
 
-def plane_caveats(equation: Equation, exclusions: Exclusions, probes: Floats, survey_spacing: float) -> Caveats:
+def plane_caveats(equation: PlaneEquation, exclusions: Exclusions, probes: Floats, survey_spacing: float) -> Caveats:
     """Return the caveats for the user's `probes`, if the data were looked over at this local `survey_spacing`."""
     infinite = [
         output.name
@@ -24,7 +24,7 @@ def plane_caveats(equation: Equation, exclusions: Exclusions, probes: Floats, su
     )
 
 
-def _excluded(equation: Equation, exclusions: Exclusions, probes: Floats) -> Excluded:
+def _excluded(equation: PlaneEquation, exclusions: Exclusions, probes: Floats) -> Excluded:
     frame = equation.frame
     return Excluded(
         radius=exclusions.radius * frame.scale,
@@ -35,14 +35,14 @@ def _excluded(equation: Equation, exclusions: Exclusions, probes: Floats) -> Exc
     )
 
 
-def _ends_at_jump(part: Mask, equation: Equation, exclusions: Exclusions) -> bool:
+def _ends_at_jump(part: Mask, equation: PlaneEquation, exclusions: Exclusions) -> bool:
     """Return whether a `part` of the domain's edges ends at a point where the Dirichlet data jump."""
     before = exclusions.jump_edges
     after = equation.domain.edges.following[before]
     return bool((part[before] != part[after]).any())
 
 
-def _sampled(equation: Equation, survey_spacing: float) -> dict[str, float]:
+def _sampled(equation: PlaneEquation, survey_spacing: float) -> dict[str, float]:
     """Return the spacing, in the user's units, at which each Python function among the data is sampled, by its key."""
     scale = equation.frame.scale
     spacings: dict[str, float] = {}

@@ -20,10 +20,10 @@ from solvers.geometry.partition import Partition
 from solvers.interfaces.sizing import Waves, default_grid, first_mesh
 from solvers.problems.checking.locations import read_probes
 from solvers.problems.checking.plane import PlaneWalls
-from solvers.problems.equation import Equation
-from solvers.problems.exclusions import Exclusions
-from solvers.problems.layout import Layout
-from solvers.problems.survey import SurveyGrid, survey_boundary
+from solvers.problems.plane.equation import PlaneEquation
+from solvers.problems.plane.exclusions import Exclusions
+from solvers.problems.plane.layout import Layout
+from solvers.problems.plane.survey import SurveyGrid, survey_boundary
 
 _SUBDOMAIN_BYTES = 2**18  # that a subdomain takes with the coarsest mesh
 _AT_EXCLUDED_POINT = 1e-6  # a singular point this near to a jump or a source is that point
@@ -48,7 +48,7 @@ class PlaneSetup:
         self.request = request
         self.tolerance = request.tolerance
         self.seed = request.seed
-        self.equation = equation = Equation(request.problem)
+        self.equation = equation = PlaneEquation(request.problem)
         self.form = equation.form
         self.outputs = equation.outputs
         self.offset = equation.offset

@@ -20,7 +20,7 @@ from solvers.geometry.meshing.meshes import SubdomainMesh
 from solvers.interfaces.skeleton import Skeleton
 from solvers.interfaces.two_orders import Subdomain
 from solvers.kernels.jit import Kernel
-from solvers.problems.survey import survey_subdomain
+from solvers.problems.plane.survey import survey_subdomain
 
 
 class NarrowData(NamedTuple):

@@ -25,7 +25,7 @@ from solvers.fem.maps import ElementMaps, determinants
 from solvers.fem.stretching import DEGREE
 from solvers.geometry.meshing.arrangement import SEAM
 from solvers.geometry.meshing.meshes import SubdomainMesh
-from solvers.problems.equation import Equation
+from solvers.problems.plane.equation import PlaneEquation
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,9 @@ class QuadratureErrors:
     `robin` holds the edges of the mesh that lie on Neumann or Robin walls, if any do.
     """
 
-    def __init__(self, equation: Equation, mesh: SubdomainMesh, maps: ElementMaps, robin: WallEdges | None) -> None:
+    def __init__(
+        self, equation: PlaneEquation, mesh: SubdomainMesh, maps: ElementMaps, robin: WallEdges | None
+    ) -> None:
         self._heights = mesh.heights
         self._bounds = _interior_bounds(equation, mesh, maps)
         self._unfelt = _unfelt_beside_dirichlet(equation, maps, self._bounds.source)
@@ -118,7 +120,7 @@ class QuadratureErrors:
         masses = bounds.source + bounds.absorption * sizes + np.hypot(bounds.drift_x, bounds.drift_y) * slopes
         return np.array([masses - self._unfelt, masses])
 
-    def _add_walls(self, equation: Equation, maps: ElementMaps, robin: WallEdges) -> None:
+    def _add_walls(self, equation: PlaneEquation, maps: ElementMaps, robin: WallEdges) -> None:
         """Add the bounds for the data on the `robin` edges, each of which is one line."""
 
         def sample(edges: Integers, inset: float) -> list[Floats]:
@@ -131,7 +133,7 @@ class QuadratureErrors:
         np.add.at(self._bounds.source, robin.elements, of_value)
         np.add.at(self._bounds.absorption, robin.elements, of_kappa)
 
-    def _add_stretched(self, equation: Equation, maps: ElementMaps) -> None:
+    def _add_stretched(self, equation: PlaneEquation, maps: ElementMaps) -> None:
         """Add the whole of each term in the elements that are stretched toward a singular point.
 
         Their quadrature is right only for a constant diffusion on a straight triangle.
@@ -152,7 +154,7 @@ class QuadratureErrors:
         diffusion = variation * DEGREE / their_maps.stretches.max(axis=1)
         self._bounds.drift_x[stretched] += (diffusion + drift) * self._heights[stretched]
 
-    def _add_stretched_walls(self, equation: Equation, maps: ElementMaps, robin: WallEdges) -> None:
+    def _add_stretched_walls(self, equation: PlaneEquation, maps: ElementMaps, robin: WallEdges) -> None:
         """Add the whole of both terms on those `robin` edges that belong to stretched elements."""
         kappa, value = equation.robin(robin.points, robin.conditions)
         chosen = np.isin(robin.elements, maps.stretched)
@@ -166,12 +168,12 @@ def _areas(maps: ElementMaps) -> Floats:
     return np.abs(determinants(maps.axes)) / 2
 
 
-def _has_python_functions(equation: Equation) -> bool:
+def _has_python_functions(equation: PlaneEquation) -> bool:
     """Return whether any datum has no formula. The mesh follows all jumps of a formula, but may miss a function's."""
     return any(field.functions for field in equation.data.fields)
 
 
-def _sample_interior(equation: Equation, maps: ElementMaps, elements: Integers, inset: float) -> list[Floats]:
+def _sample_interior(equation: PlaneEquation, maps: ElementMaps, elements: Integers, inset: float) -> list[Floats]:
     """Return f on the lines of these `elements`, and then c, b1 and b2 unless the coefficients are constant."""
     points = maps.select(elements).points(_lines(inset))
     fields = [equation.source(points)]
@@ -181,7 +183,7 @@ def _sample_interior(equation: Equation, maps: ElementMaps, elements: Integers, 
     return [np.broadcast_to(field, points.shape[:2]) for field in fields]
 
 
-def _follows_jumps(equation: Equation, mesh: SubdomainMesh) -> Mask:
+def _follows_jumps(equation: PlaneEquation, mesh: SubdomainMesh) -> Mask:
     """Return whether each element's edges are known to follow the jumps of the data, if only to a tolerance."""
     if not _has_python_functions(equation):
         return np.ones(len(mesh), dtype=bool)
@@ -189,7 +191,7 @@ def _follows_jumps(equation: Equation, mesh: SubdomainMesh) -> Mask:
     return np.asarray(np.isin(mesh.triangles, seam_vertices).any(axis=1))
 
 
-def _interior_bounds(equation: Equation, mesh: SubdomainMesh, maps: ElementMaps) -> _Bounds:
+def _interior_bounds(equation: PlaneEquation, mesh: SubdomainMesh, maps: ElementMaps) -> _Bounds:
     """Return the bounds that the roughness of f, c and b inside the elements gives."""
     roughness = np.zeros((len(_Bounds._fields), len(maps)))
     if not equation.data.fields:  # all data are constant
@@ -206,7 +208,7 @@ def _interior_bounds(equation: Equation, mesh: SubdomainMesh, maps: ElementMaps)
     return _Bounds(*(ROUGHNESS.error_per_roughness * roughness * _areas(maps)))
 
 
-def _unfelt_beside_dirichlet(equation: Equation, maps: ElementMaps, source_bounds: Floats) -> Floats:
+def _unfelt_beside_dirichlet(equation: PlaneEquation, maps: ElementMaps, source_bounds: Floats) -> Floats:
     """Return the part of each element's `source_bounds` that u does not feel, because of a Dirichlet wall.
 
     A source that is rough only right at such a wall, as by a pole there, does little: the test functions vanish with

@@ -17,8 +17,8 @@ from solvers.fem.element import REFERENCE_CENTRE, LagrangeTriangle, interpolatio
 from solvers.fem.functions import FEFunction
 from solvers.geometry.meshing.arrangement import GUIDE, SEAM
 from solvers.geometry.meshing.meshes import SubdomainMesh
-from solvers.problems.boundary import Boundary
-from solvers.problems.equation import Equation
+from solvers.problems.plane.boundary import Boundary
+from solvers.problems.plane.equation import PlaneEquation
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Slack:
             np.maximum.at(lasting, elements, SLACK.safety * (from_seams + from_slits))
         return np.array([removable, lasting])
 
-    def masses(self, equation: Equation, solution: FEFunction) -> Floats:
+    def masses(self, equation: PlaneEquation, solution: FEFunction) -> Floats:
         """Return how much flux and source each element gains or loses, where it smooths a polygonal wall.
 
         Only Neumann and Robin walls count, as a Dirichlet wall takes up any such gain.

@@ -19,7 +19,7 @@ from solvers.fem.assembly import VALUE
 from solvers.fem.element import LagrangeTriangle
 from solvers.fem.maps import ElementMaps, determinants
 from solvers.geometry.meshing.meshes import ON_BOUNDARY, SubdomainMesh
-from solvers.problems.equation import Equation
+from solvers.problems.plane.equation import PlaneEquation
 
 NODES = 6  # of an element: its three vertices, and then the middles of its three edges
 
@@ -63,7 +63,7 @@ class Space:
         same: For a node on a far periodic side, its image on the near side. For any other node, its own number.
     """
 
-    def __init__(self, equation: Equation, mesh: SubdomainMesh) -> None:
+    def __init__(self, equation: PlaneEquation, mesh: SubdomainMesh) -> None:
         self.equation = equation
         self.element = quadratic()
         self.maps = ElementMaps.of(mesh, self.element)

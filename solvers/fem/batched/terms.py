@@ -17,7 +17,7 @@ from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
 from solvers.fem.assembly import VALUE, WallEdges, coefficient_matrices, element_matrices, pairing
 from solvers.fem.batched.space import NO_DRAWS, NODES, Draws, Formulas, Sites, Space
-from solvers.problems.equation import Coefficients
+from solvers.problems.plane.equation import Coefficients
 from solvers.problems.random.equation import RandomEquation
 
 _NAMES = [each.name for each in fields(Coefficients)]  # a11, a12, a22, b1, b2 and c

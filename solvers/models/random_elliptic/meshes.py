@@ -22,10 +22,10 @@ from solvers.geometry.partition import Partition
 from solvers.interfaces.matching import follow_edges
 from solvers.interfaces.sizing import Waves
 from solvers.models.random_elliptic.moving import narrowest_moving
-from solvers.problems.exclusions import Exclusions
-from solvers.problems.layout import Layout
+from solvers.problems.plane.exclusions import Exclusions
+from solvers.problems.plane.layout import Layout
+from solvers.problems.plane.survey import SurveyGrid, survey_boundary, survey_subdomain
 from solvers.problems.random.equation import RandomEquation
-from solvers.problems.survey import SurveyGrid, survey_boundary, survey_subdomain
 
 _GROWTH = 4  # halving every edge makes four triangles of each
 _NO_TOLERANCE = 1e-300  # given to `Waves.of`, so that it counts every wave; also the amplitude if the data are zero

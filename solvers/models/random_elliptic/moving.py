@@ -20,7 +20,7 @@ from solvers.features.tracing import Untraceable
 from solvers.geometry.boxes import grid_boxes
 from solvers.geometry.edges import Edges
 from solvers.geometry.meshing.arrangement import inside
-from solvers.problems.equation import Equation
+from solvers.problems.plane.equation import PlaneEquation
 from solvers.problems.random.equation import RandomEquation, values_at
 
 
@@ -95,7 +95,7 @@ def _stay(features: _Features, others: _Features) -> Mask:
     return ((distances <= limits) & (others.widths[nearest] <= limits)).any(axis=1)
 
 
-def _narrow_features(expression: Expression, equation: Equation, resolution: Resolution) -> _Features:
+def _narrow_features(expression: Expression, equation: PlaneEquation, resolution: Resolution) -> _Features:
     """Return the spots, small circles and layers of a formula of x and y that are narrower than the spacing.
 
     A place that is too fine to trace is returned as the only feature, with the width zero.

@@ -10,7 +10,7 @@ import numpy as np
 from solvers.arrays import Floats, Mask
 from solvers.errors import InputError
 from solvers.expressions.expression import Expression, substitute
-from solvers.problems.exclusions import Exclusions
+from solvers.problems.plane.exclusions import Exclusions
 from solvers.problems.random.equation import RandomEquation, values_at
 
 

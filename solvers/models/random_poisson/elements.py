@@ -13,7 +13,7 @@ from solvers.geometry.meshing.mesher import Mesher
 from solvers.geometry.partition import Partition
 from solvers.kernels.lanes import QUAD
 from solvers.problems.elliptic import Dirichlet, Elliptic
-from solvers.problems.layout import Layout
+from solvers.problems.plane.layout import Layout
 from solvers.problems.random.equation import RandomElliptic, RandomEquation
 from solvers.problems.random.inputs import GaussianField
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from solvers.arrays import Floats, Integers, Mask
-from solvers.problems.boundary import LOOKS, Boundary
 from solvers.problems.checking.places import Sample, WallSample
 from solvers.problems.form import Form
+from solvers.problems.plane.boundary import LOOKS, Boundary
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from solvers.features.layers import THIN, Resolution
 from solvers.features.paths import FINEST
 from solvers.features.tracing import polylines
 from solvers.geometry.edges import Edges
-from solvers.problems.equation import Equation
+from solvers.problems.plane.equation import PlaneEquation
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class _Guide(NamedTuple):
     distance: float
 
 
-def layer_guides(equation: Equation, seams: Edges, resolution: Resolution) -> tuple[Edges, Floats]:
+def layer_guides(equation: PlaneEquation, seams: Edges, resolution: Resolution) -> tuple[Edges, Floats]:
     """Return the guides for a first mesh of this `resolution`, and seeds where they end inside the domain.
 
     A seed is a row of x, y and the size of the elements that are wanted there.
@@ -114,7 +114,7 @@ def _smooth_chains(edges: Edges, chosen: Mask) -> list[Integers]:
     return [chain for chain in chains if chosen[chain[0]]]
 
 
-def _widths(equation: Equation, edges: Edges, at_seams: bool) -> Floats:
+def _widths(equation: PlaneEquation, edges: Edges, at_seams: bool) -> Floats:
     """Return the width of the layer on the left of each edge, at some points along it: (edges, points).
 
     For the normal n to the left, l = 1 / width solves  (n . a n) l^2 - (b . n) l - decay = 0.  The decay is that of

@@ -19,7 +19,7 @@ from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry.crossings import merged
 from solvers.geometry.edges import Edges
 from solvers.geometry.meshing.arrangement import SEAM
-from solvers.problems.equation import Equation
+from solvers.problems.plane.equation import PlaneEquation
 
 # A local length or an angle below this is rounding.
 _ROUNDING = 1e-12
@@ -103,7 +103,7 @@ class _Wedges(NamedTuple):
     logarithms: Floats
 
 
-def singular_powers(equation: Equation, curves: Edges) -> Singularities:
+def singular_powers(equation: PlaneEquation, curves: Edges) -> Singularities:
     """Find the vertices at which the walls and seams among the `curves` meet or turn, and the least power at each."""
     rays = _rays_of(curves, equation)
     edge_is_fixed = equation.boundary.dirichlet[equation.boundary.of_edges]
@@ -127,12 +127,12 @@ def singular_powers(equation: Equation, curves: Edges) -> Singularities:
     return Singularities(np.concatenate(points), np.concatenate(powers))
 
 
-def _periods(equation: Equation) -> Floats:
+def _periods(equation: PlaneEquation) -> Floats:
     """Return the period along x and y, which is 0 along an axis that is not periodic."""
     return np.where(np.isin([0, 1], equation.periodic), equation.domain.bounds[1], 0.0)
 
 
-def _rays_of(curves: Edges, equation: Equation) -> _Rays:
+def _rays_of(curves: Edges, equation: PlaneEquation) -> _Rays:
     """Return the rays from both ends of each curve, and those along the periodic sides, across which k may jump too."""
     numbers = np.tile(np.arange(len(curves)), 2)
     origins = np.vstack([curves.starts, curves.ends])
@@ -163,7 +163,7 @@ def _go_straight_on(rays: _Rays, ones: Integers, others: Integers, is_fixed: Mas
     return is_straight & is_one_curve & (is_fixed[ones] == is_fixed[others])
 
 
-def _powers_of_fans(equation: Equation, rays: _Rays, fans: Integers, is_fixed: Mask) -> Singularities:
+def _powers_of_fans(equation: PlaneEquation, rays: _Rays, fans: Integers, is_fixed: Mask) -> Singularities:
     """Find the least power at some vertices that have equally many rays. `fans` (vertices, rays) numbers those."""
     # The wedges run anticlockwise, from the wall that starts at the vertex if there is one.
     starts_wall = rays.is_wall[fans] & rays.is_start[fans]
@@ -191,7 +191,7 @@ def _powers_of_fans(equation: Equation, rays: _Rays, fans: Integers, is_fixed: M
     return Singularities(rays.origins[fans[:, 0]], powers)
 
 
-def _wedges(equation: Equation, inner_points: Floats, sides: Floats, openings: Floats) -> _Wedges:
+def _wedges(equation: PlaneEquation, inner_points: Floats, sides: Floats, openings: Floats) -> _Wedges:
     """Describe n wedges at each vertex, from a point in each, the n + 1 directions of their `sides`, and their angles.
 
     An empty wedge, or one without diffusion, is given numbers that change nothing.

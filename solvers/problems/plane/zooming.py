@@ -11,8 +11,8 @@ from solvers.arrays import Floats
 from solvers.errors import InputError
 from solvers.features.sampling import ORDER, narrow_down
 from solvers.geometry.boxes import lines_across, tensor_points
-from solvers.problems.equation import Equation
 from solvers.problems.fields import Field
+from solvers.problems.plane.equation import PlaneEquation
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ _TUNING = ZoomTuning()
 _JUMP_ORDER = 4
 
 
-def refuse_poles(equation: Equation, field: Field, points: Floats, values: Floats, spacing: float) -> None:
+def refuse_poles(equation: PlaneEquation, field: Field, points: Floats, values: Floats, spacing: float) -> None:
     """Refuse a field that has a pole inside the domain, unless it is f and the pole is weak.
 
     The search starts from the largest of its `values` at some (n, 2) `points` of a grid with this `spacing`.
@@ -75,7 +75,7 @@ def refuse_poles(equation: Equation, field: Field, points: Floats, values: Float
             )
 
 
-def refuse_jumps(equation: Equation, function: Field, grid: Floats, values: Floats) -> None:
+def refuse_jumps(equation: PlaneEquation, function: Field, grid: Floats, values: Floats) -> None:
     """Refuse a Python `function` in the diffusion that jumps. No mesh could follow that, and it would spoil all of u.
 
     `values` (nx, ny) are the function's on the `grid` (nx, ny, 2), and NaN outside the domain.
@@ -102,13 +102,13 @@ def refuse_jumps(equation: Equation, function: Field, grid: Floats, values: Floa
             )
 
 
-def _magnitudes(equation: Equation, field: Field, points: Floats) -> Floats:
+def _magnitudes(equation: PlaneEquation, field: Field, points: Floats) -> Floats:
     """Return |field| at (..., 2) points, and 0 at those that are not clear inside the domain."""
     is_inside = equation.domain.distance(points) > _TUNING.off_wall
     return np.where(is_inside, np.abs(field(equation.frame.physical(points))), 0)
 
 
-def _climb_to_poles(equation: Equation, field: Field, starts: Floats, spacing: float) -> Floats:
+def _climb_to_poles(equation: PlaneEquation, field: Field, starts: Floats, spacing: float) -> Floats:
     """Climb |field| from each of (n, 2) `starts` in ever smaller windows. Return the summits where it still grows."""
     halfway = _TUNING.zooms // 2
     shares = np.linspace(0, 1, _TUNING.points_across)
@@ -128,7 +128,7 @@ def _climb_to_poles(equation: Equation, field: Field, starts: Floats, spacing: f
     return summits[still_grows & (equation.domain.distance(summits) > _TUNING.pole_off_wall)]
 
 
-def _measure_pole(equation: Equation, field: Field, pole: Floats) -> tuple[float, bool]:
+def _measure_pole(equation: PlaneEquation, field: Field, pole: Floats) -> tuple[float, bool]:
     """Return the power of 1 / distance that |field| grows as at a `pole`, and whether the pole is a single point."""
     angles = 2 * np.pi * (np.arange(_TUNING.points_round) + _TUNING.turn) / _TUNING.points_round
     circle = np.column_stack([np.cos(angles), np.sin(angles)])

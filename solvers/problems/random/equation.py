@@ -8,8 +8,8 @@ from typing import Any
 from solvers import checks
 from solvers.expressions.expression import Expression, apply, number, variable
 from solvers.problems.elliptic import Elliptic
-from solvers.problems.equation import Equation, weak_coefficients
 from solvers.problems.outputs import Functional, StatedOutput
+from solvers.problems.plane.equation import PlaneEquation, weak_coefficients
 from solvers.problems.random.forms import plain, random_jumps, read_random_forms, uses_inputs, with_plain_variables
 from solvers.problems.random.forms import values_at as values_at
 from solvers.problems.random.inputs import Input
@@ -78,7 +78,7 @@ class RandomEquation:
         self.form = form
         self.inputs = forms.inputs
         self.names = frozenset([*self.inputs.parameters, *self.inputs.fields])
-        self.typical = Equation(forms.typical)
+        self.typical = PlaneEquation(forms.typical)
 
         units = self.typical.units
         operator = units.operator(*(field.expression for field in weak_coefficients(form)))

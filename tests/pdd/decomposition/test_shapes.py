@@ -10,7 +10,7 @@ from solvers.fem.maps import ElementMaps
 from solvers.geometry.meshing.arrangement import Arrangement
 from solvers.geometry.meshing.mesher import Mesher
 from solvers.geometry.partition import Partition
-from solvers.problems.equation import Equation
+from solvers.problems.plane.equation import PlaneEquation
 from tests.references.manufactured import WALLED, Manufactured
 
 L_SHAPE = [(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)]
@@ -96,7 +96,7 @@ def test_random_polygons(seed, grid, on_lattice):
     figure = shapely.Polygon(points := np.round(points * 3) / 3 if on_lattice else points)
     assume(figure.is_valid and figure.area > 0.3)
     problem = pdd.Elliptic(pdd.Polygon(points), f=0, boundary=pdd.Dirichlet("1 + 2*x - y"), exact="1 + 2*x - y")
-    equation = Equation(problem)
+    equation = PlaneEquation(problem)
     partition = Partition(equation.domain, grid)
 
     mesher = Mesher(partition, np.array([2, 2]), Arrangement.of(equation.domain))

@@ -3,15 +3,15 @@ import pytest
 from scipy.special import ellipe
 
 import pdd
-from solvers.problems.equation import Equation
-from solvers.problems.layout import Layout
+from solvers.problems.plane.equation import PlaneEquation
+from solvers.problems.plane.layout import Layout
 
 SQUARE = pdd.Box((0, 0), (1, 1))
 L_SHAPE = pdd.Polygon([(0, 0), (1, 0), (1, 0.5), (0.5, 0.5), (0.5, 1), (0, 1)])
 
 
 def layout(domain=SQUARE, **keys):
-    return Layout(Equation(pdd.Elliptic(domain, **{"boundary": pdd.Dirichlet(0), **keys})), 1e-3, 1e-3, [])
+    return Layout(PlaneEquation(pdd.Elliptic(domain, **{"boundary": pdd.Dirichlet(0), **keys})), 1e-3, 1e-3, [])
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,9 @@ from solvers.expressions.parser import parse
 from solvers.models.points.equation import PointEquation
 from solvers.problems.checking.boxes import BoxPlaces
 from solvers.problems.checking.locations import read_probes
-from solvers.problems.equation import Equation
 from solvers.problems.form import Form
-from solvers.problems.layout import Layout
+from solvers.problems.plane.equation import PlaneEquation
+from solvers.problems.plane.layout import Layout
 from solvers.problems.random.equation import RandomEquation
 from solvers.problems.solid.equation import SolidEquation
 from solvers.problems.solid.layout import SolidLayout, feature_planes
@@ -63,7 +63,7 @@ def test_the_jacobian_of_a_nonlinear_form():
 def test_the_plane_assembles_the_jacobian():
     form = Form(pdd.Elliptic(SQUARE, boundary=FIXED))
     form.source = parse("7*ux - 3*u", {name: variable(name) for name in STATE}, "s")
-    coefficients = Equation(form).coefficients(np.array([[X, Y]]), weak=True)
+    coefficients = PlaneEquation(form).coefficients(np.array([[X, Y]]), weak=True)
     assert (coefficients.b1, coefficients.b2, coefficients.c) == (7, 0, -3)
 
 
@@ -101,7 +101,7 @@ def test_a_tiny_material_applies(k):
     """With k = 1 it changes nothing, so no plane of the boxes follows it."""
     solid_layout(materials=[pdd.Material(pdd.Box([0.3] * 3, [0.300001] * 3), k=k)]).check()
     speck = pdd.Material(pdd.Box([0.3] * 2, [0.30001] * 2), k=k)
-    Layout(Equation(pdd.Elliptic(SQUARE, boundary=FIXED, materials=[speck])), 1e-3, 1e-3, []).check()
+    Layout(PlaneEquation(pdd.Elliptic(SQUARE, boundary=FIXED, materials=[speck])), 1e-3, 1e-3, []).check()
 
 
 @pytest.mark.parametrize(
@@ -123,9 +123,9 @@ def test_a_tiny_part_of_the_boundary_applies_for_walks(domain, where):
 
 
 def test_a_rest_that_is_empty_and_a_zero_flux_on_periodic_sides_are_no_slips():
-    Equation(pdd.Elliptic(SQUARE, boundary=[pdd.Dirichlet(0, "x < 2"), pdd.Neumann(1)]))
+    PlaneEquation(pdd.Elliptic(SQUARE, boundary=[pdd.Dirichlet(0, "x < 2"), pdd.Neumann(1)]))
     walls = [pdd.Neumann(0, "x == 0"), FIXED]
-    Equation(pdd.Elliptic(SQUARE, boundary=walls, periodic=["x"]))
+    PlaneEquation(pdd.Elliptic(SQUARE, boundary=walls, periodic=["x"]))
     solid_layout(boundary=walls, periodic=["x"]).check()
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry.boxes import nearest_points
 from solvers.problems.domain import LIMITS
-from solvers.problems.equation import Equation
 from solvers.problems.excluded import RULES, excluded_radius, is_jump
+from solvers.problems.plane.equation import PlaneEquation
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Exclusions:
         radius: The radius of every disc. It leaves the probes outside if it can.
     """
 
-    def __init__(self, equation: Equation, tolerance: float, probes: Floats) -> None:
+    def __init__(self, equation: PlaneEquation, tolerance: float, probes: Floats) -> None:
         self.jump_edges = _jump_edges(equation, tolerance)
         self.jumps: Floats = equation.domain.edges.ends[self.jump_edges]
         self.points: Floats = np.vstack([self.jumps, equation.sources[:, :2]])
@@ -81,7 +81,7 @@ class Exclusions:
         return np.where(is_inside, np.maximum(shares, _TUNING.least_weight), 1)
 
 
-def _jump_powers(equation: Equation, jump_edges: Integers) -> Floats:
+def _jump_powers(equation: PlaneEquation, jump_edges: Integers) -> Floats:
     """Return the power of the distance by which an error falls, away from the end of each of these edges.
 
     In a corner of the angle w it is pi / w, if a is a constant scalar. At most 2 is trusted then, and otherwise 1.
@@ -91,7 +91,7 @@ def _jump_powers(equation: Equation, jump_edges: Integers) -> Floats:
     return np.minimum(np.pi / equation.domain.angles[jump_edges], 2 if is_laplacian else 1)
 
 
-def _jump_edges(equation: Equation, tolerance: float) -> Integers:
+def _jump_edges(equation: PlaneEquation, tolerance: float) -> Integers:
     """Return the edges at whose ends the Dirichlet data jump. The boundary has been cut at every such place."""
     before, after = _dirichlet_neighbours(equation)
 
@@ -109,7 +109,7 @@ def _jump_edges(equation: Equation, tolerance: float) -> Integers:
     return before[jumps_at_corner | jumps_beside_corner]
 
 
-def _dirichlet_neighbours(equation: Equation) -> tuple[Integers, Integers]:
+def _dirichlet_neighbours(equation: PlaneEquation) -> tuple[Integers, Integers]:
     """Return the pairs of Dirichlet edges of which the second goes on from the end of the first."""
     edges = equation.domain.edges
     is_fixed = equation.boundary.dirichlet[equation.boundary.of_edges]
@@ -125,7 +125,7 @@ def _dirichlet_neighbours(equation: Equation) -> tuple[Integers, Integers]:
     return before[both_fixed], after[both_fixed]
 
 
-def _data_near_ends(equation: Equation, chosen: Integers, near: float, far: float, at_start: bool) -> Floats:
+def _data_near_ends(equation: PlaneEquation, chosen: Integers, near: float, far: float, at_start: bool) -> Floats:
     """Return the data at the distances `near` and `far` from the start or the end of each `chosen` edge, (n, 2).
 
     On a short edge both distances shrink, so that `far` reaches only its middle.

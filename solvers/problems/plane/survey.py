@@ -12,11 +12,11 @@ import numpy as np
 from solvers.arrays import Floats, Integers, Mask
 from solvers.features.sampling import NARROW, ORDER, isolated, narrow_features
 from solvers.geometry.partition import Partition
-from solvers.problems.boundary import LOOKS
 from solvers.problems.checking.data import check_diffusion
 from solvers.problems.checking.places import Sample
-from solvers.problems.equation import Equation
 from solvers.problems.fields import Field
+from solvers.problems.plane.boundary import LOOKS
+from solvers.problems.plane.equation import PlaneEquation
 from solvers.problems.plane.local import is_finite, refuse_not_finite
 from solvers.problems.plane.zooming import refuse_jumps, refuse_poles
 
@@ -64,7 +64,7 @@ class SurveyGrid:
     threshold: float
 
     @classmethod
-    def of(cls, equation: Equation, partition: Partition, divisions: Integers, wavenumber: float) -> "SurveyGrid":
+    def of(cls, equation: PlaneEquation, partition: Partition, divisions: Integers, wavenumber: float) -> "SurveyGrid":
         """Choose the grid for a first mesh with these `divisions` of a subdomain, which resolves this `wavenumber`."""
         domain_size = math.sqrt(np.ptp(partition.domain.bounds, axis=0).prod())
         square_size = math.sqrt((partition.cell_size / divisions).prod())
@@ -80,14 +80,14 @@ class SurveyGrid:
         return _TUNING.feature_spacings * self.spacing
 
 
-def survey_boundary(equation: Equation) -> None:
+def survey_boundary(equation: PlaneEquation) -> None:
     """Check the diffusion on the Dirichlet walls. It may vanish only where the flux is given."""
     edges, points = equation.domain.sample(LOOKS)
     is_fixed = equation.boundary.dirichlet[equation.boundary.of_edges[edges]]
     check_diffusion(equation.form, Sample(equation.frame.physical(points[is_fixed])))
 
 
-def survey_subdomain(equation: Equation, cell: Floats, survey: SurveyGrid, tolerance: float) -> Floats:
+def survey_subdomain(equation: PlaneEquation, cell: Floats, survey: SurveyGrid, tolerance: float) -> Floats:
     """Check the data in the box `cell`, (2, 2), and return seeds (n, 3) at the narrow features of Python functions."""
     grid = _grid_over(cell, survey.spacing)
     inside = equation.domain.distance(grid) > 0
@@ -129,7 +129,7 @@ def survey_subdomain(equation: Equation, cell: Floats, survey: SurveyGrid, toler
     return np.vstack([_as_seeds(features, survey.feature_size), _as_seeds(grid[is_spot], spot_size)])
 
 
-def sampled_wall_seeds(equation: Equation, field: Field, edges: Integers, floor: float) -> Floats:
+def sampled_wall_seeds(equation: PlaneEquation, field: Field, edges: Integers, floor: float) -> Floats:
     """Return seeds (n, 3) at the narrow features, higher than `floor`, of a field on these `edges` of the domain."""
     walls = equation.domain.edges[edges]
     numbers, shares = walls.sample(LOOKS)

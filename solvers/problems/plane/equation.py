@@ -16,13 +16,13 @@ from solvers.arrays import Floats, Integers
 from solvers.expressions.expression import Expression, substitute, variable
 from solvers.geometry.domains import Ball, Box
 from solvers.geometry.shapes import Shape
-from solvers.problems.boundary import Boundary
 from solvers.problems.checking.locations import check_sources
 from solvers.problems.checking.plane import PlaneWalls
 from solvers.problems.checking.walls import check_walls
 from solvers.problems.elliptic import Elliptic, require_plane
 from solvers.problems.fields import Field, FieldGroup
 from solvers.problems.form import Form
+from solvers.problems.plane.boundary import Boundary
 from solvers.problems.plane.local import LocalUnits, is_finite, local_values, refuse_not_finite
 
 # How many boundary values along the domain's size give the typical one. Any few would do.
@@ -71,7 +71,7 @@ class _Evaluator:
         refuse_not_finite(field, values, frame, points)
 
 
-class Equation:
+class PlaneEquation:
     """The view of a form for triangles and for walks in the plane. Its methods take local points, (..., 2).
 
     It is built from the form, or from the user's problem. Building it makes the checks of the walls and the sources.
@@ -127,9 +127,9 @@ class Equation:
         self.offset = self.units.offset
         self.sources = self._local_sources()
         self.outputs = [output.on(self.boundary) for output in form.outputs]
-        self._other: Equation | None = None
+        self._other: PlaneEquation | None = None
 
-    def for_form(self, form: Form) -> "Equation":
+    def for_form(self, form: Form) -> "PlaneEquation":
         """Return the view of a `form` with the same domain and walls, in the local units and with the offset of this.
 
         The last such view is kept, so that the subdomains, which all ask for the same, get one object.
@@ -137,7 +137,7 @@ class Equation:
         if form is self.form:
             return self
         if self._other is None or self._other.form is not form:
-            self._other = Equation(form, self.units)
+            self._other = PlaneEquation(form, self.units)
         return self._other
 
     def capacity(self, points: Floats) -> Floats:

@@ -26,11 +26,11 @@ from solvers.geometry.meshing.arrangement import GUIDE, SEAM, Arrangement, insid
 from solvers.problems.checking.data import check_diffusion, check_interior, jumping_diffusion
 from solvers.problems.checking.places import OFF_CENTRE, Sample
 from solvers.problems.checking.plane import PlaneInterior
-from solvers.problems.equation import Equation
 from solvers.problems.fields import Field
 from solvers.problems.plane.boundary_layers import layer_guides
+from solvers.problems.plane.equation import PlaneEquation
 from solvers.problems.plane.singularities import Singularities, singular_powers
-from solvers.problems.survey import NEGLIGIBLE_SHARE, sampled_wall_seeds
+from solvers.problems.plane.survey import NEGLIGIBLE_SHARE, sampled_wall_seeds
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Layout:
         unresolved: Gets a sentence for each feature that is too fine to follow, as `seams` and `refined` meet them.
     """
 
-    equation: Equation
+    equation: PlaneEquation
     tolerance: float
     accuracy: float
     unresolved: list[str]
