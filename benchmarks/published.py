@@ -7,7 +7,7 @@ import numpy as np
 import pdd
 from benchmarks.report import run_case, table
 from solvers.arrays import Floats
-from solvers.walks.euler import SHIFT
+from solvers.walks.endings import SHIFT
 from tests.references.manufactured import DISC
 from tests.references.published import STEP_SIZES, biases, nodal_errors, order, solve
 

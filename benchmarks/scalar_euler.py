@@ -9,7 +9,7 @@ import numba
 import numpy as np
 
 from solvers.arrays import Floats
-from solvers.walks.euler import SHIFT
+from solvers.walks.endings import SHIFT
 
 
 @numba.njit(fastmath=True, error_model="numpy")

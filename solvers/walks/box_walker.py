@@ -22,7 +22,7 @@ from solvers.geometry.cells import CellGrid
 from solvers.kernels import elementary, lanes, random
 from solvers.kernels.jit import inline, kernel
 from solvers.kernels.lanes import RECORD, WIDTH, Lanes, convert, store, where
-from solvers.walks.euler import SHIFT
+from solvers.walks.endings import SHIFT
 from solvers.walks.patch_walker import FADED
 
 

@@ -21,12 +21,9 @@ from solvers.geometry.domains import Ball, Domain
 from solvers.kernels import lanes, random
 from solvers.kernels.jit import Kernel, inline, rename
 from solvers.kernels.lanes import WIDTH, Lanes, convert, load, store, where
+from solvers.walks.endings import SHIFT, TrappedWalks
 from solvers.walks.grids import Layout, find_cells, interpolate
 from solvers.walks.sde_coefficients import SDECoefficients
-
-# A walk stops this many deviations of a step short of the wall: -zeta(1/2) / sqrt(2 pi). That makes up for the exits
-# that it misses between steps, and turns a bias of order sqrt(h) into one of order h.
-SHIFT = 0.5825971579390107
 
 NEGLIGIBLE_WEIGHT = 1e-12  # a walk is dropped at this weight, far below any tolerance that sampling can reach
 BASE_COST = 130  # the rough count of vector instructions in a step, without its coefficients
@@ -47,10 +44,6 @@ _X, _Y, _WEIGHT, _DW1, _DW2, _REALS = range(0, 6 * _SLOTS, _SLOTS)  # in the pre
 _INTEGRAL, _CONTROL, _SUMS = range(0, 3 * _SLOTS, _SLOTS)  # double: a million small terms would lose their tails
 _WALK, _FIRST_TURN, _INTEGERS = range(0, 3 * _SLOTS, _SLOTS)  # the slot's walk, or -1, and the turn when it began
 _WORDS = random.STATE * _SLOTS
-
-
-class TrappedWalks(Exception):
-    """The walks do not reach the edge of their patch in any affordable number of steps."""
 
 
 @dataclass(frozen=True)

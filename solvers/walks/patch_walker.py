@@ -27,7 +27,7 @@ from solvers.arrays import Floats, Integers
 from solvers.kernels import elementary, lanes, random
 from solvers.kernels.jit import inline, kernel
 from solvers.kernels.lanes import RECORD, WIDTH, Lanes, convert, store, where
-from solvers.walks.euler import SHIFT
+from solvers.walks.endings import SHIFT
 
 # The tuning that the kernel reads, all chosen by trial.
 FIRST_STEP = 0.5  # the deviation of a step at the start, over the distance to the next node or absorbing wall

@@ -19,19 +19,18 @@ from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry.partition import Partition, Patch
 from solvers.interfaces.skeleton import Skeleton
 from solvers.problems.plane.equation import PlaneEquation
-from solvers.walks.euler import TrappedWalks
+from solvers.walks.endings import LITTLE_ABSORPTION, TrappedWalks
 from solvers.walks.patch_tables import Simplification, StepTable, boundary_walls, rim_walls, step_table
 from solvers.walks.patch_walker import LinePanels, PatchGrid, walk_patch
 
 WALK_NODES = 4  # the nodes on a panel, with its ends, at which G and H are found; chosen by trial
 
-# The causes that TrappedWalks may name. The first two are keyed by what must be left out for the walks to end.
+# The other causes that TrappedWalks may name. The first two are keyed by what must be left out for the walks to end.
 _CAUSES = {
     Simplification.NO_DRIFT: "the drift holds them in",
     Simplification.PLAIN_DIFFUSION: "the diffusion is far weaker in some places or directions",
 }
 _MANY_WALLS = "each step must look at very many walls"
-LITTLE_ABSORPTION = "the boundary hardly absorbs them"
 
 # A local domain is at most 1 wide, and a blur reaches less far than its diagonal. So no blur spans this distance.
 _FAR_APART = 4

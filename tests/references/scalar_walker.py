@@ -7,7 +7,7 @@ import numba
 import numpy as np
 
 from solvers.arrays import Floats
-from solvers.walks.euler import SHIFT
+from solvers.walks.endings import SHIFT
 from solvers.walks.patch_walker import FADED, GROWTH, PatchGrid, add_to_hats
 
 

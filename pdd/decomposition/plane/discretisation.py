@@ -24,7 +24,7 @@ from solvers.arrays import Floats
 from solvers.fem.adaptivity.marking import Marking
 from solvers.geometry.edges import nearest_edges
 from solvers.interfaces.skeleton import Skeleton
-from solvers.walks.patches import LITTLE_ABSORPTION
+from solvers.walks.endings import LITTLE_ABSORPTION
 
 # A part of the error is refined for if it is this share of the goal; and, for the outputs alone, the quadrature is if
 # it is the second share of the elements' error. Both were chosen by trial.

@@ -21,7 +21,7 @@ from solvers.geometry.partition import Patch
 from solvers.interfaces.skeleton import Skeleton
 from solvers.interfaces.two_orders import Subdomain
 from solvers.kernels.products import rows_times_matrices
-from solvers.walks.euler import TrappedWalks
+from solvers.walks.endings import TrappedWalks
 from solvers.walks.patches import PatchWalker, PatchWalks, starts_of
 
 

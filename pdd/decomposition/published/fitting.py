@@ -11,7 +11,7 @@ from pdd.decomposition.published.patches import group_nodes
 from pdd.decomposition.published.regression import FittedLine, gamma_line, normal_line
 from pdd.decomposition.published.runs import CONTROL, CONTROLLED, SCORE, Run, Sampler
 from solvers.arrays import Floats
-from solvers.walks.euler import SHIFT
+from solvers.walks.endings import SHIFT
 from solvers.walks.grids import Grid
 from solvers.walks.sde_coefficients import sde_values
 

@@ -26,7 +26,8 @@ from pdd.progress import Progress, announce
 from solvers.arrays import Floats
 from solvers.errors import InputError
 from solvers.geometry.edges import nearest_edges
-from solvers.walks.euler import BASE_COST, CONTROL_COST, TrappedWalks
+from solvers.walks.endings import TrappedWalks
+from solvers.walks.euler import BASE_COST, CONTROL_COST
 
 _NODAL_SHARE, _INTERPOLATION_SHARE, _ELEMENT_SHARE = 0.75, 0.1, 0.15  # of a global tolerance
 _FIRST_LOOK = 0.25  # of a round's predicted walks, after which its own variances set the rest

@@ -22,8 +22,7 @@ from solvers.fem.hexahedra.separable import Separable
 from solvers.interfaces.rbf import multiquadric
 from solvers.problems.solid.layout import SolidLayout
 from solvers.walks.box_walker import StepTables, walk_boxes
-from solvers.walks.euler import TrappedWalks
-from solvers.walks.patches import LITTLE_ABSORPTION
+from solvers.walks.endings import LITTLE_ABSORPTION, TrappedWalks
 
 _MEMBERS = np.argwhere(np.ones((2, 2, 2)))  # the steps from the first cell of a patch to each of its cells
 

@@ -27,7 +27,7 @@ from solvers.errors import InputError
 from solvers.fem.hexahedra.lines import Line
 from solvers.fem.hexahedra.marking import CHECK_ORDERS, SMALLEST, Mesh, refined
 from solvers.fem.hexahedra.sizing import Scales
-from solvers.walks.patches import LITTLE_ABSORPTION
+from solvers.walks.endings import LITTLE_ABSORPTION
 
 
 @dataclass(frozen=True)

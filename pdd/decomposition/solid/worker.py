@@ -28,7 +28,7 @@ from solvers.kernels.jit import Kernel
 from solvers.problems.fields import Field
 from solvers.problems.outputs import Functional
 from solvers.walks.box_walker import walk_boxes
-from solvers.walks.euler import TrappedWalks
+from solvers.walks.endings import TrappedWalks
 
 # The rounding in a solution, as a share of its size: a thousand units of roundoff, for sums over up to 200 nodes along
 # each of three axes. It was chosen by trial to cover what is seen on polynomial solutions.

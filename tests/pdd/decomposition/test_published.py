@@ -6,7 +6,7 @@ import pytest
 import pdd
 from pdd.decomposition.published.costs import nodal_tolerance
 from pdd.decomposition.published.regression import gamma_line, normal_line
-from solvers.walks.euler import SHIFT
+from solvers.walks.endings import SHIFT
 from tests.references.manufactured import DISC, HARD, Manufactured, tiles
 from tests.references.published import biases, nodal_errors, order, solve
 

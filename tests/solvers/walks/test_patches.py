@@ -7,7 +7,7 @@ import pdd
 from solvers.geometry.partition import Partition, Patch
 from solvers.interfaces.skeleton import Skeleton
 from solvers.problems.plane.equation import PlaneEquation
-from solvers.walks.euler import TrappedWalks
+from solvers.walks.endings import TrappedWalks
 from solvers.walks.patch_walker import walk_patch
 from solvers.walks.patches import WALK_NODES, PatchWalker, starts_of
 from tests.references.manufactured import DISC, VARIABLE

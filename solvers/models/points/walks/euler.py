@@ -29,7 +29,8 @@ from solvers.models.points.walks.scheme import ENDING_STREAMS, LONGEST, Scheme, 
 from solvers.models.points.walks.state import HIT, Column
 from solvers.models.sampler import Noise
 from solvers.models.time_grid import steps_between
-from solvers.walks.euler import SHIFT, turn_limit
+from solvers.walks.endings import SHIFT
+from solvers.walks.euler import turn_limit
 
 _KIND = 1  # in a signature, it tells stored samples of these walks from those of walks on spheres
 

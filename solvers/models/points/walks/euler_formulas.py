@@ -29,7 +29,7 @@ from solvers.models.points.control import Operator
 from solvers.models.points.equation import PointEquation
 from solvers.models.points.walks.reflection import absorbed_ahead
 from solvers.models.points.walks.vectors import Vector, at_point, dot, length, names, vector
-from solvers.walks.euler import SHIFT
+from solvers.walks.endings import SHIFT
 
 
 class Outcome(NamedTuple):
