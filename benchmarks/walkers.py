@@ -10,6 +10,7 @@ from benchmarks.scalar_euler import scalar_euler
 from solvers.kernels import random
 from solvers.models.dispersion.sampler import DispersionSampler
 from solvers.models.sampler import Noise
+from solvers.problems.form import Form
 from solvers.problems.plane.equation import PlaneEquation
 from solvers.walks.euler import euler_walk
 from solvers.walks.patch_walker import walk_patch
@@ -38,7 +39,7 @@ def residual() -> str:
 
 
 def euler() -> str:
-    equation, zero, count, step = PlaneEquation(DISC.problem), np.array([0]), 10_000, 2.5e-4
+    equation, zero, count, step = PlaneEquation(Form(DISC.problem)), np.array([0]), 10_000, 2.5e-4
     law, start, rng = (
         sde_coefficients(equation, 0.01),
         equation.frame.local(np.array([1.2, 0.9])),

@@ -8,7 +8,7 @@ from pdd.sampling import moments
 from pdd.sampling.codecache import compile_kernels
 from solvers.fem.element import sum_modes, tabulate_modes
 from solvers.fem.maps import invert_maps
-from solvers.geometry.edges import nearest_edges
+from solvers.geometry.edge_search import nearest_edges
 from solvers.kernels import products
 from solvers.kernels.random import fill_states
 from solvers.walks.exits import bin_exits

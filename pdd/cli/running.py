@@ -109,7 +109,6 @@ class _OutputFolder:
         self, case: dict[str, Any], flags: RunFlags, progress: Progress, every: float, deadline: float
     ) -> None:
         self._case = case
-        self._flags = flags
         self._folder = flags.folder
         self._progress = progress
         self.start = resuming.starting_point(flags.folder, case, flags.overwrite, progress)

@@ -191,14 +191,6 @@ class Journal:
         if cause:
             self._stop(cause)
 
-    def remember(self, entry: JournalEntry) -> None:
-        """Take a whole state that is already made, to be written with the next checkpoint."""
-        self._entries = [entry]
-        self._has_unsaved_work = True
-        self._pacing.note_work()
-        if entry.parts or self._pacing.saving_is_cheap():  # parts are on the disk already, and need an entry there
-            self.save()
-
     # Saving and stopping
 
     @property

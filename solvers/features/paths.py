@@ -14,7 +14,7 @@ import numpy as np
 from solvers.arrays import Floats, Integers, Mask
 from solvers.expressions.expression import Expression
 from solvers.expressions.intervals import JUMPING, Interval, bounds, sweep
-from solvers.expressions.switches import NARROWING, narrows
+from solvers.expressions.narrowing import NARROWING, narrows
 from solvers.geometry.edges import Edges
 from solvers.geometry.frame import Frame
 

@@ -13,8 +13,8 @@ from numpy.polynomial import chebyshev
 from solvers.arrays import Floats, Mask
 from solvers.expressions.expression import Expression
 from solvers.expressions.intervals import bounds
+from solvers.expressions.narrowing import NARROWING
 from solvers.expressions.ridges import ridges
-from solvers.expressions.switches import NARROWING
 from solvers.features.paths import FINEST, EdgeParts, Suspects, looks, suspects, values_at
 from solvers.features.tracing import Untraceable
 from solvers.geometry.boxes import grid_boxes, lines_across, tensor_points

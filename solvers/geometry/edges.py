@@ -18,9 +18,7 @@ import shapely
 from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry import edge_search
 from solvers.geometry.boxes import NEGLIGIBLE_LENGTH
-from solvers.geometry.edge_search import first_edge as first_edge
-from solvers.geometry.edge_search import nearest_edge as nearest_edge
-from solvers.geometry.edge_search import nearest_edges as nearest_edges
+from solvers.geometry.edge_search import nearest_edges
 from solvers.geometry.vectors import angle_between, as_complex, expand_counts, turned_left
 
 ARCS = 16  # in a whole circle; a multiple of four, so that each arc is monotone in x and in y

@@ -5,7 +5,6 @@ cell. Subdomains are numbered row by row, and empty cells are left out. A *cross
 The *sides* of a cell or a patch are numbered 0 to 3: low x, high x, low y, high y.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,8 +20,6 @@ from solvers.geometry.shapes import Shape
 
 # A shorter stretch of interface, where a grid line grazes a curved boundary, is taken for part of the boundary.
 _SHORTEST_INTERFACE = 100 * NEGLIGIBLE_LENGTH
-# Shapes of cells are compared to this many decimals, so that rounding does not choose between two equal ones.
-_ASPECT_DECIMALS = 9
 
 
 @dataclass(frozen=True)
@@ -275,15 +272,3 @@ class Partition:
             row, column = divmod(key, columns)
             patches[Patch(first=(column, row), last=(min(column + 2, columns), min(row + 2, rows)))] = group
         return patches
-
-
-def grid_for(count: int, extent: Floats) -> tuple[int, int]:
-    """Return the (columns, rows) that cut a box of this `extent` into `count` cells that are nearest to square."""
-
-    def elongation(grid: tuple[int, int]) -> float:
-        columns, rows = grid
-        aspect = extent[0] * rows / (extent[1] * columns)
-        return round(abs(math.log(aspect)), _ASPECT_DECIMALS)
-
-    grids = [(count // rows, rows) for rows in range(1, count + 1) if count % rows == 0]
-    return min(grids, key=elongation)

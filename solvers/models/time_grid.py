@@ -12,7 +12,7 @@ from solvers.arrays import Floats, Integers, Mask
 from solvers.errors import InputError
 from solvers.expressions.expression import COMPARISONS, Expression, apply, linearise, rebuilt
 from solvers.expressions.intervals import bounds
-from solvers.expressions.switches import NARROWING, narrows
+from solvers.expressions.narrowing import NARROWING, narrows
 
 
 @dataclass(frozen=True)

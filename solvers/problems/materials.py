@@ -3,7 +3,7 @@
 A material's *region* is an expression that is not zero where the material holds. The first that holds applies.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
@@ -123,13 +123,16 @@ class Materials:
                 combined[i][i] = combined[0][0]
         return Diffusion(combined, key)
 
-    def first_at(self, points: Floats) -> Integers:
-        """Return the number of the material that applies at each of (..., d) points, or -1 where none does."""
-        shape = points.shape[:-1]
-        if not self.regions:
-            return np.full(shape, -1)
-        holds = [np.broadcast_to(region(points) != 0, shape) for region in self.regions]
-        return np.select(holds, range(len(holds)), -1)
+    def first_at(self, points: Floats, without: Collection[int] = ()) -> Integers:
+        """Return the number of the material that applies at each of (..., d) points, or -1 where none does.
+
+        The materials whose numbers are in `without` are passed over.
+        """
+        first = np.full(points.shape[:-1], -1)
+        for index, region in enumerate(self.regions):
+            if index not in without:
+                first[(first < 0) & (region(points) != 0)] = index
+        return first
 
     def _given(self, name: str) -> dict[str, Any]:
         """Return by its key what each material gives for the coefficient `name`, or None if it leaves that out."""

@@ -107,13 +107,6 @@ def read_stated_outputs(
     return outputs
 
 
-def read_outputs(
-    given: Any, outline: Outline, boundary: NamedParts, names: Mapping[str, Expression], solution: Sequence[str]
-) -> list[Functional]:
-    """Read outputs as `read_stated_outputs` does, and make their functionals for a solver with this `boundary`."""
-    return [output.on(boundary) for output in read_stated_outputs(given, outline, names, solution)]
-
-
 def _read_output(
     entry_key: str, output: Output, outline: Outline, names: Mapping[str, Expression], solution: Sequence[str]
 ) -> StatedOutput:

@@ -7,6 +7,7 @@ import numpy as np
 import pdd
 from solvers.arrays import Floats
 from solvers.kernels import random
+from solvers.problems.form import Form
 from solvers.problems.plane.equation import PlaneEquation
 from solvers.walks.euler import GradientControl, euler_walk
 from solvers.walks.grids import Grid, bilinear_records
@@ -26,13 +27,14 @@ def nodal_errors(known: Manufactured, result: pdd.Result) -> Floats:
 
 def biases(shift: float, count: int) -> Floats:
     """At (1.2, 0.9), for each of STEP_SIZES. The exact solution serves as control, which leaves the mean alone."""
-    equation, zero = PlaneEquation(DISC.problem), np.array([0])
+    equation, zero = PlaneEquation(Form(DISC.problem)), np.array([0])
     coefficients, grid, scale = (
         sde_coefficients(equation, 0.01),
         Grid.with_cells(equation.domain, 128**2),
         equation.frame.scale,
     )
-    slopes = [scale * equation.values(equation.field(DISC.solution, "u").derivative(k), grid.vertices) for k in (0, 1)]
+    solution = equation.form.field(DISC.solution, "u")
+    slopes = [scale * equation.values(solution.derivative(k), grid.vertices) for k in (0, 1)]
     control, means = GradientControl(grid.layout, bilinear_records(np.stack(slopes, axis=-1))[0]), []
     for seed, step in enumerate(STEP_SIZES):
         states, start = random.states(seed, zero, zero, np.array([count])), equation.frame.local(np.array([1.2, 0.9]))

@@ -7,6 +7,7 @@ import numpy as np
 from solvers.arrays import Floats
 from solvers.geometry.partition import Partition, Patch
 from solvers.interfaces.skeleton import Skeleton
+from solvers.problems.form import Form
 from solvers.problems.plane.equation import PlaneEquation
 from solvers.walks.patches import WALK_NODES, PatchWalker, starts_of
 from tests.references.manufactured import Manufactured
@@ -14,7 +15,7 @@ from tests.references.manufactured import Manufactured
 
 def patch_task(known: Manufactured, walks: int) -> tuple[Any, ...]:
     """The arguments of `walk_patch`, but for the tallies, for the nodes on the second interface of four strips."""
-    equation = PlaneEquation(known.problem)
+    equation = PlaneEquation(Form(known.problem))
     partition = Partition(equation.domain, (4, 1))
     skeleton = Skeleton.whole(partition, WALK_NODES)
     tables, nodes = (

@@ -20,7 +20,7 @@ def plane_caveats(equation: PlaneEquation, exclusions: Exclusions, probes: Float
         excluded=_excluded(equation, exclusions, probes) if len(exclusions.points) else None,
         infinite_fluxes=infinite,
         sampled=_sampled(equation, survey_spacing),
-        notes=equation.notes,
+        notes=equation.form.domain.notes,
     )
 
 

@@ -22,7 +22,7 @@ from pdd.decomposition.plane.worker import PlaneWorker
 from pdd.sampling.pool import added, joined
 from solvers.arrays import Floats
 from solvers.fem.adaptivity.marking import Marking
-from solvers.geometry.edges import nearest_edges
+from solvers.geometry.edge_search import nearest_edges
 from solvers.interfaces.skeleton import Skeleton
 from solvers.walks.endings import LITTLE_ABSORPTION
 

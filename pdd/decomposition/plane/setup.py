@@ -20,6 +20,8 @@ from solvers.geometry.partition import Partition
 from solvers.interfaces.sizing import Waves, default_grid, first_mesh
 from solvers.problems.checking.locations import read_probes
 from solvers.problems.checking.plane import PlaneWalls
+from solvers.problems.elliptic import require_plane
+from solvers.problems.form import Form
 from solvers.problems.plane.equation import PlaneEquation
 from solvers.problems.plane.exclusions import Exclusions
 from solvers.problems.plane.layout import Layout
@@ -48,7 +50,8 @@ class PlaneSetup:
         self.request = request
         self.tolerance = request.tolerance
         self.seed = request.seed
-        self.equation = equation = PlaneEquation(request.problem)
+        require_plane(request.problem.domain)
+        self.equation = equation = PlaneEquation(Form(request.problem))
         self.form = equation.form
         self.outputs = equation.outputs
         self.offset = equation.offset

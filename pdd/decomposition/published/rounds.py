@@ -25,7 +25,7 @@ from pdd.jobs import Stopwatch
 from pdd.progress import Progress, announce
 from solvers.arrays import Floats
 from solvers.errors import InputError
-from solvers.geometry.edges import nearest_edges
+from solvers.geometry.edge_search import nearest_edges
 from solvers.walks.endings import TrappedWalks
 from solvers.walks.euler import BASE_COST, CONTROL_COST
 

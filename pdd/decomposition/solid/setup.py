@@ -19,6 +19,7 @@ from solvers.fem.hexahedra.sizing import Sizing
 from solvers.geometry.cells import USE_POINTS
 from solvers.problems.checking.boxes import BoxPlaces
 from solvers.problems.checking.locations import read_probes
+from solvers.problems.form import Form
 from solvers.problems.solid.contacts import least_power
 from solvers.problems.solid.equation import SolidEquation, sampled
 from solvers.problems.solid.exclusions import SolidExclusions
@@ -49,7 +50,7 @@ class SolidSetup:
         self.request = request
         self.tolerance = request.tolerance
         self.seed = request.seed
-        self.equation = equation = SolidEquation(request.problem)
+        self.equation = equation = SolidEquation(Form(request.problem))
         self.form = equation.form
 
         # The fewest boxes that follow the data are enough to check the problem, and to size the true ones.

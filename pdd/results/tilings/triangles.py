@@ -17,7 +17,8 @@ from solvers.fem.element import sum_modes, tabulate_modes
 from solvers.fem.functions import FEFunction
 from solvers.fem.maps import ElementMaps, invert_maps
 from solvers.geometry.domains import Ball, Box
-from solvers.geometry.edges import Edges, nearest_edges
+from solvers.geometry.edge_search import nearest_edges
+from solvers.geometry.edges import Edges
 from solvers.geometry.frame import Frame
 from solvers.geometry.outlines import make_shape
 from solvers.geometry.partition import Partition

@@ -39,8 +39,7 @@ class Readings:
         """Return the quantities (probes + outputs, samples) of the solutions for these draws."""
         equation = self._equation
         volumes = self._space.volumes
-        with_solution = dataclasses.replace(draws, fields={**draws.fields, "u": solved.values})
-        integrands = iter(self._integrands(with_solution))
+        integrands = iter(self._integrand_values(draws, solved))
         rows = [self._probes.values(solved.values) + equation.offset]
         for output in self._outputs:
             if output.integrand:
@@ -52,6 +51,25 @@ class Readings:
                 value = equation.flux_unit * flux
             rows.append(value[None])
         return np.concatenate(rows)
+
+    def check_integrands(self, draws: Draws, solved: Solutions) -> None:
+        """Refuse an integrand that is not finite somewhere in every one of these samples, though the solutions are.
+
+        One that fails in only some samples is left to the estimator, which the user may ask to drop them.
+        """
+        if not np.isfinite(solved.values).all():
+            return
+        sites = self._space.interior
+        keys = [output.key for output in self._outputs if output.integrand]
+        for key, values in zip(keys, self._integrand_values(draws, solved), strict=True):
+            finite_samples = np.isfinite(values).all(axis=(0, 1))
+            if not finite_samples.any():
+                sites.require_finite(values, key)
+
+    def _integrand_values(self, draws: Draws, solved: Solutions) -> list[Floats]:
+        """Return each integrand at the quadrature points, (elements, points, samples)."""
+        with_solution = dataclasses.replace(draws, fields={**draws.fields, "u": solved.values})
+        return self._integrands(with_solution)
 
 
 def _flux_weights(system: BatchedSystem, part: Mask) -> _FluxWeights:

@@ -15,11 +15,11 @@ from functools import cached_property
 import numpy as np
 
 from solvers.arrays import Floats
-from solvers.errors import InputError
 from solvers.expressions.expression import COMPARISONS
 from solvers.fem.hexahedra.lines import Line, along, face_of
 from solvers.fem.hexahedra.products import Coefficients, Face, LobattoRule, gauss_integrals, gauss_product, is_zero
 from solvers.geometry.cells import FACES
+from solvers.problems.checking.data import require_definite
 from solvers.problems.fields import Field
 from solvers.problems.form import Form
 from solvers.problems.solid.equation import SolidEquation, values_at
@@ -30,7 +30,6 @@ _JUMPING_OPERATIONS = (*COMPARISONS, "sign", "floor", "mod")
 # That inset, as a share of the domain's size. It is twice the distance within which the layout merges two planes.
 _INSET = 4e-9
 _INSETS_IN_AN_ELEMENT = 100  # at the least, so that the nodes of a very thin element still move only a little
-_ASYMMETRY = 1e-12  # the share of the trace by which a_ij and a_ji may differ, for the rounding of two formulas
 
 # Returns a field's values on a grid in the box, or on the part of that grid that is projected onto a face.
 _Sampler = Callable[[Field, Face | None], Floats]
@@ -199,7 +198,7 @@ class BoxForm:
         a = [list(map(in_cell, row)) for row in equation.a]
         b = list(map(in_cell, equation.b))
         c = in_cell(equation.c)
-        if not equation.divergence_form:
+        if not equation.form.divergence_form:
             for i, j in np.ndindex(3, 3):
                 if a[i][j].shape[i] > 1:
                     b[j] = b[j] - along(derivatives[i], a[i][j], i)
@@ -241,22 +240,12 @@ class BoxForm:
         return gauss_integrals(self.lines, rules, values, face)
 
     def _check_diffusion(self) -> None:
-        """Refuse an `a` that is not symmetric at some node, or whose leading minors are not all positive there."""
-        a = self.a
-        trace = a[0][0] + a[1][1] + a[2][2]
-        with np.errstate(all="ignore"):
-            # The entries are divided by the trace, so that products of very small ones do not underflow.
-            xx, xy, xz = (entry / trace for entry in a[0])
-            yy, yz = (entry / trace for entry in a[1][1:])
-            zz = a[2][2] / trace
-            determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
-        good = (trace > 0) & (xx > 0) & (xx * yy > xy**2) & (determinant > 0)
-        for i, j in ((0, 1), (0, 2), (1, 2)):
-            good = good & (np.abs(a[i][j] - a[j][i]) <= _ASYMMETRY * trace)
-        if not good.all():
-            first_bad = np.argwhere(~good)[0]
-            point = np.array([line.nodes[k] for line, k in zip(self.lines, first_bad, strict=True)])
-            raise InputError(
-                self.equation.diffusion_key,
-                f"must be symmetric and positive definite, and is not at {self.layout.grid.describe(point)}",
-            )
+        """Make the form's check of `a` at the nodes, as the set-up's sample may have missed where it fails."""
+        entries = np.array(np.broadcast_arrays(*(entry for row in self.a for entry in row)))
+
+        def at(index: int) -> str:
+            indices = np.unravel_index(index, entries.shape[1:])
+            point = np.array([line.nodes[k] for line, k in zip(self.lines, indices, strict=True)])
+            return f" at {self.layout.grid.describe(point)}"
+
+        require_definite(self.equation.form, entries.reshape(3, 3, -1), at)

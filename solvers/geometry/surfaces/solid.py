@@ -13,7 +13,8 @@ import numpy as np
 from solvers.arrays import Floats, Integers, Mask
 from solvers.errors import InputError
 from solvers.geometry.surfaces import triangle_tree
-from solvers.geometry.surfaces.triangle_tree import TriangleTree, crossings, nearest_triangles
+from solvers.geometry.surfaces.tree_layout import TriangleTree
+from solvers.geometry.surfaces.triangle_tree import crossings, nearest_triangles
 from solvers.geometry.surfaces.watertight import KEY, SEAM, closed, has_three_corners, place, sides
 from solvers.geometry.vectors import distinct_rows
 

@@ -25,7 +25,6 @@ from solvers.geometry.surfaces.tree_layout import (
     PRIVATE_HIGH,
     PRIVATE_LOW,
 )
-from solvers.geometry.surfaces.tree_layout import TriangleTree as TriangleTree
 from solvers.geometry.vectors import TINY
 from solvers.kernels import lanes
 from solvers.kernels.jit import inline, kernel, subroutine

@@ -19,7 +19,8 @@ from solvers.expressions.expression import Expression
 from solvers.geometry.domains import Ball, Box, Domain
 from solvers.geometry.shapes import Shape
 from solvers.geometry.surfaces.solid import Solid
-from solvers.geometry.surfaces.triangle_tree import TriangleTree, nearest_triangles
+from solvers.geometry.surfaces.tree_layout import TriangleTree
+from solvers.geometry.surfaces.triangle_tree import nearest_triangles
 from solvers.models.points.conditions import robin_coefficient, wall_value
 from solvers.models.points.equation import PointEquation
 

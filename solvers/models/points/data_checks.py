@@ -1,18 +1,25 @@
-"""Checks of a problem's coefficients and boundary conditions at sample points, before any walk is compiled."""
+"""Checks of a problem for point values, before any walk is compiled.
 
+Some refuse what only walks cannot solve. The others are the form's own, made again at the survey's points. Those
+include the probes and the cells of the boundary, and reach into thin domains that the form's first sample can miss.
+"""
+
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from solvers.arrays import Floats, Integers
+from solvers.arrays import Floats
 from solvers.errors import InputError
 from solvers.expressions.expression import COMPARISONS
 from solvers.models.points.boundary_cells import BoundaryCells
-from solvers.models.points.conditions import robin_coefficient, wall_value
+from solvers.models.points.conditions import robin_coefficient
 from solvers.models.points.equation import PointEquation
+from solvers.problems.checking.data import check_diffusion, finite_terms, finite_values
+from solvers.problems.checking.places import Sample, WallSample
+from solvers.problems.checking.walls import check_walls
 
 _MATRIX_ROWS = 4000  # a is sampled at this number over the dimension of points, which bounds the work in many
-_SYMMETRY = 1e-12  # the relative difference between a and its transpose that counts as rounding
 _JUMPING = {"where", "floor", "sign", "mod", *COMPARISONS}  # the operations that can make a formula jump
 
 
@@ -29,14 +36,16 @@ def checked_coefficients(
 ) -> SampledCoefficients:
     """Sample the coefficients at `points` (n, dimension) and at random times, and refuse what walks cannot solve."""
     times = generator.uniform(0, equation.end or 0, len(points))
-    for key, formula in {**equation.keys, "equation.f": equation.f}.items():
-        finite = np.isfinite(equation.evaluate(formula, points, times))
-        if not finite.all():
-            raise InputError(key, f"is not finite at {points[~finite][0].round(6).tolist()}")
+    form = equation.form
+    sample = Sample(points, times)
+    if form.exact is not None:
+        finite_values(form, form.exact, sample)
+    finite_terms(form, sample)
 
     few = slice(_MATRIX_ROWS // points.shape[1])
+    check_diffusion(form, sample[few])
+    _refuse_jumping_k(equation)
     a = np.array([[equation.evaluate(entry, points[few], times[few]) for entry in row] for row in equation.a])
-    _check_diffusion(equation, a)
 
     c = equation.evaluate(equation.c, points, times)
     if equation.end is None and c.max() > 0:
@@ -45,23 +54,37 @@ def checked_coefficients(
     return SampledCoefficients(a, drift, c)
 
 
-def _check_diffusion(equation: PointEquation, a: Floats) -> None:
-    key = equation.diffusion_key
-    symmetric = np.allclose(a, a.transpose(1, 0, 2), rtol=_SYMMETRY, atol=0)
-    if not symmetric or np.linalg.eigvalsh(a.T).min() <= 0:
-        raise InputError(key, "is not symmetric and positive definite everywhere in the domain")
+def _refuse_jumping_k(equation: PointEquation) -> None:
     entries = [entry for row in equation.a for entry in row]
     operations = {instruction.operation for entry in entries for instruction in entry.program}
-    if key == "equation.k" and operations & _JUMPING:
-        raise InputError(
-            key, "may jump, as it holds a condition, and only continuous k is solved. Smooth it, for example with tanh"
-        )
+    if equation.form.divergence_form and operations & _JUMPING:
+        reason = "may jump, as it holds a condition, and only continuous k is solved. Smooth it, for example with tanh"
+        raise InputError("equation.k", reason)
 
 
-def check_walls(
+@dataclass(frozen=True)
+class _SurveyedWalls:
+    """The `Walls` as a `sample` of the survey shows them. It `is_fine` if it has a point in every boundary cell."""
+
+    equation: PointEquation
+    sample: WallSample
+    is_fine: bool
+
+    def wall_sample(self) -> WallSample:
+        return self.sample
+
+    def has_entry(self, number: int) -> bool:
+        if not self.is_fine or number in self.sample.entries:
+            return True
+        # The sample says nothing of a condition for some times only, and one for everywhere may stand ready.
+        applies = self.equation.conditions[number].applies
+        return "t" in applies.variables or applies.constant is not None
+
+
+def check_surveyed_walls(
     equation: PointEquation, points: Floats, cells: BoundaryCells | None, c: Floats, generator: np.random.Generator
 ) -> None:
-    """Refuse boundary conditions that are missing, unused or not finite, or under which no walk would end.
+    """Make the form's checks of the boundary conditions, and refuse those under which no walk would end.
 
     They are sampled at the centres of the `cells`, or without those at the wall nearest to each of the `points`.
     `c` has samples of that coefficient.
@@ -73,15 +96,10 @@ def check_walls(
         labels = cells.labels
     times = generator.uniform(0, equation.end or 0, len(feet))
     numbers = equation.condition_at(feet, times, labels)
+    sample = WallSample(Sample(feet, times), numbers)
+    check_walls(equation.form, _SurveyedWalls(equation, sample, is_fine=cells is not None))
+
     k = equation.evaluate(robin_coefficient(equation), feet, times, labels)
-    values = equation.evaluate(wall_value(equation), feet, times, labels)
-    if not np.isfinite([k, values]).all():
-        raise InputError("boundary", "its data are not finite everywhere")
-    if k.min() < 0:
-        reason = f"reaches {k.min():.3g}, but must not be negative: n is the outward normal, so cooling has it positive"
-        raise InputError(f"boundary[{numbers[k.argmin()]}].robin.coefficient", reason)
-    if cells is not None:  # a random sample could miss a small patch
-        _refuse_unused_conditions(equation, numbers)
     absorbs = equation.fixed[numbers].any() or k.any() or c.any()
     if equation.end is None and not absorbs:
         raise InputError(
@@ -89,13 +107,3 @@ def check_walls(
             "with only Neumann conditions and c = 0, u is known only up to a constant, and no walk would end. Give "
             'some part a Dirichlet or a Robin condition, or use kind = "elliptic" for the solution of mean zero',
         )
-
-
-def _refuse_unused_conditions(equation: PointEquation, used: Integers) -> None:
-    """Refuse a condition whose number is not among the `used`, unless it is for everywhere or for some times only."""
-    for number, condition in enumerate(equation.conditions):
-        if number in used or condition.applies.constant is not None or "t" in condition.applies.variables:
-            continue
-        low, high = ([float(f"{x:.9g}") for x in corner] for corner in equation.domain.bounds)
-        reason = f"applies nowhere on the boundary, which spans {low} to {high}; mend its `where`, or put it earlier"
-        raise InputError(f"boundary[{number}]", reason)

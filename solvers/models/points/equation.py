@@ -21,7 +21,6 @@ from solvers.problems.checking.data import check_interior
 from solvers.problems.checking.meshless import MeshlessPlaces
 from solvers.problems.checking.walls import check_walls, uncovered
 from solvers.problems.form import Form
-from solvers.problems.points import Points
 
 
 @dataclass(frozen=True)
@@ -37,9 +36,7 @@ class WallCondition:
 
 
 class PointEquation:
-    """The view of a form for the walks. It is built from the form, or from the user's problem.
-
-    Building it makes the checks of the walls and of the interior.
+    """The view of a form for the walks. Building it makes the checks of the walls and of the interior.
 
     Attributes:
         form: The form.
@@ -50,7 +47,6 @@ class PointEquation:
         sigma: The rows of the lower triangular Cholesky factor of 2 a. Row i has i + 1 entries.
         exact: The solution, if the user knows it.
         initial: u at time 0. A steady problem has `exact` here, or else 0.
-        keys: The data that must be finite throughout the domain, by their keys.
         conditions: The boundary conditions. The first that matches applies.
         fixed: Marks the Dirichlet conditions, at which walks stop. The others reflect them.
         reflects: Whether any condition reflects.
@@ -58,8 +54,7 @@ class PointEquation:
         stops: The formula that is 0 where that condition reflects, and else 1.
     """
 
-    def __init__(self, problem: Points | Form) -> None:
-        form = Form(problem) if isinstance(problem, Points) else problem
+    def __init__(self, form: Form) -> None:
         places = MeshlessPlaces(form)
         check_walls(form, places)
         check_interior(form, places)
@@ -68,7 +63,6 @@ class PointEquation:
         self.domain = form.domain.region
         self.variables = list(form.coordinates)
         self.end = form.end
-        self.diffusion_key = form.diffusion_key
         self.a = [[entry.expression for entry in row] for row in form.operator.a]
         self.drift = form.expanded_drift()
         self.c = form.operator.c.expression
@@ -78,8 +72,6 @@ class PointEquation:
         self.exact = None if form.exact is None else form.exact.expression
         start = form.initial or form.exact
         self.initial = number(0) if start is None else start.expression
-        given = [form.exact, *form.data, form.initial]
-        self.keys = {field.key: field.expression for field in given if field is not None}
 
         self.conditions = _wall_conditions(form)
         self.fixed = np.array([condition.coefficient is None for condition in self.conditions], dtype=bool)

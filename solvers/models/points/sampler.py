@@ -14,7 +14,7 @@ from solvers import checks
 from solvers.arrays import Floats, Integers
 from solvers.errors import InputError
 from solvers.geometry.domains import Ball, Box
-from solvers.geometry.edges import nearest_edges
+from solvers.geometry.edge_search import nearest_edges
 from solvers.geometry.surfaces import solid as surfaces
 from solvers.geometry.surfaces.triangle_tree import nearest_triangles
 from solvers.kernels.jit import Kernel
@@ -31,6 +31,7 @@ from solvers.models.points.walks.spheres import Spheres
 from solvers.models.points.walks.state import Column
 from solvers.models.sampler import SETUP_STREAM, Extremes, LevelSampler, Noise, Report
 from solvers.problems.elliptic import Neumann, Robin
+from solvers.problems.form import Form
 from solvers.problems.points import Points
 
 _MOST_PROBES = 10**5  # the limit on the input; each probe has walks of its own
@@ -69,7 +70,7 @@ class PointsSampler(LevelSampler):
 
     def __init__(self, problem: Points, probes: Any, refinement: int) -> None:
         self.refinement = refinement
-        self._equation = PointEquation(problem)
+        self._equation = PointEquation(Form(problem))
         dimension = len(self._equation.variables)
         self._probes = checks.points("probes", probes, dimension)
         if not 0 < len(self._probes) <= _MOST_PROBES:

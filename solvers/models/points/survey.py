@@ -12,7 +12,7 @@ from solvers.geometry.domains import Ball, Box, Domain
 from solvers.geometry.shapes import Shape
 from solvers.geometry.surfaces.solid import Solid
 from solvers.models.points.boundary_cells import BoundaryCells
-from solvers.models.points.data_checks import check_walls, checked_coefficients
+from solvers.models.points.data_checks import check_surveyed_walls, checked_coefficients
 from solvers.models.points.equation import PointEquation
 
 # A walk is taken never to go further than so many deviations, whose chance is 1e-15, nor to last more lifetimes.
@@ -97,7 +97,7 @@ class DomainSurvey:
         data = checked_coefficients(equation, np.concatenate([inner_probes, points]), generator)
         has_parts = equation.reflects or (isinstance(domain, Solid) and len(equation.conditions) > 1)
         cells = BoundaryCells.of(equation, thickness) if has_parts and len(widths) <= 3 else None
-        check_walls(equation, points, cells, data.c, generator)
+        check_surveyed_walls(equation, points, cells, data.c, generator)
         placed = _place_probes(equation, probes, distances, thickness, cells)
 
         diffusion = _large_diffusion(data.a)

@@ -103,6 +103,11 @@ class MeshLevel:
             parameters = inputs.values(lot[: len(inputs.parameters)])
             yield Lot(Draws(samples=lot.shape[1], parameters=parameters, fields=fields), true_count)
 
+    def check_integrands(self, normals: Floats, order: Inputs) -> None:
+        """Refuse an output whose integrand is finite in none of the first lot of samples for these `normals`."""
+        draws = next(self.draws(normals, order)).draws
+        self._readings.check_integrands(draws, self.system.solve(draws))
+
     def sample(self, normals: Floats, order: Inputs) -> LevelSamples:
         """Solve for each column of `normals`, which are in the `order` of this level or of a finer one."""
         quantities = []

@@ -93,7 +93,8 @@ class Meshes:
         if waves.amplitude > _NO_TOLERANCE:
             tolerance = MESHING.hidden_share * waves.amplitude
         layout = Layout(equation, tolerance, MESHING.layer_accuracy, [])
-        _check(layout, random)
+        regions = enumerate(random.regions)
+        layout.check(movable=[number for number, region in regions if random.is_random(region.expression)])
         self.exclusions = Exclusions(equation, tolerance, probes)
         self.floats = layout.floats
         self.divisions = _divisions(random, waves)
@@ -213,16 +214,6 @@ class Meshes:
             if finer is mesh:
                 return mesh
             mesh = finer
-
-
-def _check(layout: Layout, random: RandomEquation) -> None:
-    """Check the layout, but let a material pass whose place is random, as it need not apply at the typical values."""
-    try:
-        layout.check()
-    except InputError as error:
-        random_regions = {region.key for region in random.regions if random.is_random(region.expression)}
-        if error.key not in random_regions:
-            raise
 
 
 def _resolution(square_sides: Floats) -> Resolution:

@@ -21,7 +21,8 @@ from solvers.geometry.boxes import grid_boxes
 from solvers.geometry.edges import Edges
 from solvers.geometry.meshing.arrangement import inside
 from solvers.problems.plane.equation import PlaneEquation
-from solvers.problems.random.equation import RandomEquation, values_at
+from solvers.problems.random.equation import RandomEquation
+from solvers.problems.random.forms import values_at
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from solvers.arrays import Floats, Mask
 from solvers.errors import InputError
 from solvers.expressions.expression import Expression, substitute
 from solvers.problems.plane.exclusions import Exclusions
-from solvers.problems.random.equation import RandomEquation, values_at
+from solvers.problems.random.equation import RandomEquation
+from solvers.problems.random.forms import values_at
 
 
 @dataclass(frozen=True)

@@ -15,13 +15,12 @@ from typing import Any
 
 import numpy as np
 
-from solvers import checks
 from solvers.arrays import Floats, Mask
 from solvers.errors import InputError
 from solvers.expressions.expression import substitute, variable
 from solvers.fem.batched.space import Space
 from solvers.fem.batched.system import KERNELS
-from solvers.geometry.edges import nearest_edges
+from solvers.geometry.edge_search import nearest_edges
 from solvers.geometry.meshing.arrangement import SEAM
 from solvers.kernels.jit import Kernel
 from solvers.kernels.lanes import QUAD
@@ -29,6 +28,8 @@ from solvers.models.random_elliptic.level import Inputs, MeshLevel
 from solvers.models.random_elliptic.meshes import Meshes
 from solvers.models.random_elliptic.refusals import refuse_imbalance, refuse_infinite
 from solvers.models.sampler import MOST_DRAWN, SETUP_STREAM, Extremes, LevelSampler, Noise, Report, Sample
+from solvers.problems.checking.locations import read_probes
+from solvers.problems.checking.plane import PlaneWalls
 from solvers.problems.random.equation import RandomElliptic, RandomEquation
 
 _QUARTERS = [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]]  # the four triangles between a quadratic element's nodes
@@ -80,11 +81,7 @@ class RandomEllipticSampler(LevelSampler):
         random = RandomEquation(problem)
         self._random = random
         equation = random.typical
-        self._user_probes = checks.points("probes", probes, 2)
-        outside = np.flatnonzero(~equation.frame.contains(equation.domain, self._user_probes))
-        if len(outside):
-            point = self._user_probes[outside[0]].tolist()
-            raise InputError(f"probes[{outside[0]}]", f"{point} is outside the domain; move or remove it")
+        self._user_probes = read_probes(probes, equation.form, PlaneWalls(equation.form, equation.boundary))
         self._local_probes = equation.frame.local(self._user_probes)
 
         self.meshes = Meshes(random, self._local_probes)
@@ -114,8 +111,14 @@ class RandomEllipticSampler(LevelSampler):
             raise InputError("quantity.statistic", "is of the probes and the outputs, and there are none; add one")
 
     def prepare(self) -> float:
-        """Size the sums, and if u floats, check that a few samples' data balance. Returns the steps that this took."""
+        """Size the sums, and check in a few samples that the integrands are finite, and if u floats the data balance.
+
+        Returns the steps of the balance. Those for the integrands, on the first mesh, are too few to count.
+        """
         self.summed = 1 + 4 * len(self._drawn_space.nodes)  # as `sample_with_sums` lists them
+        if any(output.integrand for output in self._random.outputs):
+            coarsest = self.inputs(0)
+            self.level(0).check_integrands(Noise(0, _EXTREMES_STREAM, 0, QUAD).normals(coarsest.dimension), coarsest)
         if not self.meshes.floats:
             return 0
         order = self.inputs(2)
@@ -251,7 +254,7 @@ class RandomEllipticSampler(LevelSampler):
             "outputs": outputs,
             "coarsest_elements": len(self.meshes[coarsest]),
         }
-        return Report(names, details, warnings=list(self._random.typical.notes))
+        return Report(names, details, warnings=list(self._random.form.domain.notes))
 
     def arrays_from_sums(self, sums: Sequence[Floats]) -> dict[str, Floats]:
         """Return the mean and the deviation of u on the drawn mesh, with that mesh, from the sums of each level.

@@ -8,7 +8,7 @@ from solvers.arrays import Floats
 from solvers.fem.batched import system
 from solvers.fem.batched.space import Draws
 from solvers.geometry.domains import Box
-from solvers.geometry.edges import nearest_edges
+from solvers.geometry.edge_search import nearest_edges
 from solvers.geometry.meshing.mesher import Mesher
 from solvers.geometry.partition import Partition
 from solvers.kernels.lanes import QUAD

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Mask
 from solvers.errors import InputError
 from solvers.problems.checking.places import Interior, Sample
 from solvers.problems.fields import Field
@@ -28,7 +28,7 @@ def check_constants(form: "Form") -> None:
             raise field.not_finite()
     constants = [[entry.constant for entry in row] for row in form.a]
     if not any(None in row for row in constants):
-        _require_definite(form, np.array(constants)[..., None], at=lambda _: "")
+        require_definite(form, np.array(constants)[..., None], at=lambda _: "")
 
 
 def check_interior(form: "Form", interior: Interior) -> None:
@@ -41,9 +41,16 @@ def check_interior(form: "Form", interior: Interior) -> None:
 
 def check_terms(form: "Form", sample: Sample) -> None:
     """Check at a `sample` inside the domain that the terms and the initial value are finite, and a is definite."""
+    check_diffusion(form, sample, known=finite_terms(form, sample))
+
+
+def finite_terms(form: "Form", sample: Sample) -> dict[int, Floats]:
+    """Evaluate the terms that vary and the initial value at a `sample`, and refuse any that is not finite.
+
+    Returns the values, (n,), by the `id` of each field.
+    """
     initial = [] if form.initial is None else [form.initial]
-    values = {id(field): finite_values(form, field, sample) for field in [*form.data, *initial]}
-    check_diffusion(form, sample, values)
+    return {id(field): finite_values(form, field, sample) for field in [*form.data, *initial]}
 
 
 def check_diffusion(form: "Form", sample: Sample, known: dict[int, Floats] | None = None) -> None:
@@ -60,7 +67,7 @@ def check_diffusion(form: "Form", sample: Sample, known: dict[int, Floats] | Non
             if id(entry) not in values:
                 values[id(entry)] = finite_values(form, entry, sample)
             a[i, j] = values[id(entry)]
-    _require_definite(form, a, at=lambda index: f" at {form.domain.describe(sample.points[index])}")
+    require_definite(form, a, at=lambda index: f" at {form.domain.describe(sample.points[index])}")
 
 
 def finite_values(form: "Form", field: Field, sample: Sample) -> Floats:
@@ -80,37 +87,50 @@ def jumping_diffusion(finding: str, key: str = "equation.a") -> InputError:
     return InputError(key, f"{finding}. {advice}")
 
 
-def _require_definite(form: "Form", a: Floats, at: Callable[[int], str]) -> None:
+def require_definite(form: "Form", a: Floats, at: Callable[[int], str]) -> None:
     """Refuse matrices `a`, (d, d, n), unless all are symmetric and positive definite.
 
     `at(index)` says in the message where that one of the n matrices is.
     """
-    size = sum(np.abs(a[i, i]) for i in range(len(a)))
+    size = np.abs(np.diagonal(a)).sum(axis=1)
     above, below = np.triu_indices(len(a), 1)
     asymmetry = np.abs(a[above, below] - a[below, above]).max(axis=0, initial=0)
     if (asymmetry > _ROUNDING_OF_ENTRIES * size).any():
         where = at(int(asymmetry.argmax()))
         raise InputError(form.diffusion_key, f"is not symmetric{where}; make its off-diagonal entries equal")
 
-    smallest = _smallest_eigenvalues(a)
-    if not (smallest <= _ROUNDING_OF_EIGENVALUES * size).any():
+    failures = np.flatnonzero(~_eigenvalues_exceed(a, _ROUNDING_OF_EIGENVALUES * size))
+    if not len(failures):
         return
-    worst = int(smallest.argmin())
-    if smallest[worst] < 0:
+    smallest = np.linalg.eigvalsh(a[..., failures].T)[:, 0]
+    eigenvalue = smallest.min() + 0.0  # so that -0.0 is shown as 0
+    if eigenvalue < 0:
         advice = "If it is negative everywhere, multiply the equation by -1"
-    else:
+    elif form.dimension == 2:
         advice = (
             "It may vanish only on a Neumann boundary; for an insulator use a hole, and for a solid of revolution "
             "domain.axisymmetric"
         )
+    else:
+        advice = "It may not vanish; leave an insulator out of the domain, behind a Neumann wall"
     key = form.a[0][0].key if form.materials.conduct else form.diffusion_key
-    eigenvalue = smallest[worst] + 0.0  # so that -0.0 is shown as 0
-    reason = f"is not positive definite: its smallest eigenvalue is {eigenvalue:.3g}{at(worst)}"
-    raise InputError(key, f"{reason}. {advice}")
+    where = at(int(failures[smallest.argmin()]))
+    raise InputError(key, f"is not positive definite: its smallest eigenvalue is {eigenvalue:.3g}{where}. {advice}")
 
 
-def _smallest_eigenvalues(a: Floats) -> Floats:
-    """Return the smallest eigenvalue of each of the symmetric matrices (d, d, n)."""
-    if len(a) == 2:  # the plane checks many points, and this formula is far quicker than LAPACK
-        return (a[0, 0] + a[1, 1]) / 2 - np.hypot((a[0, 0] - a[1, 1]) / 2, a[0, 1])
-    return np.linalg.eigvalsh(a.T)[:, 0]
+def _eigenvalues_exceed(a: Floats, least: Floats) -> Mask:
+    """Mark those of the symmetric matrices `a`, (d, d, n), whose eigenvalues are all above `least`, (n,).
+
+    That is so if Gaussian elimination of a - least I meets only positive pivots. Whole meshes are checked, and this
+    is far quicker than finding their eigenvalues.
+    """
+    rest = a.astype(float)
+    for i in range(len(a)):
+        rest[i, i] -= least
+    exceed = np.ones(len(least), dtype=bool)
+    with np.errstate(all="ignore"):
+        while len(rest):
+            pivot = rest[0, 0]
+            exceed &= pivot > 0
+            rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / pivot)
+    return exceed

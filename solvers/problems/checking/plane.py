@@ -1,5 +1,6 @@
 """The places at which a form is checked in the plane, for a mesh of triangles."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -43,18 +44,23 @@ class PlaneInterior:
         grid: Points all over the domain.
         region_points: Points with some in every region that the materials' borders cut out. They may lie right beside
             a border or a wall, where data need not be finite. It is None if some border could not be traced.
+        movable: The numbers of the materials whose places are random. The form shows just one of those places, so
+            such a material need not apply in it, and does not count as hiding a later one.
     """
 
     form: Form
     grid: Floats
     region_points: Floats | None
+    movable: Collection[int]
 
     def interior_sample(self) -> Sample:
         return Sample(self.grid)
 
     def has_material(self, number: int) -> bool:
-        return self._materials_met is None or number in self._materials_met
+        return number in self.movable or self._materials_met is None or number in self._materials_met
 
     @cached_property
     def _materials_met(self) -> Integers | None:
-        return None if self.region_points is None else self.form.materials.first_at(self.region_points)
+        if self.region_points is None:
+            return None
+        return self.form.materials.first_at(self.region_points, without=self.movable)

@@ -8,7 +8,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from solvers.geometry.shapes import Shape
 from solvers.problems.checking.locations import check_sources
 from solvers.problems.checking.plane import PlaneWalls
 from solvers.problems.checking.walls import check_walls
-from solvers.problems.elliptic import Elliptic, require_plane
 from solvers.problems.fields import Field, FieldGroup
 from solvers.problems.form import Form
 from solvers.problems.plane.boundary import Boundary
@@ -74,10 +72,10 @@ class _Evaluator:
 class PlaneEquation:
     """The view of a form for triangles and for walks in the plane. Its methods take local points, (..., 2).
 
-    It is built from the form, or from the user's problem. Building it makes the checks of the walls and the sources.
+    Building it makes the checks of the walls and the sources. Its `units` are chosen to suit it, unless they are given.
 
     Attributes:
-        form: The form. `a`, `b`, `c`, `f`, `exact` and the like are its own, in the user's units.
+        form: The form. `a`, `b`, `c`, `f`, `axisymmetric` and `periodic` are its own, in the user's units.
         frame: The map between the user's coordinates and the local ones.
         region: The domain in the user's coordinates.
         domain: The domain in local coordinates, with its edges cut wherever the boundary condition changes.
@@ -90,26 +88,15 @@ class PlaneEquation:
         outputs: The outputs, with the edges of each flux.
     """
 
-    def __init__(self, problem: Elliptic | Form, units: LocalUnits | None = None) -> None:
-        if isinstance(problem, Elliptic):
-            require_plane(problem.domain)
-            form = Form(problem)
-        else:
-            form = problem
+    def __init__(self, form: Form, units: LocalUnits | None = None) -> None:
         assert isinstance(form.domain.region, Shape)
         self.form = form
         self.a = form.a
         self.b = form.b
         self.c = form.c
         self.f = form.f
-        self.exact = form.exact
-        self.conditions = form.conditions
-        self.materials = form.materials
-        self.divergence_form = form.divergence_form
-        self.diffusion_key = form.diffusion_key
         self.axisymmetric = form.domain.axisymmetric
         self.periodic = form.domain.periodic
-        self.notes = form.domain.notes
         self.frame = form.domain.frame
         self.region: Shape = form.domain.region
 
@@ -189,10 +176,6 @@ class PlaneEquation:
             return 1.0
         return self.frame.variables(points)["x"] / self.frame.bounds[1, 0]
 
-    def field(self, data: Any, key: str) -> Field:
-        """Read one more datum, in the form's names."""
-        return self.form.field(data, key)
-
     def values(self, field: Field, points: Floats) -> Floats:
         """Evaluate a field in the user's units. A value that is not finite is refused."""
         if field.constant is not None and not math.isfinite(field.constant):
@@ -257,7 +240,7 @@ class PlaneEquation:
     def _expanded_operator(self) -> _Evaluator:
         """Evaluates the coefficients with the drift that goes with sum a_ij u_ij."""
         a11, a12, a22, *drift, c = weak_coefficients(self.form)
-        if self.divergence_form:
+        if self.form.divergence_form:
             slopes = self.form.diffusion_divergence
             drift = [Field(b.key, b.expression + slope) for b, slope in zip(drift, slopes, strict=True)]
         else:  # adding div a back would leave its rounding
@@ -267,7 +250,7 @@ class PlaneEquation:
     @cached_property
     def _right_side(self) -> _Evaluator:
         """Evaluates f and c. Without an offset c plays no part, so zero stands for it."""
-        return _Evaluator(self.form, [self.f, self.c if self.offset else self.field(0, self.c.key)])
+        return _Evaluator(self.form, [self.f, self.c if self.offset else self.form.field(0, self.c.key)])
 
     def _as_convex(self) -> Box | Ball | None:
         stated = self.form.domain

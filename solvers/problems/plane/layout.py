@@ -6,7 +6,7 @@ directions. A *seed* is a row of x, y and the size of the elements that are want
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -94,13 +94,17 @@ class Layout:
     accuracy: float
     unresolved: list[str]
 
-    def check(self) -> None:
-        """Make the form's checks of the interior, with a sample in every region that the seams cut out."""
+    def check(self, movable: Collection[int] = ()) -> None:
+        """Make the form's checks of the interior, with a sample in every region that the seams cut out.
+
+        `movable` has the numbers of the materials whose places are random.
+        """
         form = self.equation.form
         frame = self.equation.frame
         samples = frame.physical(self.samples)
         check_diffusion(form, Sample(samples))
-        check_interior(form, PlaneInterior(form, frame.physical(self._grid), None if self.unresolved else samples))
+        region_points = None if self.unresolved else samples
+        check_interior(form, PlaneInterior(form, frame.physical(self._grid), region_points, movable))
         if not form.divergence_form and self.diffusion_jump is not None:
             raise jumping_diffusion(f"jumps at {frame.describe(self.diffusion_jump.place)}")
 
@@ -233,7 +237,7 @@ class Layout:
 
     @property
     def _fields_with_seams(self) -> list[Field]:
-        return [*self._fields, *self.equation.materials.regions]
+        return [*self._fields, *self.equation.form.materials.regions]
 
     @property
     def _deviation(self) -> float:
@@ -253,7 +257,7 @@ class Layout:
         """Find the curves on which any switch in the data turns, whether or not that changes their formula."""
         frame = self.equation.frame
         finder = SeamFinder(self.equation.domain, frame, self._deviation)
-        for polygon in self.equation.materials.polygons:
+        for polygon in self.equation.form.materials.polygons:
             finder.curves.append(polygon.edges.rescaled(frame.origin, frame.scale))
         for field in self._fields_with_seams:
             try:

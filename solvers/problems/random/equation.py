@@ -11,7 +11,6 @@ from solvers.problems.elliptic import Elliptic
 from solvers.problems.outputs import Functional, StatedOutput
 from solvers.problems.plane.equation import PlaneEquation, weak_coefficients
 from solvers.problems.random.forms import plain, random_jumps, read_random_forms, uses_inputs, with_plain_variables
-from solvers.problems.random.forms import values_at as values_at
 from solvers.problems.random.inputs import Input
 
 

@@ -8,41 +8,30 @@ from collections.abc import Sequence
 import numpy as np
 
 from solvers.arrays import Floats
-from solvers.geometry.domains import Box
-from solvers.problems.elliptic import Elliptic
 from solvers.problems.fields import AXES, Field
 from solvers.problems.form import Form
 
 
 class SolidEquation:
-    """The view of a form for the solver on boxes. It is built from the form, or from the user's problem.
+    """The view of a form for the solver on boxes.
 
     Attributes:
-        form: The form. `f`, `exact`, `conditions` and the like are its own.
-        box: The domain, before its `holes` are cut out.
+        form: The form. `f` and `conditions` are its own.
         a, c: The coefficients of the form's operator.
-        b: The drift as the user gave it. Unless the equation is in `divergence_form`, the solver takes div a from it,
+        b: The drift as the user gave it. Unless the form is in `divergence_form`, the solver takes div a from it,
             by differentiating a on its own nodes.
         data: The coefficients and the right-hand side that vary.
         sources: A row for each point source: its x, y and z, and its strength.
     """
 
-    def __init__(self, problem: Elliptic | Form) -> None:
-        form = Form(problem) if isinstance(problem, Elliptic) else problem
+    def __init__(self, form: Form) -> None:
         self.form = form
-        self.box: Box = form.domain.outline
-        self.holes: Sequence[Box] = form.domain.holes
-        self.periodic = form.domain.periodic
-        self.names = form.names
         self.a = form.operator.a
         self.b = form.b
         self.c = form.operator.c
         self.f = form.f
         self.data = form.data
-        self.exact = form.exact
         self.conditions = form.conditions
-        self.divergence_form = form.divergence_form
-        self.diffusion_key = form.diffusion_key
         rows = [[*source.at, source.strength.evaluate({})] for source in form.sources]
         self.sources: Floats = np.reshape(rows, (-1, 4))
 

@@ -15,7 +15,8 @@ from solvers.arrays import Floats, Mask
 from solvers.errors import InputError
 from solvers.expressions.expression import COMPARISONS, Expression
 from solvers.expressions.intervals import Interval, bounds, magnitude
-from solvers.expressions.switches import MOST_STEPS, TooManySteps, branches, levels_of, narrows
+from solvers.expressions.narrowing import narrows
+from solvers.expressions.switches import MOST_STEPS, TooManySteps, branches, levels_of
 from solvers.geometry.cells import USE_POINTS
 from solvers.problems.fields import AXES, Field
 from solvers.problems.solid.equation import grids_in

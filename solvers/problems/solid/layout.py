@@ -75,9 +75,9 @@ def feature_planes(equation: SolidEquation, weights: Sequence[Field]) -> list[Fl
     They are the sides of the box and its holes, the switches of the data and of the outputs' `weights`, the point
     sources, and the borders of the boundary's parts. Of planes that nearly coincide, the first in that order stands.
     """
-    planes = _Planes(equation.box.bounds)
+    planes = _Planes(equation.form.domain.bounds)
     for axis in range(3):
-        planes.add(axis, np.ravel([hole.bounds[:, axis] for hole in equation.holes]), _GAPS.holes)
+        planes.add(axis, np.ravel([hole.bounds[:, axis] for hole in equation.form.domain.holes]), _GAPS.holes)
     planes.add_switches([*equation.data, *weights], _GAPS.data)
     planes.add_switches([field for entry in equation.conditions for field in entry.data], _GAPS.walls)
     for axis in range(3):
@@ -109,7 +109,7 @@ class SolidLayout:
 
     def __init__(self, equation: SolidEquation, planes: Sequence[Floats]) -> None:
         self.equation = equation
-        self.grid = CellGrid(planes, _outside_holes(equation, planes), equation.periodic)
+        self.grid = CellGrid(planes, _outside_holes(equation, planes), equation.form.domain.periodic)
         is_wall = self.grid.neighbours < 0
         self.walls = np.full((len(self.grid), 3, 2), -1, dtype=np.int16)
         self.walls[is_wall] = self._match(self.grid.faces(is_wall))
@@ -221,7 +221,7 @@ class SolidLayout:
         return matched
 
     def _refuse_jumping_diffusion(self) -> None:
-        if self.equation.divergence_form:
+        if self.equation.form.divergence_form:
             return
         operations = {step.operation for row in self.equation.a for entry in row for step in entry.expression.program}
         if not operations.isdisjoint(JUMPING):
@@ -266,7 +266,7 @@ def _outside_holes(equation: SolidEquation, planes: Sequence[Floats]) -> Mask:
     """Mark the cells between the `planes` that are in none of the holes."""
     middles = [(places[1:] + places[:-1]) / 2 for places in planes]
     filled = np.ones([len(along) for along in middles], dtype=bool)
-    for number, hole in enumerate(equation.holes):
+    for number, hole in enumerate(equation.form.domain.holes):
         spanned = [(along > low) & (along < high) for along, low, high in zip(middles, *hole.bounds, strict=True)]
         if not all(mask.any() for mask in spanned):
             raise InputError(f"domain.holes[{number}]", "lies outside the domain; move or remove it")

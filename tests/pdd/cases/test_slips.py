@@ -78,19 +78,24 @@ def resolved(value, dimension):
 class Slip:
     """`changes` spoil a sound case. The refusal names `key`, and its reason holds `cause`.
 
-    If the slip can be made only in some kinds, `kinds` lists them.
+    If the slip can be made only in some kinds, `kinds` lists them. One that `needs_u` shows only in a solution.
     """
 
     changes: dict
     key: str
     cause: str
     kinds: tuple = tuple(KINDS)
+    needs_u: bool = False
 
 
 REST = {"dirichlet": 0}
 NO_PART = "matches no part of the boundary"
 NOWHERE = "applies nowhere"
 IN_THE_PLANE = ("plane", "points in 2D", "random")
+FIELDS = ("plane", "boxes", "random")
+POINT_VALUES = ("points in 2D", "points in 3D", "points in 5D")
+RANDOM_R = {"random.r": {"normal": [0, 1]}}
+RARE = {"where": "r > 2", "f": -2}  # a material that applies nowhere at the usual values of r
 SLIPS = {
     # The terms
     "constant not finite": Slip({"equation.f": "1/0"}, "equation.f", "is not finite"),
@@ -108,6 +113,11 @@ SLIPS = {
     "time in a steady problem": Slip({"equation.f": "sin(t)"}, "equation.f", "is steady"),
     "parameter hides a coordinate": Slip({"parameters.y": 1}, "parameters.y", "built in"),
     "misspelt key": Slip({"equation.exakt": 0}, "equation.exakt", "did you mean 'exact'"),
+    "k vanishes on a fixed wall": Slip({"equation.k": "x"}, "equation.k", "eigenvalue is 0 at", FIELDS),
+    "k vanishes at a probe": Slip(
+        {"equation.k": "(x - 0.5)^2"}, "equation.k", "eigenvalue is 0 at (0.5, 0.5", POINT_VALUES
+    ),
+    "f not finite at a probe": Slip({"equation.f": "1/(x - 0.5)"}, "equation.f", "finite at (0.5, 0.5", POINT_VALUES),
     # The boundary
     "no condition": Slip({"boundary": []}, "boundary", "no condition is given"),
     "uncovered wall": Slip({"boundary.0.where": "x < 1e-9"}, "boundary", "no condition applies at"),
@@ -152,6 +162,12 @@ SLIPS = {
     "probe outside": Slip({"probes": [point(0.5), point(1.5)]}, "probes[1]", "is outside the domain"),
     "flux through no part": Slip({"output": [{"name": "q", "flux": "wall"}]}, "output[0].flux", "is named 'wall'"),
     "two outputs of one name": Slip({"output": [{"name": "q", "average": "u"}] * 2}, "output[1].name", "no other"),
+    "integrand not finite": Slip(
+        {"output": [{"name": "q", "integral": "log(u - 0.01)"}]}, "output[0].integral", "is not finite at", needs_u=True
+    ),
+    "averaged function not finite": Slip(
+        {"output": [{"name": "q", "average": "sqrt(ux)"}]}, "output[0].average", "is not finite at", needs_u=True
+    ),
     # The domain
     "box of no width": Slip({"domain.box": box(1, 1)}, "domain.box", "must be below"),
     "polygon of no area": Slip(
@@ -186,6 +202,12 @@ SLIPS = {
     "unknown key of an input": Slip(
         {"random.g.angle": 30}, "random.g.angle", "the keys here are normal, lognormal, uniform, field", ("random",)
     ),
+    "material outside, after a random one": Slip(
+        RANDOM_R | {"material": [RARE, {"box": box(200, 300), "f": 3}]}, "material[1]", NOWHERE, ("random",)
+    ),
+    "a jumps, beside a random material": Slip(
+        RANDOM_R | {"material": [RARE], "equation.a": "where(y < 0.3, 1, 2)"}, "equation.a", "jumps", ("random",)
+    ),
 }
 
 
@@ -200,7 +222,6 @@ class SetUpDone(Exception):
     """A case has passed its checks, and the costly work would begin."""
 
 
-@pytest.fixture(autouse=True)
 def stop_after_the_checks(monkeypatch):
     def stop(*_):
         raise SetUpDone
@@ -218,10 +239,21 @@ def stop_after_the_checks(monkeypatch):
         for kind_name in slip.kinds
     ],
 )
-def test_every_kind_refuses_a_slip_alike(slip, kind, tmp_path):
+def test_every_kind_refuses_a_slip_alike(slip, kind, tmp_path, monkeypatch):
+    if not slip.needs_u:
+        stop_after_the_checks(monkeypatch)
     with pytest.raises(pdd.InputError) as refusal:
         job(kind, slip.changes, tmp_path).solve(Context(), finish=lambda data: data)
     lacking = [key for key in slip.changes if key in kind.lacks]
     key, cause = (lacking[0], "unknown key") if lacking else (slip.key, slip.cause)
     assert refusal.value.key == key
     assert cause in refusal.value.reason
+
+
+@pytest.mark.parametrize(
+    "materials", [[RARE], [{"where": "r < 2", "f": -2}, {"box": box(0.2, 0.6), "f": -3}]], ids=["rare", "seldom bared"]
+)
+def test_a_material_that_applies_in_only_some_samples_is_no_slip(materials, tmp_path, monkeypatch):
+    stop_after_the_checks(monkeypatch)
+    with pytest.raises(SetUpDone):
+        job(KINDS["random"], RANDOM_R | {"material": materials}, tmp_path).solve(Context(), finish=lambda data: data)

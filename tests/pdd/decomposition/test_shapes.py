@@ -10,6 +10,7 @@ from solvers.fem.maps import ElementMaps
 from solvers.geometry.meshing.arrangement import Arrangement
 from solvers.geometry.meshing.mesher import Mesher
 from solvers.geometry.partition import Partition
+from solvers.problems.form import Form
 from solvers.problems.plane.equation import PlaneEquation
 from tests.references.manufactured import WALLED, Manufactured
 
@@ -96,7 +97,7 @@ def test_random_polygons(seed, grid, on_lattice):
     figure = shapely.Polygon(points := np.round(points * 3) / 3 if on_lattice else points)
     assume(figure.is_valid and figure.area > 0.3)
     problem = pdd.Elliptic(pdd.Polygon(points), f=0, boundary=pdd.Dirichlet("1 + 2*x - y"), exact="1 + 2*x - y")
-    equation = PlaneEquation(problem)
+    equation = PlaneEquation(Form(problem))
     partition = Partition(equation.domain, grid)
 
     mesher = Mesher(partition, np.array([2, 2]), Arrangement.of(equation.domain))

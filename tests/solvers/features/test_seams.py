@@ -3,6 +3,7 @@ import pytest
 from scipy.special import ellipe
 
 import pdd
+from solvers.problems.form import Form
 from solvers.problems.plane.equation import PlaneEquation
 from solvers.problems.plane.layout import Layout
 
@@ -11,7 +12,7 @@ L_SHAPE = pdd.Polygon([(0, 0), (1, 0), (1, 0.5), (0.5, 0.5), (0.5, 1), (0, 1)])
 
 
 def layout(domain=SQUARE, **keys):
-    return Layout(PlaneEquation(pdd.Elliptic(domain, **{"boundary": pdd.Dirichlet(0), **keys})), 1e-3, 1e-3, [])
+    return Layout(PlaneEquation(Form(pdd.Elliptic(domain, **{"boundary": pdd.Dirichlet(0), **keys}))), 1e-3, 1e-3, [])
 
 
 @pytest.mark.parametrize(

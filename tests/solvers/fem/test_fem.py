@@ -20,6 +20,7 @@ from solvers.geometry.meshing.mesher import Mesher
 from solvers.geometry.meshing.meshes import SubdomainMesh
 from solvers.geometry.outlines import make_shape
 from solvers.geometry.partition import Partition
+from solvers.problems.form import Form
 from solvers.problems.plane.equation import PlaneEquation
 from tests.references.manufactured import Manufactured
 
@@ -55,7 +56,7 @@ def test_element_matrices_are_those_of_scikit_fem(varying):
         return 1 + x * y, y, x
 
     keys = {"k": "1 + x*y", "b": ("y", 2), "c": "-x"} if varying else {"k": 1.25, "b": (0.5, 2), "c": -0.5}
-    equation, element = PlaneEquation(pdd.Elliptic(SQUARE, **keys, boundary=pdd.Dirichlet(0))), lagrange(4)
+    equation, element = PlaneEquation(Form(pdd.Elliptic(SQUARE, **keys, boundary=pdd.Dirichlet(0)))), lagrange(4)
     mesh = mesh_of(SQUARE, [2, 3])
 
     @skfem.BilinearForm
@@ -75,7 +76,7 @@ def test_element_matrices_are_those_of_scikit_fem(varying):
 def test_error_falls_at_the_order_of_the_element(domain, key, order, cells):
     wave = "sin(7*x + 1)*cos(5*y)" if order < 12 else "sin(11*x + 1)*cos(8*y)"
     known = Manufactured(domain, wave, {key: TENSOR, "b": ["3*y", -2], "c": "-1 - x"})
-    equation, element, errors = PlaneEquation(known.problem), lagrange(order), []
+    equation, element, errors = PlaneEquation(Form(known.problem)), lagrange(order), []
     mesh = mesh_of(domain, [cells, cells])
     for _ in range(2):
         maps = ElementMaps.of(mesh, element)
@@ -136,7 +137,8 @@ def test_nested_dissection_gives_the_schur_complement_and_the_solution(dimension
 
 def test_a_refined_mesh_computes_only_its_new_elements_and_gets_the_same_bits(monkeypatch):
     disc, element, counts = pdd.Ball((0.5, 0.5), 0.5), lagrange(8), []
-    equation, coarse = PlaneEquation(pdd.Elliptic(disc, k=TENSOR, boundary=pdd.Dirichlet(0))), mesh_of(disc, [4, 4])
+    equation = PlaneEquation(Form(pdd.Elliptic(disc, k=TENSOR, boundary=pdd.Dirichlet(0))))
+    coarse = mesh_of(disc, [4, 4])
     earlier = condensation.CondensedElements(equation, ElementMaps.of(coarse, element), element, None)
     maps = ElementMaps.of(quarter(coarse, np.arange(len(coarse)) == 3), element)
     afresh = condensation.CondensedElements(equation, maps, element, None)
@@ -150,7 +152,7 @@ def test_elements_share_factors_only_where_their_matrices_are_the_same():
     maps = ElementMaps.of(mesh_of(SQUARE, [4, 4]), element)
 
     def condensed(earlier=None, **terms):
-        equation = PlaneEquation(pdd.Elliptic(SQUARE, **terms, boundary=pdd.Dirichlet(0)))
+        equation = PlaneEquation(Form(pdd.Elliptic(SQUARE, **terms, boundary=pdd.Dirichlet(0))))
         return condensation.CondensedElements(equation, maps, element, earlier)
 
     uniform = condensed(c=-1)

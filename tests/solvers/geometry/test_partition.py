@@ -10,7 +10,7 @@ from solvers.geometry.domains import Ball, Box
 from solvers.geometry.meshing.arrangement import Arrangement
 from solvers.geometry.meshing.mesher import Mesher
 from solvers.geometry.outlines import make_shape
-from solvers.geometry.partition import Partition, grid_for
+from solvers.geometry.partition import Partition
 
 DISC = make_shape(Ball((0.5, 0.5), 0.5), ())
 GRIDS = st.tuples(st.integers(1, 10), st.integers(1, 10))
@@ -41,8 +41,3 @@ def test_patches_keep_their_points_away_from_other_interfaces():
         bounds = partition.bounds(patch)
         gaps = np.stack([points[numbers] - bounds[0], bounds[1] - points[numbers]], axis=1) / partition.cell_size
         assert ((gaps >= 0.5) | np.isin(bounds, [0, 1])).all()
-
-
-def test_a_count_becomes_the_squarest_grid():
-    assert grid_for(12, np.array([3.0, 1.0])) == (6, 2)
-    assert grid_for(7, np.array([1.0, 2.0])) == (1, 7)

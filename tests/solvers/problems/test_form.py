@@ -92,7 +92,7 @@ def test_an_initial_value_needs_an_end():
 
 
 def solid_layout(**keys):
-    equation = SolidEquation(pdd.Elliptic(CUBE, **{"boundary": FIXED} | keys))
+    equation = SolidEquation(Form(pdd.Elliptic(CUBE, **{"boundary": FIXED} | keys)))
     return SolidLayout(equation, feature_planes(equation, []))
 
 
@@ -101,7 +101,7 @@ def test_a_tiny_material_applies(k):
     """With k = 1 it changes nothing, so no plane of the boxes follows it."""
     solid_layout(materials=[pdd.Material(pdd.Box([0.3] * 3, [0.300001] * 3), k=k)]).check()
     speck = pdd.Material(pdd.Box([0.3] * 2, [0.30001] * 2), k=k)
-    Layout(PlaneEquation(pdd.Elliptic(SQUARE, boundary=FIXED, materials=[speck])), 1e-3, 1e-3, []).check()
+    Layout(PlaneEquation(Form(pdd.Elliptic(SQUARE, boundary=FIXED, materials=[speck]))), 1e-3, 1e-3, []).check()
 
 
 @pytest.mark.parametrize(
@@ -119,13 +119,13 @@ def test_a_tiny_material_applies(k):
     ],
 )
 def test_a_tiny_part_of_the_boundary_applies_for_walks(domain, where):
-    PointEquation(pdd.Points(domain, boundary=[pdd.Dirichlet(1, where), FIXED], end=1, initial=0))
+    PointEquation(Form(pdd.Points(domain, boundary=[pdd.Dirichlet(1, where), FIXED], end=1, initial=0)))
 
 
 def test_a_rest_that_is_empty_and_a_zero_flux_on_periodic_sides_are_no_slips():
-    PlaneEquation(pdd.Elliptic(SQUARE, boundary=[pdd.Dirichlet(0, "x < 2"), pdd.Neumann(1)]))
+    PlaneEquation(Form(pdd.Elliptic(SQUARE, boundary=[pdd.Dirichlet(0, "x < 2"), pdd.Neumann(1)])))
     walls = [pdd.Neumann(0, "x == 0"), FIXED]
-    PlaneEquation(pdd.Elliptic(SQUARE, boundary=walls, periodic=["x"]))
+    PlaneEquation(Form(pdd.Elliptic(SQUARE, boundary=walls, periodic=["x"])))
     solid_layout(boundary=walls, periodic=["x"]).check()
 
 

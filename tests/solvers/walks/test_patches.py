@@ -6,6 +6,7 @@ import pytest
 import pdd
 from solvers.geometry.partition import Partition, Patch
 from solvers.interfaces.skeleton import Skeleton
+from solvers.problems.form import Form
 from solvers.problems.plane.equation import PlaneEquation
 from solvers.walks.endings import TrappedWalks
 from solvers.walks.patch_walker import walk_patch
@@ -20,7 +21,7 @@ ENDS = [pdd.Dirichlet(0, "x < 1e-9 or x > 1 - 1e-9"), pdd.Neumann(0)]
 
 def walk(problem, grid, patch=None, walks=4000, chosen=slice(None), halvings=0):
     """From the free nodes inside the patch. Returns the equation, the skeleton and what the walks found."""
-    equation = PlaneEquation(problem)
+    equation = PlaneEquation(Form(problem))
     partition = Partition(equation.domain, grid)
     patch = patch or partition.whole
     skeleton = Skeleton.whole(partition, WALK_NODES)

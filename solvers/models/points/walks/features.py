@@ -16,7 +16,7 @@ import numpy as np
 from solvers.arrays import Floats
 from solvers.geometry.shapes import Shape
 from solvers.geometry.surfaces.solid import Solid
-from solvers.geometry.surfaces.triangle_tree import TriangleTree
+from solvers.geometry.surfaces.tree_layout import TriangleTree
 from solvers.geometry.surfaces.watertight import sides
 from solvers.models.points.boundary_cells import BoundaryCells, as_triangles
 from solvers.models.points.equation import PointEquation

@@ -22,7 +22,7 @@ from numba import f8, types
 
 from solvers.arrays import Floats
 from solvers.geometry.domains import Ball, Box, Domain
-from solvers.geometry.edges import first_edge, nearest_edge
+from solvers.geometry.edge_search import first_edge, nearest_edge
 from solvers.geometry.shapes import Shape
 from solvers.geometry.surfaces.solid import Solid
 from solvers.geometry.surfaces.triangle_tree import MISSED, Vector, first_triangle, meeting, nearest_triangle

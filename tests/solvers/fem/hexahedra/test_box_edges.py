@@ -5,6 +5,7 @@ import pytest
 from pdd import Box, Dirichlet, Elliptic, Neumann
 from solvers.fem.hexahedra.edges import planes_of_singular_edges
 from solvers.fem.hexahedra.sizing import Scales
+from solvers.problems.form import Form
 from solvers.problems.solid.equation import SolidEquation
 from solvers.problems.solid.layout import SolidLayout, feature_planes
 
@@ -20,7 +21,7 @@ from solvers.problems.solid.layout import SolidLayout, feature_planes
     ],
 )
 def test_the_planes_of_singular_edges(changes, planes):
-    equation = SolidEquation(Elliptic(Box((0, 0, 0), (1, 1, 1)), **{"boundary": Dirichlet(0)} | changes))
+    equation = SolidEquation(Form(Elliptic(Box((0, 0, 0), (1, 1, 1)), **{"boundary": Dirichlet(0)} | changes)))
     layout = SolidLayout(equation, feature_planes(equation, []))
     conductivities = Scales.of(layout).diffusion.mean(axis=1)
     for axis in range(3):

@@ -12,6 +12,7 @@ from solvers.fem.hexahedra.forms import BoxForm
 from solvers.fem.hexahedra.functions import BoxFunction
 from solvers.fem.hexahedra.lines import Line
 from solvers.fem.hexahedra.separable import FastDiagonal, Separable
+from solvers.problems.form import Form
 from solvers.problems.solid.equation import SolidEquation
 from solvers.problems.solid.layout import SolidLayout
 
@@ -39,7 +40,7 @@ def even_lines(elements, order):
 
 def form_of(problem, lines, offset=0.0):
     """Return the form of a problem whose whole box is one cell."""
-    layout = SolidLayout(SolidEquation(problem), [np.array([0, side]) for side in SIDES])
+    layout = SolidLayout(SolidEquation(Form(problem)), [np.array([0, side]) for side in SIDES])
     return BoxForm(layout, 0, lines, {}, offset)
 
 
@@ -166,7 +167,7 @@ def test_only_a_symmetric_form_without_growth_is_definite(terms, definite):
     "k", ["x - 0.5", [[1, "2*x", 0], ["2*x", 1, 0], [0, 0, 1]], [[1, 0, 0], [0, 1, "0.1*x"], [0, 0, 1]]]
 )
 def test_a_diffusion_that_is_not_positive_definite_is_refused(k):
-    with pytest.raises(InputError, match="symmetric and positive definite"):
+    with pytest.raises(InputError, match=r"is not (symmetric|positive definite).* at "):
         form_of(Elliptic(BOX, k=k, boundary=Dirichlet(0)), UNEVEN)
 
 
@@ -246,7 +247,7 @@ def test_the_finer_rule_keeps_a_polynomial_solution_of_the_equation_with_a():
 
 def test_data_that_are_constant_in_the_box_have_no_quadrature_defect():
     walls = [Robin(2, "3 + x", "x == 1"), Dirichlet("x*y")]
-    equation = SolidEquation(Elliptic(BOX, k="where(x < 5, 2, 3)", b=[1, 0, 0], c=-1, f=4, boundary=walls))
+    equation = SolidEquation(Form(Elliptic(BOX, k="where(x < 5, 2, 3)", b=[1, 0, 0], c=-1, f=4, boundary=walls)))
     layout = SolidLayout(equation, [np.array([0, side]) for side in SIDES])
     form = BoxForm(layout, 0, UNEVEN, {id(equation.a[k][k]): 2.0 for k in range(3)}, 1.0)
     assert form.quadrature_defect(np.ones(form.shape)) is None

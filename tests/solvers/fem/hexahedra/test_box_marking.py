@@ -7,6 +7,7 @@ from pdd import Box, Dirichlet, Elliptic
 from solvers.fem.hexahedra.functions import BoxFunction
 from solvers.fem.hexahedra.lines import Line
 from solvers.fem.hexahedra.marking import CHECK_ORDERS, SolidReport, compared, refined
+from solvers.problems.form import Form
 from solvers.problems.solid.equation import SolidEquation
 from solvers.problems.solid.exclusions import SolidExclusions
 from solvers.problems.solid.layout import SolidLayout
@@ -15,7 +16,7 @@ CUBE = Box((0, 0, 0), (1, 1, 1))
 
 
 def exclusions_of(boundary):
-    layout = SolidLayout(SolidEquation(Elliptic(CUBE, boundary=boundary)), [np.array([0.0, 1.0])] * 3)
+    layout = SolidLayout(SolidEquation(Form(Elliptic(CUBE, boundary=boundary))), [np.array([0.0, 1.0])] * 3)
     return SolidExclusions(layout, 1e-3, np.empty((0, 3)))
 
 
