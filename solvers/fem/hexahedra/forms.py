@@ -241,6 +241,9 @@ class BoxForm:
 
     def _check_diffusion(self) -> None:
         """Make the form's check of `a` at the nodes, as the set-up's sample may have missed where it fails."""
+        fields = [field for row in self.equation.a for field in row]
+        if all(field.constant is not None or id(field) in self._constants for field in fields):
+            return  # that sample has a point in every cell of the data
         entries = np.array(np.broadcast_arrays(*(entry for row in self.a for entry in row)))
 
         def at(index: int) -> str:

@@ -92,7 +92,8 @@ def require_definite(form: "Form", a: Floats, at: Callable[[int], str]) -> None:
 
     `at(index)` says in the message where that one of the n matrices is.
     """
-    size = np.abs(np.diagonal(a)).sum(axis=1)
+    diagonal = np.arange(len(a))
+    size = np.abs(a[diagonal, diagonal]).sum(axis=0)
     above, below = np.triu_indices(len(a), 1)
     asymmetry = np.abs(a[above, below] - a[below, above]).max(axis=0, initial=0)
     if (asymmetry > _ROUNDING_OF_ENTRIES * size).any():
