@@ -5,7 +5,8 @@ interfaces and on Dirichlet walls.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from solvers.fem.hexahedra import functionals
 from solvers.fem.hexahedra.forms import BoxForm
 from solvers.fem.hexahedra.functions import BoxFunction
 from solvers.fem.hexahedra.lines import face_of, others
-from solvers.fem.hexahedra.separable import FastDiagonal, Separable
+from solvers.fem.hexahedra.separable import FastDiagonal, Separable, constant_signature
 from solvers.fem.spaces import Condensed
 from solvers.geometry.cells import CellGrid
 from solvers.problems.fields import Field
@@ -72,6 +73,34 @@ def exposed_nodes(shape: Sequence[int], model: Separable) -> Integers:
     return np.flatnonzero(is_exposed)
 
 
+class _Factors(NamedTuple):
+    """The separable model of a box, and all that follows from that alone.
+
+    Attributes:
+        solver: The model's fast diagonalisation.
+        exposed: The flat indices of the exposed nodes.
+        faces: For each axis, the places among those of the nodes on the exposed faces across it, (faces, n, m).
+    """
+
+    model: Separable
+    solver: FastDiagonal
+    exposed: Integers
+    faces: list[Integers]
+
+    @classmethod
+    def of(cls, weak_form: BoxForm) -> "_Factors":
+        model = Separable.of(weak_form)
+        solver = FastDiagonal(model)
+        exposed = exposed_nodes(weak_form.shape, model)
+        places = np.empty(weak_form.shape, dtype=np.int32)
+        places.flat[exposed] = np.arange(len(exposed))
+        faces = [np.moveaxis(places, axis, 0)[ends] for axis, ends in enumerate(solver.ends)]
+        return cls(model, solver, exposed, faces)
+
+
+CongruentBoxes: TypeAlias = dict[Hashable, _Factors]  # by what makes two boxes' models the same
+
+
 class BoxSpace:
     """The spectral elements of one box, on which the user's problem has this `weak_form`."""
 
@@ -98,8 +127,15 @@ class BoxSpace:
     def mass(self, form: Form, u: Floats) -> Floats:
         return self.weak_form.for_form(form).mass(u)
 
-    def factor(self, jacobian: Jacobian) -> "BoxOperator":
-        return BoxOperator(self.weak_form.for_form(self.weak_form.equation.form.with_operator(jacobian)))
+    def factor(self, jacobian: Jacobian, congruent: CongruentBoxes | None = None) -> "BoxOperator":
+        """Factor the `jacobian`. The factors are shared with any `congruent` box, and are added to those if new."""
+        weak_form = self.weak_form.for_form(self.weak_form.equation.form.with_operator(jacobian))
+        signature = constant_signature(weak_form)
+        if congruent is None or signature is None:
+            return BoxOperator(weak_form, _Factors.of(weak_form))
+        if signature not in congruent:
+            congruent[signature] = _Factors.of(weak_form)
+        return BoxOperator(weak_form, congruent[signature])
 
     def integrate(self, u: Floats, integrand: Field) -> float:
         return functionals.integral(self.weak_form, u, integrand)
@@ -118,17 +154,14 @@ class BoxOperator:
         private: The number of private unknowns.
     """
 
-    def __init__(self, weak_form: BoxForm) -> None:
+    def __init__(self, weak_form: BoxForm, factors: _Factors) -> None:
         self.weak_form = weak_form
-        self.model = Separable.of(weak_form)
-        self._solver = FastDiagonal(self.model)
-        self.exposed = exposed_nodes(weak_form.shape, self.model)
+        self.model = factors.model
+        self.exposed = factors.exposed
+        self._solver = factors.solver
+        self._faces = factors.faces
         self._inner_shape = np.empty(weak_form.shape, dtype=bool)[self._solver.inner].shape
         self.private = 0 if self._solver.exact else math.prod(self._inner_shape)
-        # For each axis, the places among the unknowns of the nodes on the exposed faces across it, (faces, n, n).
-        places = np.empty(weak_form.shape, dtype=np.int32)
-        places.flat[self.exposed] = np.arange(len(self.exposed))
-        self._faces = [np.moveaxis(places, axis, 0)[ends] for axis, ends in enumerate(self._solver.ends)]
 
     def __len__(self) -> int:
         return len(self.exposed) + self.private

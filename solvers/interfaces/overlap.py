@@ -13,7 +13,7 @@ fluxes of a better conductor with a far too large correction. So it is made near
 """
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -195,13 +195,13 @@ def _profiles(segment: _Segment, near_node: int, rates: Floats) -> Floats:
     return basis
 
 
-def _widened(line: Axis, rates: Floats, before: _Segment | None, after: _Segment | None) -> tuple[Axis, Floats]:
+def _widened(central: Separable, axis: int, before: _Segment | None, after: _Segment | None) -> tuple[Axis, Floats]:
     """Return the model's line through the central box and the segments before and after it, and the line's basis.
-
-    `line` is the central box's own, and the profiles in the segments decay at these `rates`.
 
     The basis (all their nodes, n) has the profiles before, the central box's own functions, and the profiles after.
     """
+    line = central.axes[axis]
+    rates = _profile_rates(central, axis)
     segments = [_Segment(line, line.stiffness, line.mass)]
     blocks = [np.eye(len(line.mass))]
     if before:
@@ -238,25 +238,6 @@ def _widened(line: Axis, rates: Floats, before: _Segment | None, after: _Segment
     return widened, basis
 
 
-class SharedLines:
-    """The widened lines that have been made so far. In a uniform medium many boxes have the very same ones."""
-
-    def __init__(self) -> None:
-        self._known: dict[Hashable, tuple[Axis, Floats]] = {}
-
-    def widened(
-        self, central: Separable, axis: int, before: _Segment | None, after: _Segment | None
-    ) -> tuple[Axis, Floats]:
-        """Return what `_widened` does, and make it only if its arguments differ from all earlier ones in some bit."""
-        rates = _profile_rates(central, axis)
-        key: list[Hashable] = [central.axes[axis].signature, rates.tobytes()]
-        for segment in (before, after):
-            key.append(segment and (segment.line.signature, segment.stiffness.tobytes(), segment.mass.tobytes()))
-        if tuple(key) not in self._known:
-            self._known[tuple(key)] = _widened(central.axes[axis], rates, before, after)
-        return self._known[tuple(key)]
-
-
 class OverlapSolve:
     """The solve round one box, given the separable models of the `boxes` among the 3 x 3 x 3, by their places.
 
@@ -269,10 +250,10 @@ class OverlapSolve:
     - `sides` has the sides that are interfaces. The correction is returned on those faces.
     """
 
-    def __init__(self, boxes: Mapping[Place, Separable], goes_on: Mask, shared: "SharedLines") -> None:
+    def __init__(self, boxes: Mapping[Place, Separable], goes_on: Mask) -> None:
         central = boxes[_CENTRE]
         beyond = _segments_beyond(boxes, goes_on)
-        widened = [shared.widened(central, axis, beyond.get((axis, 0)), beyond.get((axis, 1))) for axis in range(3)]
+        widened = [_widened(central, axis, beyond.get((axis, 0)), beyond.get((axis, 1))) for axis in range(3)]
         lines = [line for line, _ in widened]
         pairs = diagonalised(lines).pairs
 

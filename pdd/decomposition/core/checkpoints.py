@@ -141,7 +141,7 @@ def _record(worker: AdaptiveWorker, number: int, in_a_solve: bool) -> MeshRecord
     record = worker.records[number]
     if not in_a_solve:
         return record
-    return MeshRecord(record.start, record.solves | round_vectors(worker, number))
+    return MeshRecord(record.start, record.work | round_vectors(worker, number))
 
 
 def _records(worker: AdaptiveWorker, in_a_solve: bool) -> snapshots.Records:
@@ -152,7 +152,7 @@ def _bytes_to_store(worker: AdaptiveWorker, in_a_solve: bool) -> int:
     size = 0
     for number in worker.halo.own:
         record = _record(worker, number, in_a_solve)
-        size += sum(array.nbytes for array in (*record.start.values(), *record.solves.values()))
+        size += sum(array.nbytes for array in (*record.start.values(), *record.work.values()))
     return size
 
 

@@ -206,21 +206,21 @@ def _finish(worker: AdaptiveWorker, solve: _Solve, last_step: Step | None) -> Fl
     unit = unit_for(worker.setup.tolerance)
     unknowns = {number: worker.system.unknowns(number) * unit for number in worker.halo.own}
     for number, record in worker.records.items():
-        record.solves[solve.answer] = unknowns[number]
+        record.work[solve.answer] = unknowns[number]
     return _extend(worker, solve.name, unknowns)
 
 
 def _repeat(worker: AdaptiveWorker, solve: _Solve) -> Floats:
     """Apply the answer of a solve that had ended before the checkpoint. Return what `_extend` does."""
     _condense(worker, solve.name, solve.load)
-    unknowns = {number: worker.records[number].solves[solve.answer] for number in worker.halo.own}
+    unknowns = {number: worker.records[number].work[solve.answer] for number in worker.halo.own}
     return _extend(worker, solve.name, unknowns)
 
 
 def _resume(worker: AdaptiveWorker, solve: _Solve, step: Step) -> None:
     """Take up the solve that was under way at the checkpoint, just before this `step`."""
     _condense(worker, solve.name, solve.load)
-    worker.system.restore([worker.records[number].solves.pop(_ROUND_VECTORS) for number in worker.halo.own], step)
+    worker.system.restore([worker.records[number].work.pop(_ROUND_VECTORS) for number in worker.halo.own], step)
 
 
 def _solve_alone(worker: AdaptiveWorker, name: str) -> None:

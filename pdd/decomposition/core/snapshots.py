@@ -78,8 +78,8 @@ def _write(file: IO[bytes], snapshot: Snapshot) -> None:
 
         shapes = {}
         for number, record in snapshot.records.items():
-            shapes[number] = {"start": _shapes(record.start), "solves": _shapes(record.solves)}
-            arrays = [*record.start.values(), *record.solves.values()]
+            shapes[number] = {"start": _shapes(record.start), "work": _shapes(record.work)}
+            arrays = [*record.start.values(), *record.work.values()]
             add(str(number), np.concatenate([np.empty(0), *map(np.ravel, arrays)]))
         index = json.dumps({"shared": snapshot.shared, "shapes": shapes})
         add("index", np.frombuffer(index.encode(), np.uint8))
@@ -95,8 +95,8 @@ def _read(archive: Mapping[str, Floats], wanted: Collection[int] | None) -> Snap
     for name, shapes in index["shapes"].items():
         if wanted is None or int(name) in wanted:
             start, rest = _split(archive[name], shapes["start"])
-            solves, _ = _split(rest, shapes["solves"])
-            records[int(name)] = MeshRecord(start, solves)
+            work, _ = _split(rest, shapes["work"])
+            records[int(name)] = MeshRecord(start, work)
     return Snapshot(index["shared"], records)
 
 

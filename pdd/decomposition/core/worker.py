@@ -121,12 +121,12 @@ class MeshRecord:
 
     Attributes:
         start: The state from which that work began.
-        solves: Its solves of the interface system: the answer of each that has ended, and the rounds' vectors for one
-            that a resumed run has yet to take up.
+        work: What has been found since, and need not be found again: the answer of each solve that has ended, the
+            rounds' vectors for one that a resumed run has yet to take up, and whatever the discretisation adds.
     """
 
     start: State
-    solves: State = field(default_factory=dict)
+    work: State = field(default_factory=dict)
 
 
 class AdaptiveWorker(FieldWorker, ABC):

@@ -146,7 +146,7 @@ def best_step(products: Products, most_directions: int) -> Step | None:
     along_jump = dots[:-1, new]
 
     # Make the new images orthogonal to the kept ones, and orthonormal among themselves.
-    scale = 1 / np.sqrt(np.diag(gram) + _TINY)
+    scale = 1 / np.sqrt(np.abs(np.diag(gram)) + _TINY)  # rounding can make an energy negative; that is dropped below
     squares, axes = np.linalg.eigh((gram - overlaps.T @ overlaps) * scale * scale[:, None])
     independent = squares > ROUNDS.least_new_share
     mixtures = (scale[:, None] * axes[:, independent] / np.sqrt(squares[independent])).T

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pdd.decomposition.core.worker import State
 from pdd.decomposition.rounds.system import CoarseCorrection
 from pdd.decomposition.rounds.tree_solve import MatrixBlock, TreeSolve
 from pdd.decomposition.solid.coarse import CUTS, LineFunctions, coarse_lattice
@@ -62,17 +63,27 @@ class WalkCoarse:
     The walks from a node may take `longest` steps on average. If they would take more, this raises TrappedWalks, on
     some ranks alone. Otherwise all ranks must go on to `factor`.
 
+    `kept` may hold, for each own box, what a checkpoint keeps of this mesh. New walks are added to that, and those
+    that it has are not made again.
+
     Attributes:
         steps: Those of this rank's walks.
     """
 
     def __init__(
-        self, halo: Halo, layout: SolidLayout, models: Mapping[int, Separable], seed: int, longest: int
+        self,
+        halo: Halo,
+        layout: SolidLayout,
+        models: Mapping[int, Separable],
+        seed: int,
+        longest: int,
+        kept: Mapping[int, State],
     ) -> None:
         self._halo = halo
         self._grid = grid = layout.grid
         self._models = models
         self._seed = seed
+        self._kept = kept
         self._longest = longest
         self.intervals = 2 if len(grid) <= BOX_WALKS.most_with_face_nodes else 1
         self._lattice = coarse_lattice(grid, self.intervals)
@@ -174,29 +185,42 @@ class WalkCoarse:
         if not is_start.any():
             return None
 
-        starts = self._beside_in_best_conductor(corner, within[is_start] / intervals)
-        tables, time_unit = self._tables(corner)
-        across = 2 * intervals + 1
-        times = np.zeros((len(starts), across, across, across))
-        exits = np.zeros_like(times)
-        most_steps = self._longest * BOX_WALKS.walks
-        steps = walk_boxes(tables, starts, keys[is_start], self._seed, BOX_WALKS.walks, most_steps, times, exits)
-        if steps < 0:
-            raise TrappedWalks(LITTLE_ABSORPTION)
-        self.steps += steps
+        kept = self._kept.get(host, {})
+        name = f"walks from {corner.tolist()}"
+        if name not in kept:
+            starts = self._beside_in_best_conductor(corner, within[is_start] / intervals)
+            kept[name], kept[f"steps of {name}"] = self._tallies(corner, starts, streams=keys[is_start])
+        times, exits = kept[name]
+        self.steps += int(kept[f"steps of {name}"][0])
 
         on_low_rim = (within == 0) & (corner > 0)
         on_high_rim = (within == 2 * intervals) & (corner < self._last_corner)
         on_rim = (on_low_rim | on_high_rim).any(axis=1)
         is_exit = is_free & on_rim
         is_source = is_free & ~on_rim
-        matrix = np.hstack([np.eye(len(starts)), -exits[:, *within[is_exit].T]])
+        matrix = np.hstack([np.eye(len(exits)), -exits[:, *within[is_exit].T]])
         sources = self._known_keys.searchsorted(keys[is_source])
         return _PatchRows(
             block=self._block(np.append(keys[is_start], keys[is_exit]), matrix, host),
-            green=time_unit * times[:, *within[is_source].T] / self._volumes[sources],
+            green=times[:, *within[is_source].T] / self._volumes[sources],
             sources=sources,
         )
+
+    def _tallies(self, corner: Integers, starts: Floats, streams: Integers) -> tuple[Floats, Integers]:
+        """Walk on a patch from some `starts` (n, 3), on these random `streams`. Return the tallies, and the steps.
+
+        The tallies (2, n, m, m, m) are at the patch's nodes: the time that a walk spends nearest to each, and the
+        weight with which it ends there.
+        """
+        tables, time_unit = self._tables(corner)
+        across = 2 * self.intervals + 1
+        times = np.zeros((len(starts), across, across, across))
+        exits = np.zeros_like(times)
+        most_steps = self._longest * BOX_WALKS.walks
+        steps = walk_boxes(tables, starts, streams, self._seed, BOX_WALKS.walks, most_steps, times, exits)
+        if steps < 0:
+            raise TrappedWalks(LITTLE_ABSORPTION)
+        return np.array([time_unit * times, exits]), np.array([steps])
 
     def _beside_in_best_conductor(self, corner: Integers, nodes: Floats) -> Floats:
         """Return a point beside each of the `nodes` (n, 3), in whichever box there conducts best.

@@ -26,8 +26,9 @@ from solvers.problems.solid.exclusions import SolidExclusions
 from solvers.problems.solid.features import TooFine
 from solvers.problems.solid.layout import SAMPLES, SolidLayout, feature_planes
 
-# The bytes that a solve takes for each unknown, at the least: it is about 160 for `cubes`, whose boxes are separable.
-BYTES_PER_UNKNOWN = 130
+# The bytes that a solve takes for each unknown, at the least. `cubes`, whose boxes are separable and congruent, and
+# which needs few rounds, was measured at 197.
+BYTES_PER_UNKNOWN = 180
 _FEWEST_PERIODIC = 3  # boxes along a periodic axis, so that each has two different neighbours
 _FEWEST_FLOATING = 2  # boxes where only fluxes are given, as the anchor of the solution lies on an interface
 _COUNT_ROUNDING = 1e-6  # a number of boxes that is this little over a whole number is not rounded up

@@ -4,7 +4,8 @@ A box's *exposed* nodes are those on its interfaces and its Dirichlet walls. A b
 *private* unknowns inside it, which no other rank lists. See `BoxOperator`.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cache
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from solvers.arrays import Floats, Integers, Mask
 from solvers.fem.hexahedra.lines import to_front, transformed
 from solvers.fem.hexahedra.marking import Mesh
 from solvers.interfaces.faces import BoxOperator, NodeLattice, exposed_nodes
-from solvers.interfaces.overlap import OverlapSolve, SharedLines
+from solvers.interfaces.overlap import OverlapSolve
 from solvers.problems.solid.layout import SolidLayout
 
 _TWO_BOXES_AROUND = np.argwhere(np.ones((5, 5, 5))) - 2  # the steps from a box to those within two of it
@@ -100,10 +101,11 @@ class SolidCorrector:
         self._system = system
         self._coarse = coarse
         self._counts = system.counts_exposed()
+        functions = cache(coarse.functions)  # as all the boxes across an interval have one line
         self._functions = {
-            number: [coarse.functions(line) for line in box.weak_form.lines] for number, box in system.boxes.items()
+            number: [functions(line) for line in box.weak_form.lines] for number, box in system.boxes.items()
         }
-        shared = SharedLines()
+        shared: dict[Hashable, OverlapSolve] = {}
         self._overlaps = {number: self._overlap_solve(number, shared) for number in system.boxes}
         self._planes = {number: self._plane_nodes(number, solve) for number, solve in self._overlaps.items()}
         # Where boxes meet, their local corrections are averaged with weights that favour the better conductor.
@@ -151,8 +153,8 @@ class SolidCorrector:
                 corrections.append(box.solve_inside(jump[self._system.nodes[number][len(box.exposed) :]]))
         return corrections
 
-    def _overlap_solve(self, number: int, shared: SharedLines) -> OverlapSolve:
-        """Return the solve on an own box and its 26 neighbours."""
+    def _overlap_solve(self, number: int, shared: dict[Hashable, OverlapSolve]) -> OverlapSolve:
+        """Return the solve on an own box and its 26 neighbours. Boxes with the same surroundings have one, `shared`."""
         grid = self._system.layout.grid
         around = grid.number_at(grid.places[number] + _TWO_BOXES_AROUND).reshape(5, 5, 5)
         neighbours = around[1:-1, 1:-1, 1:-1]
@@ -160,7 +162,10 @@ class SolidCorrector:
         # Along each axis, whether there is any box beyond the neighbours, on the low and on the high side.
         beyond = [to_front(around, axis)[[0, -1], 1:-1, 1:-1] for axis in range(3)]
         goes_on = np.array([(layers >= 0).any(axis=(1, 2)) for layers in beyond])
-        return OverlapSolve(models, goes_on, shared)
+        surroundings = (goes_on.tobytes(), *((place, model.signature) for place, model in models.items()))
+        if surroundings not in shared:
+            shared[surroundings] = OverlapSolve(models, goes_on)
+        return shared[surroundings]
 
     def _plane_nodes(self, number: int, solve: OverlapSolve) -> list[Integers]:
         """Return, for each axis, the places in a vector of the nodes on the planes that a `solve` takes its jump from.

@@ -23,7 +23,7 @@ from solvers.fem.hexahedra.functions import BoxFunction
 from solvers.fem.hexahedra.lines import Line
 from solvers.fem.hexahedra.marking import ERRORS, Mesh
 from solvers.fem.spaces import Contribution
-from solvers.interfaces.faces import BoxSpace
+from solvers.interfaces.faces import BoxSpace, CongruentBoxes
 from solvers.kernels.jit import Kernel
 from solvers.problems.fields import Field
 from solvers.problems.outputs import Functional
@@ -102,7 +102,8 @@ class SolidWorker(AdaptiveWorker):
             ]
             spaces[number] = BoxSpace(BoxForm(setup.layout, number, lines, self._constants[number], setup.offset))
         jacobian = setup.form.jacobian()
-        operators = {number: space.factor(jacobian) for number, space in spaces.items()}
+        congruent: CongruentBoxes = {}
+        operators = {number: space.factor(jacobian, congruent) for number, space in spaces.items()}
         self.system = system = SolidSystem(self.halo, setup.layout, mesh, operators)
 
         # Where Dirichlet walls meet, a node gets the mean of their values. The anchor of a solution that floats is held
@@ -137,8 +138,9 @@ class SolidWorker(AdaptiveWorker):
         """Walk on the patches that this rank hosts. The walks serve every order on the present mesh."""
         setup = self.setup
         longest = walk_limits(setup.request.method).longest
+        kept = {number: record.work for number, record in self.records.items()}
         try:
-            self._walks = WalkCoarse(self.halo, setup.layout, self.system.models, setup.seed, longest)
+            self._walks = WalkCoarse(self.halo, setup.layout, self.system.models, setup.seed, longest, kept)
         except TrappedWalks as trapped:
             return Walked(steps=0, place=0, trap=str(trapped))
         return Walked(self._walks.steps)

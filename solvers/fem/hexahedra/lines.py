@@ -10,6 +10,7 @@ A box's mesh is the product of three such *lines*, and a function on it is a ten
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -28,6 +29,8 @@ _EXTRA_POINTS = 2
 _FINER_EXTRA_POINTS = 4
 # The shares of an element at which `Line.near` samples it. They are uneven, so that no symmetry hides a difference.
 _SAMPLE_SHARES = np.array([0.1, 0.45, 0.9])
+# Two lines count as congruent if their lengths agree to so many bits. The other 9 are left to rounding.
+_LENGTH_BITS = 44
 
 
 @dataclass(frozen=True)
@@ -113,6 +116,13 @@ class Line:
 
     def __len__(self) -> int:
         return sum(self.orders) + 1
+
+    @cached_property
+    def at_origin(self) -> "Line":
+        """The same elements from 0 on. The length is rounded, so that lines which differ only by rounding are equal."""
+        mantissa, exponent = math.frexp(self.high - self.low)
+        length = math.ldexp(round(mantissa * 2**_LENGTH_BITS), exponent - _LENGTH_BITS)
+        return dataclasses.replace(self, low=0.0, high=length)
 
     def lowered(self, orders: int) -> "Line":
         """Return the line with the same elements, each so many orders lower."""

@@ -20,7 +20,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 from scipy.linalg.lapack import dgejsv
 
-from solvers.arrays import Floats, Integers
+from solvers.arrays import Floats, Integers, Mask
 from solvers.fem.hexahedra.forms import BoxForm
 from solvers.fem.hexahedra.lines import Line, along, from_front, others, to_front, transformed
 
@@ -63,10 +63,6 @@ class Axis:
         """A value that two axes share only if they are the same to the last bit."""
         matrices = (self.stiffness.tobytes(), self.mass.tobytes(), self.drift.tobytes())
         return *matrices, self.diffusion, self.speed, self.width, self.ends
-
-    @cached_property
-    def pairs_without_drift(self) -> "Eigenpairs":
-        return _without_drift(self)
 
     @property
     def peclet(self) -> float:
@@ -133,7 +129,8 @@ class Separable:
     @classmethod
     def of(cls, form: BoxForm) -> "Separable":
         """Return the model of a form. Its weight is fitted to the trace of the diffusion."""
-        averages = _Averages(form.lines)
+        lines = [line.at_origin for line in form.lines]
+        averages = _Averages(lines)
         factors = averages.factors(form.a[0][0] + form.a[1][1] + form.a[2][2])
         weight = factors[0] * factors[1] * factors[2]
 
@@ -146,10 +143,9 @@ class Separable:
         for (axis, end), kappa in form.robin.items():
             robin[axis, end] = averages.constant(kappa / math.prod(others(factors, axis)))
 
-        is_interface = form.layout.walls[form.number] < 0
-        given = is_interface | form.layout.dirichlet[form.number]
+        given = _given_faces(form)
         axes = []
-        for axis, line in enumerate(form.lines):
+        for axis, line in enumerate(lines):
             line_weight = np.broadcast_to(factors[axis].ravel(), len(line))
             stiffness = a[axis, axis] * (line.site_tests * line_weight[line.sites]) @ line.site_slopes
             stiffness[[0, -1], [0, -1]] += np.maximum(robin[axis], 0)  # a negative kappa could make it indefinite
@@ -168,6 +164,11 @@ class Separable:
         is_diagonal = not (a - np.diag(np.diag(a))).any()
         return cls(axes, c, a, robin, exact=averages.all_constant and is_diagonal and bool(robin.min() >= 0))
 
+    @cached_property
+    def signature(self) -> Hashable:
+        """A value that two models share only if they are the same to the last bit."""
+        return *(axis.signature for axis in self.axes), self.c, self.a.tobytes(), self.robin.tobytes()
+
     def projected(self, bases: Sequence[Floats]) -> Floats:
         """Return the dense matrix of the model on the products of a few functions along each axis.
 
@@ -183,6 +184,21 @@ class Separable:
         mass_yz = np.kron(masses[1], masses[2])
         operator_yz = np.kron(operators[1], masses[2]) + np.kron(masses[1], operators[2] - self.c * masses[2])
         return np.kron(operators[0], mass_yz) + np.kron(masses[0], operator_yz)
+
+
+def constant_signature(form: BoxForm) -> Hashable | None:
+    """Return a value that two boxes share only if they have the same model, or None if a coefficient varies."""
+    coefficients = [*(entry for row in form.a for entry in row), *form.b, form.c, *form.robin.values()]
+    if any(values.size > 1 for values in coefficients):
+        return None
+    constants = tuple(values.item() for values in coefficients)
+    return constants, tuple(form.robin), _given_faces(form).tobytes(), *(line.at_origin for line in form.lines)
+
+
+def _given_faces(form: BoxForm) -> Mask:
+    """Return whether the values are given on each face of a box, (3, 2): on its interfaces and its Dirichlet walls."""
+    is_interface = form.layout.walls[form.number] < 0
+    return is_interface | form.layout.dirichlet[form.number]
 
 
 class Eigenpairs(NamedTuple):
@@ -207,7 +223,7 @@ def diagonalised(axes: Sequence[Axis]) -> Diagonalisation:
     A drift makes the eigenpairs complex. Their condition number grows about as exp(Peclet / 2), so a strong drift is
     weakened until they are usable.
     """
-    symmetric_pairs = [axis.pairs_without_drift for axis in axes]
+    symmetric_pairs = [_without_drift(axis) for axis in axes]
     drift_share = 1.0
     while True:
         pairs = list(symmetric_pairs)

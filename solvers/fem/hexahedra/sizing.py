@@ -35,6 +35,11 @@ _LINE_POINTS = 257
 # The lines are spread by multiples of 1/g, 1/g^2 and 1/g^3 modulo 1, where g^4 = g + 1: a sequence of low discrepancy.
 _LINE_STEPS = (0.8192, 0.6710, 0.5497)
 _LINE_ENDS = (0.001, 0.999)  # shares of a box, which keep off its faces, where data may jump
+# The step between samples is cut by this factor, which is no whole number so that a wave cannot fit both steps, for as
+# long as that makes the slope steeper by the second. That is so for a wave with under 5 samples to a period.
+_SHORTENING = 7.3
+_ALIASED = 1.07
+_MOST_SHORTENINGS = 4  # which reaches far more waves than any mesh can follow
 _FLAT = 1e-12  # data that change by less than this share of their size from point to point show only rounding
 _COUNT_ROUNDING = 1e-9  # a number of elements that is this little over a whole number is not rounded up
 
@@ -300,14 +305,38 @@ def _data_waves(field: Field, boxes: Floats) -> Iterator[_DataWave]:
         shares = np.repeat(line_shares[..., None], _LINE_POINTS, axis=2)  # (lines, 3, points)
         shares[:, axis] = np.linspace(*_LINE_ENDS, _LINE_POINTS)
         places = boxes[chosen, 0, :, None] + sides[chosen, :, None] * shares
-        values = np.broadcast_to(values_at(field, places.swapaxes(0, 1)), (_SAMPLE_LINES, _LINE_POINTS))
-
         step = sides[chosen, axis, None] / _LINE_POINTS
+        values = _values_on_lines(field, places)
         slope = np.median(np.abs(np.diff(values)) / step)
         curvature = np.median(np.abs(np.diff(values, 2)) / step**2)
-        if slope * step.max() > _FLAT * np.abs(values).max():
+
+        # Waves that are not much longer than the step look longer and flatter than they are. A shorter step shows that.
+        for _ in range(_MOST_SHORTENINGS):
+            shorter = step / _SHORTENING
+            shift = np.zeros_like(places)
+            shift[:, axis] = shorter
+            before = _values_on_lines(field, (places - shift)[..., 1:-1])
+            after = _values_on_lines(field, (places + shift)[..., 1:-1])
+            steeper = np.median(np.abs(after - before) / (2 * shorter))
+            if not steeper > _ALIASED * slope or _is_flat(steeper * shorter.max(), values):
+                break
+            step = shorter
+            slope = steeper
+            curvature = np.median(np.abs(after - 2 * values[:, 1:-1] + before) / step**2)
+
+        if not _is_flat(slope * step.max(), values):
             amplitude = min(np.ptp(values) / 2, 2 * slope**2 / (curvature + TINY))
             yield _DataWave(axis, wavenumber=float(curvature / slope), amplitude=float(amplitude))
+
+
+def _values_on_lines(field: Field, places: Floats) -> Floats:
+    """Return a field's values (lines, points) at some `places` (lines, 3, points)."""
+    return np.broadcast_to(values_at(field, list(places.swapaxes(0, 1))), places[:, 0].shape)
+
+
+def _is_flat(change: float, values: Floats) -> bool:
+    """Return whether a typical `change` from one point to the next is only the rounding of these `values`."""
+    return not change > _FLAT * np.abs(values).max()
 
 
 def _graded_breaks(seeds: _Seeds, widest: float) -> list[float]:

@@ -1,6 +1,7 @@
 """Fields in three dimensions, against exact answers."""
 
 import math
+import re
 
 import meshio
 import numpy as np
@@ -9,6 +10,8 @@ from scipy.integrate import quad
 
 import pdd
 from pdd import Box, Dirichlet, Elliptic, Material, Neumann, Output, Robin, Source
+from pdd.decomposition.core import job
+from pdd.decomposition.solid import discretisation
 from tests.processes import bits, kill_and_resume, start
 
 CUBE, INSULATED, MIDDLE = Box((0, 0, 0), (1, 1, 1)), Neumann(0), [(0.5, 0.5, 0.5)]
@@ -241,6 +244,53 @@ def test_python_functions_are_sampled_and_that_is_said():
 def test_what_is_not_served_is_refused(changes, message):
     with pytest.raises(pdd.InputError, match=message):
         pdd.solve(Elliptic(**{"domain": CUBE, "boundary": Dirichlet(0)} | changes), 1e-3)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_first_mesh_that_cannot_fit_is_refused_with_the_memory_that_it_needs(dimension, monkeypatch):
+    monkeypatch.setattr(job, "available_memory", lambda pool: 2**30)
+    problem = Elliptic(Box([0] * dimension, [1] * dimension), f=-1, boundary=Dirichlet(0))
+    with pytest.raises(pdd.InputError, match=r"27,000 subdomains.* at least [\d.]+ GB of memory.* have 1 GB"):
+        pdd.solve(problem, 1e-3, subdomains=27_000)
+
+
+def test_refinement_stops_short_of_the_memory_and_says_so(monkeypatch):
+    monkeypatch.setattr(discretisation, "available_memory", lambda pool: 2e6)
+    result = pdd.solve(Elliptic(CUBE, f=-1, boundary=Dirichlet(0)), 1e-9, probes=MIDDLE)
+    assert "a finer mesh would need at least" in result.cause
+    assert abs(result.estimate[0] - 0.0562128) < result.error < 1e-4
+
+
+@pytest.mark.parametrize("side", [400, 257 * 2 * math.pi / 1.9, 5000, 1e5])
+def test_waves_too_many_to_sample_are_counted_and_refused(side):
+    problem = Elliptic(Box((0, 0, 0), (side, side, side)), exact="cos(1.9*x)*sin(1.9*y)*cos(1.9*z)")
+    with pytest.raises(pdd.InputError, match="many waves") as refusal:
+        pdd.solve(problem, 1e-5)
+    count = float(re.search(r"take ([\d,]+) subdomains", str(refusal.value))[1].replace(",", ""))
+    assert 4 < side / count ** (1 / 3) < 7  # as for `cubes`, a box is one or two waves wide
+
+
+def test_a_tolerance_below_rounding_is_given_up_on_small_meshes():
+    result = pdd.solve(Elliptic(CUBE, f=-1, boundary=Dirichlet(0)), 1e-30, probes=MIDDLE)
+    assert "double precision" in result.cause
+    assert result.summary["unknowns"] < 1e6
+    assert abs(result.estimate[0] - 0.0562128) < result.error < 1e-5
+
+
+def test_the_factorisations_are_counted():
+    summary = solved(Elliptic(CUBE, f=-1, boundary=Dirichlet(0)), 1e-5).summary
+    assert summary["meshes"] > 1
+    assert summary["factorisations"] == summary["meshes"] * summary["subdomains"]
+
+
+def test_the_error_of_the_quadrature_is_measured():
+    """With the fluxes given, the level of u is the integral of f over that of c. Its error is the quadrature's."""
+    problem = Elliptic(CUBE, c=-1e-3, f="-1e-3*(x + 0.01)^0.5", boundary=INSULATED, outputs=[Output("u", average="u")])
+    result = solved(problem, 0.1)
+    error = abs(result.outputs["u"]["value"] - (1.01**1.5 - 0.01**1.5) / 1.5)
+    assert result.summary["error_parts"]["quadrature"] == pytest.approx(error, rel=0.5)
+    constant = solved(Elliptic(CUBE, f=-1, boundary=Dirichlet(0)), 1e-3)
+    assert constant.summary["error_parts"]["quadrature"] == 0
 
 
 def test_files_hold_the_field(tmp_path):
