@@ -56,7 +56,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
             Path(code.splitlines()[0].removeprefix("# ")).write_text(code)
         elif language == "python":
             exec(code, names)
-        else:
+        elif language != "text":  # which is a picture, or what a command prints
             assert language == "sh"
             done = subprocess.run(["bash", "-ec", code], capture_output=True, text=True, timeout=200)
             assert done.returncode == 0, done.stdout + done.stderr

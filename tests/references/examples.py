@@ -57,7 +57,12 @@ REFERENCES = {
     "l-shape": Reference(_first(1.0267919261073), "Gopal and Trefethen"),
     "plate": Reference(_first(18.2537565), "the series solution", 1e-7),
     "bracket": Reference(_first(0.5557552), "NGSolve, at order 6", 1e-7),
-    "roof": Reference(_first(7.0642, 16.7672) | {"heat flow": 9.4915}, "scikit-fem; it is case 2 of ISO 10211", 2e-4),
+    "roof": Reference(
+        _first(7.0642, 16.7672) | {"heat flow": 9.4914478},
+        "scikit-fem for the temperatures. The heat flow is pdd's own at a tight tolerance, and NGSolve, at order 8 on "
+        "a graded mesh, agrees with it to 5e-7",
+        (2e-4, 2e-4, 1e-6),
+    ),
     "iron-bar": Reference({0: 16.1, "heat flow": 10.8}, "case 4 of ISO 10211, to its three digits", 0.05),
     "cubes": Reference(
         _first(np.cos(1.7 * _CUBES - 0.4) * np.sin(1.9 * _CUBES + 0.3) * np.cos(1.3 * _CUBES) + np.sin(0.55 * _CUBES)),

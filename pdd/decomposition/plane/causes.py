@@ -43,7 +43,7 @@ def rounding_of_data(setup: PlaneSetup, report: ErrorReport) -> float:
     """Return the rounding in the values themselves, in the places at which data are evaluated, and in the offset."""
     equation = setup.equation
     relative = _BASIS_ROUNDING[setup.order] * _EPSILON + _POSITION_ROUNDING * equation.frame.resolution
-    return report.largest_value * relative + _OFFSET_ROUNDING * _EPSILON * abs(equation.offset)
+    return float(report.largest_value * relative + _OFFSET_ROUNDING * _EPSILON * abs(equation.offset))
 
 
 def estimate_of(

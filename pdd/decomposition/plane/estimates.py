@@ -32,7 +32,7 @@ from solvers.fem.adaptivity.marking import ErrorReport
 from solvers.fem.functionals import Solved, local_integrals
 from solvers.interfaces.two_orders import largest_differences
 
-_TINY = np.finfo(float).tiny
+_TINY = float(np.finfo(float).tiny)
 _RESPONSE = "response"  # the names of two more iterates: the solution for a source of errors,
 _MODE = "mode"  # and the one before it, in inverse iteration
 
@@ -136,7 +136,7 @@ def estimate_error(
     if setup.outputs:
         # The check's change is about its own error. The solution's is less, unless singular points dominate: so the
         # change is scaled by one more than the mean of the elements' factors.
-        energy, weighted_energy = field.sum(_prepare_outputs, report.largest_value)
+        energy, weighted_energy = field.sum(_prepare_outputs, report.largest_value).tolist()
         change_factor = 1 + weighted_energy / (energy + _TINY)
         outputs = estimate_outputs(field, budget, change_factor)
         change_per_energy = change_factor / (energy + _TINY)

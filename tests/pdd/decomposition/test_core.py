@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import pdd
-from pdd.decomposition.core.adapt import AdaptiveSolver
 from pdd.decomposition.core.correction import InterfaceSolver, SolveLog
 from pdd.decomposition.core.distributed import DistributedField
 from pdd.decomposition.core.history import History
@@ -27,20 +26,10 @@ from pdd.sampling.launch import launch
 from solvers.problems.form import Form
 from tests.references import interval
 from tests.references.manufactured import Manufactured
+from tests.references.toy_runs import solve_bar
 
 SQUARE = pdd.Box((0, 0), (1, 1))
 CUBE = pdd.Box((0, 0, 0), (1, 1, 1))
-
-# u = x + sin(pi x), whose mean is 1/2 + 2/pi. The flux out at the right is k u' = 2 (1 - pi).
-BAR = pdd.Elliptic(
-    pdd.Box((0,), (1,)),
-    k="1 + x",
-    b=[3],
-    c=-2,
-    f="4*(1 + pi*cos(pi*x)) - (1 + x)*pi^2*sin(pi*x) - 2*(x + sin(pi*x))",
-    boundary=[pdd.Dirichlet(0, "x == 0", name="left"), pdd.Dirichlet(1, name="right")],
-    outputs=[pdd.Output("mean", average="u"), pdd.Output("out", flux="right", tolerance=2e-4)],
-)
 
 
 class StopsAtOnce(Journal):
@@ -63,19 +52,6 @@ def in_single_steps(run, folder):
             return run(StopsAtOnce(saved, folder)), stops
         except Stopped:
             assert saved[0].done == stops + 1
-
-
-def solve_bar(journal=None, tolerance=1e-3):
-    setup = interval.Setup(FieldRequest(BAR, tolerance, subdomains=5))
-
-    def drive(pool):
-        outcome = AdaptiveSolver(interval.Interval(DistributedField(setup, pool)), Progress()).run()
-        solutions = pool.own(lambda worker: list(worker.iterates[SOLUTION].values()))
-        return outcome, *(
-            np.concatenate(arrays) for arrays in zip(*((u.space.x, u.values) for u in solutions), strict=True)
-        )
-
-    return launch(lambda mailbox: interval.Worker(setup, mailbox), drive, journal=journal)
 
 
 def test_the_toy_is_short():
@@ -113,7 +89,6 @@ STEP = pdd.Elliptic(
     boundary=[pdd.Dirichlet(0, "x == 0", name="cold"), pdd.Neumann(0)],
     outputs=[pdd.Output("out", flux="cold")],
 )
-FIBRES = Manufactured(SQUARE, "sin(3*x + 1)*exp(y)", {"a": [[1, 0], [0, 1e-6]]}).problem
 
 
 @pytest.mark.slow
