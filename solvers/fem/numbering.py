@@ -74,10 +74,21 @@ class NodeNumbering:
         points = np.empty((self.size, 2))
         points[self.of_elements] = maps.points(outer_nodes)
         self.interface_points = points[self.interface]
-        for number in maps.stretched:  # the nodes of such an element truly lie nearer to its singular corner
-            inward = warped(maps.stretches[number], outer_nodes, inward=True)
-            points[self.of_elements[number]] = maps.select(number[None]).points(inward)[0]
+        if len(maps.stretched):
+            points[self.of_elements[maps.stretched]] = self.true_points(outer_nodes)[maps.stretched]
         self.given_points = points[self.given]
+
+    def true_points(self, reference: Floats) -> Floats:
+        """Return where some `reference` nodes (q, 2) of each element take their values, as (elements, q, 2).
+
+        In an element that is stretched toward a singular corner, that is nearer to the corner than its map says.
+        """
+        maps = self.maps
+        points = maps.points(reference).copy()
+        for number in maps.stretched:
+            inward = warped(maps.stretches[number], reference, inward=True)
+            points[number] = maps.select(number[None]).points(inward)[0]
+        return points
 
     @property
     def unknowns(self) -> int:

@@ -84,6 +84,10 @@ class LocalSpace(Protocol):
         """Return u as a piece of a `Solution`: an object that can be evaluated anywhere in the subdomain."""
         ...
 
+    def transfer(self, function: Any) -> Floats:
+        """Return the interpolant in this space of a `function` from another space on the same subdomain."""
+        ...
+
 
 class Contribution(NamedTuple):
     """One subdomain's part in an output, and in that output's error. All are in the user's units.

@@ -119,6 +119,9 @@ class BoxSpace:
     def function(self, u: Floats) -> BoxFunction:
         return BoxFunction(self.lines, u)
 
+    def transfer(self, function: BoxFunction) -> Floats:
+        return function.on_nodes(self.lines)
+
     def residual(self, form: Form, u: Floats) -> Floats:
         """Return -R(u). u must have the Dirichlet data already, as no correction changes those nodes."""
         weak_form = self.weak_form.for_form(form)

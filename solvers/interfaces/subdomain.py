@@ -88,6 +88,13 @@ class TriangleSpace:
     def function(self, u: Floats) -> FEFunction:
         return FEFunction(self.nodes.maps, self.element_part(u))
 
+    def transfer(self, function: FEFunction) -> Floats:
+        points = self.nodes.true_points(self.nodes.element.nodes)
+        values = function(points.reshape(-1, 2)).reshape(self._shape)
+        on_interfaces = self.nodes.gather(values)[self.nodes.interface]
+        nodal_values, *_ = np.linalg.lstsq(self.trace.toarray(), on_interfaces)
+        return np.concatenate([values.ravel(), nodal_values])
+
     def residual(self, form: Form, u: Floats) -> Floats:
         weak_form = self._weak_form_of(self.equation.for_form(form))
         values = self.element_part(u)

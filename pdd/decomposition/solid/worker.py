@@ -111,7 +111,7 @@ class SolidWorker(AdaptiveWorker):
         dirichlet = [space.weak_form.dirichlet_values() for space in spaces.values()]
         given = system.ratios([sums for sums, _ in dirichlet], [counts for _, counts in dirichlet])
         for number, space in spaces.items():
-            guess = earlier[number].on_nodes(space.lines) if number in earlier else np.zeros(space.weak_form.shape)
+            guess = space.transfer(earlier[number]) if number in earlier else np.zeros(space.weak_form.shape)
             if not setup.floats:
                 places = system.exposed[number]
                 is_given = ~system.free[places]

@@ -119,7 +119,7 @@ class Line:
 
     @cached_property
     def at_origin(self) -> "Line":
-        """The same elements from 0 on. The length is rounded, so that lines which differ only by rounding are equal."""
+        """This line moved to start at 0. Its length is rounded, so that congruent lines are then equal."""
         mantissa, exponent = math.frexp(self.high - self.low)
         length = math.ldexp(round(mantissa * 2**_LENGTH_BITS), exponent - _LENGTH_BITS)
         return dataclasses.replace(self, low=0.0, high=length)

@@ -164,6 +164,22 @@ def test_one_operator_serves_any_data_from_any_first_guess(control):
     assert on_first_mesh(cases[0].problem, control, act, (3, 3)) == 9
 
 
+@pytest.mark.parametrize("domain", [SQUARE, CUBE], ids=["plane", "boxes"])
+def test_a_transfer_keeps_a_function_that_the_space_holds(domain):
+    problem = pdd.Elliptic(domain, k="1 + x", exact="sin(x + 2*y)")
+
+    def changes(worker):
+        for u in worker.iterates[SOLUTION].values():
+            yield np.abs(u.space.transfer(u.space.function(u.values)) - u.values).max(), np.abs(u.values).max()
+
+    def act(field, solver):
+        solver.correct(SOLUTION, Accuracy(1e-11, 0))
+        return field.pool.own(lambda worker: np.max(list(changes(worker)), axis=0))
+
+    change, size = on_first_mesh(problem, "direct", act, 4)
+    assert change < 1e-10 < 0.1 < size
+
+
 @pytest.mark.parametrize("domain", [pdd.Box((0, 0), (3, 3)), pdd.Box((0, 0, 0), (3, 3, 3))], ids=["plane", "boxes"])
 def test_an_implicit_step_is_one_correction_with_a_shifted_jacobian(domain):
     """A mode of u_t = div(k grad u), with the rate lambda, is multiplied by 1 / (1 + lambda dt) in a backward step."""
