@@ -1,84 +1,130 @@
 """Rank 0's view of the decomposition in the published methods: every node, its value, and the subdomain solves."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from pdd.decomposition.core.budget import Budget
 from pdd.decomposition.core.distributed import DistributedField
 from pdd.decomposition.plane.causes import rounding_of_data
 from pdd.decomposition.published.setup import PublishedSetup
-from pdd.decomposition.published.worker import PublishedWorker, TraceTask
+from pdd.decomposition.published.worker import PublishedWorker, SubdomainTask
 from solvers.arrays import Floats, Mask
 from solvers.fem.adaptivity.marking import ErrorReport
 from solvers.geometry.boxes import nearest_points
 from solvers.interfaces.skeleton import Skeleton
 
-_PANEL_NODES = 12
-_FEATURES_ACROSS = 4  # a longer panel could step over a narrow feature
-_SHORTEST_PANEL = 2.0**-16  # of a subdomain; Euler walks hold their positions in single precision
+
+@dataclass(frozen=True)
+class PanelTuning:
+    """How the interfaces are cut into panels. The values were chosen by trial."""
+
+    nodes: int = 12  # on a panel, with its ends, unless the user has fixed their number
+    # A panel is at most so many times as long as its distance from a narrow feature, or as the narrowest feature if
+    # that is more. A longer one could step over the feature.
+    features_across: float = 4
+    # Only a panel longer than this share of a subdomain's longer side is halved, as Euler walks hold their positions
+    # in single precision. It lies between two powers of two, so that rounding does not decide.
+    shortest_halved: float = 1.5 * 2.0**-16
+
+
+TUNING = PanelTuning()
 
 
 class Decomposition:
-    """`values` are the solution at the skeleton's nodes, of which those numbered in `free` are unknowns.
+    """The nodes of all interfaces and the present estimate of u at them. Making it has the workers make their meshes.
 
-    `feature_size` is that of the narrow features in the data, if any. `report` describes the latest subdomain solves.
+    Attributes:
+        solution: The subdomains' solutions, which stay on the ranks that own them.
+        skeleton: The panels and the nodes of all the interfaces.
+        values: The estimate of u at each node.
+        free: The numbers of the nodes that are unknowns. The others lie on the boundary, and have its values.
+        feature_size: The width of the narrowest feature of the data, or infinity if they have none.
     """
-
-    report: ErrorReport
 
     def __init__(self, solution: DistributedField) -> None:
         assert isinstance(solution.setup, PublishedSetup)
         self.solution = solution
         self.setup: PublishedSetup = solution.setup
         self.pool = solution.pool
-        self.partition = partition = self.setup.partition
-        self.skeleton = Skeleton.whole(partition, self.setup.fixed_panel_nodes or _PANEL_NODES)
-        self.values = np.zeros(len(self.skeleton.keys))
-        self._fix_nodes()
+        self.partition = self.setup.partition
+        skeleton = Skeleton.whole(self.partition, self.setup.fixed_panel_nodes or TUNING.nodes)
+        self._use_skeleton(skeleton, np.zeros(len(skeleton.points)))
+
         features = np.concatenate(self.pool.each(PublishedWorker.narrow_features))
-        self.feature_size = float(features[:, 2].min(initial=np.inf))
-        while len(features):
-            skeleton = self.skeleton
-            distances = nearest_points(features[:, :2], skeleton.points)[0][skeleton.panel_nodes].min(axis=1)
-            wide = skeleton.lengths > _FEATURES_ACROSS * np.maximum(distances, self.feature_size)
-            if not (wide & self.can_split_panels()).any():
-                break
-            self.split_panels(wide)
+        places, widths = features[:, :2], features[:, 2]
+        self.feature_size = float(widths.min(initial=np.inf))
+        if len(features):
+            self._split_panels_near(places)
 
-    def _fix_nodes(self) -> None:
-        fixed, values = self.skeleton.fixed_nodes(self.setup.equation)
-        self.values[fixed], self.free = values, np.flatnonzero(self.skeleton.free_nodes(self.setup.equation))
+    def _use_skeleton(self, skeleton: Skeleton, values: Floats) -> None:
+        """Take up a `skeleton` and the `values` at its nodes, in which those on the boundary are then set."""
+        fixed, boundary_values = skeleton.fixed_nodes(self.setup.equation)
+        values[fixed] = boundary_values
+        self.skeleton = skeleton
+        self.values = values
+        self.free = np.flatnonzero(skeleton.free_nodes(self.setup.equation))
 
-    def solve_subdomains(self, accuracy: float) -> None:
-        skeleton, tasks = self.skeleton, []
-        for number in range(len(self.partition)):
-            interfaces = self.partition.interfaces_of([number])
-            panels = {each: skeleton.spans[skeleton.panels[each]] for each in interfaces}
-            values = self.values[skeleton.nodes_on(interfaces)]
-            tasks.append(TraceTask(number, panels, skeleton.rbf.count, values, accuracy))
-        self.report = ErrorReport.of_all(
-            self.pool.at(self.solution.ownership.owners(range(len(tasks))), PublishedWorker.solve, tasks)
-        )
+    def _split_panels_near(self, places: Floats) -> None:
+        """Halve panels until they are graded toward the narrow features at these `places` (n, 2)."""
+        while True:
+            node_distances, _ = nearest_points(places, self.skeleton.points)
+            panel_distances = node_distances[self.skeleton.panel_nodes].min(axis=1)
+            too_long = self.skeleton.lengths > TUNING.features_across * np.maximum(panel_distances, self.feature_size)
+            if not (too_long & self.can_split_panels()).any():
+                return
+            self.split_panels(too_long)
 
-    def interpolation_errors(self, deviations: Floats) -> Floats:
-        """For each panel, given the standard `deviations` of the nodes."""
-        return self.skeleton.interpolation_errors(self.values, deviations) * self.skeleton.weights(
-            self.setup.exclusions
-        )
+    @property
+    def free_points(self) -> Floats:
+        """The local coordinates of the free nodes, (n, 2)."""
+        return self.skeleton.points[self.free]
 
     def can_split_panels(self) -> Mask:
-        long = self.skeleton.lengths > 1.5 * _SHORTEST_PANEL * self.partition.cell_size.max()
-        return long & (self.setup.fixed_panel_nodes is None)
+        """Return whether each panel may be halved. None may if the user has fixed the nodes."""
+        if self.setup.fixed_panel_nodes is not None:
+            return np.zeros(len(self.skeleton.spans), dtype=bool)
+        return self.skeleton.lengths > TUNING.shortest_halved * self.partition.cell_size.max()
 
     def split_panels(self, marked: Mask) -> None:
+        """Halve those of the `marked` panels that may be halved, and interpolate the values to the new nodes."""
         finer = self.skeleton.halved(marked & self.can_split_panels())
-        self.skeleton, self.values = finer, self.skeleton.carry(self.values, finer)
-        self._fix_nodes()
+        self._use_skeleton(finer, self.skeleton.carry(self.values, finer))
 
-    def budget(self, nodes: float, panels: Floats) -> Budget:
-        """From the error of the `nodes`, and that of the interpolation on each of the `panels`."""
-        setup, interpolation, elements = self.setup, float(panels.max(initial=0)), self.report.error
-        if setup.request.nodal:  # the subdomains do not count, and the interpolation only where walks end on it
-            interpolation, elements = interpolation * (setup.walks == "patch" and max(self.partition.shape) > 2), 0.0
-        return Budget(
-            nodes=nodes, interpolation=interpolation, elements=elements, rounding=rounding_of_data(setup, self.report)
-        )
+    def solve_subdomains(self, accuracy: float) -> ErrorReport:
+        """Solve every subdomain to this `accuracy`, with the interpolant of the present values on its interfaces."""
+        skeleton = self.skeleton
+        tasks = []
+        for number in range(len(self.partition)):
+            interfaces = self.partition.interfaces_of([number])
+            task = SubdomainTask(
+                subdomain=number,
+                panels={interface: skeleton.spans[skeleton.panels[interface]] for interface in interfaces},
+                nodes_per_panel=skeleton.rbf.count,
+                values=self.values[skeleton.nodes_on(interfaces)],
+                accuracy=accuracy,
+            )
+            tasks.append(task)
+        owners = self.solution.ownership.owners(range(len(tasks)))
+        return ErrorReport.of_all(self.pool.at(owners, PublishedWorker.solve, tasks))
+
+    def interpolation_errors(self, deviations: Floats) -> Floats:
+        """Estimate each panel's error of interpolation, given the standard `deviations` of the noise in the values."""
+        errors = self.skeleton.interpolation_errors(self.values, deviations)
+        return errors * self.skeleton.weights(self.setup.exclusions)
+
+    def budget(self, nodal_error: float, panel_errors: Floats, report: ErrorReport) -> Budget:
+        """Return the parts of the error, from those of the nodes, of each panel's interpolant, and of the subdomains.
+
+        A nodal tolerance concerns only the nodes. The elements then do not count, and the interpolant counts only if
+        walks end on it.
+        """
+        interpolation = float(panel_errors.max(initial=0))
+        elements = report.error
+        if self.setup.request.nodal:
+            elements = 0.0
+            patches_have_rims = self.setup.walks == "patch" and max(self.partition.shape) > 2
+            if not patches_have_rims:
+                interpolation = 0.0
+        rounding = rounding_of_data(self.setup, report)
+        return Budget(nodes=nodal_error, interpolation=interpolation, elements=elements, rounding=rounding)

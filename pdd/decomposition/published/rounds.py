@@ -1,10 +1,16 @@
-"""Fit the constants, schedule the tolerances, and run each with the solution before it as control."""
+"""The driver of the published methods: plan the rounds, and run each with the solution before it as its control.
+
+A round estimates the nodal values to its nodal tolerance, and then solves the subdomains. If it shows that the
+interfaces need more nodes, their panels are halved and the job starts again from the pilots. That is a *refit*.
+
+The user's tolerance is either *nodal*, and bounds the error at each node, or *global*, and bounds it everywhere.
+"""
 
 import dataclasses
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,26 +20,30 @@ from pdd.decomposition.core.job import FieldMethod
 from pdd.decomposition.core.summary import Outcome
 from pdd.decomposition.plane.causes import estimate_of, mesh_limit
 from pdd.decomposition.plane.pictures import picture_arrays
-from pdd.decomposition.published import costs
-from pdd.decomposition.published.costs import DEVIATIONS, FEWEST_WALKS, Constants
+from pdd.decomposition.published.costs import (
+    COSTS,
+    DEVIATIONS,
+    Constants,
+    correlation_from,
+    nodal_tolerance,
+    simultaneous_deviations,
+)
 from pdd.decomposition.published.decomposition import Decomposition
-from pdd.decomposition.published.fitting import fit_constants
-from pdd.decomposition.published.runs import CONTROLLED, SCORE, Run, Sampler
+from pdd.decomposition.published.planning import Plan, Prediction, describe, make_plan
+from pdd.decomposition.published.runs import Run, Sampler
 from pdd.decomposition.published.setup import PublishedSetup
-from pdd.decomposition.published.worker import PublishedWorker
+from pdd.decomposition.published.worker import CONTROL, CONTROLLED, SCORE, PublishedWorker
 from pdd.jobs import Stopwatch
 from pdd.progress import Progress, announce
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Mask
 from solvers.errors import InputError
+from solvers.fem.adaptivity.marking import ErrorReport
 from solvers.geometry.edge_search import nearest_edges
+from solvers.interfaces.skeleton import PANELS
 from solvers.walks.endings import TrappedWalks
 from solvers.walks.euler import BASE_COST, CONTROL_COST
 
-_NODAL_SHARE, _INTERPOLATION_SHARE, _ELEMENT_SHARE = 0.75, 0.1, 0.15  # of a global tolerance
-_FIRST_LOOK = 0.25  # of a round's predicted walks, after which its own variances set the rest
-_MOST_REFITS = 8
-_TIMING_STEPS = 5e5
-_MOST_STEPS = 1e18  # about all that can be counted
+_MOST_STEPS = 1e18  # about all that a 64-bit integer can count
 _TRAPPED = (
     "the walks do not reach the boundary, as the drift holds them in. The problem is then exponentially "
     "ill-conditioned; weaken the drift, or add absorption (c < 0)"
@@ -41,191 +51,219 @@ _TRAPPED = (
 
 
 @dataclass(frozen=True)
-class _Prediction:
-    """For a round of this nodal `tolerance`. Its `speedup` is over a plain round at the same tolerance."""
+class RoundTuning:
+    """How a global tolerance is shared out, and how a round proceeds. All were chosen by trial."""
 
-    tolerance: float
-    predicted_steps: float
-    predicted_correlation: float
-    predicted_speedup: float
+    nodal_share: float = 0.75  # the three shares sum to one, and the walks, which cost most, get the largest
+    interpolation_share: float = 0.1
+    element_share: float = 0.15
+    first_look: float = 0.25  # of a round's predicted walks, after which its own variances set the rest
+    surplus: float = 1.01  # a node that lacks walks gets this multiple of its need, which changes as they are made
+    most_refits: int = 8
+
+
+TUNING = RoundTuning()
+
+
+class _RoundErrors(NamedTuple):
+    """The error after a round: its parts, the subdomains' `report`, and the panels to halve if it is to be met."""
+
+    budget: Budget
+    report: ErrorReport
+    coarse_panels: Mask
 
 
 class PublishedRounds:
+    """Rank 0's driver. Making it has the workers make their meshes and compile their walks."""
+
     def __init__(self, solution: DistributedField, progress: Progress, watch: Stopwatch) -> None:
         self._decomposition = Decomposition(solution)
         self._progress = progress
         self._setup = self._decomposition.setup
         self._sampler = Sampler(self._decomposition, progress)
-        self._pathwise = self._setup.request.method.control == "pathwise"
+        self._records: list[dict[str, Any]] = []  # of the rounds so far, for the summary
         with watch.compiling():
-            cost = solution.pool.each(PublishedWorker.prepare, self._final_tolerance())[0]
-        self._control_cost = 1 + CONTROL_COST / (BASE_COST + cost)
-
-    def _final_tolerance(self) -> float:
-        if self._setup.request.nodal:
-            return self._setup.tolerance
-        overshoot, nodes = self._decomposition.skeleton.rbf.overshoot, len(self._decomposition.free)
-        return costs.nodal_tolerance(_NODAL_SHARE * self._setup.tolerance, overshoot, nodes)
-
-    def _fit(self) -> tuple[Constants, list[_Prediction], dict[str, Any]]:
-        """The constants, the schedule, and both in the form of a plan."""
-        final, given, sampler = self._final_tolerance(), self._setup.request.method.schedule, self._sampler
-        fitted = fit_constants(sampler, final, self._control_cost, self._pathwise)
-        if given is not None:
-            tolerances = [each for each in given if each > final] + [final]
-        else:
-            tolerances = fitted.schedule(final) if self._pathwise and self._setup.approximation is None else [final]
-        predictions = []
-        controls = [0.0 if self._setup.approximation else None, *tolerances[:-1]]
-        for tolerance, control in zip(tolerances, controls, strict=True):
-            steps = fitted.steps(tolerance, control).sum()
-            speedup = fitted.cost(tolerance, None) / fitted.cost(tolerance, control)
-            predictions.append(_Prediction(tolerance, float(steps), fitted.correlation(tolerance, control), speedup))
-        remaining = sum(each.predicted_steps for each in predictions)
-        seconds = remaining * self._seconds_a_step(fitted, final)
-        plan = {
-            "rounds": [dataclasses.asdict(each) for each in predictions],
-            "pilot_steps": sampler.steps,
-            "steps": sampler.steps + remaining,
-            "seconds": seconds,
-            "plain_steps": fitted.cost(final, None),
-            "control_cost": self._control_cost,
-        }
-        if self._pathwise:
-            plan["speedup_curve"] = dict(
-                zip(("tolerance", "speedup"), np.array(fitted.speedups(final)).tolist(), strict=True)
-            )
-        return fitted, predictions, plan
-
-    def _seconds_a_step(self, fitted: Constants, tolerance: float) -> float:
-        """The clock serves the report, and no decision."""
-        exit_times = np.maximum(fitted.exit_time(fitted.longest_steps / 4), fitted.longest_steps)
-        step_sizes = np.maximum(fitted.step_sizes(tolerance), exit_times / 200)
-        counts = np.zeros(len(step_sizes), dtype=int)
-        slowest = int(np.argmax(exit_times / step_sizes))
-        counts[slowest] = _TIMING_STEPS / (exit_times[slowest] / step_sizes[slowest] + 20)
-        run = Run(self._sampler, step_sizes, exit_times, self._pathwise).extend(counts)
-        return run.seconds / int(run.steps.sum())
+            coefficient_cost = solution.pool.each(PublishedWorker.prepare, self._final_tolerance())[0]
+        self._control_cost = 1 + CONTROL_COST / (BASE_COST + coefficient_cost)
 
     def plan(self) -> dict[str, Any]:
+        """Run only the pilots, and return what they predict."""
         try:
-            return self._fit()[2]
+            return describe(self._make_plan())
         except TrappedWalks:
             raise InputError("equation.b", _TRAPPED) from None
 
     def run(self) -> Outcome:
+        """Solve the problem. If the walks are trapped, the outcome says so, and has an infinite error."""
         decomposition = self._decomposition
         setup = self._setup
         try:
-            rounds, budget, details = self._rounds()
-            estimate = estimate_of(setup, budget, decomposition.report)
-            cause = explain_miss(estimate, setup.tolerance, partial(mesh_limit, setup, decomposition.report))
+            plan, errors = self._run_with_refits()
         except TrappedWalks:
-            decomposition.solve_subdomains(math.inf)
-            rounds, budget, details, cause = [], decomposition.budget(math.inf, np.empty(0)), {}, _TRAPPED
-        nodes, values = decomposition.skeleton.points[decomposition.free], decomposition.values[decomposition.free]
-        arrays = {"nodes": setup.equation.frame.physical(nodes), "nodal_values": values + setup.offset}
+            report = decomposition.solve_subdomains(math.inf)
+            budget = decomposition.budget(nodal_error=math.inf, panel_errors=np.empty(0), report=report)
+            return self._outcome(budget, cause=_TRAPPED, rounds=[], details={})
+        estimate = estimate_of(setup, errors.budget, errors.report)
+        cause = explain_miss(estimate, setup.tolerance, partial(mesh_limit, setup, errors.report))
+        return self._outcome(errors.budget, cause, self._records, details={"prediction": plan.totals})
+
+    def _final_tolerance(self) -> float:
+        """Return the nodal tolerance of the last round. For a global tolerance it falls as nodes are added."""
+        if self._setup.request.nodal:
+            return self._setup.tolerance
+        return nodal_tolerance(
+            interface_error=TUNING.nodal_share * self._setup.tolerance,
+            overshoot=self._decomposition.skeleton.rbf.overshoot,
+            nodes=len(self._decomposition.free),
+        )
+
+    def _make_plan(self) -> Plan:
+        return make_plan(self._sampler, self._final_tolerance(), self._control_cost)
+
+    def _run_with_refits(self) -> tuple[Plan, _RoundErrors]:
+        """Plan and run rounds until the panels are fine enough. Return the last plan, and the last round's error."""
+        refits = 0
+        while True:
+            plan = self._make_plan()
+            self._announce(plan)
+            may_refit = refits < TUNING.most_refits
+            errors = self._run_rounds(plan, may_refit)
+            if not (may_refit and errors.coarse_panels.any()):
+                return plan, errors
+            self._decomposition.split_panels(errors.coarse_panels)
+            self._progress.line("the interfaces need more nodes; fitting again")
+            refits += 1
+
+    def _announce(self, plan: Plan) -> None:
+        """Say how long the planned rounds will take, or refuse them if their steps could not even be counted."""
+        steps = plan.totals["steps"]
+        if steps > _MOST_STEPS:
+            raise InputError("tolerance", f'would take this method {steps:.0e} steps; use control = "residual"')
+        self._sampler.expected_steps = steps
+        nodes = len(self._decomposition.free)
+        self._progress.line(f"fitted {nodes:,} nodes in {self._sampler.steps:.1e} steps; predictions are in brackets")
+        advice = 'control = "residual" would be far quicker'
+        announce(self._progress, plan.totals, self._decomposition.pool.size, advice)
+
+    def _run_rounds(self, plan: Plan, may_refit: bool) -> _RoundErrors:
+        """Run the rounds of a `plan`, and return the last one's error. If `may_refit`, coarse panels end them early."""
+        sampler = self._sampler
+        approximation = self._setup.approximation
+        for number, prediction in enumerate(plan.rounds):
+            if number > 0:
+                sampler.set_control(sampler.gradient())
+            elif approximation is not None:
+                sampler.set_control(sampler.gradient_of(approximation))
+            controlled = number > 0 or approximation is not None
+            run, standard_errors = self._estimate_nodes(plan.constants, prediction.tolerance, controlled)
+            errors = self._solve_subdomains(plan.constants, run, standard_errors, prediction.tolerance)
+            self._record(plan.constants, prediction, run, errors.budget)
+            if may_refit and errors.coarse_panels.any():
+                break
+        return errors
+
+    def _estimate_nodes(self, constants: Constants, tolerance: float, controlled: bool) -> tuple[Run, Floats]:
+        """Set the free nodes' values to within a nodal `tolerance`. Return the run, and their standard errors.
+
+        The run's own variances decide when it is done, so a wrong prediction of those costs time, and not accuracy.
+        """
+        free = self._decomposition.free
+        step_sizes = constants.step_sizes(tolerance)
+        exit_times = np.maximum(constants.exit_time(step_sizes), step_sizes)
+        run = Run(self._sampler, step_sizes, exit_times, controlled)
+        start_values = run.start_values[free]
+
+        least_variances = constants.variances(tolerance, control=0.0 if controlled else None)
+        counts = np.maximum(TUNING.first_look * constants.walks(tolerance, least_variances), COSTS.fewest_walks)
+        while (counts > run.counts).any():
+            run.extend(counts.astype(np.int64))
+            moments = run.moments[:, CONTROLLED]
+            exits = run.exit_matrix()
+            change = exits.solve(moments.mean - start_values)
+            variances = moments.variance + exits.variances(change)
+            needed = constants.walks(tolerance, variances)
+            counts = np.where(needed > run.counts, np.ceil(TUNING.surplus * needed), run.counts)
+        self._decomposition.values[free] = start_values + change
+        return run, np.sqrt(variances / run.counts)
+
+    def _solve_subdomains(
+        self, constants: Constants, run: Run, standard_errors: Floats, tolerance: float
+    ) -> _RoundErrors:
+        """Solve the subdomains after the `run` of a round with this nodal `tolerance`, and estimate the whole error."""
+        decomposition = self._decomposition
+        setup = self._setup
+        biases = constants.bias_bound * run.step_sizes
+
+        # The panels discount PANELS.significance deviations of noise. So the bias is divided, to be discounted once.
+        deviations = np.zeros(len(decomposition.values))
+        deviations[decomposition.free] = standard_errors + biases / PANELS.significance
+        panel_errors = decomposition.interpolation_errors(constants.amplification * deviations)
+
+        is_last = tolerance <= self._final_tolerance()
+        if is_last and not setup.request.nodal:
+            report = decomposition.solve_subdomains(TUNING.element_share * setup.tolerance)
+        else:
+            report = decomposition.solve_subdomains(tolerance)
+
+        if setup.request.nodal:
+            spread = float(DEVIATIONS)
+            overshoot = 1.0
+        else:
+            spread = simultaneous_deviations(len(decomposition.free))
+            overshoot = decomposition.skeleton.rbf.overshoot
+        nodal_error = overshoot * constants.amplification * float((biases + spread * standard_errors).max())
+        budget = decomposition.budget(nodal_error, panel_errors, report)
+
+        panel_limit = TUNING.interpolation_share * setup.tolerance
+        coarse_panels = np.zeros(len(panel_errors), dtype=bool)
+        if budget.total > setup.tolerance and budget.interpolation > panel_limit:
+            coarse_panels = (panel_errors > panel_limit) & decomposition.can_split_panels()
+        return _RoundErrors(budget, report, coarse_panels)
+
+    def _record(self, constants: Constants, prediction: Prediction, run: Run, budget: Budget) -> None:
+        """Print what a round attained beside what was predicted, and keep both for the summary."""
+        plain_variance, variance = run.moments.variance[:, [SCORE, CONTROLLED]].mean(axis=0).tolist()
+        correlation = correlation_from(plain=plain_variance, controlled=variance)
+        steps = int(run.steps.sum())
+        parts = [f"nodal tolerance {prediction.tolerance:.2g}", f"{steps:.1e} steps ({prediction.predicted_steps:.1e})"]
+        speedup = 1.0
+        has_control = run.moments.squares[:, CONTROL].any()
+        if has_control:
+            plain_walks = constants.walks(prediction.tolerance, run.moments.variance[:, SCORE])
+            plain_steps = plain_walks @ (run.steps / run.counts)
+            speedup = float(plain_steps / steps / constants.control_cost)
+            parts.append(f"correlation {correlation:.4f} ({prediction.predicted_correlation:.4f})")
+            parts.append(f"speed-up {speedup:.3g} ({prediction.predicted_speedup:.3g})")
+        record = {
+            **dataclasses.asdict(prediction),
+            "steps": steps,
+            "variance": variance,
+            "error": budget.total,
+            "correlation": correlation,
+            "speedup": speedup,
+        }
+        self._records.append(record)
+        self._progress.line(f"round {len(self._records)}: {', '.join(parts)}")
+
+    def _outcome(
+        self, budget: Budget, cause: str | None, rounds: list[dict[str, Any]], details: dict[str, Any]
+    ) -> Outcome:
+        """Return the job's outcome, with the free nodes and their values in the user's units."""
+        decomposition = self._decomposition
+        setup = self._setup
         method = {"control": setup.request.method.control, "walks": setup.walks}
+        nodal_arrays = {
+            "nodes": setup.equation.frame.physical(decomposition.free_points),
+            "nodal_values": decomposition.values[decomposition.free] + setup.offset,
+        }
         return Outcome(
             budget=budget,
             cause=cause,
             rounds=rounds,
             steps=self._sampler.steps,
-            details={"nodes": len(nodes), "order": setup.order, "method": method, **details},
-            arrays=arrays | picture_arrays(setup, decomposition.solution),
+            details={"nodes": len(decomposition.free), "order": setup.order, "method": method, **details},
+            arrays=nodal_arrays | picture_arrays(setup, decomposition.solution),
         )
-
-    def _rounds(self) -> tuple[list[dict[str, Any]], Budget, dict[str, Any]]:
-        decomposition, sampler, setup = self._decomposition, self._sampler, self._setup
-        rounds: list[dict[str, Any]] = []
-        for refits in range(_MOST_REFITS + 1):
-            fitted, predictions, plan = self._fit()
-            if plan["steps"] > _MOST_STEPS:
-                raise InputError(
-                    "tolerance", f'would take this method {plan["steps"]:.0e} steps; use control = "residual"'
-                )
-            sampler.expected = plan["steps"]
-            self._progress.line(
-                f"fitted {len(fitted.sensitivity):,} nodes in {sampler.steps:.1e} steps; predictions are in brackets"
-            )
-            announce(self._progress, plan, decomposition.pool.size, 'control = "residual" would be far quicker')
-            if setup.approximation is not None:
-                sampler.set_control(sampler.gradient_of(setup.approximation))
-            for number, prediction in enumerate(predictions):
-                if number:
-                    sampler.set_control(sampler.gradient())
-                run, standard_errors = self._estimate_nodes(
-                    fitted, prediction, number > 0 or setup.approximation is not None
-                )
-                budget, coarse_panels = self._solve_subdomains(fitted, run, standard_errors, prediction.tolerance)
-                rounds.append(self._record(fitted, prediction, run, budget, len(rounds) + 1))
-                if coarse_panels.any() and refits < _MOST_REFITS:
-                    decomposition.split_panels(coarse_panels)
-                    self._progress.line("the interfaces need more nodes; fitting again")
-                    break
-            else:
-                break
-        details = {"prediction": {key: each for key, each in plan.items() if key != "rounds"}}
-        return rounds, budget, details
-
-    def _estimate_nodes(self, fitted: Constants, prediction: _Prediction, controlled: bool) -> tuple[Run, Floats]:
-        """A balanced run, and the standard errors of its nodal values.
-
-        Its own variances decide when it is done, so a wrong prediction costs time, not accuracy.
-        """
-        decomposition, tolerance = self._decomposition, prediction.tolerance
-        free, step_sizes = decomposition.free, fitted.step_sizes(tolerance)
-        exit_times = np.maximum(fitted.exit_time(step_sizes), step_sizes)
-        run = Run(self._sampler, step_sizes, exit_times, controlled)
-        expected = fitted.walks(tolerance, fitted.variances(tolerance, 0.0 if controlled else None))
-        counts = np.maximum(_FIRST_LOOK * expected, FEWEST_WALKS)
-        while (counts > run.counts).any():
-            run.extend(counts.astype(np.int64))
-            moments, exits = run.moments[:, CONTROLLED], run.exit_matrix()
-            change = exits.solve(moments.mean - run.start_values[free])
-            variances = moments.variance + exits.variances(change)
-            needed = fitted.walks(tolerance, variances)
-            counts = np.where(needed > run.counts, np.ceil(1.01 * needed), run.counts)
-        decomposition.values[free] = run.start_values[free] + change
-        return run, np.sqrt(variances / run.counts)
-
-    def _solve_subdomains(
-        self, fitted: Constants, run: Run, standard_errors: Floats, tolerance: float
-    ) -> tuple[Budget, Floats]:
-        """Returns the error, and the panels that must be split for a global tolerance to be met."""
-        decomposition, setup, skeleton = self._decomposition, self._setup, self._decomposition.skeleton
-        biases, deviations = fitted.bias_bound * run.step_sizes, np.zeros(len(skeleton.points))
-        deviations[decomposition.free] = standard_errors + biases / 3.5
-        panels = decomposition.interpolation_errors(fitted.amplification * deviations)
-        last = tolerance <= self._final_tolerance()
-        decomposition.solve_subdomains(
-            _ELEMENT_SHARE * setup.tolerance if last and not setup.request.nodal else tolerance
-        )
-        if setup.request.nodal:
-            spread, overshoot = float(DEVIATIONS), 1.0
-        else:
-            spread, overshoot = costs.simultaneous_deviations(len(decomposition.free)), skeleton.rbf.overshoot
-        nodes = overshoot * fitted.amplification * float((biases + spread * standard_errors).max())
-        budget = decomposition.budget(nodes, panels)
-        limit = _INTERPOLATION_SHARE * setup.tolerance
-        needed = budget.total > setup.tolerance and budget.interpolation > limit
-        return budget, (panels > limit) & decomposition.can_split_panels() & needed
-
-    def _record(
-        self, fitted: Constants, prediction: _Prediction, run: Run, budget: Budget, number: int
-    ) -> dict[str, Any]:
-        score, variance = run.moments.variance[:, [SCORE, CONTROLLED]].mean(axis=0).tolist()
-        steps, controlled = int(run.steps.sum()), bool(run.moments.squares[:, 1].any())
-        plain = fitted.walks(prediction.tolerance, run.moments.variance[:, SCORE]) @ (run.steps / run.counts)
-        correlation = math.sqrt(max(1 - variance / score, 0)) if score else 0.0
-        speedup = float(plain / steps / fitted.control_cost) if controlled else 1.0
-        parts = [f"nodal tolerance {prediction.tolerance:.2g}", f"{steps:.1e} steps ({prediction.predicted_steps:.1e})"]
-        if controlled:
-            parts.append(f"correlation {correlation:.4f} ({prediction.predicted_correlation:.4f})")
-            parts.append(f"speed-up {speedup:.3g} ({prediction.predicted_speedup:.3g})")
-        self._progress.line(f"round {number}: {', '.join(parts)}")
-        attained = {"steps": steps, "variance": variance, "error": budget.total, "correlation": correlation}
-        return {**dataclasses.asdict(prediction), **attained, "speedup": speedup}
 
 
 PUBLISHED = FieldMethod(
