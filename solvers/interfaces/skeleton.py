@@ -16,6 +16,7 @@ from solvers.arrays import Floats, Integers, Mask
 from solvers.geometry.boxes import NEGLIGIBLE_LENGTH, points_on_line
 from solvers.geometry.meshing.spans import halve
 from solvers.geometry.partition import Partition
+from solvers.geometry.vectors import distinct_rows
 from solvers.interfaces.rbf import multiquadric
 from solvers.problems.plane.equation import PlaneEquation
 from solvers.problems.plane.exclusions import Exclusions
@@ -40,13 +41,14 @@ class PanelPolicy:
 PANELS = PanelPolicy()
 
 _ENDS = [0, -1]  # among the nodes of a panel
+_KEY_BITS = 62  # a key is the sum of two counts of so many bits, and so fits a signed 64-bit integer
 
 
 class Skeleton:
     """Some whole interfaces, cut into panels. The panels are numbered by their interface, and then by position.
 
-    Panels share their end nodes, also where interfaces cross. Those nodes are numbered first, in the order of their
-    keys, and then come the inner nodes of each panel in turn.
+    Panels share their end nodes, also where interfaces cross. Those nodes are numbered first, by x and then by y,
+    and then come the inner nodes of each panel in turn. Checkpoints store nodal values in that order.
 
     Attributes:
         rbf: The interpolant on one panel.
@@ -58,8 +60,6 @@ class Skeleton:
         panel_nodes: The numbers of each panel's nodes, (panels, count).
         end_count: The number of end nodes.
         points: The place of each node, (nodes, 2). Of two periodic sides, it is on the lower.
-        keys: That place as one number, x + iy, so that NumPy can sort and search by it. A node has the same key in
-            every skeleton, and so on every rank, with no numbering to agree on.
     """
 
     def __init__(self, partition: Partition, panels: Mapping[int, Floats], count: int) -> None:
@@ -77,14 +77,15 @@ class Skeleton:
         self.positions: Floats = self.spans[:, :1] + self.lengths[:, None] * (1 + self.rbf.nodes) / 2
         self.positions[:, -1] = self.spans[:, 1]  # to the last bit, so that the next panel has the same node
 
-        panel_keys = _keys(partition.wrapped(self._points_at(self.positions)))
-        end_keys, end_nodes = np.unique(panel_keys[:, _ENDS], return_inverse=True)
-        self.end_count = len(end_keys)
-        self.keys = np.concatenate([end_keys, panel_keys[:, 1:-1].ravel()])
-        self.points: Floats = self.keys.view(float).reshape(-1, 2)
-        self.panel_nodes = np.empty(panel_keys.shape, dtype=int)
-        self.panel_nodes[:, _ENDS] = end_nodes.reshape(-1, 2)
-        self.panel_nodes[:, 1:-1] = np.arange(self.end_count, len(self.keys)).reshape(len(panel_keys), count - 2)
+        panel_points = partition.wrapped(self._points_at(self.positions))
+        end_points = panel_points[:, _ENDS].reshape(-1, 2)
+        inner_points = panel_points[:, 1:-1].reshape(-1, 2)
+        ends = distinct_rows(end_points[:, ::-1])  # it sorts by the last column first
+        self.end_count = len(ends.firsts)
+        self.points: Floats = np.concatenate([end_points[ends.firsts], inner_points])
+        self.panel_nodes = np.empty(self.positions.shape, dtype=int)
+        self.panel_nodes[:, _ENDS] = ends.keys.reshape(-1, 2)
+        self.panel_nodes[:, 1:-1] = np.arange(self.end_count, len(self.points)).reshape(len(self.spans), count - 2)
 
     @classmethod
     def whole(cls, partition: Partition, count: int) -> "Skeleton":
@@ -100,6 +101,11 @@ class Skeleton:
     def lengths(self) -> Floats:
         """The length of each panel."""
         return self.spans[:, 1] - self.spans[:, 0]
+
+    @cached_property
+    def keys(self) -> Integers:
+        """The key of each node, which is the same in every skeleton. So the ranks need agree on no numbering."""
+        return node_keys(self._partition, self.points)
 
     @cached_property
     def panels(self) -> dict[int, Integers]:
@@ -127,7 +133,7 @@ class Skeleton:
 
     def free_nodes(self, equation: PlaneEquation) -> Mask:
         """Return whether each node is an unknown. All are, but for those on a Dirichlet wall."""
-        free = np.ones(len(self.keys), dtype=bool)
+        free = np.ones(len(self.points), dtype=bool)
         free[: self.end_count] = self._dirichlet_conditions(equation) < 0
         return free
 
@@ -154,14 +160,14 @@ class Skeleton:
 
         columns = self.panel_nodes[panels].ravel()
         row_starts = self.rbf.count * np.arange(len(points) + 1)
-        return sparse.csr_array((weights.ravel(), columns, row_starts), shape=(len(points), len(self.keys)))
+        return sparse.csr_array((weights.ravel(), columns, row_starts), shape=(len(points), len(self.points)))
 
     def carry(self, values: Floats, finer: "Skeleton") -> Floats:
         """Return the interpolant of the nodal `values` at the nodes of another skeleton on the same interfaces."""
-        interfaces = np.empty(len(finer.keys), dtype=int)
+        interfaces = np.empty(len(finer.points), dtype=int)
         interfaces[finer.panel_nodes] = finer.interfaces[:, None]
         # These differ from `finer.points` at a periodic side, where each must stay on the interface chosen for it.
-        points = np.empty((len(finer.keys), 2))
+        points = np.empty((len(finer.points), 2))
         points[finer.panel_nodes] = finer._points_at(finer.positions)
         return self.interpolation(interfaces, points) @ values
 
@@ -191,6 +197,30 @@ class Skeleton:
         return equation.boundary.dirichlet_numbers(self.points[: self.end_count])
 
 
-def _keys(points: Floats) -> Floats:
-    """Return x + iy for each of the `points` (..., 2), to the last bit."""
-    return points.view(complex)[..., 0]
+def node_keys(partition: Partition, points: Floats) -> Integers:
+    """Return a 64-bit key for each of the `points` (n, 2). The keys rise with x, and for one x with y.
+
+    The points must lie on the lines of the partition's grid, in local coordinates, so that x is between 0 and 1.
+    Each line is divided into tiny equal *ticks*, and a point's key is the number of ticks, on all lines, that come
+    before its own in that order.
+
+    A tick is as short as 64 bits allow: 2^-59 on a grid of 4 x 4, and 2^-45, or 3e-14, with the 2^16 cells that a grid
+    may have all in one row or column. The nodes on a line are some 1e-12 apart at least, so no two share a key. Points
+    of two horizontal lines whose x fall in the same tick are ordered by y.
+    """
+    x, y = points.T
+    vertical_lines, horizontal_lines = partition.lines
+    ticks_per_vertical = 2 ** (_KEY_BITS - len(vertical_lines).bit_length())
+    ticks_per_horizontal = 2 ** (_KEY_BITS - len(horizontal_lines).bit_length())
+
+    # To the left of a point are some whole vertical lines, and a part of each horizontal line.
+    verticals_to_left = np.searchsorted(vertical_lines, x)
+    x_ticks = (x * ticks_per_horizontal).astype(np.int64)
+    to_left = verticals_to_left * ticks_per_vertical + x_ticks * len(horizontal_lines)
+
+    # Below it is a part of its vertical line if it is on one, and otherwise one tick of each lower horizontal line.
+    is_on_vertical = vertical_lines.take(verticals_to_left, mode="clip") == x
+    share_of_height = (y - horizontal_lines[0]) / np.ptp(horizontal_lines)
+    y_ticks = (share_of_height * ticks_per_vertical).astype(np.int64)
+    below = np.where(is_on_vertical, y_ticks, np.searchsorted(horizontal_lines, y))
+    return to_left + below

@@ -59,10 +59,10 @@ class PatchWalks:
     `exits` (nodes, n) is H at the nodes with the n `exit_keys`, among which a node that two panels share comes twice.
     """
 
-    keys: Floats
+    keys: Integers
     inner: list[int]
     green: Floats
-    exit_keys: Floats
+    exit_keys: Integers
     exits: Floats
     steps: int
 

@@ -98,7 +98,7 @@ class ExitSystem:
         self._solve = TreeSolve(halo, partition.tree, blocks, _LUMPED_CUTS if lumped else _CUTS)
         self.singular = self._solve.singular
         self._exchange = halo.channel(self._starts_hosted)
-        own_keys = np.concatenate([coarse.keys[:0], *(patch_walks.keys for patch_walks in walks.values())])
+        own_keys = np.concatenate([np.empty(0, np.int64), *(patch_walks.keys for patch_walks in walks.values())])
         self._known_starts = self._numbers(self._exchange(own_keys))
 
     def solve(self, right_side: Floats) -> CoarseCorrection:
@@ -112,7 +112,7 @@ class ExitSystem:
         by_host = np.bincount(self._hosts, variances, len(self._starts_hosted))
         return CoarseCorrection(values[:-1], np.column_stack([by_host, self._starts_hosted]))
 
-    def _numbers(self, keys: Floats) -> Integers:
+    def _numbers(self, keys: Integers) -> Integers:
         """Return the number of the coarse node with each of these `keys`, or one past the last if there is none."""
         count = len(self._coarse_keys)
         if not len(keys):

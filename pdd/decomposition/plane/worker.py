@@ -106,8 +106,8 @@ class PlaneWorker(TriangleWorker, AdaptiveWorker):
         if elements != self._factored_elements.get(number):
             self.factorisations[number] += 1
         self._factored_elements[number] = elements
-        values = self.nodal_values.get(number, np.zeros(len(skeleton.keys)))
-        if len(values) != len(skeleton.keys):
+        values = self.nodal_values.get(number, np.zeros(len(skeleton.points)))
+        if len(values) != len(skeleton.points):
             values = self.edges.skeleton(interfaces, self.edges.solved).carry(values, skeleton)
         self.nodal_values[number] = values
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pdd.decomposition.rounds.system import CoarseCorrection, LocalSystem
 from pdd.decomposition.rounds.tree_solve import Cuts, MatrixBlock, TreeSolve
-from solvers.arrays import Floats
+from solvers.arrays import Floats, Integers
 from solvers.geometry.block_tree import BlockTree
 
 # Chosen by trial. The blocks are large, so the leaves are dissected further to keep their fronts small.
@@ -25,7 +25,7 @@ class DirectCorrector:
     """
 
     def __init__(
-        self, system: LocalSystem, keys: Floats, matrices: Mapping[int, Floats], tree: BlockTree, centres: Floats
+        self, system: LocalSystem, keys: Integers, matrices: Mapping[int, Floats], tree: BlockTree, centres: Floats
     ) -> None:
         self._system = system
         halo = system.halo

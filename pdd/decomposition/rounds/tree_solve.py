@@ -51,7 +51,7 @@ class MatrixBlock:
         centre: A point that stands for the block, which guides the order of elimination within a leaf.
     """
 
-    keys: Floats
+    keys: Integers
     reach: Integers
     matrix: Floats
     centre: Floats
@@ -95,7 +95,7 @@ class _Branch:
         # Number the distinct unknowns. Those that are left out share one spare place, after the others.
         reach = np.concatenate([np.empty((2, 0), int), *(block.reach for block in blocks)], axis=1)
         used = np.flatnonzero(reach[0] >= 0)
-        all_keys = np.concatenate([block.keys for block in blocks]) if blocks else np.empty(0)
+        all_keys = np.concatenate([block.keys for block in blocks]) if blocks else np.empty(0, np.int64)
         keys, firsts, places = np.unique(all_keys[used], return_index=True, return_inverse=True)
         self._spare = len(keys)
         self._places = np.full(len(all_keys), self._spare)

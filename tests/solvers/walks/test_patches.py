@@ -82,8 +82,9 @@ def test_walls_reflect_along_the_conormal():
     """With this a, x - 0.8 y has no flux through the walls, so it is what walks keep on average. x alone is not."""
     problem = pdd.Elliptic(SQUARE, a=[[1, 0.4], [0.4, 0.5]], boundary=ENDS)
     equation, skeleton, found = walk(problem, (4, 1), Patch((1, 0), (3, 1)), walks=20_000)
-    kept = found.exits @ (found.exit_keys.real - 0.8 * found.exit_keys.imag)
-    starts = starts_of(skeleton, equation)[0][[skeleton.keys.tolist().index(each) for each in found.keys]]
+    numbers = {key: number for number, key in enumerate(skeleton.keys)}
+    kept = found.exits @ (skeleton.points[[numbers[key] for key in found.exit_keys]] @ [1, -0.8])
+    starts = starts_of(skeleton, equation)[0][[numbers[key] for key in found.keys]]
     np.testing.assert_allclose(kept, starts @ [1, -0.8], atol=0.015)
 
 
