@@ -27,8 +27,8 @@ class ServerError(SampleError):
 def suggest(word: str, known: Iterable[str], otherwise: str, form: str = "'{}'") -> str:
     """Return advice on a `word` that is none of the `known` names.
 
-    If one of those was probably meant, the advice offers it, written by the format string `form`. If not, the advice is
-    `otherwise`.
+    If a known name is close to the word, the advice offers that name, written by the format string `form`. If none is,
+    the advice is `otherwise`.
     """
     closest = difflib.get_close_matches(word.lower(), list(known), n=1)
     if not closest or closest[0] == word:

@@ -2,6 +2,9 @@
 
 At a kink the derivative is that of one side, and a jump adds nothing. Importing sympy for this would take as long as
 the rest of the start-up, so it only checks these rules, in the tests.
+
+An expression's *program* lists its nodes as instructions, in the order of evaluation.
+An *opaque* function has no known formula, as a user's Python function has none.
 """
 
 from collections.abc import Callable, Sequence

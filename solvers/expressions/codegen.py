@@ -4,6 +4,8 @@ The generated functions work on *lanes*: short vectors with one number for each 
 handles in one instruction.
 
 The source that is run here is made of our own templates and of numbered names. Nothing that a user typed is in it.
+
+A *program* lists the nodes of some expressions as instructions, in the order of evaluation.
 """
 
 from collections.abc import Sequence
@@ -150,4 +152,5 @@ def define(source: str, name: str) -> Any:
 
 @cache
 def _inlined_formulas(source: str) -> Any:
+    """Return the `function` of a `LaneCode` from its `source`. The same source gives the same object."""
     return inline(define(source, "formulas"))

@@ -5,6 +5,8 @@ each variable. A condition is 0 or 1, so its interval is (whether it surely hold
 
 Bounds are not rounded outward, so they hold only to rounding. An argument is clipped to its function's domain. Nothing
 is known of a function that has no formula, so its bounds are infinite.
+
+An expression's *program* lists its nodes as instructions, in the order of evaluation. A *position* is an index in it.
 """
 
 import math

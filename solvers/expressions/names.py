@@ -70,7 +70,7 @@ def resolve_without(
 ) -> dict[str, Expression]:
     """Return the expression for the name of each of the `variables`, and of some of the user's `parameters`.
 
-    Those are left out that depend on an `excluded` name, whether directly or through others. Vectors are allowed.
+    A parameter is left out if it depends on an `excluded` name, directly or through others. Vectors are allowed.
     """
     _require_mapping(parameters)
     unavailable = set(excluded)

@@ -1,6 +1,8 @@
 """Whether a smooth function can change within so short a distance that samples of it would miss the change.
 
 A function *narrows* in a box if its argument runs so far there that a peak or a front could hide between a few samples.
+
+A *box* gives a range to each variable. An `Interval` is a pair (low, high), with an entry for each box.
 """
 
 import math

@@ -4,6 +4,8 @@ A *register* holds one value for each of a block of samples, so the cost of deco
 whole block. One interpreter serves every system of equations, of any size, and so none has to be compiled.
 
 The expressions are first linearised into a program. A *position* is the number of an instruction in that.
+
+A *row* is one operation with its registers. A *step* is an operation that has been given no registers yet.
 """
 
 from collections import Counter
@@ -71,8 +73,8 @@ class Assembler:
     def assemble(self, updates: Mapping[str, Expression], steady: Collection[str] = ()) -> tuple[list[Row], list[Row]]:
         """Return code that gives each variable in `updates` its new value, all computed from the old values.
 
-        It comes in two parts. The first computes what depends only on numbers and on the `steady` variables, and need
-        be run again only when one of those changes. The second does the rest.
+        The code comes in two parts. The first computes what depends only on numbers and on the `steady` variables,
+        and need be run again only when one of those changes. The second does the rest.
         """
         program, results = linearise(_without_powers(list(updates.values())))
         register_at: dict[int, int] = {}  # by position

@@ -3,6 +3,8 @@
 A linear polynomial is a ridge, and so is a quadratic one whose level curves are circles. So is any function of ridges
 that share their lines or their centre. Polynomials are expanded in exact fractions, as a small circle far from the
 origin would else cancel to nothing.
+
+An expression's *program* lists its nodes as instructions, in the order of evaluation.
 """
 
 import math
@@ -82,7 +84,8 @@ def ridges(expression: Expression) -> list[Ridge | None]:
 def simple_zero(expression: Expression) -> float | None:
     """Return where the `expression` vanishes, if it is itself a polynomial that is a ridge; and else None.
 
-    That is the position of the line along the ridge's unit vector, or the radius of the circle, or 0 if it has none.
+    For lines, the result is the position of the zero line along the ridge's unit vector. For circles, it is the radius
+    of the zero circle, or 0 if the polynomial vanishes on no circle.
     """
     polynomial = _polynomials(expression)[-1]
     if polynomial is None:

@@ -1,4 +1,7 @@
-"""Expressions that are evaluated again and again, with only some of their variables changed."""
+"""Expressions that are evaluated again and again, with only some of their variables changed.
+
+A part is *steady* if it depends on none of the variables that change.
+"""
 
 from collections.abc import Mapping, Sequence
 

@@ -46,10 +46,11 @@ def levels_of(node: Expression, box: Mapping[str, Interval]) -> list[Expression]
 
 
 def branches(level: Expression, box: Mapping[str, Interval]) -> list[Expression] | None:
-    """Return simpler expressions, one of which vanishes wherever `level` does in the `box`; or None if it has none.
+    """Return simpler expressions, one of which vanishes wherever `level` does in the `box`.
 
     They are the factors of a product, or else `level` with each formula that its last switch can choose. Those that
-    are constant, or cannot vanish in the box, are left out.
+    are constant, or cannot vanish in the box, are left out, so the list may be empty. The result is None if `level`
+    cannot be taken apart: it is no product or negation, and has no switch.
     """
     if level.operation in ("*", "negate", "abs", "sign"):
         return _may_vanish(list(level.arguments), box)

@@ -3,6 +3,12 @@
 This serves a *ridge*: a part of an expression that varies only across parallel lines or concentric circles. Its
 *profile* is then a function of one variable, along the ridge's axis. That axis is cut into stretches on each of which
 one polynomial fits the profile, and the lines or circles through the cuts are the guides.
+
+A *share* is a fraction of the axis's length, from 0 to 1. A *seam* is a curve along which the data change their
+formula.
+A *spot* is a feature that is narrow in all directions.
+A *seed* is a row (x, y, length) that asks the mesher for elements of about that length at that point.
+Lengths are *local*: scaled so that the domain lies in the unit square. A `frame` maps them to the user's.
 """
 
 import math

@@ -3,6 +3,10 @@
 Both searches cut the edges into ever smaller *pieces*, and use interval bounds to discard those where nothing can
 happen. A piece or a box is a *suspect* if its bounds allow a peak or a front that a few samples could miss.
 Edges, boxes and lengths are in local coordinates, and expressions in the user's.
+
+*Local* coordinates put the domain into the unit square; a `frame` maps them to the user's.
+An *edge* is one segment or arc. A *share* is a fraction of the length of an edge or a piece, from 0 to 1.
+A *level* is any expression whose zeros are sought.
 """
 
 from collections.abc import Collection, Iterator
@@ -131,7 +135,10 @@ def _sign_changes(level: Expression, edges: Edges, frame: Frame) -> EdgeParts:
 
 
 class Suspects(NamedTuple):
-    """Two masks over some boxes. `possible` marks the suspects, and `bounded` those that are not so just for a pole."""
+    """Two masks over some boxes. `possible` marks the suspects.
+
+    `bounded` marks the suspects in which a narrow operation has finite bounds, so that a pole is not the only cause.
+    """
 
     possible: Mask
     bounded: Mask

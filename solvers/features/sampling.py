@@ -1,4 +1,9 @@
-"""Find narrow features and jumps from samples alone, for data that are Python functions and so have no formula."""
+"""Find narrow features and jumps from samples alone, for data that are Python functions and so have no formula.
+
+A feature is *narrow* if the data change too quickly there for the samples to resolve them.
+An *edge* is one segment or arc.
+A place on an edge is given by its *share*: the part of the edge's length that comes before it, from 0 to 1.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -79,8 +84,9 @@ def isolated(values: Floats, chosen: Mask) -> Mask:
 def narrow_down(function: Callable[[Floats], Floats], starts: Floats, ends: Floats) -> tuple[Floats, Floats]:
     """Zoom in on the place where `function` changes most unevenly, on each of n segments from `starts` to `ends`.
 
-    Those are (n,) numbers or (n, d) points, and `function` is called with q of them on each segment: (n, q) or
-    (n, q, d). Return the places, and the height of the jump at each. That is 0 for a cusp, as of a square root.
+    `starts` and `ends` are (n,) numbers or (n, d) points. `function` takes q places on each segment, (n, q) or
+    (n, q, d), and returns (n, q) values. Return the place found on each segment, and the height of the jump there.
+    The height is 0 where there is no jump, or only a cusp, as of a square root.
     """
     if not len(starts):
         return starts, np.zeros(0)

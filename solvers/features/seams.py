@@ -3,6 +3,8 @@
 Each comparison, `abs`, `min`, `floor` and the like switches where some *level* function vanishes. If that function is
 a *ridge*, which varies only across parallel lines or concentric circles, its zeros are found exactly. Other curves
 are traced as fine polygons. All curves are in local coordinates.
+
+*Local* coordinates put the domain into the unit square; a `frame` maps them to the user's.
 """
 
 import math
@@ -60,6 +62,7 @@ class RidgeAxis:
 
     @classmethod
     def of(cls, ridge: Ridge, frame: Frame) -> "RidgeAxis":
+        """Return the axis, in local coordinates, of a `ridge` that is given in the user's."""
         box = frame.local(frame.bounds)
         corners = box_corners(box)
         if ridge.radial:

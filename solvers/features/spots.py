@@ -2,6 +2,10 @@
 
 Interval bounds say which boxes are *suspects*, in which something could hide between samples. Those are quartered
 until none is left, and each whose samples no polynomial fits becomes a seed of the mesh. Boxes and lengths are local.
+
+A *seed* is a row (x, y, length) that asks the mesher for elements of about that length at that point.
+*Local* coordinates put the domain into the unit square; a `frame` maps them to the user's.
+Samples are *rough* if no polynomial fits them. A *wall* is a part of the domain's boundary.
 """
 
 from dataclasses import dataclass
@@ -110,7 +114,11 @@ class SpotFinder:
         return np.concatenate(seeds)
 
     def _needs_seed(self, boxes: Floats, bounded: Mask) -> Mask:
-        """Return whether the samples in each suspect box are rough, or are incomplete in one that is `bounded`."""
+        """Return whether the samples in each suspect box are rough, or are incomplete in one that is `bounded`.
+
+        `bounded` marks the boxes that are not suspects just for a pole. Samples are incomplete if any is outside the
+        domain, or NaN.
+        """
         points = tensor_points(lines_across(boxes, _SHARES))
         is_inside = self._domain.distance(points) > 0
         values = np.where(is_inside, values_at(self._expression, self._frame, points), np.nan)
@@ -129,6 +137,7 @@ def _rough(lines: Floats, floors: Floats | float) -> Mask:
     """Return, for each of n sets of lines of samples, whether a polynomial misses some line by more than its floor.
 
     `lines` is (n, lines, points), with the samples at _SHARES. A line that holds a NaN is passed over.
+    `floors` has the misfit that is negligible in each set, or one for all.
     """
     with np.errstate(invalid="ignore"):
         tails = np.fmax.reduce(np.abs(lines @ _TO_TAIL), axis=(1, 2), initial=0)

@@ -4,6 +4,9 @@ One square over the whole domain is quartered again and again, and interval boun
 function cannot vanish. Marching squares then draws a segment across each that is left. Where the gradient may vanish
 too, branches of the curve may cross at a *junction*, or a loop may be smaller than a square; those are looked into
 further. All lengths are local.
+
+*Local* coordinates put the domain into the unit square; a `frame` maps them to the user's.
+The `deviation` is how far the polygon may stray from the true curve.
 """
 
 import math

@@ -1,6 +1,8 @@
 """A fixed binary tree over the cells of a grid, made by halving blocks of cells across their longer side.
 
 Ranks share out the subdomains in the order of this tree, and sums over subdomains follow it.
+
+Each *cell* holds one subdomain. A *block* is a box of cells that is a node of the tree. A *rank* is an MPI process.
 """
 
 import numpy as np

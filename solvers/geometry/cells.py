@@ -5,6 +5,8 @@ An array over faces is (cells, 3, 2): by cell, by the axis normal to the face, a
 
 The *entities* of the grid are its vertices, edges, faces and cells. An array over them has 2 n + 1 entries along
 an axis of n cells: entry 2 i is for plane i, and entry 2 i + 1 for what lies between that plane and the next.
+
+A *wall* is a face with no cell beyond it.
 """
 
 from collections.abc import Callable, Sequence
@@ -57,6 +59,7 @@ class CellGrid:
 
     @cached_property
     def tree(self) -> BlockTree:
+        """The tree of halved blocks, whose order is that in which the cells are shared out among the processes."""
         return BlockTree(self.shape, self.places)
 
     @cached_property

@@ -2,6 +2,10 @@
 
 Lines and circles are intersected in the complex plane. For two vectors u and v, conj(u) v has their dot product as
 its real part and their cross product as its imaginary part, and i u is u turned left.
+
+An *edge* is one segment or arc, and a *loop* a chain of them.
+A place on an edge is given by its *share*: the part of the edge's length that comes before it, from 0 to 1.
+Two points *touch* if they are within TOUCHING, which suits a domain of about unit size.
 """
 
 from typing import NamedTuple

@@ -3,6 +3,9 @@
 They read two arrays, which `search_tables` makes. The `table` has a row for each edge. Its n rows are grouped into
 *blocks* of floor(sqrt(n)), and `blocks` has the bounds of each, so that a search can skip most of them.
 The domain is on the left of every edge.
+
+An *edge* is one segment or arc. A *step* is a straight move (dx, dy), and a *share* is a fraction of a step.
+A *slit* is where the boundary runs along a line and back, and its *tip* is where it turns.
 """
 
 import math

@@ -131,7 +131,10 @@ class Edges:
         )
 
     def with_ends(self, ends: Floats) -> "Edges":
-        """Return these closed loops with their corners moved, so that each edge stops at its point of `ends`."""
+        """Return these closed loops with their corners moved, so that each edge stops at its point of `ends`.
+
+        `ends` is (n, 2). Arcs keep their centres and radii, so the caller must leave their ends on their circles.
+        """
         return dataclasses.replace(self, starts=ends[self.preceding], ends=ends)
 
     @cached_property
@@ -205,7 +208,11 @@ class Edges:
         return which, ranks / (counts - 1)[which]
 
     def shares(self, which: Integers, points: Floats) -> Floats:
-        """Return the share at which each of the edges `which` is nearest to its own one of the (..., 2) `points`."""
+        """Return the share at which each of the edges `which` is nearest to its own one of the (..., 2) `points`.
+
+        On an arc, the angle is measured from the start, and wraps round opposite the start. So a point that is almost
+        opposite the arc, within half the arc's angle of that wrap, may get the farther end.
+        """
         chords = self._chords[which]
         along_chord = ((points - self.starts[which]) * chords).sum(axis=-1) / (chords * chords).sum(axis=-1)
         along_arc = self._arc_shares(which, as_complex(points - self.centres[which]))
@@ -256,7 +263,8 @@ class Edges:
     def split(self, which: Integers, t: Floats, shortest: float) -> "Edges":
         """Return these edges, with those in `which` cut at the shares `t`. The parts keep their loops and labels.
 
-        A cut is left out if it is within the distance `shortest` of an end, or of the cut before it.
+        A cut is left out if it is within the distance `shortest` of an end, or of the previous cut on its edge, even
+        if that one was left out too. So of a chain of close cuts, at most the first is made.
         """
         # List where each part starts: at the start of an edge, or at a cut.
         parents = np.append(np.arange(len(self)), which)
@@ -278,7 +286,11 @@ class Edges:
 
     @cached_property
     def search(self) -> tuple[Floats, Floats]:
-        """The `table` and the `blocks` that the kernels of `edge_search` read."""
+        """The two arrays, `table` and `blocks`, that the kernels of `edge_search` read.
+
+        `table`, (n, 11), has a row for each edge: its start, end, centre, radius, and the inward normals at its two
+        ends. `blocks`, (m, 4), bounds each group of consecutive edges: low x, low y, high x, high y.
+        """
         at_ends = np.add(*self.end_normals)
         normals = np.array([at_ends[self.preceding], at_ends])
         return edge_search.search_tables(self.starts, self.ends, self.centres, self.radii, normals)

@@ -2,6 +2,10 @@
 
 An *outline* is a box, a disc or a polygon. It becomes a *loop* of edges with the domain on its left, so the outer
 loop runs anticlockwise and that of a hole clockwise. The *size* of an outline is the longer side of its bounds.
+
+A *slit* is where a loop runs along a line and back. It is *opened* by moving its two faces a little apart.
+A *tag* is a name that the user gives to some sides, and an edge's *label* numbers its set of tags.
+A *key* is the name of a setting in a case file, which an error quotes.
 """
 
 import math

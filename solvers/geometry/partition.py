@@ -3,6 +3,9 @@
 A *cell* is a rectangle of the grid, and its *place* is its column and row. A *subdomain* is the domain's part of a
 cell. Subdomains are numbered row by row, and empty cells are left out. A *cross point* is a corner of cells.
 The *sides* of a cell or a patch are numbered 0 to 3: low x, high x, low y, high y.
+
+An *interface* is the side that two subdomains share. A *patch* is a block of cells, usually two by two, within which
+the random walks from a point stay. A *rank* is an MPI process.
 """
 
 from collections.abc import Sequence
@@ -58,9 +61,9 @@ class Partition:
         cell_size: The width and the height of a cell.
         places: The column and the row of each subdomain, (n, 2).
         cells: The lower and the upper corner of each subdomain's cell, (n, 2, 2).
-        numbers: The subdomain at each place, or -1.
-        sides: The interface on each side of each subdomain, (n, 4), or -1. That on the high x side of subdomain k
-            has the number k, and that on its high y side the number n + k. So some numbers are unused.
+        numbers: The subdomain at each place, or -1 where the cell is empty.
+        sides: The interface on each side of each subdomain, (n, 4), or -1 where there is none. The interface on the
+            high x side of subdomain k has the number k, and that on its high y side n + k. So some numbers are unused.
     """
 
     def __init__(self, domain: Shape, shape: tuple[int, int], periodic: Sequence[int] = ()) -> None:

@@ -1,6 +1,11 @@
 """A region of the plane whose boundary is made of segments and circular arcs.
 
 The distances that are fixed here suit a region of about unit size, as it is in local coordinates.
+
+*Local* coordinates put the domain into the unit square. A *wall* is a part of the domain's boundary.
+An *edge* is one segment or arc, and a *loop* a closed chain of them.
+A place on an edge is given by its *share*: the part of the edge's length that comes before it, from 0 to 1.
+A *slit* is where the boundary runs along a line and back.
 """
 
 import math
@@ -62,6 +67,7 @@ class Shape:
         return Shape(open_slits(self.edges, self._size), self.tags)
 
     def nearest(self, points: Floats) -> Nearest:
+        """Return the nearest edge and point of the boundary to each of (..., 2) `points`, with the signed distance."""
         return self.edges.nearest(points)
 
     def distance(self, points: Floats) -> Floats:

@@ -1,4 +1,9 @@
-"""The boundary conditions of a form: a list of *entries*, of which the first that matches at a point applies."""
+"""The boundary conditions of a form: a list of *entries*, of which the first that matches at a point applies.
+
+A *form* is the user's problem, read and checked (`problems/form.py`).
+A *wall* is a part of the domain's boundary.
+A *tag* is a name that a polygon or a mesh file gives to some sides. A *label* numbers one distinct set of tags.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,8 +27,8 @@ class Entry:
 
     Attributes:
         key: The entry's name in messages, such as "boundary[0]".
-        where: The entry matches only where this is not zero.
-        tag: The entry matches only the sides that have this tag.
+        where: The entry matches only where this is not zero. None sets no such limit.
+        tag: The entry matches only the sides that have this tag. None sets no such limit.
         name: The name by which an output can ask for the flux through the entry's part.
         stated: Whether the user wrote the entry. One that takes its value from `exact` is not stated.
     """
@@ -53,7 +58,7 @@ class Entry:
     def matches(self, tags: Sequence[Sequence[str]]) -> Expression:
         """Return an expression that is 1 where the entry matches, and else 0.
 
-        It may use the variable "label", which numbers the piece of the boundary. `tags` has each label's tags.
+        It may use the variable "label", which is the label of the side. `tags[label]` are that side's tags.
         """
         matches = number(1) if self.where is None else apply("!=", self.where.expression, number(0))
         if self.tag is None:
@@ -89,6 +94,7 @@ def _read_entry(key: str, condition: Condition, domain: StatedDomain, read: Read
 
 
 def _known_tag(tag: str, key: str, domain: StatedDomain) -> str:
+    """Return the `tag` if it lies wholly on the domain's boundary. Otherwise raise InputError for the `key`."""
     refuse_inner_tag(domain.outline, tag, key)
     known = sorted(set().union(*domain.tags))
     if tag not in known:

@@ -1,4 +1,8 @@
-"""The domain of a problem as the user states it, with its holes and symmetries, checked in any dimension."""
+"""The domain of a problem as the user states it, with its holes and symmetries, checked in any dimension.
+
+A *slit* is where the boundary runs along a line and back. It is *closed* while its two faces coincide.
+A *tag* is a name that a polygon or a mesh file gives to some sides. A *label* numbers one distinct set of tags.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -116,6 +120,7 @@ class StatedDomain:
 
 
 def read_domain(problem: Elliptic | Points) -> StatedDomain:
+    """Check the outline, the holes and the symmetries of a `problem`, and return its domain. Raise InputError."""
     if not checks.is_list(problem.holes):
         raise InputError("domain.holes", f"must be a list; got {problem.holes!r}")
     if isinstance(problem, Points):
@@ -133,6 +138,7 @@ def read_domain(problem: Elliptic | Points) -> StatedDomain:
 
 
 def _numbered_coordinates(domain: Domain | Solid) -> tuple[str, ...]:
+    """Return the names "x1", "x2", ... of the coordinates. Too many dimensions are refused."""
     dimension = checks.whole("domain", domain.bounds.shape[1], 1, LIMITS.most_dimensions)
     return tuple(f"x{axis + 1}" for axis in range(dimension))
 
@@ -145,6 +151,7 @@ def _dimension_of(outline: Any) -> int:
 
 
 def _domain_for_walks(problem: Points) -> Domain | Solid:
+    """Return the `drawn` domain of a problem for point values. A box or a ball with no holes stays as it is."""
     outline = problem.domain
     if isinstance(outline, Surface):
         if problem.holes:
@@ -157,6 +164,7 @@ def _domain_for_walks(problem: Points) -> Domain | Solid:
 
 
 def _domain_for_mesh(problem: Elliptic) -> Domain | Solid:
+    """Return the `drawn` domain of a problem for a whole field: a `Shape` in the plane, and else the outline."""
     outline = problem.domain
     dimension = _dimension_of(outline)
     if dimension == 2:
@@ -178,6 +186,7 @@ def _refuse_holes_outside_the_plane(outline: Any, holes: Sequence[Any]) -> None:
 
 
 def _require_room_for_mesh(bounds: Floats) -> None:
+    """Refuse `bounds`, (2, d), that are too thin for a mesh, or too small for their distance from the origin."""
     extent = np.ptp(bounds, axis=0)
     if np.spacing(np.abs(bounds).max()) > LIMITS.coarsest_resolution * extent.min():
         raise InputError("domain", "is too small for double precision so far from the origin; shift the coordinates")
@@ -199,6 +208,7 @@ def _read_axisymmetry(axisymmetric: Any, bounds: Floats) -> bool:
 
 
 def _read_periodic_axes(problem: Elliptic, coordinates: Sequence[str]) -> list[int]:
+    """Return the sorted numbers of the periodic axes, which the user names by their `coordinates`."""
     key = "domain.periodic"
     names = problem.periodic if checks.is_list(problem.periodic) else [problem.periodic]
     axes = sorted({coordinates.index(checks.choice(key, name, coordinates)) for name in names})

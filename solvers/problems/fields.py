@@ -128,6 +128,7 @@ class PythonFunction:
     domain: Domain
 
     def __call__(self, variables: Mapping[str, Floats]) -> Floats:
+        """Evaluate at the user's coordinates, given by name as arrays that broadcast to the shape of the result."""
         arrays = np.broadcast_arrays(*(variables[name] for name in self.coordinates))
         shape = arrays[0].shape
         points = np.column_stack([array.ravel() for array in arrays])

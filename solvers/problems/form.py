@@ -11,6 +11,9 @@ div(a grad u) - (div a) . grad u, so s then has b - div a in place of b. Here (d
 
 A form is in the user's own coordinates and units, and knows nothing of meshes or ranks. Building one makes every check
 that needs no places to look at. The others are in `checking/`.
+
+A *wall* is a part of the domain's boundary.
+A *field* is one scalar datum, such as f, as a function of position. Its *key* is its name in a case file, for messages.
 """
 
 import copy
@@ -89,7 +92,7 @@ class Form:
         domain: The domain, with its holes and symmetries.
         coordinates: The variable for each coordinate, in expressions.
         gradient: The variable for each derivative of u, such as "ux". That for u itself is "u".
-        end: The time at which u is wanted, or None in a steady problem. Only then can data use the variable "t".
+        end: The time at which u is wanted, or None in a steady problem, whose data cannot use the variable "t".
         names: What each name in the user's text stands for: the coordinates, t, the inputs and the parameters.
         materials: The materials' regions.
         a, b, c, f: The user's coefficients and right-hand side, with the materials laid in. `a` holds a or k.
@@ -167,8 +170,8 @@ class Form:
     def with_operator(self, jacobian: Jacobian) -> "Form":
         """Return the linear form that has this `jacobian`, and this form's right-hand side, walls and sources.
 
-        A solver assembles a Jacobian by assembling the operator of that form. The last one is kept, so that the
-        subdomains, which all ask for the same, get one object.
+        A solver assembles a Jacobian by assembling the operator of that form. The latest result is cached, so that
+        the subdomains, which all pass the same `jacobian`, get one object.
         """
         if jacobian is self._unshifted_jacobian:
             return self
@@ -207,7 +210,7 @@ class Form:
     def _named(self, jacobian: Jacobian) -> LinearOperator:
         """Return the coefficients of a `jacobian` as fields, with the keys of the user's data behind them.
 
-        One that is just the user's datum is the same Field object as in `terms`, so that it is evaluated only once.
+        A coefficient that equals the user's datum is the same Field object as in `terms`, and so is evaluated once.
         """
         known = {field: field for field in self.terms}
 
@@ -257,6 +260,7 @@ class Form:
         return [differentiate(row[column].expression, name) for row, name in rows if row[column].constant is None]
 
     def _read_names(self, parameters: Any, inputs: Mapping[str, Expression]) -> dict[str, Expression]:
+        """Return `names`: the expression for each coordinate, input and parameter, and for t if there is an `end`."""
         transient = self.end is not None
         variables = coordinate_names(self.coordinates) | dict(inputs)
         if transient:
@@ -271,6 +275,7 @@ class Form:
         return as_components([0] * self.dimension if is_default else b, "equation.b", self.field, self.dimension)
 
     def _read_right_side(self, f: Any) -> Field:
+        """Read f. If it is None, derive it from the exact solution, or take zero if there is none."""
         if f is None and self.exact is not None:
             return self._manufactured_right_side(self.exact)
         return self.field(0 if f is None else f, "equation.f")
@@ -292,6 +297,7 @@ class Form:
         return Field("equation.f (derived from equation.exact)", f)
 
     def _read_initial(self, initial: Any) -> Field | None:
+        """Read u at time 0, for which the exact solution serves by default. A steady problem gives None."""
         key = "time.initial"
         if self.end is None:
             if initial is not None:
@@ -304,6 +310,7 @@ class Form:
         return self.exact
 
     def _read_sources(self, given: Any, may_be_random: bool) -> list[PointSource]:
+        """Read the user's `Source` or list of them. A strength may be an expression only if it `may_be_random`."""
         example = f"a source such as Source({(0,) * self.dimension}, -1)"
         sources = []
         for key, source in checks.entries("source", given, Source, example):

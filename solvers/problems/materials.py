@@ -1,6 +1,9 @@
 """Materials: the regions where they hold, and the coefficients that they make together with the equation's own.
 
 A material's *region* is an expression that is not zero where the material holds. The first that holds applies.
+
+A *field* is one scalar datum, such as f, as a function of position.
+A callable `read(data, key)` turns one of the user's data into a field. The *key* names it in messages.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -48,6 +51,7 @@ class PolygonalRegion:
         return Edges.joined([Edges.segments(loop, np.roll(loop, -1, axis=0)) for loop in self.loops])
 
     def __call__(self, variables: Mapping[str, Floats]) -> Floats:
+        """Return 1 or 0 at each point, from the user's "x" and "y" in `variables`, which have one shape."""
         x = np.ravel(variables["x"])
         y = np.ravel(variables["y"])
         loops_around = np.zeros(len(x))
@@ -58,6 +62,7 @@ class PolygonalRegion:
         return (loops_around % 2).reshape(np.shape(variables["x"]))
 
     def derivative(self, name: str) -> Expression:
+        """Return zero, which is the derivative by any variable away from the loops."""
         return number(0)
 
 
@@ -139,7 +144,10 @@ class Materials:
         return {f"{key}.{name}": getattr(material, name) for key, material in self._materials.items()}
 
     def _laid_over(self, default: Field, overrides: Sequence[Field | None]) -> Field:
-        """Return the field that is each material's override where that material applies, and elsewhere the default."""
+        """Return the field that is each material's override where that material applies, and elsewhere the default.
+
+        `overrides` has an item for each material, which is None if the material keeps the default.
+        """
         given = [override for override in overrides if override is not None]
         if all(override.constant is not None and override.constant == default.constant for override in given):
             return default
@@ -158,6 +166,7 @@ def _polygons_in(regions: Sequence[Field]) -> list[PolygonalRegion]:
 
 
 def _region(key: str, material: Material, domain: StatedDomain, read: ReadField) -> Expression:
+    """Return the region of a `material`, from whichever of its shape, its tag and its `where` is given."""
     ways_given = [way for way in (material.shape, material.where, material.tag) if way is not None]
     if len(ways_given) != 1:
         raise InputError(key, "say where it holds, by exactly one of box, ball, polygon, where and tag")

@@ -1,6 +1,9 @@
 """The numbers that the user wants from the solution: fluxes through parts of the boundary, integrals and averages.
 
 A form holds each as a `StatedOutput`. A solver, which has cut the boundary into edges or faces, makes a `Functional`.
+
+A *form* is the user's problem, read and checked (`problems/form.py`).
+A *part* of the boundary is where a named condition applies, or the sides that have one tag.
 """
 
 from collections.abc import Mapping, Sequence

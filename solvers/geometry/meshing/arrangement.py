@@ -6,6 +6,9 @@ edge of a mesh may follow any part of one run.
 
 All the curves are thought of as laid end to end. The *position* of a place on them is the length of all that comes
 before it, and a *span* is the positions of the two ends of a part of one run.
+
+A *wall* is a part of the domain's boundary. Coordinates are *local*: scaled so that the domain lies in the unit square.
+A *share* is a fraction of the length of an edge or a span, from 0 at its start to 1 at its end.
 """
 
 import dataclasses

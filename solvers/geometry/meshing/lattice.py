@@ -5,6 +5,10 @@ A *seed* is a small thing that the elements round it must suit, such as a short 
 
 Curves are cut where they cross lines of the lattice or of its halvings. So parallel curves are cut alike, and a thin
 layer between them gets long right-angled triangles.
+
+A *cell* is the rectangle that holds one subdomain.
+A *span* is a part of a curve, given by the positions of its two ends along the curves (`arrangement.py`).
+A *share* is a fraction of the way along a span, and its *chord* is the straight segment between its ends.
 """
 
 from collections.abc import Callable

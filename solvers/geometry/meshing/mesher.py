@@ -3,6 +3,13 @@
 `arrangement.py` explains curves and their spans, and `lattice.py` the lattice and the seeds. Each mesh is made on its
 own. Two neighbours start from the same edges on their interface, and only ever halve them, so either can later be
 refined to match the other.
+
+A *cell* is the rectangle that holds one subdomain, and an *interface* is the side that two subdomains share.
+A cell's *sides* are numbered 0 to 3: low x, high x, low y, high y.
+The *curves* are the domain's boundary, or *walls*, and the *inner curves* that the data ask a mesh to follow.
+A *span* is a part of a curve or an interface, given by the positions of its ends along it. Its *chord* joins them.
+The *lattice* is one grid of rectangles over the whole domain, whose points are the usual vertices.
+A *seed* is a point near which the elements must be about as small as its length.
 """
 
 import numpy as np
@@ -41,6 +48,7 @@ class Mesher:
         self._interface_edges: dict[int, Floats] = {}
 
     def _seeds_near(self, box: Floats) -> Seeds:
+        """Return the seeds that are near enough to a `box`, (2, 2), to affect a mesh within it."""
         reach = GRADING.seed_reach * self.spacing.max()
         points = self._seeds.points
         return self._seeds[((points > box[0] - reach) & (points < box[1] + reach)).all(axis=1)]

@@ -2,6 +2,12 @@
 
 A *follower* is an edge of the mesh that follows a wall or an inner curve. Its true shape is that curve's, though the
 lengths and heights here are those of the straight triangles.
+
+A *wall* is a part of the domain's boundary. An *inner curve* is one inside the domain that the data ask a mesh to
+follow.
+A *cell* is the rectangle that holds one subdomain, and an *interface* is the side that two subdomains share.
+A cell's *sides* are numbered 0 to 3: low x, high x, low y, high y.
+A *position* is a length along all the curves, laid end to end. *Local* coordinates put the domain into the unit square.
 """
 
 import dataclasses
@@ -92,7 +98,7 @@ class SubdomainMesh:
 
     @cached_property
     def stretches(self) -> Floats:
-        """The stretch of the elements at each vertex, which is 1 except at a strongly singular point."""
+        """The power by which the basis is stretched toward each vertex, (v,): 1 but at a strongly singular point."""
         if not len(self.curves.stretches):
             return np.ones(len(self.vertices))
         x, y, stretches = self.curves.stretches.T

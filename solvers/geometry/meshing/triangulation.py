@@ -2,6 +2,9 @@
 
 The triangulation sees only the *chords* of the curves. An edge that follows a curve (a *follower*) is bent onto it
 later, by the map of each triangle beside it. The tests say which followers must be halved for that to be valid.
+
+A *span* is a part of a curve, given by the positions of its two ends along the curves (`arrangement.py`).
+Its chord is the straight segment between those ends. It is *bent* if it lies on an arc or covers several segments.
 """
 
 import dataclasses

@@ -2,6 +2,8 @@
 
 A point is inside if a ray from it crosses the triangles an odd number of times. So neither their orientation nor the
 nesting of shells need be known. The *size* of a solid is the longest side of its bounds.
+
+A *shell* is one connected, closed part of the surface. A *tag* is a name that the user gives to some triangles.
 """
 
 from collections.abc import Mapping, Sequence
@@ -92,7 +94,10 @@ class NearestOnSurface(NamedTuple):
 
 
 class _Crossings(NamedTuple):
-    """How often each of some segments crosses a surface, and the share of its length at which it first does."""
+    """How often each of some segments crosses a surface, and the share of its length at which it first does.
+
+    A segment that never crosses has a share over 1.
+    """
 
     counts: Floats
     first_shares: Floats
@@ -234,7 +239,8 @@ class Solid:
 def _labels_and_tags(groups: Mapping[str, Sequence[int]], sources: Integers) -> tuple[Integers, list[tuple[str, ...]]]:
     """Give a label to each distinct set of names. Return the label of each triangle, and the names of each label.
 
-    `groups` lists the triangles that have each name, by the user's numbers. `sources` has that of each triangle.
+    `groups` lists the triangles that have each name, by the user's numbers. `sources` has the user's number of each
+    triangle that was kept.
     """
     labels = np.zeros(len(sources), dtype=int)
     tags: list[tuple[str, ...]] = [()]

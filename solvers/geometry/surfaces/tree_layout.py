@@ -3,6 +3,9 @@
 A *node* has up to WIDTH children, and a *leaf* has WIDTH triangles, so either is tested in one pass over the lanes.
 Each is one row of numbers, in which a quantity takes WIDTH neighbouring entries: one for each lane. The *slot* of a
 triangle is WIDTH times the number of its leaf, plus its lane.
+
+*Lanes* are the WIDTH slots of a vector register, which the processor handles in one instruction.
+A *tier* is all the nodes at one height in the tree.
 """
 
 import math

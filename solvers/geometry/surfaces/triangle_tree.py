@@ -3,6 +3,11 @@
 `tree_layout.py` builds the tree, and explains its nodes, leaves and slots. The searches are called from within the
 walks' kernels, which cannot allocate. So the caller lends them a `room`: an array of ROOM numbers. Its first WIDTH
 entries hold lanes that are to be read one at a time, and the rest is the stack of the nodes still to be visited.
+
+*Lanes* are the WIDTH slots of a vector register, which the processor handles in one instruction.
+`leaves` has a row for each group of WIDTH triangles, and `nodes` a row for each group of up to WIDTH child boxes.
+A triangle's *slot* is WIDTH times the number of its leaf, plus its lane.
+A *child* is the number of a node, or -1 - k for leaf k. A *share* is a fraction of a segment, or *step*.
 """
 
 import math
@@ -112,7 +117,7 @@ def _next_lane(bits: int) -> tuple[int, int]:
 
 @inline
 def _least(values: Any, chosen: Any, best: float, room: Floats) -> tuple[float, int]:
-    """Return the least of the `chosen` lanes of `values`, and its lane. If none is below `best`, return that and -1."""
+    """Return the least of the `chosen` lanes of `values`, and its lane. If none beats `best`, return `best`, -1."""
     winner = -1
     pending = lanes.bits(chosen & (values < best))
     store(room, 0, values)

@@ -1,4 +1,9 @@
-"""The places at which a form is checked on a solid that is cut into boxes."""
+"""The places at which a form is checked on a solid that is cut into boxes.
+
+A *form* is the user's problem, read and checked (`problems/form.py`).
+The boxes are the *cells* of the layout's grid. A *wall* is a face of a cell that lies on the boundary.
+All points are (n, 3), in the user's coordinates.
+"""
 
 import math
 from dataclasses import dataclass
@@ -25,6 +30,7 @@ class BoxPlaces:
     layout: "SolidLayout"
 
     def wall_sample(self) -> WallSample:
+        """Return a grid of points on each wall, with the number of the condition at each point."""
         grid = self.layout.grid
         is_wall = grid.neighbours < 0
         points = _grids_in(grid.faces(is_wall))
@@ -32,12 +38,15 @@ class BoxPlaces:
         return WallSample(Sample(points.reshape(-1, 3)), entries)
 
     def has_entry(self, number: int) -> bool:
+        """Tell whether the boundary condition with this number applies on some wall."""
         return bool((self.layout.walls == number).any())
 
     def interior_sample(self) -> Sample:
+        """Return a grid of points inside each cell."""
         return Sample(_grids_in(self.layout.grid.cells).reshape(-1, 3))
 
     def has_material(self, number: int) -> bool:
+        """Tell whether the material with this number applies at a cell's centre, or may by interval bounds."""
         if number in self._materials_at_centres:
             return True
         form = self.layout.equation.form
@@ -50,6 +59,7 @@ class BoxPlaces:
         return np.unique(self.layout.equation.form.materials.first_at(self.layout.grid.cells.mean(axis=1)))
 
     def contains(self, points: Floats) -> Mask:
+        """Mark the points that are inside the solid or on its boundary."""
         return self.layout.grid.locate(points) >= 0
 
     def is_fixed(self, points: Floats) -> Mask:

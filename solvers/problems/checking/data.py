@@ -1,4 +1,10 @@
-"""Checks of a form's terms: they are finite, the diffusion is positive definite, and each material applies."""
+"""Checks of a form's terms: they are finite, the diffusion is positive definite, and each material applies.
+
+A *form* is the user's problem, read and checked (`problems/form.py`).
+Its *terms* are the entries of the diffusion a and the drift b, with c and f. Each is a *field*: a function of position.
+A *sample* is some points in the user's coordinates, with times if the problem is transient.
+A check that fails raises InputError.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING

@@ -1,4 +1,8 @@
-"""Checks of the points that the user gives: the point sources and the probes."""
+"""Checks of the points that the user gives: the point sources and the probes.
+
+A *probe* is a point at which u is reported.
+A `locator` says whether points, in the user's coordinates, are in the domain or on a Dirichlet part of its boundary.
+"""
 
 from typing import Any
 

@@ -2,6 +2,11 @@
 
 The walls are covered by *pieces*: the faces of a box, a whole sphere, short stretches of edges, or triangles. Each has
 the label of its tags.
+
+A *form* is the user's problem, read and checked (`problems/form.py`).
+A *wall* is a part of the domain's boundary.
+A *tag* is a name that the user gives to some sides, and a *label* numbers one distinct set of tags.
+All points are in the user's coordinates.
 """
 
 from dataclasses import dataclass
@@ -45,9 +50,11 @@ class MeshlessPlaces:
         self._cover = _cover_of(self._region, self._generator)
 
     def wall_sample(self) -> WallSample:
+        """Return points all over the walls, with the number of the condition at each, or -1 where none applies."""
         return self._wall_sample
 
     def has_entry(self, number: int) -> bool:
+        """Tell whether the condition with this number applies at a sample point, or may by interval bounds."""
         if number in self._wall_sample.entries:
             return True
         form, cover = self._form, self._cover
@@ -85,6 +92,7 @@ class MeshlessPlaces:
         return WallSample(places, entries)
 
     def _at_random_times(self, points: Floats) -> Sample:
+        """Return the (n, d) `points` as a sample, with a uniformly drawn time for each if the problem is transient."""
         end = self._form.end
         return Sample(points, None if end is None else self._generator.uniform(0, end, len(points)))
 
@@ -126,6 +134,7 @@ def _cover_of_edges(shape: Shape) -> _Cover:
 
 
 def _cover_of_triangles(solid: Solid) -> _Cover:
+    """Cover a solid's walls by the bounds of every triangle, with a point on each of an even selection."""
     corners = solid.corners
     stride = len(corners) // _POINTS + 1
     first, second, third = corners[::stride].transpose(1, 0, 2)

@@ -1,4 +1,8 @@
-"""What a geometry must offer, so that a form can be checked on it. All points are in the user's coordinates."""
+"""What a geometry must offer, so that a form can be checked on it. All points are in the user's coordinates.
+
+A *form* is the user's problem, read and checked (`problems/form.py`).
+A *wall* is a part of the domain's boundary. An *entry* is one of the form's boundary conditions.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,10 @@
-"""The places at which a form is checked in the plane, for a mesh of triangles."""
+"""The places at which a form is checked in the plane, for a mesh of triangles.
+
+A *form* is the user's problem, read and checked (`problems/form.py`).
+A *wall* is a part of the domain's boundary.
+Points are (n, 2), in the user's coordinates. Conditions are numbered as in the form. The `Boundary` numbers them from
+its `natural_count` on, after those that it adds for the periodic sides and the axis.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -18,6 +24,7 @@ class PlaneWalls:
     boundary: Boundary
 
     def wall_sample(self) -> WallSample:
+        """Return points all along the walls, with the number of the condition at each, or -1 where none applies."""
         boundary = self.boundary
         edges, points = boundary.domain.sample(LOOKS)
         numbers = boundary.of_edges[edges]
@@ -27,12 +34,15 @@ class PlaneWalls:
         return WallSample(Sample(self.form.domain.frame.physical(points[is_wall])), numbers[is_wall])
 
     def has_entry(self, number: int) -> bool:
+        """Tell whether the condition with this number applies on some edge."""
         return self.boundary.natural_count + number in self.boundary.of_edges
 
     def contains(self, points: Floats) -> Mask:
+        """Mark the points that are inside the domain or on its boundary."""
         return self.form.domain.frame.contains(self.boundary.domain, points)
 
     def is_fixed(self, points: Floats) -> Mask:
+        """Mark the points that are on a Dirichlet wall."""
         return self.boundary.dirichlet_numbers(self.form.domain.frame.local(points)) >= 0
 
 
@@ -57,6 +67,7 @@ class PlaneInterior:
         return Sample(self.grid)
 
     def has_material(self, number: int) -> bool:
+        """Tell whether the material with this number applies somewhere. Say True if that cannot be known."""
         return number in self.movable or self._materials_met is None or number in self._materials_met
 
     @cached_property

@@ -40,6 +40,7 @@ def may_be_first(
         boxes: (n, 2, len(names)): the least and the greatest value of each variable in each box.
         names: The variables.
         is_relevant: Marks which of some boxes matter, if the places of interest fill only a part of them.
+            It takes boxes shaped as `boxes` are, and returns a mask over them. With None, all matter.
     """
     if any(condition.program == other.program for other in earlier):
         return False

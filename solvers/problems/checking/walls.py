@@ -1,4 +1,9 @@
-"""Checks of a form's boundary conditions: they cover the walls, each applies somewhere, and their data are sound."""
+"""Checks of a form's boundary conditions: they cover the walls, each applies somewhere, and their data are sound.
+
+A *form* is the user's problem, read and checked (`problems/form.py`).
+A *wall* is a part of the domain's boundary.
+An *entry* is one boundary condition. At each point the first entry that matches applies.
+"""
 
 from solvers.arrays import Floats
 from solvers.errors import InputError

@@ -2,6 +2,11 @@
 
 All points are local. An *entry* is a boundary condition. The periodic sides and the axis are no walls; they get
 *natural* entries of zero flux, which come before the user's.
+
+*Local* coordinates put the domain into the unit square. A *wall* is a part of the domain's boundary.
+An entry's *number* is its index in `Boundary.entries`.
+A *tag* is a name that the user gives to some sides, and an edge's *label* numbers its set of tags.
+A *slit* is where the boundary runs along a line and back. It is *opened* by moving its two faces a little apart.
 """
 
 import dataclasses
@@ -22,7 +27,7 @@ from solvers.problems.form import Form
 from solvers.problems.plane.cutting import CUTTING, Cuts, changes_of_entry, changes_of_formula, split
 from solvers.problems.plane.local import local_values
 
-LOOKS = CUTTING.looks
+LOOKS = CUTTING.looks  # the sample points to a unit length of the boundary
 # A point this near to the boundary is on it. That is well below the opening of a slit, and well above rounding.
 _TOUCHING = 1e-10
 # A distance below this, some 5 eps, is the rounding of a local coordinate.
@@ -114,7 +119,10 @@ class Boundary:
         return np.where(distances > _ROUNDING, distances, 0.0)
 
     def dirichlet_numbers(self, points: Floats) -> Integers:
-        """Return the Dirichlet entry that fixes u at each of (n, 2) points, or -1. A Dirichlet part has its ends."""
+        """Return the Dirichlet entry that fixes u at each of (n, 2) points, or -1 where none does.
+
+        A point at which a Dirichlet edge meets one of another kind counts as fixed.
+        """
         fixing = np.where(self.dirichlet[self.of_edges], self.of_edges, -1)
         on_both_edges = np.append(fixing, -1)[self.edges_at(points)]  # the edge -1 picks the appended -1
         return np.where(on_both_edges[0] >= 0, on_both_edges[0], on_both_edges[1])
@@ -145,6 +153,8 @@ class Boundary:
         return matched
 
     def _changes_of_entry(self, edges: Edges) -> Cuts:
+        """Find the places on the `edges` at which one entry gives way to another."""
+
         def entry_at(edge_numbers: Integers, shares: Floats) -> Integers:
             return self._match(edges.at(edge_numbers, shares), edges.labels[edge_numbers])
 
@@ -177,6 +187,7 @@ class Boundary:
 
 
 def _natural_entry(side: NaturalSide) -> Entry:
+    """Return the entry of zero flux that matches on a pair of periodic sides, or on the axis."""
     on_levels = [apply("==", variable(AXES[side.axis]), number(level)) for level in side.levels]
     where = Field(side.name, reduce(partial(apply, "or"), on_levels))
     zero = Field("boundary", number(0))

@@ -2,6 +2,9 @@
 
 In such a *layer* u goes as exp(-s / width), at the distance s from the edge. A *guide* is a curve beside the edge that
 the first mesh follows. A *seam* is a curve across which the data change their formula. Lengths are local.
+
+*Local* coordinates put the domain into the unit square. A *wall* is a part of the domain's boundary.
+A `resolution` has the spacing of the first mesh, and the relative accuracy that is wanted.
 """
 
 import dataclasses

@@ -1,6 +1,10 @@
 """Cutting the edges of a plane domain where the boundary condition changes, and where its data change their formula.
 
 Points and lengths are local. A *place* on the boundary is the number of an edge and a share of its length.
+
+*Local* coordinates put the domain into the unit square; a `frame` maps them to the user's.
+An *entry* is a boundary condition, and its `where` is the field that says where it matches.
+A *switch* is an operation that chooses between formulas, such as a comparison. It *turns* where its choice changes.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -68,7 +72,8 @@ def changes_of_entry(
 ) -> Cuts:
     """Find the places at which `entry_at(edges, shares)`, the number of the condition that applies, changes.
 
-    It is tried at an even sample, and to each side of every switch in the conditions' `wheres`.
+    `entry_at` takes n places as two (n,) arrays, and returns (n,). It is called at evenly spaced places, and to each
+    side of every switch in the conditions' `wheres`.
     """
     if not wheres:
         return Cuts(np.empty(0, int), np.empty(0))

@@ -2,6 +2,10 @@
 
 *Local* coordinates put the domain into the unit square. The local equation is divided by a typical diffusion. Its
 unknown is u less a typical boundary value, so that a large constant in u cannot swamp the arithmetic.
+
+A *form* is the user's problem, read and checked (`problems/form.py`).
+A *field* is one scalar datum, such as f, as a function of position.
+A *wall* is a part of the domain's boundary. An *entry* is a boundary condition, numbered as in `boundary.entries`.
 """
 
 import math
@@ -119,7 +123,7 @@ class PlaneEquation:
     def for_form(self, form: Form) -> "PlaneEquation":
         """Return the view of a `form` with the same domain and walls, in the local units and with the offset of this.
 
-        The last such view is kept, so that the subdomains, which all ask for the same, get one object.
+        The latest result is cached, so that the subdomains, which all pass the same `form`, get one object.
         """
         if form is self.form:
             return self
@@ -128,7 +132,7 @@ class PlaneEquation:
         return self._other
 
     def capacity(self, points: Floats) -> Floats:
-        """Return the local m of the form, times the `weight`. It is scaled as c is."""
+        """Return the coefficient m of u_t in local units, times the `weight`. It is scaled as c is."""
         m = self.values(Field("the capacity", self.form.mass), points)
         return self._weighted(self.source_in_local_units(m), points)
 
@@ -227,6 +231,7 @@ class PlaneEquation:
 
     @property
     def _circumference(self) -> float:
+        """The length of the circle at the largest radius of a solid of revolution, and else 1."""
         return 2 * math.pi * float(self.frame.bounds[1, 0]) if self.axisymmetric else 1.0
 
     def _weighted(self, values: Floats, points: Floats) -> Floats:

@@ -1,6 +1,8 @@
 """The discs in the plane that the error leaves out: round each jump of the Dirichlet data, and each point source.
 
-All points and lengths are local.
+No solution is accurate right up to such a point, so the tolerance holds only outside the discs.
+A *probe* is a point at which u is reported.
+All points and lengths are *local*: scaled so that the domain lies in the unit square.
 """
 
 from dataclasses import dataclass
@@ -67,9 +69,9 @@ class Exclusions:
         return distances.reshape(points.shape[:-1])
 
     def weights(self, figures: Floats) -> Floats:
-        """Return the share of an error in each figure that shows outside the discs, (n,).
+        """Return for each figure the factor, at most 1, by which an error within it shows outside the discs, (n,).
 
-        The figures are boxes, triangles or segments, (n, corners, 2). One that is not wholly in a disc has the share 1.
+        The figures are boxes, triangles or segments, (n, corners, 2). A figure that is not wholly in a disc gets 1.
         """
         if not len(self.points) or not len(figures):
             return np.ones(len(figures))

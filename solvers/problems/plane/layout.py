@@ -3,6 +3,10 @@
 A *seam* is a curve across which the data change their formula. Lines and circles are found exactly, and other seams
 are *traced* as polylines. A *guide* is a curve beside a thin layer, and a *spot* a feature that is narrow in all
 directions. A *seed* is a row of x, y and the size of the elements that are wanted there. Points and lengths are local.
+
+*Local* coordinates put the domain into the unit square. A *wall* is a part of the domain's boundary.
+A *field* is one scalar datum, such as f, as a function of position.
+A *run* is a segment, an arc, or many short segments along one smooth curve.
 """
 
 import math
@@ -109,7 +113,7 @@ class Layout:
             raise jumping_diffusion(f"jumps at {frame.describe(self.diffusion_jump.place)}")
 
     def too_fine(self, field: Field | None, point: Floats) -> str:
-        """Write the sentence for a feature of a field, or of the equation as a whole, that cannot be followed."""
+        """Write the sentence for a feature near `point` that is too fine. With no `field`, blame the equation."""
         key = "the equation" if field is None else field.key
         return (
             f"{key} has a feature near {self.equation.frame.describe(point)} that is too thin, or too often repeated, "
@@ -123,7 +127,7 @@ class Layout:
 
     @cached_property
     def slack(self) -> float:
-        """How far a seam may lie from the curve that it stands for."""
+        """How far a seam may lie from the curve that it stands for. It is 0 if no seam was traced."""
         return self._deviation if (self.seams.labels == TRACED).any() else 0.0
 
     @cached_property
@@ -237,6 +241,7 @@ class Layout:
 
     @property
     def _fields_with_seams(self) -> list[Field]:
+        """The `_fields`, and the materials' regions, whose borders a mesh must follow too."""
         return [*self._fields, *self.equation.form.materials.regions]
 
     @property

@@ -1,4 +1,8 @@
-"""The local units in which problems in the plane are solved, so that all their numbers are of order one."""
+"""The local units in which problems in the plane are solved, so that all their numbers are of order one.
+
+*Local* coordinates put the domain into the unit square; a `frame` maps them to the user's.
+A *field* is one scalar datum, such as f, as a function of position.
+"""
 
 import math
 from dataclasses import dataclass

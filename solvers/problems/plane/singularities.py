@@ -7,6 +7,10 @@ is div(k grad u) = 0, with a constant k in each wedge. In a wedge with k = L L^T
 
 for the stream function psi. Both u and psi are continuous across a seam. On a wall u = 0 (Dirichlet) or psi = 0 (any
 other). Only some powers allow that. Points are local, and directions are complex numbers of modulus 1.
+
+A *wall* is a part of the domain's boundary. A *seam* is a curve along which the data change their formula.
+*Local* coordinates put the domain into the unit square.
+A ray is *fixed* if it is a Dirichlet wall. A mask `is_fixed` has an entry for every ray.
 """
 
 import itertools
@@ -104,7 +108,10 @@ class _Wedges(NamedTuple):
 
 
 def singular_powers(equation: PlaneEquation, curves: Edges) -> Singularities:
-    """Find the vertices at which the walls and seams among the `curves` meet or turn, and the least power at each."""
+    """Find the vertices at which the walls and seams among the `curves` meet or turn, and the least power at each.
+
+    The label of each curve is SEAM, or for a wall the number of its edge in the domain.
+    """
     rays = _rays_of(curves, equation)
     edge_is_fixed = equation.boundary.dirichlet[equation.boundary.of_edges]
     is_fixed = rays.is_wall & edge_is_fixed[rays.labels]
@@ -164,7 +171,10 @@ def _go_straight_on(rays: _Rays, ones: Integers, others: Integers, is_fixed: Mas
 
 
 def _powers_of_fans(equation: PlaneEquation, rays: _Rays, fans: Integers, is_fixed: Mask) -> Singularities:
-    """Find the least power at some vertices that have equally many rays. `fans` (vertices, rays) numbers those."""
+    """Find the least power at some vertices that have equally many rays.
+
+    Each row of `fans`, (vertices, rays), has the numbers of the rays that leave one vertex.
+    """
     # The wedges run anticlockwise, from the wall that starts at the vertex if there is one.
     starts_wall = rays.is_wall[fans] & rays.is_start[fans]
     first = np.take_along_axis(fans, starts_wall.argmax(axis=1)[:, None], axis=1)

@@ -2,6 +2,10 @@
 
 An expression's features are found from its bounds, but a Python function can only be sampled. Points and lengths are
 local. A *seed* is a row of x, y and the size of the elements that are wanted there.
+
+*Local* coordinates put the domain into the unit square. A *wall* is a part of the domain's boundary.
+A *field* is one scalar datum, such as f, as a function of position.
+A feature is *narrow* if the data change too quickly there for the grid to resolve them.
 """
 
 import math

@@ -1,6 +1,7 @@
 """Zooming in on the places where a grid of samples shows data to be rough, to refuse poles and hidden jumps.
 
-Points and lengths are local.
+A *field* is one scalar datum, such as f, as a function of position. A *pole* is where it grows without bound.
+Points and lengths are *local*: scaled so that the domain lies in the unit square.
 """
 
 from dataclasses import dataclass

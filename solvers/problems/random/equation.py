@@ -1,4 +1,10 @@
-"""An elliptic problem with uncertain inputs: as the user states it, and as formulas for many samples at once."""
+"""An elliptic problem with uncertain inputs: as the user states it, and as formulas for many samples at once.
+
+A *form* is the user's problem, read and checked (`problems/form.py`).
+An *input* is a random parameter or a random field. A *wall* is a part of the domain's boundary.
+*Local* units scale the domain into the unit square, divide the equation by a typical diffusion, and subtract a typical
+boundary value from u.
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -102,11 +108,13 @@ class RandomEquation:
         return bool(random_jumps(expression, self.names))
 
     def _dirichlet_formula(self) -> Expression:
+        """Return the local value of u, as an expression that picks the Dirichlet condition by the variable "entry"."""
         entries = enumerate(self.form.conditions, self.typical.boundary.natural_count)
         values = {place: plain(entry.value).expression for place, entry in entries if entry.is_dirichlet}
         return _by_entry(values) - self.typical.offset
 
     def _robin_formulas(self) -> list[Expression]:
+        """Return the local coefficient and value, as expressions that pick the condition by the variable "entry"."""
         typical = self.typical
         coefficients = {}
         values = {}
@@ -119,6 +127,7 @@ class RandomEquation:
         return [coefficient * typical.wall_unit, value * typical.wall_unit]
 
     def _functional(self, output: StatedOutput) -> Functional:
+        """Return an `output` on the typical equation's edges, with variables for the random fields in its integrand."""
         functional = output.on(self.typical.boundary)
         if functional.integrand is None:
             return functional

@@ -2,6 +2,10 @@
 
 In the *general* form each input is a variable by its own name, and a random field g has the derivatives "g:x" and
 "g:y". In the *typical* form each input is a number near its median.
+
+A *form* is the user's problem, read and checked (`problems/form.py`).
+An *input* is a random parameter or a random field. The general form holds a random field as a special leaf, which can
+be differentiated. An expression has *plain* variables once each such leaf is replaced by a variable.
 """
 
 import dataclasses
@@ -50,6 +54,7 @@ class _FieldLeaf:
         return variables[self.name]
 
     def derivative(self, name: str) -> Expression:
+        """Return the leaf "g:x" or "g:y" for the derivative of g by the variable `name`, or zero by any other."""
         if name not in COORDINATES:
             return number(0)
         if ":" in self.name:  # only an f that is derived from `exact` takes a second derivative
@@ -121,6 +126,7 @@ def random_jumps(expression: Expression, names: Collection[str]) -> list[Express
 
 
 def _refuse_random_walls(general: Form, names: Collection[str]) -> None:
+    """Refuse a boundary condition whose `where` uses one of the inputs `names`."""
     for entry in general.conditions:
         if entry.where is not None and uses_inputs(plain(entry.where).expression, names):
             reason = "may not be random, as the mesh follows it; a robin condition can have a random coefficient"

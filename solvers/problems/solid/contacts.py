@@ -3,6 +3,8 @@
 In a plane checkerboard whose two conductivities have the ratio R, that power is (4 / pi) atan(R^-1/2). A solid is
 given the power of the checkerboard that has its worst *contrast*. The contrast of two cells round an edge or a vertex
 is the lesser of their conductivities, over the least conductivity on the best path that joins them through faces.
+
+The *cells* are the boxes that the solid is cut into. A *wall* is a face of a cell that lies on the boundary.
 """
 
 import math

@@ -1,6 +1,9 @@
 """A form in three dimensions as the solver on boxes sees it, and its fields on grids of points.
 
 All is in the user's own coordinates and units. An array of boxes is (n, 2, 3), with each one's lower corner first.
+
+A *form* is the user's problem, read and checked (`problems/form.py`).
+A *field* is one scalar datum, such as f, as a function of position.
 """
 
 from collections.abc import Sequence

@@ -1,6 +1,10 @@
 """The zones in a solid that the error leaves out: round each edge where the Dirichlet data jump, and each point source.
 
 All is in the user's coordinates. A grid of points is given by its `lines`: the sorted x, y and z of its planes.
+
+No solution is accurate right up to such a *place*, so the tolerance holds only outside the *zone* round it.
+A *probe* is a point at which u is reported. An *entry* is a boundary condition.
+An *entity* is a vertex, edge, face or cell of the layout's grid, indexed as in `geometry/cells.py`.
 """
 
 from collections import defaultdict
@@ -145,7 +149,8 @@ def _dirichlet_edges(layout: SolidLayout) -> dict[tuple[int, ...], list[_WallEdg
 def _wall_edge(layout: SolidLayout, cell: int, normal: int, end: int, across: int, side: int) -> _WallEdge:
     """Sample the data beside one edge of a cell's face.
 
-    The face is at the low or high `end`, 0 or 1, of the axis `normal`. The edge is at that `side` of the axis `across`.
+    The face is at the low or high `end`, 0 or 1, of the axis `normal`. The edge is at the low or high `side`, 0 or 1,
+    of the axis `across`.
     """
     box = layout.grid.cells[cell]
     widths = box[1] - box[0]

@@ -3,6 +3,8 @@
 Both are found by interval bounds, so that nothing can hide between samples. A *node* is a subexpression. A *switch* is
 a node, such as a comparison or a min, that changes its formula where some function, its *level*, passes through zero.
 An array of boxes is (n, 2, 3), with each one's lower corner first. All is in the user's coordinates.
+
+A *field* is one scalar datum, such as f, as a function of position.
 """
 
 from collections.abc import Iterator
@@ -113,6 +115,7 @@ def narrow_places(field: Field, boxes: Floats, domain: Floats) -> Iterator[tuple
 
 
 def _intervals(boxes: Floats) -> dict[str, Interval]:
+    """Return the least and the greatest "x", "y" and "z" in each of (..., 2, 3) boxes, as `bounds` takes them."""
     return {name: (boxes[..., 0, axis], boxes[..., 1, axis]) for axis, name in enumerate(AXES)}
 
 
@@ -202,6 +205,7 @@ def _shrunk(boxes: Floats) -> Floats:
 
 
 def _look_at(node: Expression, boxes: Floats) -> _Look:
+    """Bound and sample a `node` in each of (n, 2, 3) boxes. Each array of the result is (n,)."""
     intervals = _intervals(boxes)
     low, high = (np.broadcast_to(bound, len(boxes)) for bound in bounds(node, intervals))
     across = _SAMPLES.shape[1]

@@ -3,6 +3,9 @@
 The boxes are the *cells* between planes across x, y and z. The *feature planes* are those that the problem itself
 needs. An *entity* is a vertex, edge, face or cell of the grid; along an axis, entity 2 i lies on plane i, and entity
 2 i + 1 between that and the next. An *entry* is a boundary condition. All is in the user's coordinates.
+
+A *wall* is a face of a cell that lies on the boundary, and an *interface* a face between two cells.
+A *switch* is an operation in the data that chooses between formulas, such as a comparison.
 """
 
 import math
@@ -64,6 +67,7 @@ class _Planes:
                 self.places[axis].append(place)
 
     def add_switches(self, fields: Iterable[Field], gap: float) -> None:
+        """Add the planes across which any of the `fields` may change its formula. `gap` is as in `add`."""
         for field in fields:
             for axis, places in switching_planes(field, self._bounds):
                 self.add(axis, places, gap)
@@ -228,6 +232,7 @@ class SolidLayout:
             raise jumping_diffusion("may not jump, and holds a condition or a step")
 
     def _refuse_pinch(self) -> None:
+        """Refuse holes that leave two cells touching only along an edge or at a corner."""
         point = self.grid.pinch()
         if point is not None:
             reason = f"leave two parts that touch only along an edge or at a corner, at {self.grid.describe(point)}"
