@@ -9,6 +9,10 @@ The *jet* of a function is (d/ds, d/dt, value), in the coordinates (s, t) of the
 array (elements, points, 3, 3) of matrices F such that the integrand over that triangle is jet(v)^T F jet(u). It has
 the Jacobian of the element's map in it, but not the weights of the quadrature. If F is constant in each element, a
 form has just one point.
+
+- A *wall* is a part of the domain's boundary.
+- A *stretched* element has a basis that is warped toward a corner at which u is singular.
+- An element's *outer* nodes are those on its edges.
 """
 
 import numpy as np

@@ -2,6 +2,13 @@
 
 The *check* is the same solution at a lower order. An element's *doubts* are parts of an output's error that are added
 whatever their signs, as they must not cancel.
+
+- An *output* is a flux, an integral or an average of u that the user has asked for.
+- *Local* coordinates and units are those in which the domain is scaled into the unit square.
+- A *wall* is a part of the domain's boundary.
+- The *offset* is a constant, a typical value of u. The subdomains solve for u less that.
+- A *part* of the boundary is a mask over the domain's edges. An output that has one is the flux through it.
+- The *slack* is the error from mesh edges that follow their curves inexactly.
 """
 
 from dataclasses import dataclass

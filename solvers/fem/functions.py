@@ -3,6 +3,9 @@
 Points and gradients are in the coordinates (x, y) of the mesh. `reference` points are in the coordinates (s, t) of the
 reference triangle. In a *stretched* element, at a singular point, the function is a polynomial of warped reference
 coordinates; see `stretching.py`.
+
+`maps.stretches` (elements, 3) has a column for each corner: the stretch, over 1, at a singular corner, and else 1. A
+name such as `xs` or `ut` is a derivative: dx/ds, du/dt.
 """
 
 import dataclasses
@@ -33,7 +36,10 @@ class FEFunction:
         return FEFunction(self.maps.select(elements), self.values[elements])
 
     def __call__(self, points: Floats) -> Floats:
-        """Return the values (n,) at the `points` (n, 2)."""
+        """Return the values (n,) at the `points` (n, 2).
+
+        A point outside the mesh is not refused: the polynomial of a nearby element is extrapolated to it.
+        """
         return self.at(self.maps.locate(points))
 
     def at(self, location: Location) -> Floats:
@@ -72,6 +78,7 @@ class FEFunction:
 
     def gradients(self, reference: Floats) -> Floats:
         """Return the gradients (elements, q, 2) at the `reference` points (q, 2) in every element."""
+        # The element's gradients are (s or t, nodes, q), and the Jacobians (elements, q or 1, s or t, x or y).
         us, ut = (self.values - self.values[:, :1]) @ self.element.gradients(reference)
         (xs, ys), (xt, yt) = self.maps.jacobians(reference).transpose(2, 3, 0, 1)
         gradients = _gradient(us, ut, xs, xt, ys, yt)

@@ -134,7 +134,10 @@ class ElementMaps:
         return self.curved[(signs != signs[:, :1]).any(axis=1)]
 
     def locate(self, points: Floats) -> Location:
-        """Find each of the `points` (n, 2) in the element that it is deepest in, so rounding at an edge loses none."""
+        """Find each of the `points` (n, 2) in the element that it is deepest in, so rounding at an edge loses none.
+
+        A point outside the mesh gets a nearby element, and reference coordinates outside the reference triangle.
+        """
         pairs = self._candidates(points)
         modal_bulges = self.bulges.transpose(0, 2, 1) @ self._element.to_modes
         location = Location(np.zeros(len(points), dtype=np.int64), np.zeros((len(points), 2)))

@@ -2,6 +2,8 @@
 
 These are the *outer* nodes, which elements share. The outline is made of interfaces and of walls. A node is *given* if
 it lies on a Dirichlet wall, and on no interface.
+
+A *wall* is a part of the domain's boundary.
 """
 
 import numpy as np

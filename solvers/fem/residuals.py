@@ -2,6 +2,10 @@
 
 Functions and loads are arrays (elements, nodes). A load has each element's own integrals: those at a node that
 elements share are not yet added up.
+
+- A *wall* is a part of the domain's boundary.
+- An element's *outer* nodes are those on its edges. A node is *given* if Dirichlet data fix its value.
+- A *stretched* element has a basis that is warped toward a corner at which u is singular.
 """
 
 from functools import cached_property
@@ -86,7 +90,7 @@ class TriangleForm:
         """Return the integrals over the elements in A(u, v).
 
         u is split into a constant on each element, which only c acts on, and the rest. So rounding acts only on the
-        differences within an element, and a good conductor keeps the small flux that sets its level.
+        differences within an element, and a good conductor keeps the small flux that sets its mean value.
         """
         maps = self.nodes.maps
         element = self.nodes.element

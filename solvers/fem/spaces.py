@@ -7,6 +7,10 @@ equations. Only the space knows the order of either.
 The subdomain's interface unknowns are those that it shares with its neighbours. The solve of J delta = r over the whole
 domain takes three steps: each subdomain condenses r to its interface unknowns, the rounds solve for those, and each
 subdomain extends them to delta.
+
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- An *output* is a flux, an integral or an average of u that the user has asked for.
+- R(u) is the residual of the weak form, and J its Jacobian. delta is a correction of u.
 """
 
 from collections.abc import Callable, Mapping

@@ -2,6 +2,9 @@
 
 The nodes inside each element are eliminated first, by static condensation. The nodes on the elements' edges follow, by
 nested dissection, but for those on the interfaces and those whose values are given.
+
+- An element's *outer* nodes are those on its edges. A node is *given* if Dirichlet data fix its value.
+- The *outline* is the subdomain's boundary, which is made of interfaces and of parts of the domain's boundary.
 """
 
 from functools import lru_cache

@@ -2,6 +2,12 @@
 
 A function and a residual are both tensors, with an entry for each node of the box. Its *exposed* nodes are those on
 interfaces and on Dirichlet walls.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- A box's *model* is the separable operator nearest to its own, which fast diagonalisation can solve.
+- A *wall* is a part of the domain's boundary.
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- R(u) is the residual of the weak form, and u is the user's less a constant offset.
 """
 
 import math
@@ -120,6 +126,7 @@ class BoxSpace:
         return BoxFunction(self.lines, u)
 
     def transfer(self, function: BoxFunction) -> Floats:
+        """Return the values at this space's nodes of a `function` from another mesh of the same box."""
         return function.on_nodes(self.lines)
 
     def residual(self, form: Form, u: Floats) -> Floats:
@@ -128,6 +135,7 @@ class BoxSpace:
         return weak_form.load - weak_form.apply(u)
 
     def mass(self, form: Form, u: Floats) -> Floats:
+        """Return the integral of m u times each basis function, where m is the capacity of the `form`."""
         return self.weak_form.for_form(form).mass(u)
 
     def factor(self, jacobian: Jacobian, congruent: CongruentBoxes | None = None) -> "BoxOperator":
@@ -141,6 +149,7 @@ class BoxSpace:
         return BoxOperator(weak_form, congruent[signature])
 
     def integrate(self, u: Floats, integrand: Field) -> float:
+        """Return the integral over the box of an expression in the coordinates, u and its derivatives."""
         return functionals.integral(self.weak_form, u, integrand)
 
 
@@ -170,12 +179,14 @@ class BoxOperator:
         return len(self.exposed) + self.private
 
     def __matmul__(self, unknowns: Floats) -> Floats:
+        """Return the box's part of the interface matrix times its `unknowns`: the exposed ones, then the private."""
         extension = self._extension(unknowns)
         if not self.private:
             return self._fluxes(extension)
         return self.condense(self.weak_form.apply(self._nodal(unknowns, extension))).flux
 
     def condense(self, residual: Floats) -> Condensed:
+        """Reduce a `residual` at all the nodes to a right-hand side for the exposed and the private unknowns."""
         inner_residual = residual[self._solver.inner]
         particular = self._solver.solved(inner_residual)
         flux = residual.flat[self.exposed] - self._fluxes(particular)
@@ -184,6 +195,7 @@ class BoxOperator:
         return Condensed(flux, interior=particular)
 
     def extend(self, condensed: Condensed, unknowns: Floats) -> Floats:
+        """Return the solution at all the nodes for a `condensed` residual, given the exposed and private `unknowns`."""
         coefficients = self._extension(unknowns)
         if condensed.interior is not None:
             coefficients += condensed.interior

@@ -10,6 +10,13 @@ layer.
 
 A model that is too stiff only slows the rounds. One that is too soft anywhere stalls them, as it answers the large
 fluxes of a better conductor with a far too large correction. So it is made nearly as stiff as each of the 27 boxes.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- The *jump* is the residual of the interface system: the mismatch of the flux across the interfaces.
+- A *wall* is a part of the domain's boundary.
+- An end of a line is *given* if its value is prescribed, as on an interface or a Dirichlet wall.
+- A *rate* is an eigenvalue of diffusion along a face. The larger it is, the faster that mode decays away from the face.
 """
 
 import dataclasses

@@ -5,6 +5,10 @@ thought of as a wave of one typical wavenumber, and the first mesh as a grid of 
 Whatever this picture misses is left to refinement.
 
 Lengths are local: the domain's bounding box starts at the origin, and its longer side is between 1 / 2 and 1.
+
+- A *wall* is a part of the domain's boundary.
+- A *seam* is a curve along which the data change their formula.
+- A *run* is one piece of a wall or a seam.
 """
 
 import math

@@ -7,6 +7,10 @@ interpolant's cardinal functions, and the sum of this over the subdomains is the
 A function u is one flat array: the values at the nodes of each element in turn, and then v. A residual is one too: the
 load of each element in turn; what u lacks of the interpolant at the interface nodes; and what it lacks of the Dirichlet
 data at the given nodes. So a first guess needs only v, and one correction makes the rest agree with it.
+
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- An element's *outer* nodes are those on its edges. A node is *given* if Dirichlet data fix its value.
+- R(u) is the residual of the weak form. The equation is div(a grad u) + b . grad u + c u = f.
 """
 
 from functools import cached_property
@@ -77,7 +81,7 @@ class TriangleSpace:
         return array[: self._element_entries].reshape(self._shape)
 
     def nodal_values(self, u: Floats) -> Floats:
-        """Return v."""
+        """Return v, the values of the function u at the skeleton's nodes."""
         return u[self._element_entries :]
 
     def outline_part(self, residual: Floats) -> tuple[Floats, Floats]:
@@ -86,9 +90,11 @@ class TriangleSpace:
         return residual[self._element_entries : first_given], residual[first_given:]
 
     def function(self, u: Floats) -> FEFunction:
+        """Return the part of u in the elements, as a function that can be evaluated at any point."""
         return FEFunction(self.nodes.maps, self.element_part(u))
 
     def transfer(self, function: FEFunction) -> Floats:
+        """Return the u that interpolates a `function` from another mesh. Its v is fitted by least squares."""
         points = self.nodes.true_points(self.nodes.element.nodes)
         values = function(points.reshape(-1, 2)).reshape(self._shape)
         on_interfaces = self.nodes.gather(values)[self.nodes.interface]
@@ -96,6 +102,7 @@ class TriangleSpace:
         return np.concatenate([values.ravel(), nodal_values])
 
     def residual(self, form: Form, u: Floats) -> Floats:
+        """Return -R(u) for the equation of a `form`, in the three parts that the module's docstring lists."""
         weak_form = self._weak_form_of(self.equation.for_form(form))
         values = self.element_part(u)
         outer = self.nodes.gather(values)
@@ -104,6 +111,7 @@ class TriangleSpace:
         return np.concatenate([weak_form.residual(values).ravel(), off_interpolant, off_data])
 
     def mass(self, form: Form, u: Floats) -> Floats:
+        """Return the integral of m u times each basis function, laid out as a residual. m is the form's capacity."""
         points, values = self.function(u).sample(self.nodes.element.quadrature_points)
         return self.source_load(-self.equation.for_form(form).capacity(points) * values)
 
@@ -122,6 +130,7 @@ class TriangleSpace:
         return TriangleOperator(self, Substructure(weak_form, earlier.substructure if earlier else None))
 
     def integrate(self, u: Floats, integrand: Field) -> float:
+        """Return the integral of an expression in x, y, u and its derivatives, in the user's units."""
         return float(element_integrals(self.equation, self.function(u), integrand).sum())
 
     def _weak_form_of(self, equation: PlaneEquation) -> TriangleForm:
@@ -158,15 +167,18 @@ class TriangleOperator:
         return self.schur @ unknowns
 
     def row_sizes(self) -> Floats:
+        """Return the sum of the absolute values in each row of `schur`."""
         return np.abs(self.schur).sum(axis=1)
 
     def condense(self, residual: Floats) -> Condensed:
+        """Eliminate the elements' unknowns from a `residual`, which leaves a right-hand side for v."""
         off_interpolant, off_data = self._space.outline_part(residual)
         load = self.substructure.reduce(self._space.element_part(residual), off_data)
         flux = self._tests @ (load.flux - self.substructure.schur @ off_interpolant)
         return Condensed(flux, _Interior(load, off_interpolant))
 
     def extend(self, condensed: Condensed, unknowns: Floats) -> Floats:
+        """Return the correction of u, as one flat array, for a `condensed` residual and the correction of v."""
         load, off_interpolant = condensed.interior
         values = self.substructure.solve(load, off_interpolant + self._space.trace @ unknowns)
         return np.concatenate([values.ravel(), unknowns])

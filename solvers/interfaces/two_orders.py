@@ -2,6 +2,13 @@
 
 The *masses* of an element bound the integral of a source that would make the same error as its quadrature does, or as
 its rounding does. By the maximum principle, the solution for that source then bounds what they do to u.
+
+- The *check* is the solution on the same mesh at a lower order. Their difference shows the error.
+- A *panel* is a stretch of an interface with one interpolant through its nodes. A *skeleton* is a set of panels.
+- A *wall* is a part of the domain's boundary.
+- A *seam* is a curve along which the data change their formula.
+- The *exclusions* are the surroundings of point sources and of jumps in Dirichlet data, which the error leaves out.
+- A *stretched* element has a basis that is warped toward a corner at which u is singular.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,12 @@
-"""The adaptive loop, for any discretisation: solve, estimate the error, and stop or refine."""
+"""The adaptive loop, for any discretisation: solve, estimate the error, and stop or refine.
+
+- A *field* is the solution u of an elliptic problem, on a domain that is cut into subdomains.
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- A *walk* is one simulated path of the equation's diffusion. Walks serve to precondition the rounds.
+- A *worker* holds the subdomains of one MPI rank, which are that rank's *own*. Rank 0 directs all the workers.
+- The *journal* is the run's store of checkpoints.
+- The *control* says what preconditions the rounds: "residual" for walks, or "direct" for a direct solve.
+"""
 
 import math
 import time
@@ -83,7 +91,10 @@ class AdaptiveSolver:
         )
 
     def plan(self) -> dict[str, Any]:
-        """Forecast the run from its first mesh. Each further one is taken to cost as much, and gain a fixed factor."""
+        """Forecast the run by solving its first mesh, and return the entries that `pdd plan` reports.
+
+        Each further mesh is taken to cost as much as the first, and to divide the error by a fixed factor.
+        """
         begun = time.perf_counter()
         error = next(self.adapt()).budget.total
         seconds = time.perf_counter() - begun
@@ -135,6 +146,7 @@ class AdaptiveSolver:
             return self._give_up(solver, _STALLED)
 
     def _solve_and_estimate(self, solver: InterfaceSolver, by_walks: bool) -> Estimate:
+        """Factor the present mesh, solve on it with or without walks, and return the estimated error."""
         discretisation = self._discretisation
         tolerance = discretisation.nodal_tolerance(self._expected_error())
         solver.limits = discretisation.limits(by_walks)
@@ -175,6 +187,7 @@ class AdaptiveSolver:
 
 
 def _work(worker: AdaptiveWorker) -> Floats:
+    """Return the cost of the next mesh in each of the worker's own subdomains."""
     return np.array([worker.work(number) for number in worker.halo.own], dtype=float)
 
 

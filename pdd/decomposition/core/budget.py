@@ -1,4 +1,8 @@
-"""The estimated error of a solution on one mesh: its parts, their sum, and the words for a tolerance that it misses."""
+"""The estimated error of a solution on one mesh: its parts, their sum, and the words for a tolerance that it misses.
+
+- An *output* is a flux, an integral or an average of u that the user has asked for.
+- The *offset* is a constant, a typical value of u. The subdomains solve for u less that.
+"""
 
 import dataclasses
 import math

@@ -1,4 +1,10 @@
-"""What the estimated error of a field does not cover, and the words that tell the user so."""
+"""What the estimated error of a field does not cover, and the words that tell the user so.
+
+- A *field* is the solution u of an elliptic problem, on a domain that is cut into subdomains.
+- A *probe* is a point at which u is reported.
+- An *output* is a flux, an integral or an average of u that the user has asked for.
+- A function's *key* is the name of its entry in the user's case, such as "equation.f".
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

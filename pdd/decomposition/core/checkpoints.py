@@ -5,6 +5,12 @@ is taken between rounds, it also holds the answers of the solves that have ended
 one that is under way. A resumed run makes the mesh's factors again, and goes on with the very next round.
 
 `snapshots.py` has the layout of the files.
+
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- A *worker* holds the subdomains of one MPI rank, which are that rank's *own*. Rank 0 directs all the workers.
+- The *journal* is the run's store of checkpoints.
+- A subdomain's *position* is its place in the fixed order of the *tree*, which halves the subdomains repeatedly.
+- A *record* is what a checkpoint keeps of one subdomain. A *part* is a file with the records of one rank.
 """
 
 import copy
@@ -133,6 +139,7 @@ def _log_from_json(stored: dict[str, Any]) -> SolveLog:
 
 
 def _begin_records(worker: AdaptiveWorker) -> None:
+    """Start a new record for each own subdomain, from its state as the present mesh begins."""
     worker.records = {number: MeshRecord(worker.stored(number)) for number in worker.halo.own}
 
 
@@ -184,12 +191,14 @@ def _read_own_parts(worker: AdaptiveWorker, paths: list[Path]) -> None:
 
 
 def _take_up(worker: AdaptiveWorker, numbered: tuple[int, MeshRecord]) -> None:
+    """Restore one subdomain on its worker, from the pair of its number and its record."""
     number, record = numbered
     worker.take_up(number, record.start)
     worker.records[number] = record
 
 
 def _settle(worker: AdaptiveWorker) -> None:
+    """Let neighbours agree once all subdomains are restored, and give a record to any that has none."""
     worker.settle()
     for number in worker.halo.own:
         if number not in worker.records:  # format 4 kept nothing of a box

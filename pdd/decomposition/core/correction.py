@@ -5,6 +5,13 @@ refinement is another, and so is each solve that estimates an error.
 
 Every decision follows from what the rounds return. So a run resumes within a mesh by simply running again: a solve
 that had ended is answered from the `SolveLog`, and the one that was under way goes on from its last round.
+
+- A *worker* holds the subdomains of one MPI rank, which are that rank's *own*. Rank 0 directs all the workers.
+- An *iterate* is a function that is being solved for, which the ranks hold under a name.
+- Each subdomain eliminates its inner unknowns, which leaves a system for the unknowns on the interfaces.
+- A *round* is one iteration on that system, by the generalised conjugate residual method (GCR) of `rounds/gcr.py`.
+- A round ends by choosing a *step*: the combination of search directions by which the interface unknowns then move.
+- The rounds count u in a *unit*, a power of two near the tolerance, so that no square overflows.
 """
 
 from collections.abc import Callable, Iterator
@@ -53,7 +60,10 @@ class Correction(NamedTuple):
 
 @dataclass
 class SolveLog:
-    """The `rounds` of each solve on the present mesh so far, and the `step` that the very last of them has chosen."""
+    """The `rounds` of each solve on the present mesh so far, and the `step` that the very last of them has chosen.
+
+    The step is None before the first solve, and after a round whose sums were not finite, which ends its solve.
+    """
 
     rounds: list[list[Round]] = field(default_factory=list)
     step: Step | None = None
@@ -108,7 +118,9 @@ class InterfaceSolver:
     def correct(self, name: str, accuracy: Accuracy, load: Load | None = None, reported: bool = False) -> Correction:
         """Solve J delta = -R(u) for the workers' iterate u of this `name`, and add delta to it.
 
-        A `load` takes the place of -R(u). The rounds go into the history if they are `reported`. Raises StalledRounds.
+        The name is `SOLUTION`, `CHECK`, or any other under which the discretisation has stored an iterate. The rounds
+        go on until they reach the `accuracy`, and raise StalledRounds if they cannot. A `load` takes the place of
+        -R(u). The rounds go into the history if they are `reported`.
         """
         solve = _Solve(self._solves_begun, name, load)
         self._solves_begun += 1
@@ -116,8 +128,10 @@ class InterfaceSolver:
         rounds: list[Round] = []
         for latest in self._rounds(solve):
             rounds.append(latest)
-            # With exact corrections the first round is the solve itself, and only the second knows an error.
-            is_worth_reporting = self.limits.patience is not None or len(rounds) > 1 or not np.isfinite(latest.error)
+            # With an exact preconditioner the first round is the solve itself, and only the second knows an error. So
+            # the first is not reported, unless it has failed and there will be no second.
+            is_exact = self.limits.patience is None
+            is_worth_reporting = not is_exact or len(rounds) > 1 or not np.isfinite(latest.error)
             if reported and is_worth_reporting:
                 self._report(latest, accuracy)
             if is_solved(rounds, accuracy, self.limits):
@@ -134,7 +148,11 @@ class InterfaceSolver:
         self.field.pool.run(_solve_alone, name)
 
     def _rounds(self, solve: _Solve) -> Iterator[Round]:
-        """Yield the rounds of a solve for as long as the caller asks: first any that are logged, and then new ones."""
+        """Yield the rounds of a solve for as long as the caller asks: first any that are logged, and then new ones.
+
+        The log's step belongs to the last solve in the log. An earlier solve never advances by it: its logged rounds
+        lead the caller to the same decision as before, so the caller stops at the last of them.
+        """
         log = self._log
         pool = self.field.pool
         if solve.index == len(log.rounds):
@@ -164,13 +182,19 @@ class InterfaceSolver:
             self._progress.line(f"round  1: nodal error {latest.error:.1e}, {history.steps:.1e} steps")
 
 
+# The rest runs on every rank.
+
+
 def round_vectors(worker: AdaptiveWorker, number: int) -> dict[str, Floats]:
     """Return what a checkpoint between two rounds must keep of the solve that is under way, on one own subdomain."""
     return {_ROUND_VECTORS: worker.system.state(number)}
 
 
 def _condense(worker: AdaptiveWorker, name: str, load: Load | None) -> None:
-    """Eliminate each own subdomain's inner unknowns from the `load`, or else from the residual of an iterate."""
+    """Eliminate each own subdomain's inner unknowns from a right-hand side, and keep the result in the worker.
+
+    That side is the `load`, or else -R(u) for the iterate with this `name`. A space's `residual` is -R(u) already.
+    """
     worker.condensed = {}
     for number in worker.halo.own:
         iterate = worker.iterates[name][number]
@@ -190,17 +214,19 @@ def _extend(worker: AdaptiveWorker, name: str, unknowns: dict[int, Floats]) -> F
 
 
 def _begin(worker: AdaptiveWorker, solve: _Solve) -> Products:
+    """Begin a solve from zero interface unknowns. Return this rank's dot products, which give the first step."""
     _condense(worker, solve.name, solve.load)
     unit = unit_for(worker.setup.tolerance)
     return worker.system.begin([condensed.flux / unit for condensed in worker.condensed.values()])
 
 
 def _advance(worker: AdaptiveWorker, step: Step) -> Products:
+    """Take the last round's `step`, and do the next round. Return this rank's dot products for the next step."""
     return worker.system.advance(step)
 
 
 def _finish(worker: AdaptiveWorker, solve: _Solve, last_step: Step | None) -> Floats:
-    """End a solve with its `last_step`, if it has one. Return what `_extend` does."""
+    """End a solve with its `last_step`, if any, and add delta to the iterate. Return the largest |delta| and |u|."""
     if last_step is not None:
         worker.system.take(last_step)
     unit = unit_for(worker.setup.tolerance)
@@ -211,7 +237,7 @@ def _finish(worker: AdaptiveWorker, solve: _Solve, last_step: Step | None) -> Fl
 
 
 def _repeat(worker: AdaptiveWorker, solve: _Solve) -> Floats:
-    """Apply the answer of a solve that had ended before the checkpoint. Return what `_extend` does."""
+    """Apply the answer of a solve that had ended before the checkpoint. Return the largest |delta| and |u|."""
     _condense(worker, solve.name, solve.load)
     unknowns = {number: worker.records[number].work[solve.answer] for number in worker.halo.own}
     return _extend(worker, solve.name, unknowns)
@@ -224,5 +250,6 @@ def _resume(worker: AdaptiveWorker, solve: _Solve, step: Step) -> None:
 
 
 def _solve_alone(worker: AdaptiveWorker, name: str) -> None:
+    """Correct the iterate with this `name` inside each own subdomain, with delta = 0 on the interfaces."""
     _condense(worker, name, None)
     _extend(worker, name, {number: np.zeros_like(condensed.flux) for number, condensed in worker.condensed.items()})

@@ -1,4 +1,12 @@
-"""What `adapt` asks of a kind of element, on rank 0. Each rank's own side of that is its `AdaptiveWorker`."""
+"""What `adapt` asks of a kind of element, on rank 0. Each rank's own side of that is its `AdaptiveWorker`.
+
+- A *field* is the solution u of an elliptic problem, on a domain that is cut into subdomains.
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- A *walk* is one simulated path of the equation's diffusion. Walks serve to precondition the rounds.
+- A *worker* holds the subdomains of one MPI rank, which are that rank's *own*. Rank 0 directs all the workers.
+- An *iterate* is a function that is being solved for, which the ranks hold under a name.
+- A *nodal* tolerance or error is that of the unknowns on the interfaces.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -45,12 +53,12 @@ class Discretisation(ABC):
         """Make the first meshes. A run that resumes calls `restore` in place of this."""
 
     def limits(self, by_walks: bool) -> RoundLimits:
-        """Return what the rounds may spend, with corrections from walks or without. By default the latter are exact."""
+        """Return what the rounds may spend. By default, a preconditioner that is not `by_walks` is taken as exact."""
         patience = walk_limits(self.field.setup.request.method).patience if by_walks else None
         return RoundLimits(patience, _MOST_DIRECTIONS, _PRECISION)
 
     def nodal_tolerance(self, expected_error: float) -> float:
-        """Return the tolerance for the rounds on a mesh whose error is expected to be no less than this."""
+        """Return the tolerance for the rounds, on a mesh whose error is likely to be `expected_error` or more."""
         return NODAL_SHARE * max(self.field.setup.tolerance, expected_error)
 
     @abstractmethod

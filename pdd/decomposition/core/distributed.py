@@ -1,4 +1,11 @@
-"""Rank 0's access to the field that the workers hold, and what becomes of that field when the job ends."""
+"""Rank 0's access to the field that the workers hold, and what becomes of that field when the job ends.
+
+- A *field* is the solution u of an elliptic problem, on a domain that is cut into subdomains.
+- A *worker* holds the subdomains of one MPI rank, which are that rank's *own*. Rank 0 directs all the workers.
+- A subdomain's *position* is its place in the fixed order of the *tree*, which halves the subdomains repeatedly.
+- A *piece* is the solution on one subdomain. A rank's *share* is its pieces and its rows of the result's arrays.
+- *Local* points are in the coordinates of the meshes, which in the plane are scaled from the user's.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -40,7 +47,7 @@ class Sizes(NamedTuple):
 
 
 class DistributedField(LocalSolutions):
-    """The subdomains of a `setup`, shared out over the workers of a `pool`. At first each rank owns as many."""
+    """The subdomains of a `setup`, divided among the workers of a `pool`. At first they are divided evenly."""
 
     def __init__(self, setup: FieldSetup, pool: WorkerPool[Any]) -> None:
         self.setup = setup
@@ -57,7 +64,10 @@ class DistributedField(LocalSolutions):
         self.pool.run(methodcaller("move", bounds))
 
     def sum(self, method: Callable[..., PartialSums], *arguments: Any) -> Floats:
-        """Return the total of the `sums` that a method gives on each worker. No bit of it depends on the ranks."""
+        """Call `method(worker, *arguments)` on each rank, and return the total of the partial sums that it gives.
+
+        No bit of the total depends on the number of ranks.
+        """
         return total(self.pool.reduce(merged_sums, method, *arguments))
 
     def evaluate(self, function: PointFunction, points: Floats) -> Floats:
@@ -91,6 +101,7 @@ class DistributedField(LocalSolutions):
         return len(self.setup.partition) >= _MANY_SUBDOMAINS or self.sizes().unknowns >= _MANY_UNKNOWNS
 
     def ask(self, questions: dict[int, list[int] | str]) -> list[Any]:
+        """Put a question to each of some ranks, by number. Return what `Share.answer` gives there, in that order."""
         return self.pool.at(list(questions), _answer, list(questions.values()))
 
     def write(self, folder: Path, write: Callable[[Path, int, Share], Any]) -> list[Any]:

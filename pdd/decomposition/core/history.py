@@ -1,4 +1,8 @@
-"""Rank 0's record of a run: what the summary reports of it, and what a checkpoint needs to go on with it."""
+"""Rank 0's record of a run: what the summary reports of it, and what a checkpoint needs to go on with it.
+
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- A *step* is one step of one random walk, the unit of counted work.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any

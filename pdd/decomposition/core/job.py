@@ -1,4 +1,9 @@
-"""A field from end to end, on every rank: the set-up, the solve, and the result, by any method in any dimension."""
+"""A field from end to end, on every rank: the set-up, the solve, and the result, by any method in any dimension.
+
+- A *field* is the solution u of an elliptic problem, on a domain that is cut into subdomains.
+- A *worker* holds the subdomains of one MPI rank, which are that rank's *own*. Rank 0 directs all the workers.
+- A *driver* is rank 0's side of a method. A *pilot* is a small first part of a run, from which its cost is forecast.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -60,6 +65,11 @@ class FieldJob:
     method: FieldMethod
 
     def solve(self, context: Context, finish: Callable[[ResultData], Value]) -> Value:
+        """Solve the field, and return what `finish` makes of the result. Every rank must call this.
+
+        `finish` runs on rank 0, while the workers still hold the solution.
+        """
+
         def drive(pool: WorkerPool[FieldWorker]) -> Value:
             watch = Stopwatch(context, pool)
             field = self._start(pool, context.progress, watch)
@@ -69,6 +79,8 @@ class FieldJob:
         return launch(self._make_worker, drive, context.comm, context.journal)
 
     def plan(self, context: Context) -> dict[str, Any]:
+        """Return the forecast of a run, as `Driver.plan` gives it. Every rank must call this."""
+
         def drive(pool: WorkerPool[FieldWorker]) -> dict[str, Any]:
             watch = Stopwatch(context, pool)
             field = self._start(pool, context.progress, watch)

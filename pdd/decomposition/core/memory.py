@@ -29,7 +29,7 @@ def available_memory(pool: WorkerPool[Any]) -> float:
 
 
 def shortfall(needed: float, available: float) -> str | None:
-    """Return a phrase that says that so many bytes are `needed` and fewer `available`, or None if they suffice."""
+    """Return a phrase that compares the bytes `needed` with the fewer `available`, or None if there are enough."""
     if needed <= available:
         return None
     return f"at least {_gigabytes(needed)} GB of memory, and these ranks have {_gigabytes(available)} GB"
@@ -40,6 +40,7 @@ def _gigabytes(size: float) -> str:
 
 
 def _own_host(_: object) -> dict[str, _Host]:
+    """Return this rank's host under its name. `allowed` is this rank's alone, and is infinite if it has no limit."""
     installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     for path in _CONTAINER_LIMITS:
         try:
@@ -51,6 +52,7 @@ def _own_host(_: object) -> dict[str, _Host]:
 
 
 def _merged(parts: list[dict[str, _Host]]) -> dict[str, _Host]:
+    """Combine the hosts that several ranks report, adding up the allowances of the ranks on each host."""
     by_name = defaultdict[str, list[_Host]](list)
     for part in parts:
         for name, host in part.items():

@@ -1,4 +1,8 @@
-"""The user's outputs (fluxes, integrals and averages), summed over the subdomains, each with its estimated error."""
+"""The user's outputs (fluxes, integrals and averages), summed over the subdomains, each with its estimated error.
+
+- A *worker* holds the subdomains of one MPI rank, which are that rank's *own*. Rank 0 directs all the workers.
+- An *iterate* is a function that is being solved for, which the ranks hold under a name.
+"""
 
 import math
 from collections.abc import Sequence

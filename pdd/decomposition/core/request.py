@@ -1,4 +1,9 @@
-"""What the user asks of a field: the problem, its tolerance, its probes, and how it is to be solved."""
+"""What the user asks of a field: the problem, its tolerance, its probes, and how it is to be solved.
+
+- A *field* is the solution u of an elliptic problem, on a domain that is cut into subdomains.
+- A *probe* is a point at which u is reported.
+- The *nodes* are the points on the interfaces between those subdomains at which u is unknown.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +25,19 @@ _MOST_NODES = 40  # on one interface; the interpolant of more is too ill-conditi
 
 @dataclass(frozen=True)
 class EllipticMethod:
-    """The keys of a case's [method] table. With no `control`, walks are used wherever they can serve."""
+    """The keys of a case's [method] table. None stands for a key that was left out.
+
+    Attributes:
+        control: How u at the nodes is found. "residual" iterates with random walks as the preconditioner, and "direct"
+            with a direct solve. "pathwise" and "none" are the published Monte Carlo methods, with a control variate and
+            without. By default it is "residual" wherever walks can serve, and else "direct".
+        walks: "patch" for walks that stop at the rim of the subdomains round their node, or "free" for walks that go on
+            to the domain's boundary.
+        nodes_per_interface: Fixes the number of nodes on each interface. By default the tolerance decides.
+        nodal_tolerance: The error allowed at each node, in place of a tolerance on the error everywhere.
+        schedule: For "pathwise", the nodal tolerances of its successive solves, the largest first.
+        approximation: For "pathwise", a guess at u from which the first control variate is made.
+    """
 
     control: str | None = None
     walks: str | None = None
@@ -46,7 +63,10 @@ class EllipticMethod:
 
     @property
     def walks_required(self) -> bool:
-        """Whether the user has asked for walks, so that the direct solve may not take their place."""
+        """Whether the user has named the control "residual", so that the direct solve may not replace its walks.
+
+        It is False for the published controls, which never consider a direct solve.
+        """
         return self.control == "residual"
 
 
@@ -60,7 +80,11 @@ def _checked_schedule(given: Any) -> list[float]:
 
 @dataclass(frozen=True)
 class FieldRequest:
-    """A field that is to be solved, as the user gave it. Its properties, and then the set-up, check it."""
+    """A problem that is to be solved, with its options as the user gave them, unchecked.
+
+    The properties `tolerance` and `seed` check and return the given values. The set-up checks the rest. `probes` is a
+    list of points. `subdomains` is a count, or a count for each axis, or None to leave the choice to the set-up.
+    """
 
     problem: Elliptic
     given_tolerance: Any
@@ -82,6 +106,7 @@ class FieldRequest:
 
     @property
     def tolerance(self) -> float:
+        """The first that is given of: the nodal tolerance, the last entry of the schedule, and the plain tolerance."""
         if self.method.nodal_tolerance is not None:
             return checks.positive("method.nodal_tolerance", self.method.nodal_tolerance)
         if self.method.schedule:

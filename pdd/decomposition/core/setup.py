@@ -1,4 +1,7 @@
-"""What every rank knows of a field before any mesh is made: the problem, and how it is cut into subdomains."""
+"""What every rank knows of a field before any mesh is made: the problem, and how it is cut into subdomains.
+
+A *field* is the solution u of an elliptic problem, on a domain that is cut into subdomains.
+"""
 
 from typing import Protocol
 

@@ -3,6 +3,10 @@
 A snapshot is an NPZ archive. Its member "index" is JSON, with rank 0's state and the names and shapes of each
 subdomain's arrays. Those arrays lie end to end, as reals, in a member that is named by the subdomain's number. A part
 is such an archive in a file of its own, for the subdomains of one rank.
+
+- The *journal* is the run's store of checkpoints.
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- A subdomain's *record* has its arrays by name: the `start` of the present mesh, and the `work` done on it since.
 """
 
 import io

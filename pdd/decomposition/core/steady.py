@@ -1,4 +1,9 @@
-"""The solve of a steady, linear problem on one mesh, in terms of the one primitive J delta = -R(u)."""
+"""The solve of a steady, linear problem on one mesh, in terms of the one primitive J delta = -R(u).
+
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- An *iterate* is a function that is being solved for, which the ranks hold under a name.
+- R(u) is the residual of the weak form and J its Jacobian. A *correction* solves for delta, and adds it to u.
+"""
 
 import math
 from dataclasses import dataclass
@@ -40,7 +45,7 @@ def polish(solver: InterfaceSolver, name: str, goal: float, rounding: float = 0.
     """Improve an iterate by iterative refinement: correct it again and again, from its true residual.
 
     That takes out the rounding of the factors, by which a good conductor or a thin element would lose the small flux
-    that sets its level. It ends once a correction is under the `goal`, or under the share `rounding` of the iterate's
+    that sets its mean. It ends once a correction is under the `goal`, or under the share `rounding` of the iterate's
     size, or has failed to halve. Return the last correction, which bounds what is left of the error.
     """
     accuracy = Accuracy(POLISH.share_of_goal * goal, POLISH.share)

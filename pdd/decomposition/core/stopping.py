@@ -1,4 +1,8 @@
-"""The stopping rule: from the error on one mesh, whether to refine, and for what."""
+"""The stopping rule: from the error on one mesh, whether to refine, and for what.
+
+- An *output* is a flux, an integral or an average of u that the user has asked for.
+- An output's *excess* is its error over its tolerance. Its *floor* is the error that refinement cannot lower.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,11 @@
-"""From the end of a solve to its result: the summary, the solution and the arrays, for a field of any dimension."""
+"""From the end of a solve to its result: the summary, the solution and the arrays, for a field of any dimension.
+
+- A *field* is the solution u of an elliptic problem, on a domain that is cut into subdomains.
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- A *probe* is a point at which u is reported.
+- A *worker* holds the subdomains of one MPI rank, which are that rank's *own*. Rank 0 directs all the workers.
+- A *driver* is rank 0's side of a method.
+"""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,11 @@
-"""When random walks are worth trying as the correction of the rounds, and when they are given up, in any dimension."""
+"""When random walks are worth trying as the correction of the rounds, and when they are given up, in any dimension.
+
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- A *walk* is one simulated path of the equation's diffusion. Walks serve to precondition the rounds.
+- The *jump* is the residual of the interface system: the mismatch of the flux across the interfaces.
+- A *patch* is the block of subdomains round an interface node, within which that node's walks stay.
+- k is the diffusion coefficient, and c the coefficient of u in the equation.
+"""
 
 import math
 from dataclasses import dataclass
@@ -46,7 +53,8 @@ def walk_limits(method: EllipticMethod) -> WalkLimits:
 def ruled_out(amplifies: bool, floats: bool, periodic: bool) -> str | None:
     """Return why no walks at all can serve a problem, or None if they may.
 
-    It `amplifies` if c is positive somewhere, `floats` if only fluxes are given, and may have `periodic` sides.
+    The flags say whether c is positive somewhere (`amplifies`), whether only fluxes are given and c is zero (`floats`),
+    and whether any sides are `periodic`.
     """
     if amplifies:
         return "c is positive, so the weights of the walks would grow without bound"
@@ -61,9 +69,9 @@ class Walked(NamedTuple):
     """How the walks on some ranks went.
 
     Attributes:
-        steps: Those of the new walks.
+        steps: The number of steps that the new walks took.
         place: The place, in some fixed order, of the first patch whose walks were too long; infinite if none was.
-        trap: What held the walks of that patch, as a clause.
+        trap: What held the walks of that patch, as a clause, or None if no walks were too long.
     """
 
     steps: int

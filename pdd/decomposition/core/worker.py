@@ -2,6 +2,14 @@
 
 Rank 0 calls a worker's methods through the pool. A kind of element subclasses `FieldWorker`, or `AdaptiveWorker` if
 its meshes are to be refined by `adapt`.
+
+- A *field* is the solution u of an elliptic problem, on a domain that is cut into subdomains.
+- A rank's *own* subdomains are those that it solves. Its *known* ones are those and their neighbours.
+- A subdomain's *position* is its place in the fixed order of the *tree*, which halves the subdomains repeatedly.
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- The *offset* is a constant, a typical value of u. The subdomains solve for u less that.
+- An *output* is a flux, an integral or an average of u that the user has asked for.
+- The *halo* lists the own and the known subdomains, and exchanges data with the ranks that own the others.
 """
 
 import dataclasses
@@ -161,7 +169,10 @@ class AdaptiveWorker(FieldWorker, ABC):
         """Return each own subdomain's part in an output, once the solution and its check have been solved for."""
 
     def gradient_errors(self, number: int, local_points: Floats) -> Floats:
-        """Return the estimated error of the gradient at some points of an own subdomain, in the user's units."""
+        """Return the estimated error of the gradient at some points of an own subdomain, in the user's units.
+
+        The points (n, dimension) are in the coordinates of the mesh. An error is infinite if there is no estimate.
+        """
         return np.full(len(local_points), np.inf)
 
     def work(self, number: int) -> float:

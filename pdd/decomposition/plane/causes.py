@@ -1,4 +1,12 @@
-"""What limits the accuracy of a solution on triangles, and the words for it."""
+"""What limits the accuracy of a solution on triangles, and the words for it.
+
+- An element's *mass* bounds the integral of a source that would make the same error as its quadrature or rounding.
+- The *offset* is a constant, a typical value of u. The subdomains solve for u less that.
+- A *seam* is a curve along which the data change their formula.
+- A *wall* is a part of the domain's boundary.
+- An error is *stuck* if refinement cannot lower it.
+- The equation is div(a grad u) + b . grad u + c u = f.
+"""
 
 import math
 from collections.abc import Sequence
@@ -58,9 +66,9 @@ def estimate_of(
     """Return the estimate for a `budget`, with what the elements' `errors` say of its limits.
 
     Args:
-        report: Goes into the estimate as it is.
-        outputs: Go into it too.
-        amplification: Where c is positive, its size over its distance from the nearest eigenvalue.
+        report: What refinement will need, which goes into the estimate unchanged.
+        outputs: The estimates of the user's outputs, which also go into it unchanged.
+        amplification: Where c is positive, its size over its distance from the nearest eigenvalue; else 0.
         unresolved: Messages for any features of the data that no mesh follows.
     """
     warnings = []

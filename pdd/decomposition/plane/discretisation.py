@@ -1,4 +1,12 @@
-"""Triangles as a `Discretisation`: rank 0's side of their factors, corrections, error and refinement."""
+"""Triangles as a `Discretisation`: rank 0's side of their factors, corrections, error and refinement.
+
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- A *walk* is one simulated path of the equation's diffusion. Walks serve to precondition the rounds.
+- A *worker* holds the subdomains of one MPI rank, which are that rank's *own*. Rank 0 directs all the workers.
+- An *output* is a flux, an integral or an average of u that the user has asked for.
+- A *stretched* element has a basis that is warped toward a corner at which u is singular.
+- To *grade* a mesh is to refine it again and again toward a point.
+"""
 
 import math
 from typing import Any
@@ -49,6 +57,7 @@ class Triangles(Discretisation):
         return f"meshes {first} along {len(setup.mesher.curves.edges)} curves"
 
     def against_walks(self) -> str | None:
+        """Return why walks cannot serve this problem, as a clause, or None if they are worth trying."""
         setup = self._setup
         limits = walk_limits(setup.request.method)
         reason = ruled_out(setup.amplifies, setup.floats, bool(setup.equation.periodic))
@@ -73,12 +82,16 @@ class Triangles(Discretisation):
         self.pool.run(PlaneWorker.stretch, self._stretched)
 
     def nodal_tolerance(self, expected_error: float) -> float:
+        """Return the tolerance for the rounds on the next mesh. It is tighter than the default if there are outputs."""
         if any(output.tolerance for output in self._setup.outputs):  # which may be far tighter than that on u
             expected_error = 0
         return tightening(self._setup) ** 2 * super().nodal_tolerance(expected_error)
 
     def factor(self, solver: InterfaceSolver, tolerance: float, by_walks: bool) -> None:
-        """Keep the factors and the walks of whatever the last refinement has not touched."""
+        """Match the meshes on the interfaces, factor them, and set up the rounds, `by_walks` or with a direct solve.
+
+        The factors and the walks of whatever the last refinement has not touched are kept. Raises UnusableWalks.
+        """
         pool = self.pool
         while pool.reduce(any, PlaneWorker.match_edges):
             pass
@@ -94,16 +107,20 @@ class Triangles(Discretisation):
         solver.history.unreported_steps += walked.steps
 
     def estimate(self, solver: InterfaceSolver, tolerance: float, nodes: float) -> Estimate:
+        """Estimate the error of the solution, once rounds to this `tolerance` have left an error of `nodes`."""
         return estimate_error(self._setup, solver, tolerance, nodes, self._unresolved)
 
     def unsolved(self, solver: InterfaceSolver) -> Estimate:
+        """Solve each subdomain alone, with the interface values so far. Return an estimate with an infinite error."""
         self.factor(solver, self._setup.tolerance, by_walks=False)
         return super().unsolved(solver)
 
     def limit(self, estimate: Estimate) -> str:
+        """Return the words for what has kept the meshes from the tolerance, and what might help."""
         return mesh_limit(self._setup, estimate.report.errors, estimate)
 
     def refine(self, estimate: Estimate, goal: Goal) -> bool:
+        """Refine, grade and stretch the elements toward the `goal`. Return whether any mesh has changed."""
         marking = _marking(estimate, goal)
         if any(goal.outputs):
             marking = marking.for_outputs(self.pool.reduce(max, _weigh_outputs, _output_weights(estimate, goal)))
@@ -116,6 +133,7 @@ class Triangles(Discretisation):
         return self.pool.reduce(any, PlaneWorker.refine, marking, self._stretched, new)
 
     def finish(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+        """Return the summary's entries `nodes` and `order`, and the result's arrays that rank 0 holds."""
         setup = self._setup
         arrays = picture_arrays(setup, self.field)
         count = setup.request.method.nodes_per_interface
@@ -130,7 +148,10 @@ class Triangles(Discretisation):
 
 
 def _marking(estimate: Estimate, goal: Goal) -> Marking:
-    """Return which elements to refine for their own errors and their quadrature, apart from the outputs."""
+    """Return which elements to refine for their own errors and their quadrature, apart from the outputs.
+
+    A tolerance of infinity marks no element for its own error, and an excess of 0 marks none for its quadrature.
+    """
     budget = estimate.budget
     report: PlaneReport = estimate.report
     if goal.error is None:
@@ -159,10 +180,12 @@ def _output_weights(estimate: Estimate, goal: Goal) -> dict[str, OutputWeights]:
 
 
 def _make_meshes(worker: PlaneWorker) -> list[str]:
+    """Make the worker's first meshes. Return a message for each feature of the data that they cannot follow."""
     return worker.make_meshes().unresolved
 
 
 def _weigh_outputs(worker: PlaneWorker, weights: dict[str, OutputWeights]) -> float:
+    """Give each own element its part in the outputs' errors. Return the largest among those that can be refined."""
     return max((outputs.weigh(weights) for outputs in worker.outputs.values()), default=0.0)
 
 

@@ -2,6 +2,9 @@
 
 Two meshes that meet have the same vertices on their interface, so the solution is continuous. Unless the user has
 fixed the number of nodes, each edge there is one panel of the skeleton.
+
+- A *panel* is a stretch of an interface with one interpolant through its nodes. A *skeleton* is a set of panels.
+- A rank's *own* subdomains are those that it solves. Its *known* ones are those and their neighbours.
 """
 
 from typing import TypeAlias
@@ -20,9 +23,10 @@ Spans: TypeAlias = dict[int, Floats]  # by interface: where each of its edges st
 
 
 def fixed_panel_nodes(setup: PlaneSetup) -> int | None:
-    """Return the nodes on each interface, its ends included, if the user has fixed them.
+    """Return the number of nodes on each interface, its ends included, if the user has fixed it; else None.
 
-    For a nodal tolerance they only say where u is reported, as fixed panels would pass their error on to the nodes.
+    It is None too with a nodal tolerance. The user's nodes then only say where u is reported, as fixed panels would
+    pass their error on to the nodes.
     """
     count = setup.request.method.nodes_per_interface
     return count + 2 if count and not setup.request.nodal else None

@@ -3,6 +3,13 @@
 One has a source whose *masses* bound the errors of quadrature and of rounding in each element. By the maximum principle
 its solution, the *response*, bounds what they do to u. Another is the user's problem again at a lower order, the
 *check*, whose difference from the solution shows the error of the elements.
+
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- A *worker* holds the subdomains of one MPI rank, which are that rank's *own*. Rank 0 directs all the workers.
+- An *iterate* is a function that is being solved for, which the ranks hold under a name.
+- An *output* is a flux, an integral or an average of u that the user has asked for.
+- A solution *floats* if any constant can be added to it. It is then held at one node, the *anchor*.
+- To *polish* a solution is to improve it by iterative refinement. c is the coefficient of u in the equation.
 """
 
 import math
@@ -149,6 +156,8 @@ def _bound_by_masses(solver: InterfaceSolver, last_polish: float | None) -> tupl
     """Return the total masses of the errors of quadrature and of rounding, and the most that each may do to u.
 
     One solve serves both, and its largest value is shared out by their masses.
+
+    `last_polish` is the size of the last correction of iterative refinement, or None if there has been none.
     """
     masses = solver.field.sum(_find_masses, last_polish)
     response = solver.correct(_RESPONSE, Accuracy(0.0, ACCURACY.estimate_share), _load_of_masses)
@@ -195,6 +204,7 @@ def _largest_value(worker: PlaneWorker) -> float:
 
 
 def _clear_response(worker: PlaneWorker, number: int) -> None:
+    """Start an own subdomain's response from zero, with the space and the factors of the solution."""
     solution = worker.iterates[SOLUTION][number]
     worker.iterates[_RESPONSE][number] = Iterate(solution.space, solution.operator, np.zeros_like(solution.values))
 
@@ -208,11 +218,13 @@ def _find_masses(worker: PlaneWorker, last_polish: float | None) -> PartialSums:
 
 
 def _load_of_masses(worker: PlaneWorker, number: int) -> Floats:
+    """Return the right-hand side on an own subdomain for a source that has each element's masses as its integral."""
     masses = worker.masses[number]
     return worker.subdomains[number].main.space.spread_load(masses.quadrature + masses.rounding)
 
 
 def _begin_power_step(worker: PlaneWorker) -> None:
+    """Keep the last response as the mode, and start the next response from zero."""
     for number in worker.halo.own:
         worker.iterates[_MODE][number] = worker.iterates[_RESPONSE][number]
         _clear_response(worker, number)
@@ -247,6 +259,7 @@ def _mode_sums(worker: PlaneWorker) -> PartialSums:
 
 
 def _begin_check(worker: PlaneWorker) -> None:
+    """Drop the responses, and make the check's iterate, with the solution's interface values as its first guess."""
     worker.iterates.pop(_RESPONSE, None)
     worker.iterates.pop(_MODE, None)
     for number in worker.halo.own:
@@ -283,6 +296,7 @@ def _compare(worker: PlaneWorker) -> Floats:
 
 
 def _report(worker: PlaneWorker, differences: Floats) -> ErrorReport | None:
+    """Sum up the own elements' errors, given the two `differences` from `_compare`. Return None if there are none."""
     return _merged(errors.report(differences) for errors in worker.errors.values())
 
 

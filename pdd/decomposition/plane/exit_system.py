@@ -5,6 +5,14 @@ Row i of H has the weights with which the walks from node i end at the nodes on 
 With many subdomains the system is *lumped*, as the top of the tree would else outlast all other work. It then has one
 unknown for each patch: (I - R H P) c = R b, where P gives a patch's value to its nodes and R takes their mean. Then
 e = b + H P c. That is exact but for what b varies by within the patches that a walk ends on, and the rounds mend that.
+
+- A *patch* is the block of 2 x 2 subdomains round a node, within which that node's random walks stay.
+- A rank's *own* subdomains are those that it solves. Its *known* ones are those and their neighbours.
+- A subdomain's *position* is its place in the fixed order of the *tree*, which halves the subdomains repeatedly.
+- A node's *key* is a number that names it alike on every rank.
+- The *coarse nodes* are a few points on each *panel*, which is a stretch of an interface with one interpolant.
+- e is the error of u at those nodes. b is what the residual inside a node's patch contributes to that error.
+- A patch's first subdomain is its *host*, whose rank makes the patch's walks.
 """
 
 from collections.abc import Mapping
@@ -28,7 +36,7 @@ _ON_RIM = 1e-6  # of a subdomain's side: a node this near to a patch lies on it
 
 
 class ExitSystem:
-    """The factors of I - H. All ranks make it together, and solve with it together.
+    """The factors of I - H. Every rank must construct this, and solve with it, at the same time.
 
     Args:
         halo: The rank's own and known subdomains.

@@ -2,6 +2,13 @@
 
 An element's *energy* is about the integral of k |grad e|^2 over it, where e is the difference of the solution from its
 check. Its *lost energy* is the same for the solution's own error, which is smaller wherever u is smooth.
+
+- An *output* is a flux, an integral or an average of u that the user has asked for.
+- The *check* is the solution on the same mesh at a lower order. Their difference shows the error.
+- A *probe* is a point at which u is reported.
+- An element's *mass* bounds the integral of a source that would make the same error as its quadrature or rounding.
+- *Doubts* are parts of an output's error that are added whatever their signs.
+- The *slack* is the error from mesh edges that follow their curves inexactly.
 """
 
 from collections.abc import Mapping
@@ -63,6 +70,7 @@ class SubdomainOutputs:
         return np.array([self._errors.energy.sum(), self._errors.energy @ self._errors.difference.factors])
 
     def contribution(self, output: Functional) -> Contribution:
+        """Return this subdomain's part in the value and the error of an `output`, in the user's units."""
         part = self._parts[output.name]
         rounding = 0.0
         if self._is_flux[output.name]:

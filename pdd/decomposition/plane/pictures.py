@@ -1,4 +1,8 @@
-"""The arrays from which a field in the plane is drawn, besides its solution: the seams of its data, and a preview."""
+"""The arrays from which a field in the plane is drawn, besides its solution: the seams of its data, and a preview.
+
+- A *seam* is a curve along which the data change their formula.
+- A *preview* is u on an even grid, which stands in for a solution that is too large to gather on one rank.
+"""
 
 import math
 

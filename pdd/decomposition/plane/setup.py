@@ -1,4 +1,10 @@
-"""The set-up of a field in the plane: its subdomains, the order of its elements, and what its first meshes follow."""
+"""The set-up of a field in the plane: its subdomains, the order of its elements, and what its first meshes follow.
+
+- *Local* coordinates and units are those in which the domain is scaled into the unit square.
+- A *stretched* element has a basis that is warped toward a corner at which u is singular.
+- A solution *floats* if any constant can be added to it. It is then held at one node, the *anchor*.
+- To *grade* a mesh is to refine it again and again toward a point.
+"""
 
 import dataclasses
 from functools import cached_property
@@ -100,6 +106,7 @@ class PlaneSetup:
         return TriangleTiling(self.equation.region, self.partition.shape)
 
     def locate(self, points: Floats) -> Located:
+        """Find the subdomain and the local coordinates of each of the `points` (n, 2), given in the user's."""
         return self.locate_local(self.equation.frame.local(points))
 
     def locate_local(self, local_points: Floats) -> Located:

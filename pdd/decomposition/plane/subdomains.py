@@ -1,4 +1,11 @@
-"""The subdomains of triangles that one rank owns: their first meshes, their factors, and their solutions."""
+"""The subdomains of triangles that one rank owns: their first meshes, their factors, and their solutions.
+
+- A *worker* holds the subdomains of one MPI rank, which are that rank's *own*. Rank 0 directs all the workers.
+- An *iterate* is a function that is being solved for, which the ranks hold under a name.
+- A *panel* is a stretch of an interface with one interpolant through its nodes. A *skeleton* is a set of panels.
+- *Local* coordinates and units are those in which the domain is scaled into the unit square.
+- To *grade* a mesh is to refine it again and again toward a point.
+"""
 
 import dataclasses
 from collections.abc import Iterator
@@ -127,6 +134,7 @@ class TriangleWorker(FieldWorker):
         return FEFunction(dataclasses.replace(solution.maps), solution.values)
 
     def error_samples(self, number: int) -> Iterator[ErrorSamples]:
+        """Yield the solution at the nodes and the quadrature points of an own subdomain, as (elements, points)."""
         solution = self.function(SOLUTION, number)
         exclusions = self.setup.exclusions
         points, values = solution.sample(np.vstack([solution.element.nodes, solution.element.quadrature_points]))

@@ -3,6 +3,13 @@
 A *patch* is a block of 2 x 2 subdomains. Walks start at a few *coarse* nodes on each panel, and stop at the rim of
 their node's patch. They estimate the patch's Green's function G and its exit law H. The error e of the nodal values
 then solves (I - H) e = G rho, where rho is the jump of the flux. The first member of a patch *hosts* its walks.
+
+- A *panel* is a stretch of an interface with one interpolant through its nodes. A *skeleton* is a set of panels.
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- S is the matrix of the system for the unknowns on the interfaces: the sum of the subdomains' Schur complements.
+- A rank's *own* subdomains are those that it solves. Its *known* ones are those and their neighbours.
+- Row i of H has the weights with which the walks from node i end at the nodes on the rim.
+- A node is *free* if it is an unknown, as it lies on no Dirichlet wall.
 """
 
 import math
@@ -28,26 +35,29 @@ from solvers.walks.patches import PatchWalker, PatchWalks, starts_of
 class HostedWalks:
     """The walks of the patches that one rank hosts. A patch keeps its walks for as long as its panels stay.
 
-    The walks from a node may take `longest` steps on average. If they are `free`, they ignore the rims of patches.
+    The walks from a node may take `longest` steps on average. With `ignores_rims` they go on past the rims of
+    their patches to the domain's boundary, which the user asks for by walks = "free".
 
     Attributes:
         by_patch: The walks, in the order of their hosts.
     """
 
-    def __init__(self, setup: PlaneSetup, longest: int, free: bool) -> None:
+    def __init__(self, setup: PlaneSetup, longest: int, ignores_rims: bool) -> None:
         self._setup = setup
-        self._free = free
+        self._ignores_rims = ignores_rims
         self._walker = PatchWalker(setup.equation, setup.partition, setup.seed, longest)
         self.by_patch: dict[Patch, PatchWalks] = {}
 
     def update(self, halo: Halo, coarse: Skeleton, changed: set[int]) -> Walked:
-        """Walk from the free nodes of a `coarse` skeleton, wherever the walks are missing or their panels have changed.
+        """Walk from the free nodes of a `coarse` skeleton, wherever walks are missing or their panels have changed.
 
-        `changed` are the interfaces whose panels have. Only walks that those call for count as new steps: the others
-        had been made before a restart, or on another rank.
+        `changed` holds the interfaces that have new panels. Return the number of steps of the walks that those call
+        for. Walks that were only missing do not count, as they had been made before a restart, or on another rank. If a
+        patch's walks are too long, stop there, and return the cause and the patch's place in the grid instead.
         """
         partition = self._setup.partition
         own = set(halo.own)
+        # Where each node's walks start, and the distance from that node to the nearest other one on a panel.
         starts, gaps = starts_of(coarse, self._setup.equation)
         free_nodes = np.flatnonzero(coarse.free_nodes(self._setup.equation))
         free_nodes = free_nodes[np.argsort(coarse.keys[free_nodes])]
@@ -58,8 +68,11 @@ class HostedWalks:
             if members[0] not in own:
                 continue
             host_positions[patch] = partition.tree.positions[members[0]]
-            region = partition.whole if self._free else patch
-            is_new = bool(changed) if region != patch else not changed.isdisjoint(partition.interfaces_of(members))
+            region = partition.whole if self._ignores_rims else patch
+            changed_in_reach = changed  # walks that leave their patch may reach any panel
+            if region == patch:
+                changed_in_reach = changed.intersection(partition.interfaces_of(members))
+            is_new = bool(changed_in_reach)
             if is_new or patch not in self.by_patch:
                 nodes = free_nodes[places]
                 try:
@@ -78,7 +91,7 @@ class WalkCorrector:
     """Solves (I - H) e = G rho at the coarse nodes, and interpolates e to all the nodes of a `skeleton`.
 
     The walks blur what varies within a panel. That is left to `smooth`, a solve with each panel's own block of S.
-    All ranks make it together.
+    Every rank must construct this at the same time.
 
     Args:
         system: The rank's share of the interface system.
@@ -107,6 +120,7 @@ class WalkCorrector:
         hats = [np.interp(skeleton.rbf.nodes, coarse.rbf.nodes, unit) for unit in np.eye(coarse.rbf.count)]
         self._restriction = np.array(hats).T[None].copy()
         self._prolongation = coarse.rbf.cardinal(skeleton.rbf.nodes).T[None].copy()
+        # `rows_times_matrices` takes a stack of matrices, and the index of one for each row. Here all panels use one.
         self._same_matrix = np.zeros(len(skeleton.spans), dtype=int)
         self._panels_at_node = np.bincount(skeleton.panel_nodes.ravel())[skeleton.panel_nodes]
         self._green = _green_matrix(coarse, walks)
@@ -117,6 +131,10 @@ class WalkCorrector:
         self._end_diagonal = diagonal[: skeleton.end_count]
 
     def correct(self, jump: Floats) -> CoarseCorrection:
+        """Return the error e that the walks find for the `jump` rho, with the variances of the walks.
+
+        Both rho and e have an entry for each node of the skeleton. Every rank must call this at the same time.
+        """
         by_panel = jump[self._skeleton.panel_nodes] / self._panels_at_node
         tested = rows_times_matrices(by_panel, self._restriction, self._same_matrix)
         coarse = self._exits.solve(self._green @ tested.ravel())
@@ -125,6 +143,10 @@ class WalkCorrector:
         return CoarseCorrection(values, coarse.variances)
 
     def smooth(self, jump: Floats) -> Floats:
+        """Return the block Jacobi correction for a `jump`. Both have an entry for each node of the skeleton.
+
+        The inner nodes of each panel form one block of S, and each end node is a block of its own.
+        """
         at_ends = jump[: self._skeleton.end_count]
         within = jump[self._skeleton.end_count :].reshape(self._block_inverses.shape[:2])
         solved = rows_times_matrices(within, self._block_inverses, np.arange(len(within)))
@@ -149,7 +171,11 @@ def _green_matrix(coarse: Skeleton, walks: Sequence[PatchWalks]) -> sparse.csr_a
 def _inverse_panel_blocks(
     halo: Halo, skeleton: Skeleton, own: Sequence[Subdomain], interfaces: Mapping[int, list[int]]
 ) -> Floats:
-    """Return the transposed inverse of the block of S on each panel's inner nodes. All ranks call this together."""
+    """Return the inverse of the block of S on each panel's inner nodes, as (panels, inner nodes, inner nodes).
+
+    Each inverse is transposed, as `smooth` multiplies it by a row from the left. `interfaces` lists those of each known
+    subdomain. Every rank must call this at the same time.
+    """
     size = skeleton.rbf.count - 2
     own_parts = []
     for subdomain in own:

@@ -1,4 +1,12 @@
-"""One rank's part in the adaptive solve on triangles: its meshes, its share of the interface system, and its walks."""
+"""One rank's part in the adaptive solve on triangles: its meshes, its share of the interface system, and its walks.
+
+- A rank's *own* subdomains are those that it solves. Its *known* ones are those and their neighbours.
+- A *panel* is a stretch of an interface with one interpolant through its nodes. A *skeleton* is a set of panels.
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- A *patch* is the block of 2 x 2 subdomains round a node, within which that node's random walks stay.
+- The *check* is the solution on the same mesh at a lower order. Their difference shows the error.
+- A *stretched* element has a basis that is warped toward a corner at which u is singular.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -68,6 +76,7 @@ class PlaneWorker(TriangleWorker, AdaptiveWorker):
         return [walk_patch, *super().kernels()]
 
     def neighbours(self) -> Callable[[int], list[int]] | None:
+        """Return what lists a subdomain's neighbours, or None if walks may go anywhere, so that all must be known."""
         return None if self._walks_are_free else super().neighbours()
 
     # The interface system
@@ -112,7 +121,7 @@ class PlaneWorker(TriangleWorker, AdaptiveWorker):
         self.nodal_values[number] = values
 
     def walk(self) -> Walked:
-        """Walk on those of the hosted patches that need it."""
+        """Make the walks that this rank's patches lack. Return their steps, or else why they were too long."""
         self._coarse = self.edges.skeleton(list(self.skeleton.panels), self.edges.present, WALK_NODES)
         return self._walks.update(self.halo, self._coarse, self.edges.changed())
 
@@ -149,9 +158,14 @@ class PlaneWorker(TriangleWorker, AdaptiveWorker):
         return self.subdomains[number].main.space.nodal_values(self.iterates[SOLUTION][number].values)
 
     def contributions(self, output: Functional) -> list[Contribution]:
+        """Return each own subdomain's part in an `output`. The error must have been estimated on this mesh."""
         return [self.outputs[number].contribution(output) for number in self.halo.own]
 
     def gradient_errors(self, number: int, local_points: Floats) -> Floats:
+        """Return the gradient's error, in the user's units, at points (n, 2) of an own subdomain's mesh.
+
+        It is infinite if the error has not been estimated on this mesh.
+        """
         if number not in self.errors:
             return super().gradient_errors(number, local_points)
         solution = self.function(SOLUTION, number)
@@ -202,6 +216,7 @@ class PlaneWorker(TriangleWorker, AdaptiveWorker):
     # Checkpoints and moves
 
     def state(self, number: int) -> State:
+        """Return the arrays that a checkpoint keeps of an own subdomain: its mesh, its edges and its nodal values."""
         mesh = self.meshes[number]
         return {
             "vertices": mesh.vertices,
@@ -214,6 +229,7 @@ class PlaneWorker(TriangleWorker, AdaptiveWorker):
         }
 
     def restore(self, number: int, state: State) -> None:
+        """Take up a subdomain that has become this rank's own, from the arrays that `state` gave."""
         self.meshes[number] = SubdomainMesh(
             self._curves,
             self.setup.partition.cells[number],
@@ -234,9 +250,11 @@ class PlaneWorker(TriangleWorker, AdaptiveWorker):
             table.pop(number, None)
 
     def settle(self) -> None:
+        """Tell the neighbours the edges on the interfaces, after a restart or a move. Every rank must call this."""
         self.edges.share(self.halo)
 
     def work(self, number: int) -> float:
+        """Return about what an own subdomain's next mesh will cost, in units of one element that needs no factoring."""
         elements = len(self.meshes[number])
         if elements == self._factored_elements.get(number):
             return _OVERHEAD_ELEMENTS + elements

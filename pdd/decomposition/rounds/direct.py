@@ -1,4 +1,11 @@
-"""The exact correction: a solve of the interface system S e = rho by nested dissection over the subdomains."""
+"""The exact correction: a solve of the interface system S e = rho by nested dissection over the subdomains.
+
+- S is the matrix of the system for the unknowns on the interfaces: the sum of the subdomains' Schur complements.
+- The *jump* is the residual of the interface system: the mismatch of the flux across the interfaces.
+- A rank's *own* subdomains are those that it solves. Its *known* ones are those and their neighbours.
+- A subdomain's *position* is its place in the fixed order of the *tree*, which halves the subdomains repeatedly.
+- rho stands for the jump, and e for the error of the interface unknowns.
+"""
 
 from collections.abc import Mapping
 
@@ -14,11 +21,11 @@ _CUTS = Cuts(leaf=16, dissected=True, halvings=1)
 
 
 class DirectCorrector:
-    """The factors of S, for subdomains whose parts of it are dense matrices. All ranks make it together.
+    """The factors of S, for subdomains whose parts of S are dense. Every rank must construct this at the same time.
 
     Args:
         system: The rank's share of the system.
-        keys: A key for each of its nodes, by which all ranks know that node.
+        keys: A key for each of the system's nodes, by which all ranks know that node.
         matrices: Each own subdomain's part of S.
         tree: The tree of all the subdomains.
         centres: The centre of each subdomain, (subdomains, dimension), which guides the order of elimination.
@@ -35,7 +42,7 @@ class DirectCorrector:
             reach[0, system.nodes[number]] = tree.positions[number]
         for number in halo.known:
             reach[1, system.nodes[number]] = tree.positions[number]
-        reach[:, ~system.free] = -1
+        reach[:, ~system.free] = -1  # which leaves the nodes that are no unknowns out of the solve
         blocks = []
         for number in halo.own:
             nodes = system.nodes[number]

@@ -3,6 +3,11 @@
 The residual rho = g - S v is the jump of the flux across the interfaces. Each round finds one or two new corrections z
 of v, and then steps by the combination of all corrections so far that leaves the least jump. The vectors stay with the
 ranks that own them (see `system.py`). Rank 0 sees only their dot products, and decides when to stop.
+
+- S is the matrix of the system for the unknowns on the interfaces: the sum of the subdomains' Schur complements.
+- v holds the unknowns on the interfaces, and a *round* is one iteration.
+- The *image* of a correction z is S z. *Directions* are combinations of corrections whose images are orthonormal.
+- The corrections come from a preconditioner, which may rest on random *walks*.
 """
 
 import math

@@ -3,6 +3,11 @@
 v holds the unknowns on the interfaces, and S is the sum of the subdomains' Schur complements. The residual
 rho = g - S v is the jump of the flux across the interfaces, and is called the jump here. A correction z is a guess at
 the error of v, and its image is S z. `gcr.py` has rank 0's side of the same method.
+
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- A rank's *own* subdomains are those that it solves. Its *known* ones are those and their neighbours.
+- A *direction* is a combination of corrections, made so that the images of all directions are orthonormal.
+- A *step* is the combination by which rank 0 has v move at the end of a round.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -43,7 +48,7 @@ class Corrector(Protocol):
 
 
 class LocalSystem:
-    """One rank's part of the vectors of the rounds. All ranks make it together, and call its methods together.
+    """One rank's part of the vectors of the rounds. Its constructor and its methods are collective.
 
     A vector has an entry for each node of the subdomains that the rank knows: its own, and their neighbours. A jump is
     complete at every node whose subdomains are all known.

@@ -6,6 +6,10 @@ branch eliminates the unknowns that no subdomain outside it has, and passes the 
 The tree and the order of every sum follow from the partition alone, so no bit depends on the ranks. They only decide
 where each branch is factored: a leaf with its first subdomain, and any other with the first of its second half. So a
 rank has at most one branch that reaches beyond its own subdomains and their neighbours.
+
+- A rank's *own* subdomains are those that it solves. Its *known* ones are those and their neighbours.
+- The matrix is a sum of dense *blocks*. An unknown's *key* is a number that names it alike on every rank.
+- A *front* is the dense matrix that one step of the dissection eliminates from.
 """
 
 import math
@@ -134,7 +138,7 @@ class _Branch:
 
 
 class TreeSolve:
-    """The factors of a sum of blocks. All ranks make it together, and solve with it together.
+    """The factors of a sum of blocks. Every rank must construct this, and call it, at the same time.
 
     `blocks` has a list for each of the halo's own subdomains. `singular` says whether this rank met a singular front.
     """

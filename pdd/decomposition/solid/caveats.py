@@ -1,4 +1,11 @@
-"""What the error of a field on boxes cannot cover: its singular places, and data that can only be sampled."""
+"""What the error of a field on boxes cannot cover: its singular places, and data that can only be sampled.
+
+- A *layout* is the grid of boxes that make up a solid, with the boundary condition on each of their walls.
+- A *probe* is a point at which u is reported.
+- The *exclusions* are the surroundings of point sources and of jumps in Dirichlet data, which the error leaves out.
+- An output with a `part` is the flux through that part of the boundary, which is a mask over the boxes' faces.
+- A function's *key* is the name of its entry in the user's case, such as "equation.f".
+"""
 
 from collections.abc import Sequence
 
@@ -41,7 +48,10 @@ def _excluded(layout: SolidLayout, exclusions: SolidExclusions, probes: Floats) 
 
 
 def _ends_at_jump(part: Mask, layout: SolidLayout, exclusions: SolidExclusions) -> bool:
-    """Return whether a `part` of the boxes' faces ends along an edge where the Dirichlet data jump."""
+    """Return whether a `part` of the boxes' faces ends along an edge where the Dirichlet data jump.
+
+    The gradient goes as 1 / r at the distance r from such an edge, so the flux through that part is infinite.
+    """
     one_side, other_side = np.isin(exclusions.jump_entries, layout.walls[part]).T
     return bool((one_side != other_side).any())
 

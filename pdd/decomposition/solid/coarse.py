@@ -3,6 +3,11 @@
 It lives on a *coarse lattice*, which cuts each box evenly into a few intervals along each axis. The jump of the flux is
 tested with the lattice's functions in each own box, and the answer is the correction at the lattice's nodes there.
 `coarse_walks.py` finds the same by random walks.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- A box's *model* is the separable operator nearest to its own, which fast diagonalisation can solve.
+- The *jump* is the residual of the interface system: the mismatch of the flux across the interfaces.
+- A *correction* is a guess at the error of the interface unknowns. A rank's *own* boxes are those that it solves.
 """
 
 from collections.abc import Mapping, Sequence
@@ -63,7 +68,7 @@ def coarse_lattice(grid: CellGrid, intervals: int) -> NodeLattice:
 class DirectCoarse:
     """The Galerkin system of the boxes' separable `models` on polynomials, factored by nested dissection.
 
-    `lines` are the three of each own box. All ranks make it together.
+    `lines` are the three of each own box. Every rank must construct this at the same time.
     """
 
     def __init__(
@@ -84,8 +89,10 @@ class DirectCoarse:
         self._no_variances = np.zeros((len(halo.own), 2))
 
     def functions(self, line: Line) -> LineFunctions:
+        """Return the Lagrange polynomials of the lattice at the nodes of a `line`, as both the tests and the bases."""
         polynomials = element(self.intervals).shapes(line.node_shares)
         return LineFunctions(tests=polynomials, bases=polynomials)
 
     def solve(self, tested: Floats) -> CoarseCorrection:
+        """Return the correction for the `tested` jump. Both have an entry for each lattice node of each own box."""
         return CoarseCorrection(self._factors(tested), self._no_variances)

@@ -4,6 +4,12 @@ Its nodes are the boxes' corners, and the middles of their edges and faces. A no
 boxes round its nearest corner. Its walks stop at the rim of that, and the patch's first box *hosts* them. They estimate
 the patch's Green's function G and its exit law H, and the correction e solves (I - H) e = G rho, where rho is the jump
 of the flux. Across each face, e is the tensor product of two RBF interpolants.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- A box's *model* is the separable operator nearest to its own, which fast diagonalisation can solve.
+- A rank's *own* subdomains are those that it solves. Its *known* ones are those and their neighbours.
+- A node's *key* is a number that names it alike on every rank.
+- Row i of H has the weights with which the walks from node i end at the nodes on the rim.
 """
 
 from collections.abc import Mapping
@@ -128,6 +134,10 @@ class WalkCoarse:
         return LineFunctions(tests=hats, bases=multiquadric(self.intervals + 1).cardinal(2 * line.node_shares - 1))
 
     def solve(self, tested: Floats) -> CoarseCorrection:
+        """Return e for the `tested` jump, with the variances of the walks. Every rank must call this at once.
+
+        Both have an entry for each node of the lattice in each own box in turn, with z running fastest.
+        """
         jump = np.bincount(self._known_places, self._exchange(tested), len(self._known_keys))
         loads = [np.empty(0)]
         for patches in self._patches.values():

@@ -1,4 +1,11 @@
-"""Boxes as a `Discretisation`: rank 0's side of their factors, their corrections, their error and their refinement."""
+"""Boxes as a `Discretisation`: rank 0's side of their factors, their corrections, their error and their refinement.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- A *walk* is one simulated path of the equation's diffusion. Walks serve to precondition the rounds.
+- The *check* is the solution on the same mesh at a lower order. Their difference shows the error.
+- An *output* is a flux, an integral or an average of u that the user has asked for.
+"""
 
 import dataclasses
 from dataclasses import dataclass
@@ -76,6 +83,7 @@ class Boxes(Discretisation):
         return f"solid on {self._setup.partition.shape} from {self._setup.unknowns(self._setup.mesh)}"
 
     def against_walks(self) -> str | None:
+        """Return why walks cannot serve this problem, as a clause, or None if they are worth trying."""
         grid = self._setup.partition
         scales = Scales.of(self._setup.layout)
         limits = walk_limits(self._setup.request.method)
@@ -99,6 +107,7 @@ class Boxes(Discretisation):
         return float((values[boxes, axes] / values[neighbours[boxes, axes, ends], axes]).max(initial=1))
 
     def start(self) -> None:
+        """Refuse a first mesh that is too large. The set-up has made that mesh already."""
         if self._exceeds_limits(self._mesh):
             raise InputError(
                 "domain",
@@ -122,7 +131,11 @@ class Boxes(Discretisation):
         return ACCURACY.output_share * tolerance if self._setup.outputs else tolerance
 
     def factor(self, solver: InterfaceSolver, tolerance: float, by_walks: bool) -> None:
-        """Solve the check first, as it makes a good first guess."""
+        """Solve the check to this nodal `tolerance`, and then set up the solution's system with it as the guess.
+
+        The rounds are preconditioned `by_walks`, or else by a direct coarse solve. Raises UnusableWalks or
+        StalledRounds.
+        """
         pool = self.pool
         pool.run(SolidWorker.factor, CHECK, CHECK_ORDERS)
         if by_walks:
@@ -137,22 +150,27 @@ class Boxes(Discretisation):
         self._use_corrections(by_walks)
 
     def _use_corrections(self, by_walks: bool) -> None:
+        """Give the present system its preconditioner. The rounds minimise the energy if every box is definite."""
         self.pool.run(SolidWorker.use_corrections, by_walks, self.pool.reduce(all, SolidWorker.is_definite))
 
     def estimate(self, solver: InterfaceSolver, tolerance: float, nodes: float) -> Estimate:
+        """Finish the solution to this nodal `tolerance`, and estimate its error. The error `nodes` is found anew."""
         return estimate_error(self._setup, solver, tolerance, self._imbalance_of_check)
 
     def step_back(self) -> bool:
+        """Go back to the mesh before this one. Return whether there is one to go back to."""
         if not self._last_mesh:
             return False
         self._move_to(self._last_mesh, last_mesh=[])
         return True
 
     def unsolved(self, solver: InterfaceSolver) -> Estimate:
+        """Solve each box alone, with the interface values so far. Return an estimate with an infinite error."""
         self.pool.run(_factor_unchecked)
         return super().unsolved(solver)
 
     def limit(self, estimate: Estimate) -> str:
+        """Return the words for what has kept the mesh from the tolerance, and what might help."""
         error = f"about {estimate.budget.total:.0e}"
         if self._too_large:
             return f"the error near {estimate.worst} is {error}, and a finer mesh would {self._too_large}; {ADVICE}"
@@ -162,7 +180,10 @@ class Boxes(Discretisation):
         )
 
     def refine(self, estimate: Estimate, goal: Goal) -> bool:
-        """Refine where the error in u arises. For the outputs that error is lowered everywhere."""
+        """Refine where the error in u arises, and return whether the mesh has changed.
+
+        If only the outputs miss their tolerances, the error in u that is aimed at is lowered everywhere.
+        """
         budget = estimate.budget
         if goal.error is None:
             gain = min(BOX_LIMITS.output_margin * goal.excess, EXPECTED_GAIN)
@@ -181,6 +202,7 @@ class Boxes(Discretisation):
         return False
 
     def finish(self) -> tuple[dict[str, Any], dict[str, Floats]]:
+        """Return the summary's entries `nodes` and `order`, and the slices from which the field is drawn."""
         order = max(max(line.orders) for lines in self._mesh for line in lines)
         details = {"nodes": self.pool.reduce(added, SolidWorker.report_nodes), "order": order}
         return details, slice_arrays(self._setup.partition, self.field)

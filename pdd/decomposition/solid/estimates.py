@@ -1,4 +1,11 @@
-"""The error of a solution on boxes: from its check, which is the problem at lower orders, and a finer quadrature."""
+"""The error of a solution on boxes: from its check, which is the problem at lower orders, and a finer quadrature.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- An *iterate* is a function that is being solved for, which the ranks hold under a name.
+- A solution *floats* if any constant can be added to it. It is then held at one node, the *anchor*.
+- A *nodal* tolerance is on the unknowns at the interfaces.
+"""
 
 import math
 from dataclasses import dataclass
@@ -125,6 +132,7 @@ def _quadrature_error(solver: InterfaceSolver) -> float:
 
 
 def _imbalance(worker: SolidWorker, name: str) -> PartialSums:
+    """Return this rank's part in the sums of the two fields of `Imbalance`, for the iterate with this `name`."""
     system = worker.system
     rows = []
     for number, box in system.boxes.items():
@@ -150,6 +158,7 @@ def _find_defects(worker: SolidWorker) -> bool:
 
 
 def _defect_load(worker: SolidWorker, number: int) -> Floats:
+    """Return, and then forget, the residual that `_find_defects` found in an own box. It is zero if there is none."""
     return worker.defects.pop(number, worker.iterates[_DEFECT][number].values)  # which is zero as yet
 
 

@@ -1,4 +1,10 @@
-"""The set-up of a field in three dimensions: the boxes that are its subdomains, and its first mesh."""
+"""The set-up of a field in three dimensions: the boxes that are its subdomains, and its first mesh.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- A *layout* is the grid of boxes that make up a solid, with the boundary condition on each of their walls.
+- A solution *floats* if any constant can be added to it. It is then held at one node, the *anchor*.
+- *Features* are the planes on which the domain has a wall or the data switch. They always lie between boxes.
+"""
 
 import math
 from collections.abc import Sequence

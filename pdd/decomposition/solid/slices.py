@@ -1,4 +1,8 @@
-"""The arrays from which a field in three dimensions is drawn: u on three planes, one across each axis."""
+"""The arrays from which a field in three dimensions is drawn: u on three planes, one across each axis.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- A *probe* is a point at which u is reported.
+"""
 
 from itertools import pairwise
 from typing import NamedTuple

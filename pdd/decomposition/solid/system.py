@@ -2,6 +2,13 @@
 
 A box's *exposed* nodes are those on its interfaces and its Dirichlet walls. A box that is not separable also has
 *private* unknowns inside it, which no other rank lists. See `BoxOperator`.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- A box's *model* is the separable operator nearest to its own, which fast diagonalisation can solve.
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- The *jump* is the residual of the interface system: the mismatch of the flux across the interfaces.
+- A rank's *own* subdomains are those that it solves. Its *known* ones are those and their neighbours.
+- A node's *key* is a number that names it alike on every rank.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -23,7 +30,7 @@ _TWO_BOXES_AROUND = np.argwhere(np.ones((5, 5, 5))) - 2  # the steps from a box 
 
 
 class SolidSystem(LocalSystem):
-    """The system on a `mesh` of the `layout`, whose own boxes have these operators. All ranks make it together.
+    """The system on a `mesh` of the `layout`, whose own boxes have these operators. Its constructor is collective.
 
     Its vectors hold the exposed nodes of the known boxes, in the order of their keys, and then the private unknowns of
     the own boxes.
@@ -115,6 +122,10 @@ class SolidCorrector:
         )
 
     def correct(self, jump: Floats) -> CoarseCorrection:
+        """Return the correction that the coarse solve gives for a `jump`. Both are vectors of the system.
+
+        Every rank must call this at the same time.
+        """
         system = self._system
         tested = [np.empty(0)]
         for number, box in system.boxes.items():
@@ -136,6 +147,10 @@ class SolidCorrector:
         )
 
     def smooth(self, jump: Floats) -> Floats:
+        """Return the weighted mean of the solves round each box, for a `jump`. Both are vectors of the system.
+
+        Every rank must call this at the same time.
+        """
         system = self._system
         exposed_or_zero = np.append(jump[: len(system.keys)], 0)
         parts = []

@@ -2,6 +2,13 @@
 
 On each mesh it first solves the *check*, which is the problem at lower orders. That is the first guess for the solution
 itself, and their difference shows the error. Only one of the two interface systems is held at a time.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- A *round* is one iteration of the solve for the unknowns on the interfaces between the subdomains.
+- An *iterate* is a function that is being solved for, which the ranks hold under a name.
+- An *output* is a flux, an integral or an average of u that the user has asked for.
+- A solution *floats* if any constant can be added to it. It is then held at one node, the *anchor*.
+- The rank's *own* boxes are those that it solves. A *patch* is a block of 2 x 2 x 2 boxes that confines random walks.
 """
 
 import math
@@ -217,6 +224,7 @@ class SolidWorker(AdaptiveWorker):
         return np.array(errors)
 
     def error_samples(self, number: int) -> Iterator[ErrorSamples]:
+        """Yield the solution on the grid of an own box's nodes, and then on that of its Gauss points."""
         solution = self.piece(number)
         for places in ([line.nodes for line in solution.lines], [line.points for line in solution.lines]):
             variables = dict(zip("xyz", np.ix_(*places), strict=True))
@@ -242,11 +250,13 @@ class SolidWorker(AdaptiveWorker):
     # Checkpoints and moves
 
     def state(self, number: int) -> State:
+        """Return the arrays of an own box's last solution, for a checkpoint or a move. There are none at first."""
         if number not in self.solutions:
             return {}
         return self.setup.tiling.piece_to_arrays(self.solutions[number])
 
     def restore(self, number: int, state: State) -> None:
+        """Take up a box that has become this rank's own, from the arrays that `state` gave."""
         if "values" in state:
             counts = {name: state[name].astype(int) for name in ("elements", "orders")}
             self.solutions[number] = self.setup.tiling.piece_from_arrays(state | counts)
@@ -256,4 +266,5 @@ class SolidWorker(AdaptiveWorker):
         self.solutions.pop(number, None)
 
     def work(self, number: int) -> float:
+        """Return the number of a box's nodes on the present mesh, as the measure of its cost."""
         return math.prod(len(line) for line in self.lines(number))

@@ -5,6 +5,10 @@ a `Marking`. Each subdomain then refines the elements that are over them.
 
 An element's *local* error is the part of the error in u that arises in it. Its *mass* bounds the integral of the source
 that its quadrature gets wrong. It is *open* if it can still be refined. Lengths are shares of the domain's size.
+
+- An *output* is a flux, an integral or an average of u that the user has asked for.
+- A *stretched* element has a basis that is warped toward a corner at which u is singular.
+- To *grade* a mesh is to refine it again and again toward a point.
 """
 
 import dataclasses

@@ -8,6 +8,9 @@ A jump right along an edge does no harm, so the lines are drawn in toward the tr
 that is called the *inset*. A bound on the wrong integral over one element is a *mass*.
 
 The equation is  div(a grad u) + b . grad u + c u = f,  with  n . (a grad u) + kappa u = value  on Robin walls.
+
+- A *wall* is a part of the domain's boundary.
+- A *stretched* element has a basis that is warped toward a corner at which u is singular.
 """
 
 from collections.abc import Callable

@@ -5,6 +5,9 @@ Moving a curve by the distance d changes u by about d |grad u|. An edge may be o
 - It spans many segments of a fine polygon, and draws one smooth curve in their place. Refinement mends this.
 - It follows a *seam*, a curve where the data change their formula, which was itself only traced by a polygon.
 - It lies on a face of a slit, and the two faces were moved apart so that the domain could be meshed.
+
+- A *wall* is a part of the domain's boundary.
+- An element's *mass* bounds the integral of a source that would make the same error.
 """
 
 from dataclasses import dataclass

@@ -5,6 +5,8 @@ unknowns of its elements that its children have not eliminated. Its *pivots* are
 the run has. It eliminates them, and adds what is left to its parent's front.
 
 A front is stored by rows, with its load as one more column. Each entry holds QUAD samples side by side.
+
+QUAD is the number of samples that are solved together, and WIDTH the number of lanes in a vector register.
 """
 
 from typing import NamedTuple

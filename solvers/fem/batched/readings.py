@@ -1,4 +1,11 @@
-"""What is read off each sample's solution: u at the probes, the outputs, and sums for the mean and variance of u."""
+"""What is read off each sample's solution: u at the probes, the outputs, and sums for the mean and variance of u.
+
+- A *probe* is a point at which u is reported.
+- An *output* is a flux, an integral or an average of u that the user has asked for.
+- *Draws* are the random inputs of some samples.
+- *Local* coordinates and units are those in which the domain is scaled into the unit square.
+- The *offset* is a constant, a typical value of u. The subdomains solve for u less that.
+"""
 
 import dataclasses
 from typing import NamedTuple

@@ -3,6 +3,11 @@
 terms.py makes the element matrices and loads. This file imposes the Dirichlet data, solves, and finds the fluxes.
 Everything is in the equation's local units, and the unknown is u less the equation's offset. A *flux* is the integral
 of n . a grad u, for the outward normal n.
+
+- A *wall* is a part of the domain's boundary.
+- *Draws* are the random inputs of some samples.
+- The *offset* is a constant, a typical value of u. The subdomains solve for u less that.
+- A node is *given* if Dirichlet data fix its value.
 """
 
 from dataclasses import dataclass

@@ -5,6 +5,9 @@
 
 The walls in these integrals are the *Robin* ones, which here include Neumann walls, with kappa = 0. Matrices are arrays
 (elements, 36, samples), with the test function first in each pair, and loads are arrays (elements, 6, samples).
+
+- A *wall* is a part of the domain's boundary.
+- *Draws* are the random inputs of some samples.
 """
 
 from collections.abc import Mapping
@@ -162,10 +165,12 @@ class RobinWalls:
         return Formulas(self._sites, [self._kappa], self._conditions)(NO_DRAWS)[0]
 
     def add_to_matrices(self, matrices: Floats, kappa: Floats) -> None:
+        """Add the integrals of kappa u v to the element `matrices` in place, given kappa (walls, points, samples)."""
         if self._kappa.constant != 0:
             self._add(matrices, self._pairs @ np.ascontiguousarray(kappa))
 
     def add_to_loads(self, loads: Floats, g: Floats) -> None:
+        """Add the integrals of g v to the elements' `loads` in place, given g (walls, points, samples)."""
         self._add(loads, self._tests @ np.ascontiguousarray(g))
 
     def fluxes(self, data: RobinData, u: Floats) -> Floats:
@@ -174,5 +179,6 @@ class RobinWalls:
         return np.einsum("eq,eqs->es", self._tests.sum(axis=1), density)
 
     def _add(self, by_element: Floats, by_wall: Floats) -> None:
+        """Add each row of `by_wall` to the row of `by_element` for that wall's element, in place."""
         for group in self._groups:
             by_element[self._elements[group]] += by_wall[group]

@@ -5,6 +5,10 @@ Four cells lie round an edge of the grid, and some of them may be holes. The edg
 - Just one cell is a hole, so that the edge is re-entrant.
 - Two cells lie on a flat wall, and just one of them has Dirichlet data there.
 - No cell is a hole, and their conductivities are not a function of one coordinate times a function of the other.
+
+- A *layout* is the grid of boxes that make up a solid, with the boundary condition on each of their walls.
+- A *wall* is a part of the domain's boundary.
+- A *hole* is a cell of the grid that lies outside the domain.
 """
 
 import numpy as np

@@ -6,6 +6,10 @@
 The walls in these integrals are the Neumann and Robin ones, on which  n . a grad u + kappa u = g.  The unknown is the
 user's u less a constant *offset*, so F also holds -A(offset, v). This file evaluates the user's data on the box, and
 products.py integrates them.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- A *layout* is the grid of boxes that make up a solid, with the boundary condition on each of their walls.
+- A *face* is a pair of an axis and an end, 0 for low or 1 for high. A *wall* is a face on the domain's boundary.
 """
 
 import math

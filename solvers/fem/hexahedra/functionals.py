@@ -2,6 +2,10 @@
 
 A function u is a tensor of the values at the box's nodes, less the offset. A *part* of the boundary is a mask
 (cells, 3, 2) over the low and the high face of each cell along each axis.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- A *wall* is a part of the domain's boundary.
+- The *offset* is a constant, a typical value of u. The subdomains solve for u less that.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,7 @@
-"""A finite element function on a box, and its values and derivatives at any points of the box."""
+"""A finite element function on a box, and its values and derivatives at any points of the box.
+
+A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -107,6 +107,8 @@ class Line:
     """Elements of these `orders` between the `breaks`, which are shares of the way from `low` to `high`.
 
     Its length is its number of nodes.
+
+    The properties `points`, `weights`, `values` and `slopes` are those of its Gauss `rule`.
     """
 
     low: float

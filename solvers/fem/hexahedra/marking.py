@@ -19,6 +19,11 @@ The estimate is d times a *factor* that stands for q / (1 - q). It is judged fro
 
 `ErrorPolicy` says which numbers follow from this and which are calibrated. The benchmark `solids.calibration` measures
 the estimate over the true error, and docs/solids.md has its table.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- The *exclusions* are the surroundings of point sources and of jumps in Dirichlet data, which the error leaves out.
+- An element's *tail* is its last four Legendre terms along an axis. Their *decay* is the ratio over two orders.
+- The *slowness* is that decay over the decay for r log r: near 0 where u is smooth, and 1 or more at a singularity.
 """
 
 import dataclasses

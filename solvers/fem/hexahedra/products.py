@@ -5,6 +5,10 @@
 The solver integrates it by Lobatto's rule on the nodes, as in spectral elements. With a full mass matrix, the error at
 a singular point would ring along the thin elements that a tensor-product mesh has there, far into the domain. A finer
 rule of Gauss serves only to measure the error of that.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- A *wall* is a part of the domain's boundary.
+- A line's *sites* are the nodes of each element in turn, so that a node which two elements share comes twice.
 """
 
 from collections.abc import Sequence

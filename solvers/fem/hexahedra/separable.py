@@ -8,6 +8,10 @@ diagonal and b and c are constant, or all are such constants times one *weight* 
 it is a *model*, which serves as a preconditioner.
 
 An end of a line is *given* if it lies on an interface or on a Dirichlet wall. All other nodes of the line are *inner*.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- A *wall* is a part of the domain's boundary.
+- The equation is div(a grad u) + b . grad u + c u = f, and k is another name for a. kappa is the Robin coefficient.
 """
 
 import math

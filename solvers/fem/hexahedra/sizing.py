@@ -5,6 +5,11 @@ therefore see every feature. Beyond that, a good first mesh only saves steps of 
 
 A *feature plane* is one on which the domain has a wall, or the data switch. A *seed* is a stretch of an axis, which may
 be a single place, with the width that elements must have there. Away from a seed the elements grow geometrically.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- A *layout* is the grid of boxes that make up a solid, with the boundary condition on each of their walls.
+- The *check* is the solution on the same mesh at a lower order. Their difference shows the error.
+- A *share* is a fraction of a length. The equation is div(a grad u) + b . grad u + c u = f.
 """
 
 import math

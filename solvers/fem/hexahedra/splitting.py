@@ -1,6 +1,11 @@
 """How one element of a line is refined: by a higher order, by halving it, or by grading it toward a singular end.
 
 To *grade* an element is to cut it at the shares g, g^2, g^3, ... of its width from one end. The pieces are *layers*.
+
+- A *line* is the row of one-dimensional elements across a box, along one axis.
+- An element's *tail* is the last four terms of the solution's Legendre series on it; see `tails.py`.
+- The tail's *slowness* is the ratio of its last two terms to the two before, over that ratio for r log r, where r is
+  the distance from an end. It is near 0 for a smooth solution, and 1 or more for a singular one such as r^alpha.
 """
 
 import math
@@ -46,15 +51,20 @@ class Pieces(NamedTuple):
 
 
 def split(order: int, tail: Tail, excess: float, *, at_low_end: bool, at_high_end: bool, room: float) -> Pieces:
-    """Return the pieces that should divide an element's error by `excess`. It stays whole if it cannot be refined.
+    """Return the pieces that should divide an element's error by `excess`, or the element whole if none can.
 
-    `tail` has this element's numbers alone. `at_low_end` and `at_high_end` say whether it touches those ends of its
-    line, as a solution can be singular only on the faces of a box. `room` is its width over the smallest allowed.
+    `tail` has this element's numbers alone, and `room` is its width over the smallest width allowed. The flags
+    `at_low_end` and `at_high_end` say whether the element touches those ends of its line, as a solution can be singular
+    only on the faces of a box. The tail's fields of the same names are sizes, and not flags.
+
+    The excess is proportional to `tail.last`. So an element whose last terms are zero stays whole, and nothing is
+    divided by them.
     """
     if excess <= 1:
         return Pieces([], [order])
 
     if tail.slowness(np.array(order)) > SPLITTING.slow:
+        # At a singular end all four terms have one sign, so the size of their sum is nearly the sum of their sizes.
         one_signed = SPLITTING.one_signed * tail.total
         low_is_singular = at_low_end and bool(tail.at_low_end > one_signed)
         high_is_singular = at_high_end and bool(tail.at_high_end > one_signed)
@@ -77,7 +87,11 @@ def split(order: int, tail: Tail, excess: float, *, at_low_end: bool, at_high_en
 
 
 def _layers(excess: float, room: float) -> int:
-    """Return how many layers to add. The error of r^alpha goes as the width^alpha, so each multiplies it by g^alpha."""
+    """Return how many layers to add. The error of r^alpha goes as the width^alpha, so each multiplies it by g^alpha.
+
+    With a `room` under 1 / g, even one layer would be thinner than allowed, and the answer is 0. The singular element
+    then stays whole: `split` does not fall back on halving it.
+    """
     wanted = math.ceil(math.log(excess) / math.log(SPLITTING.grading**-SPLITTING.assumed_power))
     fitting = int(math.log(room) / -math.log(SPLITTING.grading))
     return max(min(wanted, SPLITTING.most_layers, fitting), 0)

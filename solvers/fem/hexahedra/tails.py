@@ -6,6 +6,9 @@ four terms from n = p - 3 to p. They are taken in pairs, since a solution that i
 - If the solution is analytic, the terms fall geometrically.
 - If it goes as r^alpha in the distance r from an end, they fall only as (n + 1/2)^-(2 alpha + 1), and all of them
   have one sign at that end.
+
+- A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
+- The *exclusions* are the surroundings of point sources and of jumps in Dirichlet data, which the error leaves out.
 """
 
 from collections.abc import Iterable, Sequence
