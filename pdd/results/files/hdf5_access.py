@@ -19,7 +19,7 @@ _SMALL_FILE_BYTES = 2**22  # below this, a copy in memory is cheaper than one of
 
 
 class _DeferringFile(io.FileIO):
-    """A file that raises the error of a failed write only when it is closed.
+    """A file that raises the error of a failed write only at the end of its `with` block, not in `close`.
 
     HDF5 crashes if it learns that a write failed, as on a full disk.
     """
@@ -27,6 +27,7 @@ class _DeferringFile(io.FileIO):
     _failure: OSError | None = None
 
     def write(self, data: Any) -> int:
+        """Write all the bytes of `data`, or none once a write has failed. Return their number in either case."""
         unwritten = memoryview(data).cast("B")
         size = len(unwritten)
         try:
@@ -38,6 +39,7 @@ class _DeferringFile(io.FileIO):
         return size
 
     def truncate(self, size: int | None = None) -> int:
+        """Set the size of the file, and put off any error as `write` does."""
         try:
             return super().truncate(size)
         except OSError as error:
@@ -74,19 +76,32 @@ class StoredFile:
     def copy_to_memory_if_small(self) -> None:
         """Close a small held file and keep its bytes, so that a program can load any number of small results."""
         stream = self._held_stream
-        if stream is not None and os.fstat(stream.fileno()).st_size < _SMALL_FILE_BYTES:
+        if stream is None or isinstance(stream, io.BytesIO):
+            return
+        if os.fstat(stream.fileno()).st_size < _SMALL_FILE_BYTES:
             with stream:
+                stream.seek(0)  # an earlier reading may have left the position anywhere
                 self._held_stream = io.BytesIO(stream.read())
 
     @contextmanager
     def opened(self) -> Iterator[h5py.File]:
-        """Give the file to read. Within the block, a failed read or a missing key is reported as a damaged file."""
+        """Give the file to read, for the length of a block.
+
+        Raise InputError if the file cannot be opened. A failed read or a missing key within the block is raised as
+        InputError too, which calls the file damaged.
+        """
         try:
             with ExitStack() as stack:
-                stream = self._held_stream or stack.enter_context(self.path.open("rb"))
+                stream = self._held_stream or stack.enter_context(self._open_path())
                 yield stack.enter_context(h5py.File(stream, "r"))
         except InputError:
             raise
         except (OSError, KeyError, ValueError) as error:
             reason = f"is damaged, or is not a pdd result ({error}); run the case again"
             raise InputError(str(self.path), reason) from error
+
+    def _open_path(self) -> IO[bytes]:
+        try:
+            return self.path.open("rb")
+        except OSError as error:
+            raise InputError(str(self.path), f"cannot be read ({error.strerror})") from error
