@@ -236,6 +236,7 @@ def _context(comm: Any, verbose: bool) -> Context:
 
 
 def _given_tolerances(tolerance: Tolerances, relative_tolerance: Tolerances) -> dict[str, Any]:
+    """Return those of the two tolerances that are not None, by their keywords."""
     tolerances = {"tolerance": tolerance, "relative_tolerance": relative_tolerance}
     return {name: value for name, value in tolerances.items() if value is not None}
 

@@ -1,4 +1,9 @@
-"""What every kind of problem offers to the command line and the Python API."""
+"""What every kind of problem offers to the command line and the Python API.
+
+A *job* is a problem with its settings. Its *driver* is the serial code that runs on rank 0, and gives work to a
+*worker* on every rank through a pool. A *pilot* is a few first samples, from which variances and costs are
+estimated. A *step* is the unit of counted work: one step of one path, or about one unknown of a small mesh.
+"""
 
 import time
 from collections.abc import Callable, Iterator

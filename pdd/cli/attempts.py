@@ -67,7 +67,11 @@ class Attempt:
         self._fruitless_before = self._read_count()
 
     def judge_stop(self, cause: str, progressed: bool) -> None:
-        """Count this attempt if it was fruitless, and raise `NoProgress` if there have been too many."""
+        """Count this attempt if it was fruitless, and raise `NoProgress` if there have been too many.
+
+        `cause` is the name of the signal that stopped the run, or `TIME_LIMIT`. `progressed` says whether the
+        checkpoint holds more than it did at the start.
+        """
         if progressed:
             (self._folder / names.ATTEMPTS).unlink(missing_ok=True)
             return
@@ -89,6 +93,7 @@ class Attempt:
             self._progress.warn(f"this attempt made no progress in {seconds:,.0f} s; if the next makes none, {_FIX}")
 
     def _read_count(self) -> int:
+        """Return the fruitless attempts in a row so far, or 0 if none are recorded for this case and checkpoint."""
         try:
             note = json.loads((self._folder / names.ATTEMPTS).read_bytes())
             return int(note["fruitless"]) if note["place"] == self._place else 0

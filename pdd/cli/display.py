@@ -1,6 +1,10 @@
 """What the command line shows: the progress of a run, the lines that close it, and a plan.
 
 `details` are always those of a `Summary`, whose keys docs/results.md describes.
+
+A *step* is the unit of counted work, and a *pilot* is a few first samples. A multilevel run has *levels* of
+resolution. An elliptic run has *rounds*, each of which estimates u at the nodes on the interfaces and solves the
+subdomains.
 """
 
 import math
@@ -94,11 +98,12 @@ def _is_multilevel(summary: Summary) -> bool:
 
 
 def _tolerances_differ(summary: Summary) -> bool:
-    """Return whether the quantities have tolerances of their own. The summary's error is then that of the worst off."""
+    """Return whether the quantities have tolerances of their own. The summary then has the worst one's error."""
     return len(set(summary.details.get("tolerances", ()))) > 1
 
 
 def _level_lines(details: dict[str, Any]) -> Iterator[str]:
+    """Yield the table of a multilevel run's levels, its fitted rates, and why any first levels were left out."""
     method = details["method"]
     if "statistic" in details:
         yield f"the table is of {_AVERAGED_FOR[details['statistic']]}"
@@ -133,7 +138,7 @@ def _estimate_lines(summary: Summary) -> Iterator[str]:
 
 
 def _rest_line(rows: int) -> Iterator[str]:
-    """Yield a line on those of so many rows that were not shown, if there are any."""
+    """Yield a line that counts the rows that were not shown, if a table of so many `rows` was cut short."""
     if rows > _BREVITY.rows:
         yield f"... and {rows - _BREVITY.rows:,} more in summary.json"
 

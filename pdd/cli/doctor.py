@@ -1,4 +1,8 @@
-"""`pdd doctor`: a report on what this installation will run on."""
+"""`pdd doctor`: a report on what this installation will run on.
+
+A *rank* is one MPI process, and a *launcher* is a program such as mpirun that starts them. *Lanes* are the slots of
+the processor's vector registers. The *cache* holds the *kernels*, which are the compiled functions.
+"""
 
 import os
 import platform
@@ -94,6 +98,7 @@ def _place(_worker: None) -> _Place:
 
 
 def _describe_hosts(places: list[_Place]) -> Iterator[str]:
+    """Yield a line for each host, with its ranks and their cores, from the place of every rank."""
     core_sets_by_host = defaultdict(list)
     for place in places:
         core_sets_by_host[place.host].append(place.cores)

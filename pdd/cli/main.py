@@ -202,6 +202,7 @@ def _read(name: str, overrides: list[str] | None) -> tuple["Case", "Job"]:
 
 
 def _parse_overrides(overrides: list[str] | None) -> dict[str, Any]:
+    """Return the values that the options --set KEY=VALUE give, by their keys."""
     from pdd.cases.reading import parse_override
 
     return dict(parse_override(text) for text in overrides or [])
@@ -210,7 +211,8 @@ def _parse_overrides(overrides: list[str] | None) -> dict[str, Any]:
 def _carry_out(work: Callable[..., Any], record: dict[str, Any], folder: Path, **choices: Any) -> None:
     """Run a job in its folder, report on it, and exit with a status other than 0 unless it met its tolerance.
 
-    `work` and `record` are as for `running.carry_out`, and `choices` are fields of `RunFlags`.
+    `work` is a job's `solve`, or the like, and `record` is the case as the tables of a case file. `choices` are fields
+    of `RunFlags`.
     """
     from pdd.cli.attempts import NoProgress
     from pdd.cli.display import closing_lines

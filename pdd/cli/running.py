@@ -1,4 +1,8 @@
-"""A job carried out in a folder: claim the folder, resume from it, checkpoint to it, and write the result there."""
+"""A job carried out in a folder: claim the folder, resume from it, checkpoint to it, and write the result there.
+
+To *claim* a folder is to lock it against other runs. The *journal* holds a run's progress, and writes its
+checkpoints. The *plotter* is a second process that draws the result.
+"""
 
 import dataclasses
 import math
@@ -48,7 +52,10 @@ class RunFlags:
 
 
 def parse_seconds(text: str | None, flag: str) -> float:
-    """Return the seconds in a time such as 90, 45m, or SLURM's [DAYS-]HH:MM:SS. No time at all is infinite."""
+    """Return the seconds in a time such as 90, 45m, or SLURM's [DAYS-]HH:MM:SS, or infinity for None.
+
+    `flag` is the option that an error names.
+    """
     if text is None:
         return math.inf
     if with_unit := re.fullmatch(r"(\d+\.?\d*|\.\d+) ?([smhd]?)", text):
@@ -64,7 +71,8 @@ def carry_out(work: Callable[..., Summary], case: dict[str, Any], flags: RunFlag
     """Run a job in its folder. Call this on every rank.
 
     Args:
-        work: A job's `solve`, or the like, to be called as `work(context, finish)`.
+        work: A job's `solve`, or the like, to be called as `work(context, finish)`. It must call `finish(data)` on
+            rank 0, which saves the result, and return on every rank the summary that `finish` gives.
         case: The record of the case, which the checkpoints and the result keep.
     """
     deadline = flags.started + parse_seconds(flags.max_time, "--max-time")

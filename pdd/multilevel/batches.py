@@ -2,6 +2,9 @@
 
 A batch is what a rank is handed at once. A chunk is the part of a batch that the sampler makes in one call. Costs are
 counted in steps.
+
+A *draw* is one sample from each replicate, or scrambling, of Sobol' points; or one plain sample. A *black box* is a
+user's own model. A sampler's *lanes* are the samples that it makes side by side.
 """
 
 from collections.abc import Iterator
@@ -50,7 +53,10 @@ def batch_cost(sampler: LevelSampler, total: float) -> float:
 def level_tasks(
     sampler: LevelSampler, level: Level, draws: range, *, seed: int, batch_steps: float, may_fail: bool
 ) -> Iterator[LevelTask]:
-    """Cut these `draws` of a level into batches of about `batch_steps` steps, each a whole number of chunks."""
+    """Cut these `draws` of a level into batches of about `batch_steps` steps, each a whole number of chunks.
+
+    If `may_fail`, a sample that is not finite drops its chunk, in place of raising an error.
+    """
     batch_samples = batch_steps / level.cost
     chunk_draws = _chunk_draws(sampler, level, batch_samples)
     batch_draws = chunk_draws * max(int(batch_samples / level.replicates / chunk_draws), 1)

@@ -2,6 +2,9 @@
 
 The means of the corrections fall as h^alpha with the resolution h, their variances as h^beta, and their costs grow as
 h^(-gamma). An event is one of the rare samples that carry a variance.
+
+A *correction* is a level's fine value less its coarse value, from the same noise. A *quantity* is one of the values
+in a sample. Costs are counted in *steps*. A *black box* is a user's own model.
 """
 
 import math
@@ -61,7 +64,7 @@ _WORRIES = _Worries()
 
 
 def diagnosis_samples(statistics: LevelStatistics, levels: int | None, samples: int | None) -> list[int]:
-    """Return the samples of each level of a diagnosis. The user may give the `levels` and the `samples`."""
+    """Return the samples of each level of a diagnosis. None for `levels` or `samples` takes a default."""
     sampler = statistics.sampler
     if levels is None:
         levels = _default_levels(statistics)
@@ -81,6 +84,7 @@ def diagnosis_samples(statistics: LevelStatistics, levels: int | None, samples: 
 
 
 def _default_levels(statistics: LevelStatistics) -> int:
+    """Return how many levels a diagnosis samples if the user does not say: fewer if their cost grows fast."""
     sampler = statistics.sampler
     most = min(_EFFORT.most_levels, sampler.finest + 1)
     dearest = _EFFORT.black_box_dearest_level if sampler.black_box else _EFFORT.dearest_level

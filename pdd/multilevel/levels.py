@@ -3,6 +3,8 @@
 A correction is the difference P_l - P_(l-1) of a fine and a coarse value from the same noise. Sobol' points come in
 replicates, which are independent scramblings; plain random samples are one replicate. A draw is one sample from each
 replicate. Costs are counted in steps.
+
+P_l holds the model's *quantities* on level l. Means, variances and errors have an entry for each quantity.
 """
 
 from collections.abc import Callable

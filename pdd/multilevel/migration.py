@@ -5,6 +5,9 @@ increasing order, but does not say which levels those are. They are read from th
 earlier samples of its level, so it has more draws than that level's last row, and nearly its mean and variance. A row
 that continues no level starts the next new one. A finished loop's key is a digest of its levels and draws, and so
 proves the match. It also decides where a row could continue either of two levels.
+
+A *stage* is one pass of an estimator's sampling, and a *draw* is one sample from each replicate of Sobol' points, or
+one plain sample. `known` always holds the latest row of each level that has been recognised so far.
 """
 
 import math
@@ -59,6 +62,8 @@ def restore_loops(statistics: LevelStatistics, arrays: Mapping[str, Floats]) -> 
     """Add the samples of a checkpoint's loops to the statistics.
 
     Return False, and add none, if they are not of this sampler's levels.
+
+    `arrays` holds the loops' "loop_keys", their "loop_states" end to end, and the "loop_lengths" of those states.
     """
     if not statistics.sampler.migrates:
         return False

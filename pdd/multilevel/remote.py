@@ -126,8 +126,9 @@ class RemoteSampler(BlackBoxSampler):
     def _ask(self, call: Callable[[], Any], usual_seconds: float) -> Any:
         """Return what `call`, a request to the server, returns.
 
-        Raise ServerError if no answer comes, and _Failed if the answer is an error. The client has no time-out, so it
-        runs on a thread that can be left behind.
+        Raise ServerError if no answer comes, and _Failed if the answer is an error. Unless the user gave a time-out,
+        the wait is `usual_seconds`, or longer after slow calls. The client has no time-out of its own, so it runs on a
+        thread that can be left behind.
         """
         import requests
 
@@ -192,9 +193,14 @@ class RemoteSampler(BlackBoxSampler):
             raise SampleError(f"level {level}: the server gave no sizes for the config {config} ({failure})") from None
 
     def coordinates(self, level: int) -> float:
+        """Return how many normal numbers one sample takes: one for each random input, on any level."""
         return len(self._inputs.parameters)
 
     def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
+        """Return the values on `level`, and those on the level below if `coupled`, or else None.
+
+        Each is (quantities, samples). Both levels get the same inputs, which are made from the `noise`.
+        """
         inputs = self._inputs.values(noise.normals(len(self._inputs.parameters)))
         points = np.array(list(inputs.values())).T
         levels = [level, level - 1] if coupled else [level]

@@ -1,6 +1,10 @@
 """From an estimate to the summary and the arrays of a result. docs/results.md describes their keys.
 
 Wherever a `method` is None, the result is that of a diagnosis.
+
+A *quantity* is one of the values that are estimated, and is given by its index. A *correction* is a level's fine
+value less its coarse value, from the same noise. A level is *stable* if its samples stay finite. A *report* is the
+model's own part of the result. Costs and budgets are counted in *steps*.
 """
 
 from dataclasses import dataclass
@@ -157,7 +161,10 @@ def _budget_left_only_bias(method: MultilevelMethod, estimate: Estimate) -> bool
 
 
 def _uncoupled(statistics: LevelStatistics, estimate: Estimate) -> bool:
-    """Return whether the estimate is of one level, and even the finest pairs, meant to be alike, are not."""
+    """Return whether the estimate is of one level, and the finest level's fine and coarse values drift apart.
+
+    It is False for a sampler whose fine and coarse values are independent by design.
+    """
     if len(estimate.levels) > 1 or statistics.sampler.independent:
         return False
     finest = statistics.levels[-1]
@@ -185,6 +192,10 @@ def _reason_for_first_level(statistics: LevelStatistics, estimate: Estimate) -> 
 def _arrays(
     method: MultilevelMethod | None, statistics: LevelStatistics, estimate: Estimate, report: Report
 ) -> dict[str, Floats]:
+    """Return the arrays of the result. "level_means" and "level_variances" are (levels, quantities).
+
+    Unless this is a diagnosis, they include those from which a later run can continue.
+    """
     arrays = report.arrays | {
         "level_means": np.array([level.mean for level in estimate.levels]),
         "level_variances": np.array([level.spread.variance for level in estimate.levels]),

@@ -1,4 +1,8 @@
-"""The keys of a multilevel case's [method] table, and their checks."""
+"""The keys of a multilevel case's [method] table, and their checks.
+
+A *level* is one resolution of the model, and a *correction* is its value less that of the level below. A *step* is
+the unit of counted work. A *pilot* is a few first samples, from which variances and costs are estimated.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

@@ -1,6 +1,11 @@
 """A multilevel job from end to end, on every rank: a solve, a plan of its cost, or a diagnosis of its levels.
 
 Every rank builds a sampler and a worker. Rank 0 then drives the job, and hands batches of samples to the workers.
+
+A *level* is one resolution of the model, and a *sampler* draws the model's *quantities* on any level. A *step* is
+the unit of counted work. A *statistic* is what is wanted of each quantity, whereas `statistics` is the record of all
+levels' samples. A statistic other than the mean is sampled about a guess of it, its *centre*, which a `Centring`
+manages.
 """
 
 from collections.abc import Callable, Mapping
@@ -120,6 +125,7 @@ class MultilevelJob:
         return self._launch(context, method, str(self.tolerance), drive)
 
     def _describe(self, plan: Plan, statistics: LevelStatistics) -> dict[str, Any]:
+        """Return a plan as the table that `pdd plan` shows, with its steps and its seconds on one rank."""
         samples = np.ceil(plan.samples)
         steps = float(samples @ plan.costs)
         rows = [
@@ -175,6 +181,7 @@ class MultilevelJob:
         raise InputError("method.estimator", f'a problem of kind "{self.kind}" cannot take Sobol\' points; use "mlmc"')
 
     def _new_statistics(self, pool: Pool, method: MultilevelMethod, progress: Progress) -> LevelStatistics:
+        """Return an empty record of the levels' samples, for the sampler that the workers hold."""
         replicates = REPLICATES if method.estimator == "mlqmc" else 0
         return LevelStatistics(pool, method, self.seed, replicates, progress)
 
@@ -192,6 +199,8 @@ class MultilevelJob:
         return statistics, estimator_type(statistics, method, Tolerance(), Progress())
 
     def _centring(self, pool: Pool, method: MultilevelMethod, context: Context) -> Centring:
+        """Choose the first centres of a statistic other than the mean, and set the workers to sample about them."""
+
         def begin(earlier: Mapping[str, Floats]) -> tuple[LevelStatistics, Estimator]:
             return self._begin(pool, method, context.progress, earlier)
 
@@ -201,7 +210,10 @@ class MultilevelJob:
 
 
 def _continue_from(earlier: Mapping[str, Floats], statistics: LevelStatistics, progress: Progress) -> None:
-    """Take over the samples of an earlier result, of an old checkpoint, or of both; or tell the user why not."""
+    """Take over the samples of an earlier result, of an old checkpoint, or of both; or tell the user why not.
+
+    `earlier` holds a result's arrays "ledger_*", or the arrays "loop_*" of a checkpoint of format 1 or 2, or both.
+    """
     has_result = "ledger_levels" in earlier
     if has_result and np.any(statistics.sampler.fixed_bias):
         progress.warn("the smoothing follows the tolerance, so the earlier samples cannot be kept")

@@ -3,6 +3,10 @@
 There is one record, a `Level`, for each level number and role. The hierarchy is the records of P_0 and of the
 corrections P_l - P_(l-1) above it. A draw is one sample from each replicate of Sobol' points, or one plain sample.
 Costs are counted in steps. A sampler is a black box if it is a user's own model.
+
+P_l holds the model's *quantities* on level l. A *role* says what samples are for: a correction, the value P_l alone,
+or a *check* of the bias on levels beyond the estimate's; see `Role`. A level is *unstable* if it is so coarse that
+its samples are not all finite.
 """
 
 import math
@@ -40,7 +44,7 @@ _ANNOUNCING = _Announcing()
 
 
 class _Request(NamedTuple):
-    """The numbers of the further draws that are wanted of one level."""
+    """The further draws that are wanted of one level, as their places in its random stream."""
 
     level: Level
     draws: range
@@ -114,7 +118,7 @@ class LevelStatistics:
 
     @property
     def lowest(self) -> int:
-        """The number of the first stable level: that from which on all paths have stayed finite."""
+        """The number of the first stable level. On it and on all finer ones, every path has stayed finite."""
         lowest = 0
         for level in self._records.values():
             if level.number < self._unstable_levels and level.dropped and level.role != Role.CHECK:
@@ -168,6 +172,7 @@ class LevelStatistics:
         return float(last_cost * growth ** (number - last))
 
     def _black_box_cost(self, number: int) -> float:
+        """Return the cost of a correction: its time over that of level 0 if measured, or else the declared cost."""
         if self.measured:
             return self.measured[number] / self.measured[0]
         return self.sampler.cost(number, True)

@@ -1,6 +1,10 @@
 """A rank's part in a multilevel estimate: batches of samples, reduced to their moments.
 
 Sobol' points come in replicates, and a draw is one sample from each of them. Plain random samples are one replicate.
+
+A sample gives a *fine* value of each *quantity* on its level, and may give a *coarse* one, from the same noise on
+the level below. A *batch* is what a rank is handed at once, and a *chunk* is the part that the sampler makes in one
+call. A *step* is the unit of counted work.
 """
 
 import time
@@ -104,7 +108,11 @@ class LevelWorker:
         return self.sampler.prepare()
 
     def sample_influence(self, statistic: Statistic, centres: Centres, spent: float) -> None:
-        """Sample the influence function of this statistic from now on. The run has `spent` so many steps."""
+        """Sample the influence function of this statistic from now on. The run has `spent` so many steps.
+
+        That is a function of each quantity, built about its entry of `centres`, from whose mean the statistic
+        follows.
+        """
         self.sampler = InfluenceSampler(self._model, statistic, centres, spent)
 
     def values(self, task: LevelTask) -> Floats:
@@ -143,6 +151,11 @@ class LevelWorker:
         )
 
     def _sample_chunk(self, task: LevelTask, noise: Noise) -> LevelTally:
+        """Draw the samples of `noise` in one call of the sampler, and return their moments.
+
+        A sample that is not finite drops the whole chunk if the task `may_fail`. Otherwise it is dropped alone if
+        the user allows that, or else raises SampleError.
+        """
         begun = time.perf_counter()
         try:
             with np.errstate(all="ignore"):
@@ -180,7 +193,7 @@ class LevelWorker:
         )
 
     def examples(self, level: int, count: int) -> Floats | None:
-        """Return samples for a histogram, or None if they fail: a picture is not worth an error."""
+        """Return samples for a histogram, (quantities, count), or None if they fail: a picture is worth no error."""
         with np.errstate(all="ignore"), suppress(SampleError):
             return self.sampler.examples(level, count)
         return None

@@ -84,6 +84,7 @@ class LocalSolutions(ABC):
         return {name: np.concatenate([rows[name] for rows in rows_by_holder]) for name in rows_by_holder[0]}
 
     def share(self, holder: int) -> Share:
+        """Fetch all that one holder keeps: its pieces and its arrays."""
         (pieces,) = self.ask({holder: "pieces"})
         (arrays,) = self.ask({holder: "arrays"})
         return Share(pieces, arrays)
@@ -108,6 +109,7 @@ class Gathered(LocalSolutions):
         self.holders = np.zeros(len(share.pieces), dtype=int)
 
     def ask(self, questions: dict[int, Question]) -> list[Any]:
+        """Answer each question from memory, as the only holder. Return the answers in the same order."""
         return [self._share.answer(question) for question in questions.values()]
 
 
@@ -119,6 +121,7 @@ class Lent(LocalSolutions):
         self._loan = Loan(comm, share.answer)
 
     def ask(self, questions: dict[int, Question]) -> list[Any]:
+        """Send each rank its question, and return the answers in the same order. Any one rank may call this alone."""
         return self._loan.ask(questions)
 
 
@@ -136,7 +139,11 @@ class PieceCache:
         points: Floats,
         value_shape: tuple[int, ...],
     ) -> Floats:
-        """Apply `function(piece, points)` at n `points` that lie in the given `subdomains`: (n, *value_shape)."""
+        """Apply `function(piece, points)` at n `points` that lie in the given `subdomains`: (n, *value_shape).
+
+        `points` is (n, dimension), in the pieces' own coordinates, and `subdomains` is (n,). `function` is given m
+        of the points of one piece at a time, and returns (m, *value_shape).
+        """
         numbers, counts = np.unique(subdomains, return_counts=True)
         self._fetch_missing(numbers.tolist())
         rows_by_piece = np.split(np.argsort(subdomains, kind="stable"), np.cumsum(counts))

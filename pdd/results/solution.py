@@ -58,7 +58,11 @@ class Solution:
         coordinates: tuple[ArrayLike, ...],
         value_shape: tuple[int, ...],
     ) -> Floats:
-        """Apply `function(piece, local_points)` at each point. The result has the points' shape, then `value_shape`."""
+        """Apply `function(piece, local_points)` at each point. The result has the points' shape, then `value_shape`.
+
+        `function` takes m points, (m, dimension), in the piece's own coordinates, and returns (m, *value_shape).
+        Points outside the domain get NaN.
+        """
         dimension = self.tiling.dimension
         if len(coordinates) != dimension:
             raise TypeError(_WRONG_COORDINATES[dimension])

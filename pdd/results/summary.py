@@ -51,10 +51,12 @@ class Summary:
         return {"format": FORMAT, **common, **details}
 
     def to_json(self) -> str:
+        """Return the text of summary.json, with null for every infinity and NaN."""
         return json.dumps(_with_nulls(self.to_dict()), indent=2, allow_nan=False) + "\n"
 
     @classmethod
     def from_json(cls, text: str) -> "Summary":
+        """Read the text of summary.json. A null `error` becomes infinite again; any other null stays None."""
         details = json.loads(text)
         del details["format"]
         common_keys = [entry.name for entry in dataclasses.fields(cls) if entry.name != "details"]

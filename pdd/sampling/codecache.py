@@ -2,6 +2,8 @@
 
 While one process compiles a kernel it holds that kernel's lock file, and the others wait to load the result. The holder
 touches the file at intervals, its *heartbeat*, so that a suspended process cannot hold up the others.
+
+A *kernel* is a function that numba compiles.
 """
 
 import fcntl
@@ -94,6 +96,7 @@ class DiskStore:
         return code if hashlib.sha256(code).digest() == checksum else None
 
     def save(self, name: str, code: bytes) -> None:
+        """Store the code under this name, or do nothing if the disk refuses."""
         draft = self.folder / f"{name}.{uuid.uuid4().hex}"
         try:
             draft.write_bytes(hashlib.sha256(code).digest() + code)

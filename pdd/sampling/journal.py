@@ -6,7 +6,10 @@ between its loops, it computes again. `WorkerPool.resumable` and `WorkerPool.fol
 `end`.
 
 *By states.* A driver whose time does not go into sampling stores its whole state in one entry. It calls `recall` as it
-starts, and `keep` at each *resting point*: each place where it could state its whole state.
+starts, and `keep` at each *resting point*: each place where it could store its whole state.
+
+The *driver* is the serial code on rank 0 that directs a job, and gives *orders* to the ranks' workers through a
+*pool*.
 """
 
 import hashlib
@@ -77,8 +80,8 @@ class Journal:
         deadline: The time on `time.perf_counter` by which the process must have ended.
         diverged: Called if the entries turn out not to fit the run. Those that do not are dropped.
         folder: The folder that holds the entries' parts.
-        stopping: Called just before `Stopped` is raised, with its cause and with `progressed`. It may raise another
-            error in its place.
+        stopping: Called just before `Stopped` is raised, as `stopping(cause, progressed)`: the name of a signal or
+            the time limit, and the property `progressed`. It may raise another error in place of `Stopped`.
 
     Attributes:
         done: The items that are done of the loop under way.
@@ -150,6 +153,7 @@ class Journal:
         self._cursor = 0
 
     def _record_loop(self, complete: bool) -> None:
+        """Make the present state of the loop under way, if there is one, the last entry. Nothing is written yet."""
         if self._loop is not None:
             entry = JournalEntry(self._loop.key, self.done, complete, _to_bytes(self._loop.state))
             self._entries[self._cursor :] = [entry]
@@ -157,11 +161,11 @@ class Journal:
     # By states
 
     def recall(self, key: str) -> JournalEntry | None:
-        """Return the last whole state that was stored, if it has this key."""
+        """Return the last whole state that was stored, or None if there is none. One with another key is dropped."""
         return self._entry_at(0, key)
 
     def due(self) -> bool:
-        """Return whether a driver at a resting point should state its whole state now."""
+        """Return whether a driver at a resting point should store its whole state now."""
         pacing = self._pacing
         if pacing.cause_to_stop() or pacing.work_is_at_risk() or pacing.is_overdue() or pacing.saving_is_cheap():
             return True
@@ -240,6 +244,7 @@ class Journal:
         return None
 
     def _write_entries(self, begun: float) -> None:
+        """Write the entries as a checkpoint, whose making was `begun` at this time on `time.perf_counter`."""
         self._write(self._entries)
         self._saved_entries = list(self._entries)
         self._has_unsaved_work = False

@@ -1,4 +1,7 @@
-"""Starting a driver on rank 0 and workers on every rank, and seeing them all to the same end."""
+"""Starting a driver on rank 0 and workers on every rank, and seeing them all to the same end.
+
+The *driver* is plain serial code. A *worker* is any object, whose methods the driver calls through a `WorkerPool`.
+"""
 
 import gc
 import signal

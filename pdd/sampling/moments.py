@@ -28,6 +28,7 @@ class Moments:
 
     @classmethod
     def empty(cls, *shape: int) -> "Moments":
+        """Return the moments of an array of sets, of this shape, that have no samples yet."""
         return cls(np.zeros((_ROWS, *shape)))
 
     @classmethod

@@ -2,6 +2,8 @@
 
 The work is made of numbered *items*, such as subdomains. They stand in one fixed order, and an item's *position* is its
 place in that order. Each rank owns the items of a run of consecutive positions.
+
+A rank's *own* items are those that it owns. Its *known* items are those together with their neighbours.
 """
 
 from collections import defaultdict
@@ -87,7 +89,10 @@ def balanced(work: Floats, bounds: Integers) -> Integers:
 
 
 def _greedy_bounds(work_before: Floats, ranks: int, limit: float) -> Integers:
-    """Let each rank in turn take as many positions as fit within the `limit`. Some may be left over at the end."""
+    """Let each rank in turn take as many positions as fit within the `limit`. Some may be left over at the end.
+
+    `work_before[p]` is the work of all positions before p, and its last entry is the whole work.
+    """
     end_from_start = (work_before.searchsorted(work_before + limit, "right") - 1).tolist()
     bounds = [0]
     for _ in range(ranks):
@@ -128,7 +133,11 @@ class Halo:
             self._places_for[rank].append(place)
 
     def exchange(self, values: Mapping[int, Any]) -> dict[int, Any]:
-        """Send out the `values` of some own items, and return those of the known items that have any, in order."""
+        """Send the `values` of own items to the ranks that own a neighbour, and receive theirs.
+
+        Both `values` and the result are by item. An own item may be left out of `values`. The result has each known
+        item that was given a value, in the order of their positions.
+        """
         for rank, places in self._places_for.items():
             items = [self.own[place] for place in places]
             self.mailbox.send(rank, "halo", {item: values[item] for item in items if item in values})
@@ -140,7 +149,8 @@ class Halo:
     def channel(self, lengths: Sequence[int] | Integers, shared: Mask | bool = True) -> Callable[[Floats], Floats]:
         """Return a faster `exchange` for flat arrays whose layout stays the same.
 
-        That function takes the entries of the own items end to end, and returns those of the known items end to end.
+        The returned function takes the entries of the own items end to end, and returns those of the known items
+        end to end. Every rank must call it at the same point.
 
         Args:
             lengths: The number of entries of each own item.

@@ -2,6 +2,9 @@
 
 A *check* happens whenever the driver gives the workers an order; the run can stop there. A *resting point* is a place
 where a driver that stores its whole state could do so, such as between two rounds.
+
+The *driver* is the serial code on rank 0 that directs a run, and an *order* is one of its calls on the ranks'
+workers. A *wait* is the time between two checks, and a *leg* is the time between two resting points.
 """
 
 import math
@@ -41,7 +44,7 @@ class Pacing:
 
     Args:
         every: The most seconds between two checkpoints.
-        deadline: The time on `time.perf_counter` by which the process must have ended.
+        deadline: The time on `time.perf_counter` by which the process must have ended, or infinity if there is none.
     """
 
     def __init__(self, every: float, deadline: float) -> None:
@@ -68,8 +71,10 @@ class Pacing:
         return math.isfinite(self._deadline)
 
     def note_work(self) -> None:
-        """Record that there is something new to save. The waits before the first such work, as for compiling, are no
-        guide to later ones."""
+        """Record that there is something new to save.
+
+        The first call forgets the waits so far. Those of starting up, as for compiling, are no guide to later ones.
+        """
         if not self._past_start_up:
             self._past_start_up = True
             self._longest_wait = 0.0

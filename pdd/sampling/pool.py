@@ -4,6 +4,8 @@ The *driver* is plain serial code that runs on rank 0. Every rank, rank 0 includ
 methods the driver calls through the pool. An *order* is one such call. An order for all ranks goes out by MPI's
 broadcast, and the replies are combined on their way up a tree, so neither costs rank 0 more than the logarithm of the
 ranks. An exception in a worker travels to rank 0 as a reply, and from there to all.
+
+The *journal* keeps a run's checkpoints. Before an order it may write one, or stop the run by raising `Stopped`.
 """
 
 from collections import defaultdict, deque
@@ -211,7 +213,10 @@ class WorkerPool(Generic[Worker]):
                 yield reply.unwrap()
 
     def _may_take_a_task(self, own_count: int, dealt_count: int) -> bool:
-        """Return whether rank 0 may do a task itself, when it has done `own_count` of those dealt so far."""
+        """Return whether rank 0 may do a task itself, when it has done `own_count` of those dealt so far.
+
+        `dealt_count` counts the tasks that `map` has dealt to all ranks, rank 0 included.
+        """
         if self.size > _DEALING.most_ranks_to_share:
             return False
         if self._transport.crowded:  # it would take far more than its share, while the others nap
@@ -270,7 +275,7 @@ class WorkerPool(Generic[Worker]):
         return islice(items, self.journal.done, None), self.journal
 
     def lead(self, driver: Callable[["WorkerPool[Worker]"], Any]) -> Reply:
-        """Run the driver, and broadcast its value or its error, which releases the other ranks. Return that too."""
+        """Run the driver, and return its value or error as a reply. Broadcasting that reply releases the others."""
         try:
             outcome = Reply(driver(self))
         except (Exception, SystemExit) as error:

@@ -1,4 +1,9 @@
-"""One rank's side of the pool: it holds the rank's worker, and carries out the orders of rank 0 on it."""
+"""One rank's side of the pool: it holds the rank's worker, and carries out the orders of rank 0 on it.
+
+A *worker* is any object, and an *order* is one call of a method on it. Rank 0 runs the *driver*, the serial code
+that gives the orders through the *pool*. The replies to an order for all ranks are combined up a *tree* of the
+ranks.
+"""
 
 import pickle
 import traceback
@@ -122,7 +127,11 @@ class RankServer:
 
 
 def _combined(order: Order, replies: list[Reply]) -> Reply:
-    """Make one reply from those of consecutive ranks. Among errors, the first that is a cause and no effect wins."""
+    """Make one reply from those of consecutive ranks.
+
+    If any failed, the reply holds the first error. `Abandoned` only follows from another rank's failure, so any
+    other error comes before it.
+    """
     errors = [reply.error for reply in replies if reply.error is not None]
     if errors:
         causes = [error for error in errors if not isinstance(error, Abandoned)]

@@ -1,4 +1,9 @@
-"""The distribution function F of a quantity, with a band of errors, as a result stores and plots it."""
+"""The distribution function F of a quantity, with a band of errors, as a result stores and plots it.
+
+F is the sum of that of the estimate's *first* level and of the *corrections*, each a level's F less that of the
+level below. It is known at the `EDGES` of histograms, which are in units about a centre. An *atom* is a value that
+the quantity takes with a positive probability.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -55,5 +60,6 @@ def band(sampled: Sampled, finest_correction: Distribution) -> Band:
 
 
 def _averaged(values: Floats) -> Floats:
+    """Return the weighted moving average of the values, with those at the ends repeated beyond them."""
     padded = np.pad(values, len(_DRAWING.weights) // 2, mode="edge")
     return np.convolve(padded, _DRAWING.weights, "valid")

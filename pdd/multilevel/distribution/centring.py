@@ -4,6 +4,14 @@ A statistic is found through the mean of an influence function Y, built about a 
 `solvers/models/statistics/sampler.py`. An estimate has the means of all Y, and then those of their companions. Y
 changes with the centre, so new centres give up all samples so far. A scale is the deviation of one sample's influence
 on a centre. Every array has an entry for each quantity, unless it is part of an estimate.
+
+For a quantity P with the centre c, Y is (P - c)^2 for a variance, the indicator of P <= c for a quantile, and max(P
+- c, 0) / (1 - p) for a CVaR at the probability p. The *companion* is P - c, which for the last two is cut off at a
+*reach* from c. A centre's *place* is c itself, its *unit* is the length in which histograms measure P - c, and its
+*width* is the distance over which an indicator is smoothed, or zero.
+
+A *reading* is one quantity's statistic, with its error and the *shift* that its centre should make. Its *gain* turns
+an error of E[Y] into one of the statistic. The *tail* is the share of the samples on the rarer side of a quantile.
 """
 
 from collections.abc import Callable, Mapping
@@ -97,6 +105,7 @@ class Assessment:
 
     @property
     def whole_errors(self) -> Floats:
+        """Each statistic's error, with the part that comes from the width of the histograms' bins."""
         return np.array([reading.whole_error for reading in self.readings])
 
     @property
@@ -183,6 +192,7 @@ class Centring:
         return sampler
 
     def _sample_about(self, centres: Centres, earlier: Mapping[str, Floats]) -> None:
+        """Set the workers to sample about these centres, with new records that take over any `earlier` samples."""
         self.centres = centres
         self._pool.run(LevelWorker.sample_influence, self.statistic, centres, self.spent)
         self.statistics, self.estimator = self._begin(earlier)
@@ -197,7 +207,10 @@ class Centring:
         return np.maximum(assumed, _SIZING.least_assumed_tolerance * np.abs(values) + TINY_ERROR)
 
     def _centres_at(self, places: Floats, tolerances: Floats, shifts: Floats, skipped: int) -> Centres:
-        """Size the bins, companions and smoothing of centres at these `places`, which have just moved by `shifts`."""
+        """Size the bins, companions and smoothing of centres at these `places`, which have just moved by `shifts`.
+
+        `skipped` is the number of the model's first levels that are left out.
+        """
         scales = self._scales
         least_units = np.maximum(_SIZING.least_unit_of_centre * np.abs(places), TINY_ERROR)
         widths = np.zeros_like(scales)
@@ -286,6 +299,7 @@ class Centring:
         return self.centred(self._move(assessment.shifts, errors))
 
     def _smoothing_fails(self, assessment: Assessment) -> Mask:
+        """Return whether smoothing has clearly moved each quantile by more than its share of the tolerance."""
         allowed_changes = _MOVING.roughness * assessment.tolerances / np.maximum(assessment.gains, TINY_ERROR)
         pairs = zip(self.sampled(assessment.estimate), allowed_changes, strict=True)
         return np.array([sampled.smoothing_fails(allowed) for sampled, allowed in pairs])
@@ -311,7 +325,10 @@ class Centring:
         return None
 
     def _stranded(self, assessment: Assessment, faulty: Mask, cause: str) -> Assessment:
-        """End about centres of which some are `faulty`. About those, an error within the tolerance is not believed."""
+        """Return the assessment with a `cause` to stop, although some of its centres are `faulty`.
+
+        An error within the tolerance is not believed about a faulty centre, and is made infinite.
+        """
         errors = assessment.estimate.errors
         if self.tolerance:
             unproved = faulty & (assessment.whole_errors <= assessment.tolerances)

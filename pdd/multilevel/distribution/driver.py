@@ -4,6 +4,12 @@ A statistic is found through the mean of an influence function Y, built about a 
 `solvers/models/statistics/sampler.py`. The estimator finds the means of all Y, and after them those of their
 companions. This driver turns the tolerances on the statistics into tolerances on those means, and the means back into
 statistics.
+
+A *centre* c is a guess of a quantity P's mean or quantile, and the *companion* is P - c. The CVaR is the mean beyond
+a quantile, and the *tail* is the share of the samples on the rarer side of that quantile. A *stage* is one
+tightening of the tolerance. A *reading* is one quantity's statistic and error, and its *gain* turns an error of E[Y]
+into one of the statistic. An *assessment* is an estimate of the means together with its readings. Budgets are
+counted in steps.
 """
 
 from dataclasses import dataclass, replace
@@ -133,7 +139,8 @@ def _means_to_tolerance(centring: Centring, progress: Progress) -> Estimate:
 def _give_up_if_hopeless(centring: Centring, now: Assessment, missed: Mask, stalls: Integers) -> Estimate | None:
     """Return the estimate with a cause, if no number of samples would bring a `missed` quantity within its tolerance.
 
-    That is believed only after a long search. A run with a budget spends that instead.
+    Otherwise return None, as always before a long search, and in a run that has a budget to spend. `stalls` counts for
+    each quantity the stages in a row that have hardly cut its error.
     """
     statistics = centring.statistics
     patience = SEARCH.most_black_box_steps if centring.model.black_box else SEARCH.most_steps

@@ -2,6 +2,9 @@
 
 It finds the first level that is worth sampling, and a first centre for each quantity: its mean if the variance is
 wanted, and otherwise its quantile. The tail is the share of the samples on the rarer side of that quantile.
+
+A *level* is one resolution of the model, except in `_look_at`, where it is the quantile's probability. A level is
+*stable* if none of its samples is NaN. Costs and budgets are counted in steps.
 """
 
 from dataclasses import dataclass
@@ -164,13 +167,13 @@ class Pilot:
 
 
 def _median_and_deviation(values: Floats) -> tuple[Floats, Floats]:
-    """Return these for each row. The deviation is from the quartiles, so that a few wild values do not move it."""
+    """Return each row's median and standard deviation. The latter is from the quartiles, to withstand wild values."""
     low, median, high = np.quantile(values, [0.25, 0.5, 0.75], axis=1)
     return median, (high - low) / _QUARTILES_APART
 
 
 def _look_at(statistic: Statistic, samples: Floats) -> tuple[float, float, float]:
-    """Return the three entries of a FirstLook for one quantity.
+    """Return one quantity's centre, the deviation of one sample's influence on that centre, and its statistic.
 
     One sample moves the quantile q at the level p with the deviation q'(p) sqrt(p (1 - p)).
     """

@@ -4,6 +4,11 @@ The influence function Y of a quantity P is built about a centre c, and has the 
 `solvers/models/statistics/sampler.py`. F is the distribution function of P, and q its quantile at the statistic's
 level. The tail is the share of the samples on the rarer side of q. The length of the tail is that share over the
 density at q.
+
+Y is (P - c)^2 for a variance, the indicator of P <= c for a quantile, and max(P - c, 0) / (1 - p) for a CVaR. The
+*statistic's level*, `level` in the code, is that probability p. Any other level is a resolution of the model. F is
+the sum of that of the *first* level and of the *corrections*, each a level's F less that of the level below. It is
+*sharp* if no indicator in it is smoothed.
 """
 
 import math
@@ -166,6 +171,7 @@ class Reading:
 
 
 def read(statistic: Statistic, sampled: Sampled) -> Reading:
+    """Return one quantity's statistic, its error, and how far off its centre is."""
     if statistic.name == "variance":
         return _read_variance(sampled)
     return _read_tail(statistic, sampled)

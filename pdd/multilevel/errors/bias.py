@@ -2,6 +2,11 @@
 
 The weak order is alpha in |E[P_l - P_(l-1)]| ~ M^(-alpha l), for the refinement M. So the means fall by the decay
 M^(-alpha) from one level to the next. Their variances fall as M^(-beta l). Every array has an entry for each quantity.
+
+P_l is the model's value on level l, and P_l - P_(l-1) is a *correction*. The *noise* of a mean is its standard
+error. A quantity *jumps* if its fine and coarse values now and then differ by much, as an indicator's do. The means
+are *turning* just after a change of sign. A fitted rate is *current* if it rests on three levels or more, the finest
+among them.
 """
 
 from collections.abc import Sequence
@@ -94,6 +99,7 @@ class Corrections:
         return len(self.switching)
 
     def fit_alpha(self) -> Rate:
+        """Fit the weak order to the means of the corrections. It is NaN where they do not show one."""
         return mean_rate(self.levels, self.noise, self.sampler.refinement, self._quantities).pooled()
 
     def weak_order(self, alpha: Rate) -> Floats:
@@ -201,6 +207,7 @@ class Corrections:
 
 
 def _decaying(alpha: Rate) -> Mask:
+    """Return whether the fitted order `alpha` shows, beyond its standard error, that the means fall."""
     return alpha.value - alpha.error > ORDERS.decaying
 
 

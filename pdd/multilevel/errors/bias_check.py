@@ -2,6 +2,9 @@
 
 The corrections above the estimate's last level add up to the change from there to the finest of them. That change is
 compared with the bias that the error model extrapolates. None of these samples enters the estimate.
+
+A *correction* is a level's value P_l less that of the level below, and the *hierarchy* is the corrections sampled so
+far. A *jump* is the size of the rare samples that carry a variance. Costs are counted in steps.
 """
 
 from dataclasses import dataclass
@@ -64,7 +67,11 @@ class Verdict:
 
 
 def check_bias(statistics: LevelStatistics, model: ErrorModel, last: int, tolerances: Floats, budget: float) -> Verdict:
-    """Sample ever finer levels above `last`, for at most `budget` steps, until one contradicts the `model`."""
+    """Sample ever finer levels above `last`, for at most `budget` steps, until one contradicts the `model`.
+
+    `last` is the estimate's finest level, and `tolerances` has an entry for each quantity. The verdict is empty if
+    all is well.
+    """
     if last > model.sampled and _single_level_jumps_ahead(statistics, model, last, tolerances):
         return Verdict(surprising_level=model.sampled + 1)
 
@@ -105,7 +112,10 @@ def _single_level_jumps_ahead(statistics: LevelStatistics, model: ErrorModel, la
 
 
 def _samples_by_level(statistics: LevelStatistics, model: ErrorModel, last: int, budget: float) -> dict[int, int]:
-    """Plan one sample on each level above `last`, as deep as is affordable, and share out the steps that are left."""
+    """Plan one sample on each level above `last`, as deep as is affordable, and share out the steps that are left.
+
+    Return the number of samples by level number, coarsest first.
+    """
     sampler = statistics.sampler
     effort = _CHECKING.black_box if sampler.black_box else _CHECKING.compiled
     within_reach = [k for k in model.corrections if 1 < sampler.refinement ** (k - last) <= effort.finer]
@@ -126,6 +136,7 @@ def _samples_by_level(statistics: LevelStatistics, model: ErrorModel, last: int,
 
 
 def _slower_than_guessed(statistics: LevelStatistics, checked: Level) -> bool:
+    """Return whether the model's costs are only a guess, and the `checked` level took a long time for this run."""
     if not statistics.sampler.guessed_cost:
         return False
     run_seconds = sum(level.seconds for level in statistics.records if level.role != Role.CHECK)

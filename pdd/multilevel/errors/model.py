@@ -3,6 +3,11 @@
 An estimate from the levels `first` to `last` adds up the mean of P_first and the means of the corrections
 P_l - P_(l-1) above it. Each level is M times finer than the last. Every array has an entry for each quantity, unless
 its shape is given.
+
+A *term* is one of those means. Its squared error from N samples is V / N + W / N^2, where V is the variance and the
+*lump* W allows for rare events. A level is *unstable* if its samples are not all finite. The size of a correction's
+true mean has a *bound*, and a *firm* part that stands out of the noise. The *weak order* alpha is the rate at which
+the bias falls, as M^(-alpha l). Costs are counted in steps.
 """
 
 from collections.abc import Mapping, Sequence
@@ -154,6 +159,7 @@ class ErrorModel:
         return noise_share * bound + (1 - noise_share) * firm + self.fixed_bias
 
     def terms(self, first: int, last: int) -> list[Term]:
+        """Return the terms of an estimate: the value on level `first`, and the corrections above it up to `last`."""
         return [self.values[first], *(self.corrections[number] for number in range(first + 1, last + 1))]
 
     def costs(self, first: int, last: int) -> Floats:

@@ -3,6 +3,10 @@
 An event is one of the rare samples that carry a variance, and its jump is its size. The period is the number of samples
 for each event, which is about the kurtosis. A model may foretell events, with their chances and sizes, before any
 sample has shown them. Every array has an entry for each quantity, unless its shape is given.
+
+P_l is the model's value on level l, and P_l - P_(l-1) is a *correction*. The *hierarchy* is the samples of P_0 and
+of the corrections. An estimate adds corrections to the mean on its *first* level. A *lump* W adds W / N^2 to the
+squared error of the mean of N samples, to allow for events. Costs are counted in steps.
 """
 
 from collections.abc import Sequence
@@ -116,6 +120,7 @@ class RareEvents:
         return bool(self.events[quantity] >= needed)
 
     def _first_level_is_wild(self, quantity: int) -> bool:
+        """Return whether the first level's values vary far more than the next's, which has had samples enough."""
         if len(self._levels) == 1:
             return False
         first = self._first.fine_spread
@@ -153,7 +158,10 @@ class RareEvents:
         return self._statistics.sampler.black_box and sum(level.seconds for level in self._levels) > seconds
 
     def search(self, tolerances: Floats) -> dict[Level, float]:
-        """Return the samples with which to look further, at equal cost on each level; or none, if that is no use."""
+        """Return the samples in all that each level is to have, at equal cost on each, to look further for events.
+
+        The result is empty if no quantity is in doubt, or if looking further is no use.
+        """
         first = self._first
         doubtful = self.doubtful(tolerances)
         if self._black_box_took(SEARCH.hopeless_seconds):

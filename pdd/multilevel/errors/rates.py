@@ -3,6 +3,9 @@
 Level l has the resolution h = h_0 M^(-l), for the refinement M. The means of the corrections fall as h^alpha, their
 variances as h^beta, and their costs grow as h^(-gamma). Each rate is fitted for each quantity, with a standard error.
 `corrections` are always consecutive levels, coarsest first.
+
+A *correction* is a level's fine value less its coarse value, from the same random inputs. An *event* is one of the
+rare samples that carry a variance. `quantities` is the number of values in one sample.
 """
 
 import math
@@ -109,6 +112,7 @@ class Rate:
         )
 
     def reported(self, quantity: int) -> ReportedRate:
+        """Return one quantity's rate and its standard error, or None for both if the rate is only noise."""
         if not self.shown[quantity]:
             return ReportedRate(None, None)
         return ReportedRate(float(self.value[quantity]), float(self.error[quantity]))

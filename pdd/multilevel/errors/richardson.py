@@ -2,6 +2,9 @@
 
 The bias of level l is taken to be a power series in h^alpha, which falls by `decay` = M^(-alpha) from one level to the
 next. `decay` has an entry for each quantity.
+
+Here h is a level's mesh width or time step, alpha is the weak order, and each level is M times finer than the last.
+A *correction* is a level's value less that of the level below.
 """
 
 from collections.abc import Sequence
@@ -32,6 +35,9 @@ def weighted_bias(levels: Sequence[Level], decay: Floats) -> Floats:
 
     The change that the last level made, less what noise explains, is the bias of one level fewer. The last level is
     taken to have cut that by `decay`.
+
+    `levels` are the estimate's terms: the values of its first level, and then each correction. The result has an
+    entry for each quantity.
     """
     without_last = np.vstack([romberg_weights(len(levels) - 1, decay), np.zeros_like(decay)])
     added_weights = romberg_weights(len(levels), decay) - without_last

@@ -2,6 +2,10 @@
 
 An event is one of the rare samples that carry a variance, and its jump is its size. The period is the number of samples
 for each event, which is about the kurtosis. Every array has an entry for each quantity.
+
+The sum is E[P_first] + sum of E[P_l - P_(l-1)], for the model's values P_l on the levels l. A difference is a
+*correction*. A *check* is a few samples of a level that only test the bias. A level is *held to* another if the
+other's samples set a floor for its variance or its jump.
 """
 
 from collections.abc import Sequence

@@ -1,7 +1,12 @@
 """The loop that all estimators share: assess the samples, ask the guards, and then draw more or stop.
 
 Each pass is a stage. Its samples sharpen the variances and the bias that the next stage is designed by, at a small
-share of the cost of that. The estimators differ only in how they draw the samples of a stage on several levels.
+share of that stage's cost. The estimators differ only in how they draw the samples of a stage on several levels.
+
+A *guard* looks for one way in which plain refinement would waste work or go wrong. It *acts* by drawing samples of
+its own, or by giving the run a *cause* to stop short. A *pilot* is the first samples of the first levels. The *goal*
+is the error at which to stop, in tolerances, or 0 if the budget is to be spent. Costs and budgets are counted in
+*steps*.
 """
 
 import math
@@ -123,6 +128,7 @@ class Estimator(ABC):
         """Draw the samples of the next stage of an estimate on several levels."""
 
     def _estimate(self) -> Estimate:
+        """Return the estimate from the samples so far, with an infinite error wherever they cannot vouch for one."""
         run = self._run
         run.skip_unstable_levels()
         stage = run.assess(goal=0)

@@ -3,6 +3,12 @@
 A guard takes the run and its present stage. If it finds nothing, it returns False and leaves the estimate as it is.
 Otherwise it draws the samples that it needs, or ends the run by giving it a `cause`, and returns True. The stage is
 then out of date. `base.py` lists which guards are asked when. Every array has an entry for each quantity.
+
+A *stage* is the estimate from the samples so far. Its *scale* is the unit of each quantity's error, its *excess* is
+the largest error in those units, and its *goal* is the excess at which to stop, or 0 if the budget is to be spent.
+The estimate adds *corrections*, each a level's value less that of the level below, to the mean on its *first* level.
+The *hierarchy* is the corrections sampled so far. An *event* is one of the rare samples that carry a variance. Costs
+are counted in steps.
 """
 
 import math
@@ -211,8 +217,8 @@ def _corrections_that_blur_the_bias(run: Run, stage: Stage, quantity: int) -> li
 def sharpen_relative_tolerance(run: Run, stage: Stage) -> bool:
     """Sample a single level further while its sampling error leaves a relative tolerance vague.
 
-    Such a tolerance is taken for far smaller than it may be. It is too early to choose a level by it, or to measure the
-    bias against it.
+    A relative tolerance is taken of the least size that the estimate may have, so a vague one is far too small. It is
+    then too early to choose a level by the tolerance, or to measure the bias against it.
     """
     if not stage.goal:
         return False

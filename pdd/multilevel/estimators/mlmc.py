@@ -2,6 +2,11 @@
 
 A design is an array with the samples of each level, from the estimate's first level on. A target is an error to design
 for, in units of a stage's scale, so 1 is the tolerance. Costs are counted in steps.
+
+A *stage* is one pass of assessing the samples and drawing more. Its *scale* is the unit of each quantity's error:
+nearly the tolerance, or 1 if there is none. Its *excess* is the largest error in those units, and its *goal* is the
+excess at which to stop, or 0 if the budget is to be spent. A *correction* is a level's value less that of the level
+below. A *pilot* is a few first samples. An argument `errors` has an entry for each quantity.
 """
 
 import math
@@ -71,6 +76,7 @@ class Multilevel(Estimator):
     """The estimators "mlmc" and "mc". The second stays on a single level, which the base class refines."""
 
     def run(self) -> Estimate:
+        """Return the final estimate: from the user's own sample counts, or else by stages after any a priori design."""
         method = self._run.method
         statistics = self._run.statistics
         if method.samples is not None:
@@ -81,7 +87,7 @@ class Multilevel(Estimator):
         return super().run()
 
     def _refine_levels(self, stage: Stage) -> None:
-        """Draw the cheapest design that brings the error a step closer to the goal, with at most one more level."""
+        """Draw the cheapest design that brings the error closer to the goal, with at most one more level."""
         run = self._run
         model = stage.model
         final_steps = math.inf
@@ -161,7 +167,7 @@ class Multilevel(Estimator):
         return max(record.samples if record else 0, run.starting_samples(number))
 
     def _noise_left(self, model: ErrorModel, errors: Floats) -> Floats | float:
-        """Return the share of the present noise, and so of that in the bias, that a design for `errors` leaves."""
+        """Return the share of the present sampling error, and of the bias's noise, left by a design for `errors`."""
         if not model.noise:
             return 1.0
         run = self._run
@@ -249,6 +255,7 @@ class Multilevel(Estimator):
             target *= _DESIGNING.relaxing
 
     def _cheapest_plan(self, model: ErrorModel, errors: Floats) -> Plan:
+        """Return the levels and samples that reach these `errors` at least cost, on one level or on several."""
         run = self._run
         if run.single:
             chosen = self._single_level.cheapest(model, run.first, errors)

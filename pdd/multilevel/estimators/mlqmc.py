@@ -2,6 +2,9 @@
 
 Each level takes several replicates, which are independent scramblings of the same Sobol' points. Their scatter gives
 its error. No formula says how that error falls, so the points are doubled where that has the most to gain.
+
+A *stage* is the estimate from the samples so far. A *correction* is a level's value less that of the level below.
+The *firm* bias is the estimated bias with most of its own noise taken out.
 """
 
 from dataclasses import dataclass
@@ -61,6 +64,8 @@ def _reducible_squares(stage: Stage, quantity: int, firm_bias: float) -> Floats:
 
     That is the level's squared sampling error. The last few corrections also share the part of the squared bias that is
     beyond `firm_bias`, and so is only their noise, in proportion to what their noise predicts for the finest level.
+
+    The result has an entry for each level of the stage.
     """
     model = stage.model
     squares = model.squared_errors(stage.levels)[:, quantity]

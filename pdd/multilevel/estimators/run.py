@@ -2,6 +2,10 @@
 
 The estimate adds up the mean of the values on its first level and the means of the corrections above that. Costs are
 counted in steps. A draw is one sample from each replicate of Sobol' points, or one plain sample.
+
+A *correction* is a level's value less that of the level below, and the *hierarchy* is the corrections sampled so
+far. A level is *stable* if its samples stay finite. A *pilot* is the first samples of the first stable levels. A
+*guard* is a test that may draw samples of its own, or end the run. A *black box* is a user's own model.
 """
 
 import math
@@ -107,7 +111,7 @@ class Run:
         return self.tolerance.of(sizes, sampler.times, sampler.reported)
 
     def scale(self, values: Floats, errors: Floats) -> Floats:
-        """Return the units in which to measure the `errors` of these estimates, as `Stage.scale` describes them."""
+        """Return the unit of each estimate's error: the share of its tolerance that is used, or 1 if there is none."""
         if not self.tolerance:
             return np.ones(len(values))
         return np.maximum(MARGINS.used * self.tolerances(least_sizes(values, errors)), TINY_ERROR)
@@ -123,7 +127,11 @@ class Run:
         return model.bias(last, noise_share)
 
     def assess(self, goal: float, foretold: bool = True) -> Stage:
-        """Return the estimate from the samples so far. Unless `foretold`, only events that they show count."""
+        """Return the estimate from the samples so far, with its errors.
+
+        `goal` is the error at which to stop, in units of `scale`, or 0 if the budget is to be spent. If `foretold`,
+        the errors allow for rare events that the model predicts, and otherwise only for those that the samples show.
+        """
         statistics = self.statistics
         last = self.first if self.single else len(statistics.levels) - 1
         levels = statistics.terms(self.first, last)
@@ -171,6 +179,7 @@ class Run:
             pass
 
     def _pilot_levels(self) -> list[Level]:
+        """Return the records that a pilot samples: the first level's values, and the corrections that it needs."""
         statistics = self.statistics
         first = statistics.level(self.first, Role.ALONE)
         if self.fixed_levels and self.single:
@@ -181,7 +190,10 @@ class Run:
         return [first, *map(statistics.level, range(statistics.lowest + 1, end))]
 
     def _pilot_within_budget(self, counts: Floats, costs: Floats, replicates: int) -> Floats:
-        """Scale a pilot's samples down to its share of the budget. Raise InputError if none can be paid for."""
+        """Scale a pilot's samples down to its share of the budget. Raise InputError if none can be paid for.
+
+        `counts` and `costs` hold each level's samples, and the steps of one of them.
+        """
         share = STARTING.pilot_share if replicates == 1 else STARTING.quasi_pilot_share
         room = share * self.steps_left
         if counts @ costs <= room:

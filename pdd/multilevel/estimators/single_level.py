@@ -9,6 +9,10 @@ sampled, to the precision at which it and the estimate together cost least. A fi
 large.
 
 Costs are counted in steps, and every array has an entry for each quantity.
+
+A *correction* is a level's fine value less its coarse value. Its *noise* is the standard error of its mean, and the
+*firm* part of that mean is what stands out of the noise. A *stage* is one pass of assessing the samples and drawing
+more. The *aim* is the errors that a stage designs for. Samples by level are always totals, with those already drawn.
 """
 
 import math
@@ -157,7 +161,10 @@ class SingleLevelPlanner:
     def _corrections(
         self, model: ErrorModel, chosen: SingleLevel, errors: Floats, starting_samples: float
     ) -> dict[Level, float]:
-        """Return the samples that the corrections need before the `chosen` level is sampled toward these `errors`."""
+        """Return the samples that the corrections need before the `chosen` level is sampled toward these `errors`.
+
+        The result is empty if they need none. A correction that is new gets at least `starting_samples`.
+        """
         run = self.run
         budget_share = _INDEPENDENT.budget_share if run.independent else _SAMPLING.budget_share
         spent = sum(level.steps for level in run.statistics.levels[1:])

@@ -1,4 +1,8 @@
-"""Where a run stands between two rounds of sampling, and the margins by which the estimators judge it."""
+"""Where a run stands between two passes of sampling, and the margins by which the estimators judge it.
+
+The estimate adds *corrections*, each a level's value less that of the level below, to the mean on its first level. A
+*quantity* is one of the values that are estimated, and is given by its index.
+"""
 
 from dataclasses import dataclass
 
@@ -68,7 +72,7 @@ class Stage:
 
     @property
     def worst(self) -> int:
-        """The quantity that has that error."""
+        """The quantity whose error is largest, in units of its scale."""
         return int((self.errors / self.scale).argmax())
 
     @property

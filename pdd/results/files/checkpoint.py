@@ -2,6 +2,10 @@
 
 It is an NPZ archive. The array "header" holds JSON, which lists the journal's entries; "states" holds their bytes, end
 to end; and any other arrays are earlier samples.
+
+The *journal* is a run's record of its progress. An *entry* of it holds the state of one loop of sampling, or the
+whole state of the solver. An entry's *parts* are files beside the checkpoint that hold more of that state, one for
+each rank.
 """
 
 import json
@@ -66,6 +70,7 @@ def write(folder: Path, checkpoint: Checkpoint) -> None:
 
 
 def _describe(entry: JournalEntry) -> dict[str, Any]:
+    """Return an entry's description for the header, which has the length of the state in place of its bytes."""
     description: dict[str, Any] = {
         "key": entry.key,
         "done": entry.done,
@@ -117,6 +122,7 @@ def read(path: Path) -> Checkpoint | None:
 
 
 def _parts_are_whole(folder: Path, descriptions: list[dict[str, Any]]) -> bool:
+    """Return whether every part has the size that the header gives. Raise OSError if one is missing."""
     for description in descriptions:
         for name, size in description.get("parts", {}).items():
             if (folder / name).stat().st_size != size:
@@ -125,6 +131,7 @@ def _parts_are_whole(folder: Path, descriptions: list[dict[str, Any]]) -> bool:
 
 
 def _entries(descriptions: list[dict[str, Any]], states: bytes) -> list[JournalEntry]:
+    """Rebuild the entries from their `descriptions` in the header, and from their `states`, end to end."""
     entries = []
     start = 0
     for description in descriptions:

@@ -1,4 +1,9 @@
-"""Writing and reading result.h5. docs/results.md describes the layout."""
+"""Writing and reading result.h5. docs/results.md describes the layout.
+
+A *piece* is the finite element function on one subdomain. A large run keeps its pieces in *parts*, one file for each
+rank, and "holders" then gives the rank of each piece. A *tiling* is the geometry that places the pieces in the
+domain.
+"""
 
 import json
 import platform

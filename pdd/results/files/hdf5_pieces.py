@@ -2,6 +2,9 @@
 
 In result.h5 each piece has a group of its own. A large run has *parts* instead: one file for each rank, in which the
 arrays of that rank's pieces lie end to end. The solution's tiling says which arrays store a piece.
+
+A *share* is the pieces that one *holder* keeps: a rank, or the file that it wrote. A *question* asks a holder for a
+list of pieces by their numbers, for all its "pieces" by number, or for the "arrays" that it keeps beside them.
 """
 
 from collections.abc import Iterable
@@ -47,6 +50,7 @@ class InGroups(LocalSolutions):
         self.holders = np.zeros(count, dtype=int)
 
     def ask(self, questions: dict[int, Question]) -> list[Any]:
+        """Answer each question from result.h5, which is the only holder. Return the answers in the same order."""
         return [self._answer(question) for question in questions.values()]
 
     def _answer(self, question: Question) -> Any:
@@ -63,7 +67,7 @@ class InGroups(LocalSolutions):
 
 
 def write_part(path: Path, tiling: Tiling, share: Share) -> None:
-    """Write one rank's share of a solution. The dataset "sizes" gives the length of each array of each piece."""
+    """Write one rank's share of a solution. The dataset "sizes", (pieces, arrays), gives each array's length."""
     piece_arrays = [tiling.piece_to_arrays(piece) for piece in share.pieces.values()]
     sizes = []
     for arrays in piece_arrays:
@@ -98,6 +102,7 @@ class InParts(LocalSolutions):
         self._read_pieces = read_pieces
 
     def ask(self, questions: dict[int, Question]) -> list[Any]:
+        """Answer each holder's question from its file. Return the answers in the same order."""
         return [self._answer(holder, question) for holder, question in questions.items()]
 
     def _answer(self, holder: int, question: Question) -> Any:

@@ -47,6 +47,8 @@ def write_by_owners(
 
     Each rank writes for itself if all can see the folder `parts`. Otherwise rank 0 fetches what `make` gives from one
     rank at a time, and writes it.
+
+    `make` takes a rank's worker, the object that `pool` keeps there, and returns the contents of that rank's part.
     """
     if seen_by_all(pool, parts):
         return pool.each(_write_own_part, parts, make, write)

@@ -2,6 +2,9 @@
 
 An unfinished run of the same case is *resumed* from its checkpoint. A finished multilevel result whose case differs
 only in its tolerances is *continued*: its samples are kept and added to. Cases are compared as JSON would store them.
+
+A `case` is what is to be solved, as the tables of a case file. *Samples* are the arrays "ledger_*" of a result,
+which hold the moments of each level's samples.
 """
 
 import json
@@ -129,6 +132,7 @@ def _samples_in(data: ResultData) -> dict[str, Floats]:
 
 
 def _as_stored(case: dict[str, Any]) -> dict[str, Any]:
+    """Return a case as it would come back from JSON, with lists for tuples and text for what JSON lacks."""
     stored: dict[str, Any] = json.loads(json.dumps(case, default=str))
     return stored
 
@@ -157,6 +161,7 @@ def _listed(keys: list[str]) -> str:
 
 
 def _require_same(folder: Path, stored_case: dict[str, Any], case: dict[str, Any], contents: str) -> None:
+    """Raise InputError if the cases differ. `contents` are the message's words for what the folder holds."""
     differences = _differences(stored_case, case)
     if differences:
         reason = f"{folder} holds {contents} of another case, which differs in {_listed(differences)}; {_WAYS_OUT}"

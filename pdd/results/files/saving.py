@@ -1,4 +1,9 @@
-"""Writing a result's data to its folder: as single files, or in parts if its solution is spread over ranks."""
+"""Writing a result's data to its folder: as single files, or in parts if its solution is spread over ranks.
+
+A *piece* is the finite element function on one subdomain. A *share* is the pieces that one *holder*, a rank, keeps,
+and its *part* is the files that store them. A *draft* is a file that is being written under a temporary name. `case`
+is what was solved, as the tables of a case file.
+"""
 
 from collections.abc import Callable
 from functools import partial

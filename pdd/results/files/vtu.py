@@ -121,6 +121,7 @@ def _sections(cells: Cells, points_before: int, cells_before: int) -> dict[str, 
 
 
 def _attributes(section: str, name: str, values: Floats) -> str:
+    """Return the XML attributes of an array, as text. A point or a vector always has three components."""
     attributes = f'type="{_DATA_TYPES[values.dtype.name]}" Name="{name}"'
     if section != "Cells" and values.ndim > 1:
         attributes += ' NumberOfComponents="3"'

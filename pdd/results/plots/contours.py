@@ -1,4 +1,7 @@
-"""What the contour plots of fields share, in the plane and on slices through space."""
+"""What the contour plots of fields share, in the plane and on slices through space.
+
+*Levels* are the values at which contours are drawn, in increasing order. A *band* is the colour between two of them.
+"""
 
 import math
 import textwrap

@@ -9,6 +9,7 @@ from pdd.results.summary import Summary
 
 
 def figures(data: ResultData) -> dict[str, Figure]:
+    """Return the figures that apply to this result, by the names of their files."""
     drawn = {"trajectories": _trajectories(data)}
     bins = len(data.summary.details["edges"]) - 1
     if bins > 1:

@@ -1,4 +1,9 @@
-"""The figures of an elliptic result: its field, its error against its work, and any speed-up of a published method."""
+"""The figures of an elliptic result: its field, its error against its work, and any speed-up of a published method.
+
+A *round* is one pass of estimating the *nodal values*, which are u at points on the interfaces, and solving the
+subdomains. A *step* is one step of one random walk, and a *pilot* is a few first walks that estimate variances and
+costs. *Plain PDD* is the published method without a control variate.
+"""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,6 +19,7 @@ _FIELD_FIGURES = {2: solution_figure, 3: slices_figure}  # by dimension
 
 
 def figures(data: ResultData) -> dict[str, Figure]:
+    """Return the figures that apply to this result, by the names of their files."""
     summary = data.summary
     assert data.solution is not None
     draw_field = _FIELD_FIGURES[data.solution.tiling.dimension]

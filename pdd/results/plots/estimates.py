@@ -1,4 +1,8 @@
-"""The figures of a multilevel result's answer: its estimates with their errors, and those at the probes of a solid."""
+"""The figures of a multilevel result's answer: its estimates with their errors, and those at the probes of a solid.
+
+A *probe* is a point at which u is reported. `values` and `errors` hold each estimate and its root-mean-square (RMS)
+error, which is infinite if it has no bound.
+"""
 
 import math
 import sys
@@ -93,6 +97,7 @@ def _on_own_scales(summary: Summary, values: Floats, errors: Floats) -> Figure:
 
 
 def _draw_estimate(axes: Axes, name: str, value: float, error: float, tolerance: float) -> None:
+    """Draw one value with its error bar, unless that is infinite. A `tolerance` of zero stands for none."""
     drawn_error = error if math.isfinite(error) else 0
     axes.axvspan(value - ERROR_BARS * tolerance, value + ERROR_BARS * tolerance, color="0.9")
     axes.errorbar([value], [0], xerr=[ERROR_BARS * drawn_error], fmt="o", capsize=5)

@@ -1,6 +1,10 @@
 """The figure of an elliptic solution in the plane: contours, walls, materials, probes, and what the error leaves out.
 
 Each function that adds something to the axes returns its entries for the legend.
+
+A *probe* is a point at which u is reported. A *wall* is a part of the domain's boundary, a *seam* is a curve along
+which the data change their formula, and a *cut* is an interface between subdomains. `bounds`, (2, 2), always holds
+the lower and then the upper corner of the domain's bounding box.
 """
 
 import math
@@ -91,7 +95,7 @@ def solution_figure(data: ResultData) -> Figure:
 
 
 def _sampled(data: ResultData, solution: Solution, bounds: Floats) -> Cells:
-    """Return u on about as many triangles as the figure can show. A large result has that ready, as its preview."""
+    """Return u on about as many triangles as the figure can show. A large result stores such a "preview" of u."""
     preview = data.arrays.get("preview")
     if preview is not None:
         x, y = (_midpoints(lines) for lines in grid_lines(bounds, preview.shape))
@@ -116,6 +120,7 @@ def _midpoints(lines: Floats) -> Floats:
 
 
 def _add_contours(axes: Axes, cells: Cells, summary: Summary) -> None:
+    """Draw the field "u" of the `cells` and its colour bar, leaving out triangles where it is not finite."""
     points = cells.points
     values = cells.fields["u"]
     is_finite = np.isfinite(values)
@@ -149,7 +154,7 @@ def _cuts(tiling: TriangleTiling) -> Floats:
 
 
 def _add_segments(axes: Axes, segments: Any, style: dict[str, Any]) -> list[Line2D]:
-    """Draw segments (n, 2, 2), if there are any."""
+    """Draw segments (n, 2 ends, 2 coordinates), if there are any. `style` holds keywords for matplotlib."""
     if len(segments) == 0:
         return []
     x, y = _broken_line(np.array(segments)).T

@@ -2,6 +2,10 @@
 
 The PIT is the forecast's distribution function at the observation, and the CRPS is the continuous ranked probability
 score. `details` are the summary's keys that belong to forecasts; docs/forecasts.md lists them.
+
+The *lead* is the time from a forecast's start to the time that it is for. A *band* is a central interval of the
+forecast, and its *coverage* is the share of the observations within it. A *hierarchy* is a forecast whose members
+come from several levels of resolution. `arrays` are the result's, in which a *row* is one time, station and lead.
 """
 
 from dataclasses import dataclass
@@ -104,7 +108,7 @@ def _histograms(details: dict[str, Any]) -> Figure:
 
 
 def _draw_histogram(axes: Axes, shares: list[float], title: str, bands: Floats | None = None) -> None:
-    """Draw each bin's share, the level of a flat histogram, and the `bands` by which a bin may depart from that."""
+    """Draw each bin's share, the share of a flat histogram, and the `bands` by which a bin may differ from flat."""
     edges = np.linspace(0, 1, len(shares) + 1)
     flat = edges[1]  # 1 / bins, which is both the width of a bin and its expected share
     axes.bar(edges[:-1], shares, np.diff(edges), align="edge", edgecolor="white", alpha=0.7)

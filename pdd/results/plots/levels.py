@@ -2,6 +2,10 @@
 
 The *correction* on a level is the difference between a sample's fine value and its coarse value. The figure is drawn
 from the summary's table of levels, whose columns are taken in absolute value.
+
+The means of the corrections fall at the rate alpha, their variances at beta, and their costs grow at gamma. The
+*telescoping check* compares the mean of a level's coarse values with that of the fine values one level down, and
+fails above 1. `columns` holds the table's columns by name, each with an entry for each level.
 """
 
 from typing import Any

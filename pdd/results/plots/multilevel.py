@@ -27,6 +27,7 @@ _HISTOGRAM = _Histogram()
 
 
 def figures(data: ResultData) -> dict[str, Figure]:
+    """Return the figures that apply to this result, by the names of their files."""
     summary = data.summary
     drawn = {"levels": levels_figure(summary)}
     if summary.estimate and summary.details["method"]["estimator"] != "diagnosis":

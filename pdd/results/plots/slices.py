@@ -3,6 +3,8 @@
 It is drawn from the result's arrays alone. "slice_x", "slice_y" and "slice_z" hold u on the planes through
 "slice_point" that are normal to those axes, on the grid whose lines are "x", "y" and "z". They are NaN
 outside the domain.
+
+A *probe* is a point at which u is reported. `normal` is always the number of an axis: 0, 1 or 2 for x, y or z.
 """
 
 import numpy as np

@@ -1,4 +1,9 @@
-"""The figures of a quantity's distribution function, and of the mean and the deviation of a random elliptic field."""
+"""The figures of a quantity's distribution function, and of the mean and the deviation of a random elliptic field.
+
+The *deviation* is the standard deviation. The CVaR is the mean of a quantity beyond one of its quantiles. The
+result's arrays "cdf_points", "cdf" and "cdf_errors" are (quantities, points). Its "mean" and "deviation" hold a
+value for each of the "points" of its "triangles".
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -31,6 +36,7 @@ _DETAIL = _Detail()
 
 
 def figures(data: ResultData) -> dict[str, Figure]:
+    """Return the figures that apply to this result, by the names of their files. There may be none."""
     drawn = {}
     if "cdf" in data.arrays:
         drawn["distribution"] = _distributions(data)
@@ -77,6 +83,7 @@ def _draw_distribution(axes: Axes, data: ResultData, quantity: int) -> None:
 
 
 def _fields(data: ResultData) -> Figure:
+    """Draw the mean and the deviation of u in two panels, with the boundary, the seams of the data and the probes."""
     arrays = data.arrays
     summary = data.summary
     points = arrays["points"]
@@ -122,7 +129,10 @@ def _area_weights(points: Floats, triangles: Integers) -> Floats:
 
 
 def _levels(values: Floats, weights: Floats) -> Floats:
-    """Return contours for the values, leaving out extremes of very little area, such as a source's peak."""
+    """Return contours for the values, leaving out extremes of very little area, such as a source's peak.
+
+    `weights` gives the area that each value stands for, up to a common factor.
+    """
     shares = [_DETAIL.clipped_area, 1 - _DETAIL.clipped_area]
     low, high = np.quantile(values, shares, weights=weights, method="inverted_cdf")
     rounding = contours.FLAT * abs(high)

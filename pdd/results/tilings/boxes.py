@@ -1,4 +1,8 @@
-"""The tiling of a solid by boxes. `base.py` defines the words and documents the methods."""
+"""The tiling of a solid by boxes. It implements `Tiling`, of `base.py`.
+
+A *piece* is the finite element function on one box. Its mesh is the product of three *lines*, which are meshes along
+x, y and z. Local points are here simply in the user's coordinates.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -33,18 +37,21 @@ class BoxTiling:
     array_names: ClassVar[tuple[str, ...]] = ("box", "elements", "breaks", "orders", "values")
 
     def locate(self, points: Floats) -> Located:
+        """Find which of the points, (n, 3), are in the solid, and the subdomain of each that is."""
         subdomains = self.grid.locate(points)
         inside = subdomains >= 0
         return Located(inside, subdomains[inside], points[inside])
 
     def values(self, piece: BoxFunction, local_points: Floats) -> Floats:
+        """Return the values, (m,), of a piece at points, (m, 3), of its box."""
         return piece.at(local_points)
 
     def gradients(self, piece: BoxFunction, local_points: Floats) -> Floats:
+        """Return the gradients, (m, 3), of a piece at points, (m, 3), of its box."""
         return piece.gradient(local_points)
 
     def cells(self, piece: BoxFunction, divisions: int | None = None) -> Cells:
-        """Return the hexahedra between the piece's nodes, whatever the `divisions`."""
+        """Return "u" and its "gradient" on the hexahedra between the piece's nodes. `divisions` is ignored."""
         coordinates = [_drawn_nodes(line) for line in piece.lines]
         points = np.stack(np.meshgrid(*coordinates, indexing="ij"), axis=-1).reshape(-1, 3)
         numbers = np.arange(len(points)).reshape([len(along_axis) for along_axis in coordinates])
@@ -57,6 +64,12 @@ class BoxTiling:
         return Cells(points, corners, fields)
 
     def piece_to_arrays(self, piece: BoxFunction, omit_defaults: bool = False) -> dict[str, Floats]:
+        """Return the arrays that store a piece. None is ever omitted.
+
+        "box", (3, 2), holds the ends of each line, and "elements", (3,), its number of elements. The "breaks"
+        between elements and their "orders" are those of the three lines, end to end. The nodal "values" are
+        flattened.
+        """
         lines = piece.lines
         return {
             "box": np.array([[line.low, line.high] for line in lines]),
@@ -67,6 +80,7 @@ class BoxTiling:
         }
 
     def piece_from_arrays(self, arrays: Mapping[str, Floats]) -> BoxFunction:
+        """Rebuild a piece from the arrays that `piece_to_arrays` returned."""
         element_counts = arrays["elements"]
         breaks = np.split(arrays["breaks"], np.cumsum(element_counts + 1))
         orders = np.split(arrays["orders"], np.cumsum(element_counts))
@@ -77,11 +91,13 @@ class BoxTiling:
         return BoxFunction(lines, arrays["values"].reshape([len(line) for line in lines]))
 
     def write(self, group: "h5py.Group", any_piece: BoxFunction) -> None:
+        """Store the grid's planes, and which of its cells are filled, in the group "solution" of result.h5."""
         group.create_group("planes").update(zip("xyz", self.grid.lines, strict=True))
         group["filled"] = self.grid.filled
 
     @classmethod
     def read(cls, group: "h5py.Group") -> "BoxTiling | None":
+        """Return the tiling that `write` stored in a group, or None if the group holds another kind."""
         if "planes" not in group:
             return None
         planes = [group["planes"][name][:] for name in "xyz"]

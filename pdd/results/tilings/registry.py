@@ -1,4 +1,7 @@
-"""The kinds of tiling that a stored result may hold."""
+"""The kinds of tiling that a stored result may hold.
+
+A *tiling* is the geometry that places each subdomain's finite element function in the domain.
+"""
 
 import h5py
 

@@ -1,4 +1,8 @@
-"""The tiling of a plane domain by subdomains of triangles. `base.py` defines the words and documents the methods."""
+"""The tiling of a plane domain by subdomains of triangles. It implements `Tiling`, of `base.py`.
+
+A *piece* is the finite element function on one subdomain. *Local* coordinates are the user's, shifted and scaled so
+that the whole domain lies in the unit square.
+"""
 
 import dataclasses
 import json
@@ -62,21 +66,27 @@ class TriangleTiling:
         return Partition(self.domain.rescaled(self.frame.origin, self.frame.scale), self.grid)
 
     def locate(self, points: Floats) -> Located:
+        """Find which of the user's points, (n, 2), are in the domain, and their subdomains and local coordinates."""
         compile_kernels([nearest_edges])
         inside = self.frame.contains(self.partition.domain, points)
         local_points = self.frame.local(points[inside])
         return Located(inside, self.partition.locate(local_points), local_points)
 
     def values(self, piece: FEFunction, local_points: Floats) -> Floats:
+        """Return the values, (m,), of a piece at local points, (m, 2), of its subdomain."""
         compile_kernels([tabulate_modes, sum_modes, invert_maps])
         return piece.at(piece.maps.locate(local_points))
 
     def gradients(self, piece: FEFunction, local_points: Floats) -> Floats:
+        """Return the gradients, (m, 2), of a piece at local points of its subdomain, in the user's units."""
         compile_kernels([tabulate_modes, sum_modes, invert_maps])
         return piece.gradient_at(piece.maps.locate(local_points)) / self.frame.scale
 
     def cells(self, piece: FEFunction, divisions: int | None = None) -> Cells:
-        """Cut each element into `divisions`^2 triangles, all anticlockwise. No point is shared between elements."""
+        """Cut each element into `divisions`^2 triangles, all anticlockwise. No point is shared between elements.
+
+        The fields are "u" and its "gradient". By default `divisions` is the order of the elements.
+        """
         compile_kernels([tabulate_modes])
         reference_points, reference_triangles = _lattice(divisions or piece.element.order)
         points, values = piece.sample(reference_points)
@@ -94,6 +104,10 @@ class TriangleTiling:
         return Cells(self.frame.physical(points.reshape(-1, 2)), corners.reshape(-1, 3), fields)
 
     def piece_to_arrays(self, piece: FEFunction, omit_defaults: bool = False) -> dict[str, Floats]:
+        """Return the arrays that store a piece: the fields of its `ElementMaps`, and its "values".
+
+        If `omit_defaults` is set, "stretches" is left out where no element is stretched.
+        """
         maps = piece.maps
         arrays = {
             "corners": maps.corners,
@@ -107,11 +121,13 @@ class TriangleTiling:
         return arrays
 
     def piece_from_arrays(self, arrays: Mapping[str, Floats]) -> FEFunction:
+        """Rebuild a piece from the arrays that `piece_to_arrays` returned."""
         corners = arrays["corners"]
         stretches = arrays.get("stretches", np.ones(corners.shape[:2]))
         return FEFunction(ElementMaps(corners, arrays["curved"], arrays["bulges"], stretches), arrays["values"])
 
     def write(self, group: "h5py.Group", any_piece: FEFunction) -> None:
+        """Store the domain, the grid and the element's nodes in the group "solution" of result.h5."""
         group.create_group("edges").update(dataclasses.asdict(self.domain.edges))
         group.attrs.update(domain=json.dumps({"edges": {}}), grid=self.grid)
         # `read` needs none of the rest, which is for other programs.
@@ -120,6 +136,7 @@ class TriangleTiling:
 
     @classmethod
     def read(cls, group: "h5py.Group") -> "TriangleTiling | None":
+        """Return the tiling that `write` stored in a group, or None if the group holds another kind."""
         if "domain" not in group.attrs:
             return None
         ((name, arguments),) = json.loads(group.attrs["domain"]).items()

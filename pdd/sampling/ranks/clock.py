@@ -22,6 +22,7 @@ class PathClock:
         return thread_time - self._origin
 
     def now(self) -> float:
+        """Return the length of the critical path so far: this rank's own time, and the jumps that messages made."""
         return self.own() + self._jumps
 
     def follow(self, sent: float, cost: float) -> None:

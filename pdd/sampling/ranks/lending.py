@@ -99,6 +99,7 @@ class _Service(threading.Thread):
         self.released = threading.Event()
 
     def run(self) -> None:
+        """Answer and pass on questions until every rank has released the loan, and then close the transport."""
         all_have_released: Callable[[], bool] | None = None
         last_active = time.monotonic()
         while all_have_released is None or not all_have_released():
@@ -118,12 +119,14 @@ class _Service(threading.Thread):
         _services.discard(self)
 
     def _take_letter(self, sender: int, letter: _Letter) -> None:
+        """Answer another rank's question, or hand its answer to the thread that waits for it."""
         if letter.is_question:
             self._transport.send(sender, _Letter(is_question=False, content=self._answer(letter.content)))
         else:
             self._open_requests[sender].popleft().answer.put(letter.content)
 
     def _pass_on(self, request: _Request) -> None:
+        """Send a question of this rank's to the rank that it is for, or answer it here if that is this one."""
         if request.rank == self._transport.rank:
             request.answer.put(self._answer(request.question))
         else:

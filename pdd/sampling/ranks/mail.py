@@ -3,8 +3,8 @@
 If a worker fails during an order, the news spreads along a tree of the ranks, and releases those that wait for mail.
 *Direct* messages belong to no such order: they are the tasks that rank 0 gives to single ranks, and their replies.
 
-On the transport each message is a plain triple (number of the order, key, value), with None for both of the first in a
-direct message.
+On the transport each message is a plain triple (number of the order, key, value), whose first two entries are None
+in a direct message.
 """
 
 from collections import defaultdict, deque
@@ -103,6 +103,7 @@ class Mailbox:
                 del self._inbox[order, key, sender]
 
     def send_direct(self, rank: int, value: object) -> None:
+        """Send another rank a value that belongs to no order, and return at once."""
         self._transport.send(rank, (None, None, value))
 
     def has_direct(self) -> bool:

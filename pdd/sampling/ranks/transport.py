@@ -4,6 +4,9 @@ A message is pickled. A short one travels as a single *head*. For a long one the
 follows: the pickle, and then its large arrays, which are sent from their own memory without a copy.
 
 Waiting sleeps here, since MPI's own blocking calls spin, and would starve the busy ranks of a full machine.
+
+Each message carries the time on its sender's `PathClock`, which measures the *critical path*: the processor time
+along the longest chain of work and messages.
 """
 
 import functools
@@ -139,7 +142,7 @@ class Transport:
     """Sends and receives on a private copy of a communicator, so that our messages cannot meet the user's.
 
     Args:
-        comm: An mpi4py communicator, or None for a single process. Make the transport on all its ranks together.
+        comm: An mpi4py communicator, or None for a single process. Each of its ranks must call this constructor.
 
     Attributes:
         rank: This rank's number, among `size` ranks.
@@ -183,7 +186,7 @@ class Transport:
 
     @_reporting_lost_ranks
     def poll(self) -> Message | None:
-        """Return a message from any rank, if one has come. Call this while the clock is stopped, as in `wait`."""
+        """Return a message from any rank, or None if none has come. Call this with the clock stopped, as in `wait`."""
         if self._comm is None:
             return None
         begun = time.thread_time()
@@ -207,7 +210,7 @@ class Transport:
 
     @_reporting_lost_ranks
     def heard(self) -> Message | None:
-        """Return rank 0's next broadcast, if it has come."""
+        """Return rank 0's next broadcast, or None if it has not come yet."""
         if self._listening is None:
             head = bytearray(_TUNING.broadcast_head_bytes)
             self._listening = _Listening(self._comm.Ibcast(head), head)
@@ -271,9 +274,10 @@ class Transport:
             self._comm.Abort(status)
 
     def _unpack(self, source: int, head: Any, receive: Callable[[Any], Any], begun: float) -> Message:
-        """Make a message from its head, and from any bulk, for whose segments `receive` gives MPI's requests.
+        """Make a message from its `head`, and receive any bulk that the head announces.
 
-        The cost of the message is the processor time since `begun`, less that spent in waiting here.
+        `receive(buffer)` starts to receive one segment of the bulk, and returns MPI's request. The cost of the
+        message is the processor time since `begun`, on `time.thread_time`, less that spent in waiting here.
         """
         content = pickle.loads(head)
         if isinstance(content, _BulkFollows):

@@ -106,6 +106,7 @@ def _launched_world() -> Any:
 
 
 def _first_variable(names: tuple[str, ...]) -> Variable | None:
+    """Return the first of these environment variables that holds a whole number, or None if none does."""
     for name in names:
         text = os.environ.get(name, "")
         if text.isdigit():
@@ -114,11 +115,13 @@ def _first_variable(names: tuple[str, ...]) -> Variable | None:
 
 
 def _launched_rank() -> int:
+    """Return the rank that a launcher gave this process, or 0 if none did."""
     variable = _first_variable(_RANK_VARIABLES)
     return variable.value if variable else 0
 
 
 def _size_is_that_of_a_step() -> bool:
+    """Return whether the number of processes is known only from SLURM's count of the tasks in a step."""
     variable = launched_size()
     return variable is not None and variable.name == _STEP_SIZE
 
