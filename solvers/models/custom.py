@@ -1,4 +1,8 @@
-"""The level sampler that wraps a user's own Python function, checks what it returns, and explains its failures."""
+"""The level sampler that wraps a user's own Python function, checks what it returns, and explains its failures.
+
+A sample has a *fine* value on its level. If it is *coupled*, it also has a *coarse* one on the level below, from the
+same random inputs. These two are called its *paths*.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -85,6 +89,7 @@ class BlackBoxSampler(LevelSampler):
         self.measured = isinstance(cost, str) and cost == "measured"
 
     def cost(self, level: int, coupled: bool) -> float:
+        """Return a sample's cost over that on level 0, or refinement^level if no costs are given."""
         if self.guessed_cost or self.measured:
             return float(self.refinement**level)
         on_this_level = _on_level(self._cost, "model.cost", level, growth=self.refinement)
@@ -107,6 +112,7 @@ class CustomSampler(BlackBoxSampler):
         _check_signature(problem.sampler, takes_points=self.quasi)
 
     def coordinates(self, level: int) -> int:
+        """Return the number of coordinates in a point on this level, or 1 if the function takes no points."""
         if self._dimension is None:
             return 1
         dimension = _on_level(self._dimension, "model.dimension", level, growth=1)
@@ -115,6 +121,11 @@ class CustomSampler(BlackBoxSampler):
         return checks.whole("model.dimension", dimension, 1, _MOST_COORDINATES)
 
     def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
+        """Return the fine values, and the coarse ones if `coupled` or else None, each (quantities, noise.size).
+
+        If the user's function raises, so does this, with a SampleError. Under `drop_failed` the samples are instead
+        tried one at a time, and those that fail are NaN.
+        """
         points = self._points(level, noise) if self.quasi else None
 
         def attempt(first: int, count: int, coupled: bool) -> _Outcome:

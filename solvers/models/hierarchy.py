@@ -1,4 +1,7 @@
-"""What a forecast needs of a model: coupled paths that can be carried from one time to the next."""
+"""What a forecast needs of a model: coupled paths that can be carried from one time to the next.
+
+A *coupled* sample has a fine path, and a coarse one that takes longer steps on the same noise.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -4,6 +4,9 @@ A model has levels l = 0, 1, ... of ever finer resolution. One sample on level l
 If it is *coupled*, it also has a *coarse* value P_(l-1) from the same noise, so that P_l - P_(l-1) varies little.
 Work is counted in *steps*, a unit that each model defines for itself. A *stream* is a numbered sequence of samples,
 whose randomness is independent of that of every other stream.
+
+A *pilot* is a few first samples, from which variances and costs are estimated. A *kernel* is a function that has to be
+compiled before it is called.
 """
 
 import math

@@ -1,6 +1,9 @@
 """Times at which steps must end, so that even the coarsest level sees all that the data do in time.
 
 A *switch* is a time at which an expression changes from one formula to another, and so may jump or have a kink.
+
+A *node* is an expression within another. It is *transparent* if it calls no Python function, and only then has interval
+bounds.
 """
 
 from collections.abc import Sequence
@@ -101,7 +104,7 @@ def _subexpressions(expressions: Sequence[Expression]) -> list[Expression]:
 
 
 def _branch_indicator(node: Expression) -> Expression | None:
-    """Return a whole-numbered expression that changes just where the node's own operation switches, if it can."""
+    """Return a whole-numbered expression that changes just where the node's own operation switches, or else None."""
     match node.operation, node.arguments:
         case name, _ if name in (*COMPARISONS, "sign", "floor"):
             return node

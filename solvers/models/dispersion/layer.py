@@ -1,4 +1,8 @@
-"""The dispersion model as the user states it, and the layer that releases and moves its particles."""
+"""The dispersion model as the user states it, and the layer that releases and moves its particles.
+
+s is the deviation of a particle's velocity, tau the time in which that decorrelates, and lambda = 1 / tau. Each
+particle has a fine path, and if it is *coupled* also a coarse one, with longer steps on the same noise.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -172,7 +176,7 @@ class Layer:
         return values
 
     def coarsest_step(self, given: float | None, key: str) -> float:
-        """Return the time step of level 0: the `given` one, or else a default. An unstable one is refused as `key`."""
+        """Return the time step of level 0: `given`, or a default if it is None. Refuse an unstable one as `key`."""
         # The other schemes solve the damping exactly, so it does not limit their steps.
         damping_time = self._time_unit / self._stiffest_rate if self._scheme == "symplectic-euler" else math.inf
         if given is None:
@@ -209,7 +213,11 @@ class Layer:
         return x, self._deviation.evaluate({"x": held}) * generator.standard_normal(count)
 
     def travel(self, carried: Carried, times: Floats, steps: Integers, split: int) -> Journey:
-        """Move the particles on, as `Hierarchy.advance` describes, and return their heights at `times[1:]`."""
+        """Move the particles on, in place, from `times[0]`, and return their heights at `times[1:]`.
+
+        From `times[k]` to `times[k + 1]` the coarse path takes `steps[k]` steps, and the fine one `split` times as
+        many. Adaptive paths may take more. A `split` of 1 means that there is no coarse path.
+        """
         paths, _, padded = carried.positions.shape
         heights = np.empty((len(steps), paths, padded), dtype=np.float32)
         durations = np.diff(times) / self._time_unit

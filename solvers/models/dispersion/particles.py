@@ -2,6 +2,14 @@
 
 Particles are moved a *group* at a time, and a group is several vectors of WIDTH lanes. Path 0 is the fine one, and path
 1 any coarse one. A *leg* is the time from one output to the next.
+
+A particle has the height x, in a layer of unit height, and the vertical velocity u. With the deviation s(x) of the
+velocity and the rate lambda(x) at which it decorrelates, they follow
+
+    dx = u dt,    du = -lambda u dt + (s^2 + u^2) (s' / s) dt + s sqrt(2 lambda) dW,
+
+with reflection at both walls. Its *sign* multiplies its noise, and is flipped at each reflection, so that the two paths
+stay close when only one has bounced. The *profile* is s, lambda and s' / s at a height. `relaxed(z)` is 1 - exp(-z).
 """
 
 from collections.abc import Callable
@@ -47,6 +55,7 @@ class _Group(NamedTuple):
 
 @inline
 def _load_particles(state: Floats, path: int, k: int) -> Particles:
+    """Return x, u and the sign of one path, for the vector that starts at particle k of the group."""
     at = path * _PATH_SIZE + k
     return Particles(load(state, at), load(state, at + GROUP), load(state, at + 2 * GROUP))
 
@@ -66,7 +75,10 @@ def _store_particles(state: Floats, path: int, k: int, particles: Particles) -> 
 
 @inline
 def _next_normal(group: _Group, k: int, drawn: int) -> Lanes:
-    """Return standard normals for a vector that has `drawn` so many in this leg. They are made in pairs."""
+    """Return the next standard normal for each lane of the vector that starts at particle k.
+
+    Normals are made in pairs. `drawn` counts those that the vector has had in this leg; if it is odd, one is spare.
+    """
     if drawn % 2:
         return load(group.spare, k)
     first, second, following = random.normals(random.load_state(group.words, k, GROUP))
@@ -76,6 +88,14 @@ def _next_normal(group: _Group, k: int, drawn: int) -> Lanes:
 
 
 def _uniform_leg(profile_at: Any, step: Any, euler: bool, helper: Callable[[Any], Any]) -> Any:
+    """Build the compiled function that takes a group through one leg, on steps of equal length.
+
+    `profile_at(setting, x)` returns the Profile at the heights x. `step(setting, particles, profile, h, normal)`
+    returns the Particles after the time h, given the profile at their heights and a standard normal. `euler` says
+    whether the scheme is symplectic Euler, whose noise does not decay within a step. `helper` is the decorator that
+    compiles a function.
+    """
+
     @helper
     def uniform_leg(setting: Setting, group: _Group, duration: float, steps: int, split: int) -> int:
         """Take the group through `steps` coarse steps of `split` fine ones. Return the steps of all its paths."""
@@ -109,6 +129,11 @@ def _uniform_leg(profile_at: Any, step: Any, euler: bool, helper: Callable[[Any]
 
 
 def _adaptive_leg(profile_at: Any, step: Any, euler: bool, helper: Callable[[Any], Any]) -> Any:
+    """Build the compiled function that takes a group through one leg, on steps that shrink where lambda is large.
+
+    The arguments are those of `_uniform_leg`.
+    """
+
     @helper
     def begin_step(setting: Setting, group: _Group, path: int, k: int, longest: float, remaining: Lanes) -> Lanes:
         """Start a new step in each lane whose last one is over. Return the time that is left of each lane's step.
@@ -127,7 +152,10 @@ def _adaptive_leg(profile_at: Any, step: Any, euler: bool, helper: Callable[[Any
 
     @helper
     def gathered(noise: Lanes, rate: Lanes, h: Lanes, interval: Lanes, normal: Lanes) -> Lanes:
-        """Add the normal of one interval to the noise of a step of length h. At the step's end that is standard."""
+        """Return the `noise` of a step of length h, after one more `interval` of it with this standard `normal`.
+
+        The weights are such that the noise is a standard normal once the intervals add up to h. `rate` is lambda.
+        """
         if euler:
             return noise + sqrt(interval / h) * normal
         # The thermalisation damps earlier noise by exp(-lambda interval).
@@ -178,7 +206,7 @@ def _adaptive_leg(profile_at: Any, step: Any, euler: bool, helper: Callable[[Any
 
 @cache
 def particle_kernel(formulas: Any, source: str, constant_count: int, scheme: str, adaptive: bool) -> Kernel:
-    """Return the kernel for one of SCHEMES.
+    """Return the kernel `run_particles` for a `scheme`: "geometric-langevin", "symplectic-euler" or "baoab".
 
     `formulas` is the generated function that gives s, lambda and s' / s at a height. `source` is its text, and it takes
     `constant_count` numbers.
@@ -203,10 +231,12 @@ def particle_kernel(formulas: Any, source: str, constant_count: int, scheme: str
         positions: Floats,
         heights: Floats,
     ) -> int:
-        """Take particles through legs of these `durations` and coarse `steps`. Return the steps of all their paths.
+        """Take particles through legs of these `durations`. Return the number of steps that all their paths took.
 
-        `positions` (paths, _ROWS, particles) and the random `states` are moved on in place. `heights` (legs, paths,
-        particles) is filled. The particles must be whole groups, and `group_size` must be GROUP.
+        In leg k the coarse path takes `steps[k]` steps, and the fine one `split` times as many; adaptive paths may take
+        more. `positions` (paths, 3, particles) has x, u and the sign, and `states` (random.STATE, particles) has the
+        random generators. Both are moved on in place. `heights` (legs, paths, particles) is filled with x at the end of
+        each leg. The particles must be whole groups, and `group_size` must be GROUP.
         """
         _, paths, particles = heights.shape
         state = lanes.scratch(_STATE_SIZE, np.float32)
@@ -234,7 +264,7 @@ def particle_kernel(formulas: Any, source: str, constant_count: int, scheme: str
         return taken
 
     signature = (
-        types.NamedTuple((types.UniTuple(f8, constant_count), f8, f8, f8), Setting),
+        types.NamedTuple((types.UniTuple(f8, constant_count), f8, f8, f8), Setting),  # margin, flip, reference_rate
         i8,  # group_size
         f8[::1],  # durations
         i8[::1],  # steps

@@ -2,6 +2,9 @@
 
 The quantity is a particle's height, or else whether it lies in each of some *boxes*. A box is the range of heights
 between one *edge* and the next. Edges and smoothing widths are kept as shares of the layer's height.
+
+A *pilot* is a few first particles, and a *cloud* is their heights at one time. The indicator of a box may be smoothed
+over a *width* on either side of each edge. A *coupled* sample has a fine path and a coarse one on the same noise.
 """
 
 import math
@@ -124,6 +127,7 @@ class DispersionSampler(LevelSampler):
             raise InputError("tolerance", reason)
 
     def take_true_samples(self) -> None:
+        """Refuse a statistic other than the mean for boxes. The samples of the height need no change."""
         if self._has_boxes:
             reason = 'is of the particles\' heights, so it takes type = "position"; a share in a box is one number'
             raise InputError("quantity.statistic", reason)
@@ -132,7 +136,10 @@ class DispersionSampler(LevelSampler):
         return [self._layer.kernel]
 
     def prepare(self) -> float:
-        """Run a pilot on level 0, if one is needed to count adaptive steps or to choose the smoothing."""
+        """Run a pilot on level 0, if one is needed to count adaptive steps or to choose the smoothing.
+
+        Return the number of steps that it took.
+        """
         if not self._smoothed and not self._problem.adaptive:
             return 0
         count = _TUNING.smoothing_pilot if self._smoothed else _TUNING.counting_pilot
@@ -182,10 +189,12 @@ class DispersionSampler(LevelSampler):
         return np.tile(widths, (self.times, 1)), biases
 
     def cost(self, level: int, coupled: bool) -> float:
+        """Return the steps of one sample: those of its fine path, and if `coupled` those of its coarse one too."""
         fine_steps = self._adaptive_step_ratio * self._steps.sum() * self.refinement**level
         return round(fine_steps * (1 + 1 / self.refinement) if coupled else fine_steps)
 
     def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
+        """Return the fine quantities, and the coarse ones if `coupled` or else None, each (quantities, count)."""
         split = self.refinement if coupled else 1
         coarse_steps = self._steps * self.refinement**level // split
         heights = self._layer.travel(self.start(noise, coupled), self._times, coarse_steps, split).heights
@@ -220,6 +229,7 @@ class DispersionSampler(LevelSampler):
         return super().examples(level, count)
 
     def report(self, estimate: Floats, errors: Floats, coarsest: int) -> Report:
+        """Return the names of the quantities, details for the summary, and a few paths to draw."""
         edges = self._layer.height * self._edges
         if self._has_boxes:
             labels = [f"fraction in [{low:.6g}, {high:.6g}]" for low, high in pairwise(edges)]
@@ -254,12 +264,19 @@ class DispersionSampler(LevelSampler):
         return "height"
 
     def coarsest_step(self, given: float | None, horizon: float) -> float:
+        """Return a forecast's time step on level 0: `given`, or a default if it is None. `horizon` is not used."""
         if self._has_boxes:
             raise InputError("quantity.type", 'a forecast is of one particle, so it takes type = "position"')
         return self._layer.coarsest_step(given, "forecast.coarsest_step")
 
     def start(self, noise: Noise, coupled: bool) -> Carried:
+        """Release a particle for each sample of the `noise`, with a coarse path too if `coupled`."""
         return self._layer.start(noise, coupled)
 
     def advance(self, carried: Carried, times: Floats, steps: Integers, split: int) -> Floats:
+        """Move `carried` on in place. Return the heights at `times[1:]` in the user's units, (times, paths, count).
+
+        From `times[k]` to `times[k + 1]` the coarse path takes `steps[k]` steps, and the fine one `split` times as
+        many.
+        """
         return self._layer.height * self._layer.travel(carried, times, steps, split).heights

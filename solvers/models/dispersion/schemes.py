@@ -42,6 +42,8 @@ class Profile(NamedTuple):
 
 
 class Particles(NamedTuple):
+    """The heights `x`, the vertical velocities `u`, and the signs S of one vector of particles."""
+
     x: Lanes
     u: Lanes
     sign: Lanes

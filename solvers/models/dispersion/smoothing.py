@@ -3,6 +3,8 @@
 The indicator of x < edge is replaced by g((x - edge) / width). Here g is 1 below -1 and 0 above 1, and between them it
 is a polynomial with the same first `order` moments as the sharp step. If the particles' density is smooth, the error
 in the mean then goes as width^(order + 1). Heights are in a layer of unit height.
+
+A *pilot* is a few first particles, whose heights stand in for the density.
 """
 
 from dataclasses import dataclass

@@ -3,6 +3,10 @@
 A cell is a point, a segment or a triangle. The first cells are the pieces of the boundary: its edges, its triangles, or
 a coarse tiling of a box or a ball. Each round halves the cells over which some formula of the conditions changes.
 Interval bounds show when a cell may hold what its samples do not, so a patch is not missed for being small.
+
+A *patch* is all of the boundary on which one condition applies. A piece's *label* numbers its set of tags. The domain's
+*thickness* is about the width of its bulk. A condition has the form u = v, or n . (a grad u) + k u = v, and its
+formulas are v, k and the test of where it applies.
 """
 
 import itertools
@@ -123,7 +127,10 @@ class BoundaryCells:
         return np.bincount(self.numbers, measures)[self.numbers] ** (1 / dimension)
 
     def clearances(self, equation: PointEquation, points: Floats) -> Floats:
-        """Return the distance from each of the `points` to the nearest Dirichlet cell, to within a factor of two."""
+        """Return the distance from each of the `points` to the nearest Dirichlet cell, to within a factor of two.
+
+        The points are (n, dimension). The distances are infinite if no cell is Dirichlet.
+        """
         dirichlet = equation.fixed[self.numbers]
         if not dirichlet.any():
             return np.full(len(points), math.inf)
@@ -155,6 +162,7 @@ class _Pieces(NamedTuple):
 
 
 def _pieces_of(domain: Domain | Solid) -> _Pieces:
+    """Return the first cells of a domain's boundary."""
     if isinstance(domain, Solid):
         return _Pieces(domain.corners, domain.labels, lambda points, _: points)
     if isinstance(domain, Shape):
@@ -198,6 +206,7 @@ class _SampledCells(NamedTuple):
 
     @classmethod
     def of(cls, corners: Floats, pieces: Integers, boundary: _Pieces) -> "_SampledCells":
+        """Sample the cells with these `corners`. `pieces` numbers the first cell of which each is a part."""
         centroids = corners[:, 0] + (corners - corners[:, :1]).mean(axis=1)  # exact in a coordinate that all share
         centres = boundary.onto(centroids, pieces)
         bulges = 2 * np.linalg.norm(centres - centroids, axis=1)

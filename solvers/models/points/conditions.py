@@ -9,7 +9,7 @@ from solvers.models.points.equation import PointEquation
 
 
 def wall_value(equation: PointEquation) -> Expression:
-    """Return v."""
+    """Return v, the right side of whichever condition applies."""
     return equation.by_condition(lambda condition: condition.value)
 
 

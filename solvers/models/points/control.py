@@ -2,6 +2,9 @@
 
 The walks solve for u - p, whose data are the residuals of p in the equation and in its conditions. That is exact
 whatever p is, and where p is good it shrinks the bias of the steps as well as the variance. `control_fit` chooses p.
+
+The equation is u_t = sum a_ij u_ij + b . grad u + c u - f. A *table* is some polynomials in the form that the kernels
+evaluate; see `Monomials.table`.
 """
 
 from dataclasses import dataclass, replace
@@ -73,6 +76,7 @@ class PolynomialControl:
     coefficients: Floats
 
     def __call__(self, points: Floats, times: Floats | float) -> Floats:
+        """Return p at the `points` (n, dimension) and the `times`, one for all or (n,), as (n,)."""
         return self.coefficients @ self.basis.at(points, times, len(self.coefficients))
 
     @cached_property

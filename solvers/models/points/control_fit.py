@@ -2,6 +2,10 @@
 
 A fit is by least squares, on the residuals of the equation and its conditions at sample points. It sees f and the
 boundary data, and never `exact`. Each row of its system has a column for each monomial, and then the right side.
+
+A *control* is such a polynomial p; the walks solve for u - p. `zero` is the control with no terms, which carries the
+basis and the operator. A *probe* is a point at which u is wanted. The survey's *window* is the box in space and time in
+which the walks stay. A wall has u = v, or n . (a grad u) + k u = v.
 """
 
 from collections.abc import Callable

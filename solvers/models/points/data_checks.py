@@ -2,6 +2,10 @@
 
 Some refuse what only walks cannot solve. The others are the form's own, made again at the survey's points. Those
 include the probes and the cells of the boundary, and reach into thin domains that the form's first sample can miss.
+
+The *form* is the user's problem as checked expressions. The *survey* is a random sample of the domain, and the *cells*
+tile its boundary. A *probe* is a point at which u is wanted. The equation has the diffusion matrix a, which the user
+may give as k in div(k grad u), and the term c u.
 """
 
 from dataclasses import dataclass
@@ -74,6 +78,7 @@ class _SurveyedWalls:
         return self.sample
 
     def has_entry(self, number: int) -> bool:
+        """Return False only if the sample shows that the condition with this number applies nowhere."""
         if not self.is_fine or number in self.sample.entries:
             return True
         # The sample says nothing of a condition for some times only, and one for everywhere may stand ready.

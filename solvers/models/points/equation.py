@@ -3,6 +3,8 @@
 The equation is  u_t = sum a_ij u_ij + drift . grad u + c u - f,  with u_t = 0 if it is steady. Its walks follow
 dX = drift dt + sigma dW, where sigma sigma^T = 2 a. All is in the user's coordinates and units. Formulas use the
 variables x1, x2, ... and t. On the boundary they also use "label", the number of the tags of the nearest piece.
+
+A *form* is the user's problem as checked expressions. A *piece* of the boundary is an edge or a triangle.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,10 @@
 """What a rare walk may score, from interval bounds on the data as far as the walks can go.
 
 The estimator uses this to take enough walks to have met a rare score that could matter.
+
+A walk's *score* is the sample of u that it gives, and its *weight* is the factor on all that it gains. A *probe* is a
+point at which u is wanted. The *control* is a polynomial p near the solution; the walks solve for u - p, which varies
+less. The `scheme` is the kind of walk. A reflecting wall has n . (a grad u) + k u = v, and f is the source.
 """
 
 import numpy as np

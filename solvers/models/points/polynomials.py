@@ -2,6 +2,8 @@
 
 A monomial is known by its factors, the sorted numbers of its variables: x0^2 x2 is (0, 0, 2). Its parent is the
 monomial without the last factor, so each is found from an earlier one by one multiplication.
+
+The *lanes* are the WIDTH slots of a vector register, each of which carries one walk.
 """
 
 import math

@@ -1,6 +1,11 @@
 """The level sampler of point values. It chooses the kind of walk and the control variate.
 
 A sample is the score of one walk from each probe, and each probe has walks of its own.
+
+A *probe* is a point at which u is wanted. It is *settled* if it lies on a Dirichlet wall, and then needs no walks. A
+*score* is the sample of u that one walk gives. The *control* is a polynomial p near the solution; the walks solve for u
+- p, which varies less. A *pilot* is a few first walks, and the *survey* is a sample of the domain that sets their
+scales.
 """
 
 from collections.abc import Sequence
@@ -83,6 +88,7 @@ class PointsSampler(LevelSampler):
         self._costs: dict[tuple[int, bool], float] = {}
 
     def _use(self, scheme: Scheme) -> None:
+        """Take this kind of walk, and tell the estimators how its levels converge."""
         self._scheme = scheme
         self.weak_order = scheme.weak_order
         self.least_order = scheme.least_order
@@ -126,6 +132,7 @@ class PointsSampler(LevelSampler):
         self._use(Euler(self._equation, self._operator, self._probes, self.refinement, averaged=False))
 
     def prepare(self) -> float:
+        """Run the pilots, and size the estimator's first look at level 0. Return the steps taken so far."""
         calibration = self._calibration
         self.pilot = int(np.clip(TUNING.steps / calibration.walk_steps, TUNING.least_first_look, self.pilot))
         self.signature = (*self._scheme.signature, len(calibration.control.coefficients))
@@ -180,6 +187,7 @@ class PointsSampler(LevelSampler):
         return self._costs[counted_level, coupled] * self._scheme.growth ** (level - counted_level)
 
     def _counted_cost(self, level: int, coupled: bool) -> int:
+        """Run a few samples on a level, and return the mean steps of one, over all its probes."""
         affordable = TUNING.steps / self._calibration.walk_steps / self._scheme.growth**level / len(self._probes)
         count = int(np.clip(affordable, WIDTH, TUNING.cost_walks))
         steps_before = self._scheme.steps_taken
@@ -187,6 +195,7 @@ class PointsSampler(LevelSampler):
         return max(round((self._scheme.steps_taken - steps_before) / count), 1)
 
     def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
+        """Return fine samples of u, and coarse ones if `coupled` or else None, each (probes, noise.count)."""
         control = self._calibration.control
         values = np.array([self._at_probe(probe, level, noise, coupled, control) for probe in range(len(self._probes))])
         fine = values[:, 0]
@@ -203,6 +212,7 @@ class PointsSampler(LevelSampler):
         return control(survey.starts[[probe]], end) + self._scheme.sample(probe, level, noise, coupled, control)
 
     def report(self, estimate: Floats, errors: Floats, coarsest: int) -> Report:
+        """Return the name of each probe's value, and details for the summary, with the true error if it is known."""
         equation = self._equation
         details: dict[str, Any] = {
             "probes": self._probes.tolist(),

@@ -2,6 +2,8 @@
 
 They are found by halving boxes, with interval bounds on |f| in each, so none is missed. The doubt of a box is the gap
 between those bounds, times its volume. Each round halves the boxes that are most in doubt.
+
+A peak's *height* bounds how far |f| exceeds the threshold in its box, and its *mass* is that times the box's volume.
 """
 
 from dataclasses import dataclass
@@ -60,7 +62,10 @@ class Peaks:
 
     @classmethod
     def of(cls, equation: PointEquation, points: Floats) -> "Peaks":
-        """Find the peaks, in up to three dimensions. The `points` sample the domain, and show the usual size of f."""
+        """Find the peaks, in up to three dimensions. The `points` sample the domain, and show the usual size of f.
+
+        If there are none, the result has no boxes and an infinite threshold.
+        """
         low, high = equation.domain.bounds[:, None]
         no_peaks = cls(threshold=np.inf, low=low[:0], high=high[:0], heights=np.empty(0))
         if low.shape[1] > 3:

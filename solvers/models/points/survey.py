@@ -1,4 +1,9 @@
-"""What a sample of the domain shows before any walk starts: where the walks begin, and the scales of their steps."""
+"""What a sample of the domain shows before any walk starts: where the walks begin, and the scales of their steps.
+
+A *probe* is a point at which u is wanted. A Dirichlet wall stops a walk, and any other wall reflects it. The equation
+has the diffusion matrix a, a drift, and the term c u. A *deviation* is the standard deviation of how far a walk has
+moved.
+"""
 
 import math
 from dataclasses import dataclass
@@ -130,6 +135,7 @@ class DomainSurvey:
 
 
 def _large_diffusion(a: Floats) -> Floats:
+    """Return a high quantile of each diagonal entry, (dimension,), from samples (dimension, dimension, m) of a."""
     return np.quantile(np.diagonal(a), TUNING.large, axis=0)
 
 
@@ -204,7 +210,7 @@ def _sample(domain: Domain | Solid, region: Floats, generator: np.random.Generat
 
 
 class _PlacedProbes(NamedTuple):
-    """The fields of DomainSurvey that have these names."""
+    """Each probe's start, whether it is on a Dirichlet wall, and about how far it is from one; see DomainSurvey."""
 
     starts: Floats
     settled: Mask

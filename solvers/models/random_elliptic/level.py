@@ -1,4 +1,9 @@
-"""One level of the sampler: from standard normals to the random inputs on its mesh, and on to the quantities."""
+"""One level of the sampler: from standard normals to the random inputs on its mesh, and on to the quantities.
+
+A random field is a series of *waves*, each with an amplitude and a standard normal of its own. The *quantities* are u
+at the *probes*, which are points, and then the user's outputs. *Local* coordinates are those in which the domain has
+about unit size. The *offset* is a constant that the solver subtracts from u.
+"""
 
 from collections.abc import Iterator
 from functools import cached_property

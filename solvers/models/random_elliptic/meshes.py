@@ -3,6 +3,9 @@
 The meshes are made for the *typical* equation, in which the random inputs have usual values. The first starts as a grid
 of *squares*, each of two triangles, which is then fitted to the walls and graded toward narrow features. All lengths
 are local: they are in the equation's own frame, in which the domain has about unit size.
+
+A *probe* is a point at which u is wanted. The *exclusions* are the point sources and the jumps in the Dirichlet data,
+where u has no value.
 """
 
 from dataclasses import dataclass

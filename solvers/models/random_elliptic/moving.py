@@ -3,6 +3,9 @@
 One mesh serves all samples, so it cannot follow such a feature, and must be fine enough for it everywhere. To find one,
 each formula is searched at a few values of the parameters. A feature *moves* if it is found at one value, and nothing
 like it is found near that place at another. Lengths are local, so the domain has about unit size.
+
+A *spot* is a narrow peak of a formula, and a *layer* is a thin strip between two curves along which it changes. The
+resolution's *spacing* is the width of the mesh's squares.
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,10 @@
 """Refusals of quantities that have no finite value, and of data that have no solution.
 
 The estimator could not be left to find these: their corrections may shrink slowly enough to pass for convergence.
+
+A *probe* is a point at which u is wanted. An *output* is the flux through a `part` of the boundary, or the integral of
+an `integrand`. The *exclusions* are the point sources and the jumps in the Dirichlet data. *Local* coordinates are
+those in which the domain has about unit size.
 """
 
 from dataclasses import dataclass

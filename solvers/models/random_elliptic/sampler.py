@@ -2,6 +2,10 @@
 
 Each level has a mesh of quadratic elements with half the edges of the last, and random fields with shorter waves. A
 coupled sample solves on two successive levels with the same normals.
+
+A *probe* is a point at which u is wanted. An *output* is a flux, an integral or an average of u. The *drawn* nodes are
+those at which the mean and the deviation of u are given. u *floats* if it is fixed only up to a constant. The *typical*
+equation has usual values in place of the random inputs.
 """
 
 import math
@@ -107,6 +111,7 @@ class RandomEllipticSampler(LevelSampler):
         return KERNELS
 
     def take_true_samples(self) -> None:
+        """Refuse a statistic if there is no probe or output for it to be of. The samples need no change."""
         if self.reported == 0:
             raise InputError("quantity.statistic", "is of the probes and the outputs, and there are none; add one")
 
@@ -152,6 +157,7 @@ class RandomEllipticSampler(LevelSampler):
         return self._levels[number]
 
     def cost(self, level: int, coupled: bool) -> float:
+        """Return the steps of one sample, with those of its solve on the level below if `coupled`."""
         elements = self.meshes.elements(level)
         factoring = math.sqrt(elements) / SAMPLING.factoring_root if self._factors_each_sample else 0
         steps = round(_UNKNOWNS_PER_ELEMENT * elements * (1 + factoring))
@@ -160,9 +166,11 @@ class RandomEllipticSampler(LevelSampler):
         return steps
 
     def coordinates(self, level: int) -> float:
+        """Return the number of standard normals that one sample takes."""
         return self.inputs(level).dimension
 
     def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
+        """Return the fine quantities, and the coarse ones if `coupled` or else None, each (quantities, noise.size)."""
         sample = self.sample_with_sums(level, noise, coupled)
         return sample.fine, sample.coarse
 
@@ -234,6 +242,7 @@ class RandomEllipticSampler(LevelSampler):
         return may_jump
 
     def examples(self, level: int, count: int) -> Floats:
+        """Return samples of the first few quantities for a histogram, (quantities, count), solved in batches."""
         _, most_steps = self.batch_cost
         batch_size = max(int(most_steps / self.cost(level, coupled=False)), QUAD)
         batches = []
@@ -244,6 +253,7 @@ class RandomEllipticSampler(LevelSampler):
         return np.hstack(batches)
 
     def report(self, estimate: Floats, errors: Floats, coarsest: int) -> Report:
+        """Return the names of the quantities, and for the summary each output's value and error."""
         names = [f"E[u({x:.12g}, {y:.12g})]" for x, y in self._user_probes]
         names += [f"E[{output.name}]" for output in self._random.outputs]
         first_output = len(self._user_probes)

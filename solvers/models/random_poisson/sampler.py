@@ -2,6 +2,9 @@
 
 Both are series in n, m = 1, 2, ... A level keeps the terms with n, m <= `modes`, and holds their coefficients in an
 array (modes, modes, samples), with the term (n, m) at [n - 1, m - 1].
+
+The equation is div(a grad u) = f. A *probe* is a point at which u is wanted. A *coupled* sample is solved on the level
+below too, with the same normals.
 """
 
 import math
@@ -145,6 +148,7 @@ class RandomPoissonSampler(LevelSampler):
         self.batch_samples = max(_TUNING.batch_values // len(self._points), _TUNING.least_batch)
 
     def take_true_samples(self) -> None:
+        """Make the quantities u at the probes alone, for a statistic other than the mean."""
         if not len(self._probes):
             raise InputError("quantity.statistic", "is of u at the probes, and there are none; add one")
         self._probes_only = True
@@ -170,6 +174,7 @@ class RandomPoissonSampler(LevelSampler):
         return fine_cost + self.cost(level - 1, False) if coupled else fine_cost
 
     def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
+        """Return the fine quantities, and the coarse ones if `coupled` or else None, each (quantities, noise.size)."""
         modes = self.refinement**level
         series_count = 2 if self._problem.log_a_k else 1
         # The two series take their normals in turn, so that both have their largest terms first.
@@ -229,6 +234,7 @@ class RandomPoissonSampler(LevelSampler):
         return Extremes.within(ranges=np.zeros(quantities), jumps=np.zeros(quantities))
 
     def report(self, estimate: Floats, errors: Floats, coarsest: int) -> Report:
+        """Return the names of the probes' values, and the mean and the variance of u on the grid if it was sampled."""
         names = [f"E[u({x:g}, {y:g})]" for x, y in self._probes]
         details = {"probes": self._probes.tolist()}
         if self._probes_only:

@@ -9,6 +9,11 @@ x0, say, is called "fine.x0". The copies are:
     fine', close'
               the antithetic twins of those two, which take the fine increments of each coarse step in reverse order.
               The mean over both twins cancels the Levy areas (Giles and Szpruch, 2014).
+
+A *path quantity*, such as a maximum or an integral, depends on the whole path, and a *tracker* updates the variables
+that it needs at each step. A *bridge* is the Brownian path between the two ends of a step. The *motions* are the SDE's
+Brownian motions, and the *spare* ones only supply the trackers with random numbers. The `scheme` has an expression for
+each variable after one step, in the variables, t, h and the increments w0, w1, ...
 """
 
 from collections.abc import Mapping, Sequence
@@ -158,6 +163,7 @@ class Coupling:
         return [(u * u + v * v) * scale for u, v in zip(spare[::2], spare[1::2], strict=True)]
 
     def _advance_trackers(self, step: Step, values: _Values) -> _Values:
+        """Return the trackers' variables after the `step`, given their `values` before it."""
         advanced: _Values = {}
         for tracker in self._observables.trackers:
             advanced |= tracker.advance(step, values)

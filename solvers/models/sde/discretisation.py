@@ -1,4 +1,11 @@
-"""The choice of an SDE's scheme and of its time steps on level 0, from what trial paths show."""
+"""The choice of an SDE's scheme and of its time steps on level 0, from what trial paths show.
+
+A *scheme* has an expression for each variable after one step, and a *machine* runs it for many paths. *Trial paths* are
+a few paths on fixed noise, which are no part of the estimate. The *knots* are the times at which steps must end: 0, the
+observed times, and the *switches*, where a formula of the data changes. A *leg* runs from one knot to the next in equal
+steps. The *observables* are the quantities in the form that a path evaluates, and *payoffs* are their expressions in
+the first time at which a condition holds.
+"""
 
 import math
 from collections.abc import Sequence

@@ -3,6 +3,10 @@
 Rare values are found by trial paths whose noise is multiplied by a *gain*. If the furthest of n ordinary paths lies z
 standard deviations out, then with the gain g it lies g z out. So 512 paths with a gain of 3 reach what is otherwise
 met about once in 1e15.
+
+*Trial paths* are a few paths on fixed noise, which are no part of the estimate. A *leg* is an interval of time that is
+crossed in equal steps. A quantity's *jump* is the amount by which it changes where one of its comparisons *switches*
+between true and false. An expression is *transparent* if it calls no Python function.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -202,6 +206,7 @@ def _size_between_samples(quantity: Expression, samples: Mapping[str, Floats], m
 
 
 def _may_jump(quantity: Expression) -> bool:
+    """Return whether the quantity has an operation that jumps, or calls a Python function, which might."""
     return not quantity.transparent or any(instruction.operation in JUMPING for instruction in quantity.program)
 
 

@@ -51,6 +51,7 @@ class _UserFunction:
     result_size: int | None
 
     def __call__(self, *flat: Floats) -> Floats:
+        """Return the function's values, (paths,) or (result_size, paths). Raise InputError if it fails."""
         rows = _rows_after_time(flat)
         state = self._grouped(rows)
         shape = rows[0].shape if self.result_size is None else (self.result_size, *rows[0].shape)
@@ -113,4 +114,5 @@ class _Element:
         return whole_vector[self.index]
 
     def along(self, arguments: Sequence[Expression], slopes: Sequence[Expression]) -> Expression:
+        """Return this element of the vector's derivative, which is the only entry of `slopes`."""
         return Expression("call", tuple(slopes), self)

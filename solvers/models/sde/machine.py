@@ -1,6 +1,11 @@
 """Running a routine for many paths: on the compiled interpreter, or in NumPy if it calls a Python function.
 
 Arrays with a column for each path are *padded* to a multiple of WIDTH columns, as the kernel works on whole vectors.
+
+A *routine* is one coarse time step of all the variables of a sample, as expressions; it may hold several fine steps.
+The *motions* are the SDE's Brownian motions, which are combinations of independent ones, the *sources*. *Spare* motions
+only supply further random numbers. A *run* of the noise is some consecutive fine steps whose increments have a given
+sum.
 """
 
 import math

@@ -3,6 +3,11 @@
 Paths are run a *block* at a time. A *register* holds one number for each path of the block, and all registers lie end
 to end in one array. A register is addressed by its offset in that array. `width` is always the number of paths in the
 present block, which is a multiple of WIDTH.
+
+The *motions* are the SDE's Brownian motions, which are combinations of independent ones, the *sources*. *Mixing* is the
+sparse matrix that combines them. A *leg* is an interval of time that is crossed in equal steps. Each coarse step holds
+`split` fine ones. A *run* is some consecutive fine steps whose *unit increments*, those of variance 1, must have a
+given sum. That is how Sobol' points shape a path.
 """
 
 import math
@@ -23,7 +28,7 @@ class Layout(NamedTuple):
 
     stride: int  # the length of a register, and so the most paths in a block
     variables: int
-    motions: int  # including the spare ones
+    motions: int  # including those that only supply exponential variates
     sources: int
     split: int  # the fine steps in a coarse one
     uses_time: int  # 1 if the step's code reads t or end, and else 0
@@ -48,6 +53,7 @@ class Layout(NamedTuple):
 
 @subroutine
 def _fill(registers: Floats, at: int, value: float, width: int) -> None:
+    """Set the register `at` to one value for all the paths of the block."""
     for k in range(width // WIDTH):
         store(registers, at + k * WIDTH, spread(value))
 
@@ -122,7 +128,10 @@ def _mix(registers: Floats, at: int, unmixed: int, stride: int, entries: Integer
 
 @cache
 def path_kernel(execute: Any) -> Kernel:
-    """Return the kernel that runs paths with the interpreter `execute`."""
+    """Return the kernel that runs paths with the interpreter `execute`.
+
+    `execute(code, first, stop, registers, width)` applies the rows of `code` from `first` up to `stop` to a block.
+    """
 
     def run_paths(
         code: Integers,
@@ -141,11 +150,13 @@ def path_kernel(execute: Any) -> Kernel:
         positions: Any,
         values: Any,
     ) -> None:
-        """Take paths through the legs (`times`, `steps`, `observed`), and write `values` (times, outputs, paths).
+        """Take paths through their legs, and write the outputs to `values` (observed times, outputs, paths).
 
-        The paths start from `positions` (variables, paths), which are moved on, or from `starts` if that is empty.
-        The mixing is empty if the motions are just the sources. `sums` is (runs * sources, paths), or empty; it and
-        `states`, `run_length` and `gain` are as in `Randomness`.
+        Leg k runs from `times[k]` to `times[k + 1]` in `steps[k]` coarse steps, and gives outputs if `observed[k]`. The
+        paths start from `positions` (variables, paths), which are moved on, or from `starts` if that is empty. The
+        mixing is empty if the motions are just the sources. `states` has a column for each path's generator. `sums` is
+        empty, or has standard normals (runs * sources, paths): the unit increments of a run of `run_length` fine steps
+        add up to sqrt(run_length) times its entry. `gain` multiplies every increment.
         """
         _, outputs, paths = values.shape
         stride = layout.stride

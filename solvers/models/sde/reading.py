@@ -1,6 +1,10 @@
 """Checking an SDE as the user states it, and turning it into a system of expressions.
 
 Throughout, a *scope* maps each name that the user may write to its expression, which may be a vector.
+
+A *term* is a number, a formula or a Python function in the drift or the diffusion. The *motions* are the Brownian
+motions. A *path quantity*, such as a minimum or an integral, depends on the whole path. A *key* names an entry of the
+case in messages.
 """
 
 from collections.abc import Iterator, Mapping
@@ -292,6 +296,7 @@ def _vector_size(value: Expression) -> int | None:
 
 
 def _shaped_like(value: Expression, elements: list[Expression]) -> Expression:
+    """Return the `elements` as a vector if `value` is one, and otherwise the only element."""
     return vector(elements) if value.operation == "vector" else elements[0]
 
 

@@ -1,4 +1,11 @@
-"""The level sampler of an SDE, which also serves as the hierarchy of a forecast."""
+"""The level sampler of an SDE, which also serves as the hierarchy of a forecast.
+
+A *coupled* sample has a fine path and a coarse one on the same noise. Its *antithetic twin* is a second fine path,
+which takes the increments within each coarse step in reverse order. Quantities are *conditioned* if they are averaged
+over the Brownian bridges between the steps. *Trial paths* are a few paths on fixed noise, which are no part of the
+estimate. A *leg* is an interval of time that is crossed in equal steps. A *switch* is a time at which a formula of the
+data changes.
+"""
 
 import math
 from collections.abc import Sequence
@@ -85,6 +92,7 @@ class SDESampler(LevelSampler):
         return discretise(self._plain, self.refinement, self._given_steps, self._fixed_levels)
 
     def prepare(self) -> float:
+        """Choose the scheme and the steps of level 0, and describe the levels. No steps are counted, so return 0."""
         chosen = self._discretisation
         if chosen.corrected:
             self.weak_order = 2.0
@@ -104,6 +112,7 @@ class SDESampler(LevelSampler):
         return int(self._discretisation.steps * self.refinement**level)
 
     def cost(self, level: int, coupled: bool) -> float:
+        """Return the time steps of one sample, over its fine path and, if `coupled`, its coarse path and any twin."""
         fine_steps = self._steps(level)
         if not coupled:
             return fine_steps
@@ -111,6 +120,7 @@ class SDESampler(LevelSampler):
         return fine_paths * fine_steps + fine_steps // self.refinement
 
     def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
+        """Return the fine quantities, and the coarse ones if `coupled` or else None, each (quantities, noise.size)."""
         stepper = self._discretisation.stepper
         randomness = self._sobol_randomness(level, noise) if noise.replicates else self._plain_randomness(noise)
         if not coupled:
@@ -122,6 +132,7 @@ class SDESampler(LevelSampler):
         return values[:, :quantities].reshape(-1, noise.size), values[:, quantities:].reshape(-1, noise.size)
 
     def _plain_randomness(self, noise: Noise) -> Randomness:
+        """Return pseudo-random generators for the paths, with each path's random parameters."""
         inputs = self._system.inputs
         if not inputs.parameters:
             return Randomness(noise.states())
@@ -156,10 +167,12 @@ class SDESampler(LevelSampler):
         return math.ceil(self._steps(level) / most_runs)
 
     def coordinates(self, level: int) -> int:
+        """Return the number of Sobol' coordinates of a sample: one for each parameter, and `_sources` for each run."""
         runs = math.ceil(self._steps(level) / self._run_length(level))
         return len(self._system.inputs.parameters) + runs * self._sources
 
     def extremes(self, quantities: int) -> Extremes:
+        """Return what trial paths with amplified noise show of the rare values and the jumps of the quantities."""
         stepper = self._discretisation.stepper
         cautious = extremes(stepper.trials, self._discretisation.legs, stepper.observables.expressions)
         if self._system.inputs.parameters or not stepper.observables.conditioned:
@@ -173,6 +186,7 @@ class SDESampler(LevelSampler):
         return trials.quantities(self._system.times[:MOST_DRAWN], paths[:MOST_DRAWN])[:MOST_DRAWN]
 
     def report(self, estimate: Floats, errors: Floats, coarsest: int) -> Report:
+        """Return the names of the quantities, details for the summary, and a few paths to draw."""
         system = self._system
         names = [f"E[{label}]" for label in system.quantity_labels]
         if self.times > 1:
@@ -216,6 +230,10 @@ class SDESampler(LevelSampler):
         return self._system.quantity_labels[0]
 
     def coarsest_step(self, given: float | None, horizon: float) -> float:
+        """Return a forecast's time step on level 0: `given`, or if that is None a stable one up to the `horizon`.
+
+        Raise InputError if there are several quantities, or any path quantity.
+        """
         if len(self._system.quantities) > 1:
             raise InputError("quantity.expression", "a forecast is of one quantity, the one that is observed")
         if self._system.path:
@@ -226,6 +244,7 @@ class SDESampler(LevelSampler):
         return min(stable.length / _TUNING.forecast_margin, horizon)
 
     def start(self, noise: Noise, coupled: bool) -> Carried:
+        """Return the samples of the `noise` at time 0. Each has a fine path, and a coarse one too if `coupled`."""
         randomness = self._plain_randomness(noise)
         first_values = self._plain.trials.machine.positions(randomness.inputs, noise.count)
         state = first_values[: len(self._system.variables)]
@@ -233,7 +252,11 @@ class SDESampler(LevelSampler):
         return Carried(randomness.states, positions=np.tile(state, (paths, 1, 1)), count=noise.count)
 
     def advance(self, carried: Carried, times: Floats, steps: Integers, split: int) -> Floats:
-        """Cut each interval where the coefficients switch. Each piece takes as many steps as the whole would have."""
+        """Move `carried` on, in place, from `times[0]`. Return the quantity at `times[1:]`, (times, paths, count).
+
+        In interval k the coarse path takes `steps[k]` steps, and the fine one `split` times as many. An interval is cut
+        where the coefficients switch, and each piece then takes as many steps as the whole would have.
+        """
         switches = times_to_resolve(self._system, [], times[0], times[-1])
         cuts = np.setdiff1d(merged(times, switches), times)
         cut_intervals = np.searchsorted(times, cuts) - 1

@@ -2,6 +2,9 @@
 
 The *rate* of a system is the fastest at which nearby paths part or meet, in inverse time. A step is stable if its
 product with the rate is small enough. A set of *states* is a mapping from t and the variables to arrays of one length.
+
+The system is dx_i = a_i dt + sum over j of b_ij dW_j. *Trial paths* are a few paths on fixed noise, which are no part
+of the estimate.
 """
 
 import math
@@ -83,6 +86,8 @@ class Stability:
 
         One sample that blew up would spoil the mean of its level. The rate is found at the states of ordinary paths
         with the `usual_step`, with the rare parameters put in place of theirs.
+
+        The step is infinite if there are no random parameters, or if the rate is zero.
         """
         inputs = self._system.inputs
         count = len(inputs.parameters)
@@ -177,6 +182,7 @@ class Stability:
 
 
 def _trial_steps(wanted: float) -> int:
+    """Return the `wanted` number of steps, rounded up and kept within the limits for a trial path."""
     return max(math.ceil(min(wanted, _TUNING.most_steps)), _TUNING.least_steps)
 
 

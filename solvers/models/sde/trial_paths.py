@@ -1,6 +1,10 @@
 """Trial paths of an SDE: a few paths on fixed noise, whose whole state can be looked at.
 
 They serve to choose the steps, to look for rare values, and to draw pictures. No estimate includes them.
+
+A *scheme* has an expression for each variable after one step, and a *machine* runs it for many paths. A *leg* is an
+interval of time that is crossed in equal steps. A *path quantity*, such as a minimum or an integral, depends on the
+whole path. A *gain* amplifies the randomness, so that a few paths reach rare values.
 """
 
 from collections.abc import Sequence

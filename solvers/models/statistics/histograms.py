@@ -6,6 +6,9 @@ still holds the whole distribution.
 
 A level has three histograms: of its fine values, of its coarse values, and of the lesser of each pair. The first level
 has no coarse values, so its second histogram is empty and its third equals its first.
+
+The argument `level` of `quantile` and `excess` is a probability, and not one of these levels of resolution. A
+*correction* is what one level adds to F: its fine values' share less its coarse values'.
 """
 
 from collections.abc import Sequence

@@ -11,6 +11,10 @@ F, and so the step from c to q.
 Each Y has a companion, P - c, whose mean is estimated too. The variance needs that mean. For the other statistics the
 companion is cut off at a reach from c. It shows a bias that Y cannot: one that moves a narrow distribution by more than
 its own width.
+
+In the formulas above and in `Statistic`, the level is a probability. In the sampler's methods it is the number of a
+resolution. A *correction* is a fine value less the coarse one from the same noise. A *step* of cost is the base model's
+unit of work.
 """
 
 import math
@@ -140,6 +144,7 @@ class InfluenceSampler(LevelSampler):
         )
 
     def prepare(self) -> float:
+        """Return the steps that were spent before these samples. The base is already prepared."""
         return self._spent
 
     def cost(self, level: int, coupled: bool) -> float:
@@ -149,10 +154,12 @@ class InfluenceSampler(LevelSampler):
         return self._base.coordinates(self.skipped + level)
 
     def sample(self, level: int, noise: Noise, coupled: bool) -> tuple[Floats, Floats | None]:
+        """Return Y and the companions, (2 quantities, noise.size): fine, and coarse if `coupled` or else None."""
         fine, coarse, _ = self.sample_with_sums(level, noise, coupled)
         return fine, coarse
 
     def sample_with_sums(self, level: int, noise: Noise, coupled: bool) -> Sample:
+        """Return what `sample` does, with the base's sums, the slopes and the histograms of these samples."""
         fine, coarse, base_sums = self._base.sample_with_sums(self.skipped + level, noise, coupled)
         if len(fine) != self._count:  # which the estimator reports, or drops as failed
             return Sample(fine, coarse, np.zeros(self.summed))

@@ -6,6 +6,9 @@ the sharp indicator. Smoothing therefore errs only in the change of the distribu
 the last, and that by the fourth power of its width.
 
 The length of a tail is its share of the samples over the density at the quantile.
+
+P_l is a quantity's value on level l, and c is the *centre*, a guess at the quantile. A *correction* is a function's
+value at P_l less that at P_(l-1).
 """
 
 from dataclasses import dataclass

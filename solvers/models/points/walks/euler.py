@@ -8,6 +8,13 @@ If the data change quickly in time, the steps must follow them, and are of sever
 they step evenly in the readings of a Clock, which count the steps of level 0.
 
 This file chooses the steps and splits the walks; `euler_formulas` has the mathematics of a step.
+
+A *probe* is a point at which u is wanted. A *score* is the sample of u that one walk gives. The *control* is a
+polynomial p near the solution; the walks solve for u - p, which varies less. A *pair* is a fine path with the time step
+h, and a coarse one. A walk is kept as a *record*, a row with the columns in `Column`. A step is *traced* if it is
+followed from wall to wall, as it is except in a box or a ball with only Dirichlet walls. *Roulette* drops walks of
+small weight at random, and raises the weight of the rest. A *patch* is all of the boundary on which one condition
+applies.
 """
 
 import math
@@ -120,7 +127,10 @@ class Euler(Scheme):
         return steps
 
     def _smallest_absorbing_patch(self) -> float:
-        """Return the size of the smallest patch that is Dirichlet, or whose Robin coefficient exceeds a / its size."""
+        """Return the size of the smallest patch that is Dirichlet, or whose Robin coefficient exceeds a / its size.
+
+        It is infinite if there is none, or if the boundary has not been cut into cells.
+        """
         equation = self.equation
         cells = self.survey.cells
         if cells is None:
@@ -145,6 +155,10 @@ class Euler(Scheme):
         return float(largest * math.sqrt(2 / np.linalg.eigvalsh(self.survey.a.T).min()))
 
     def sample(self, probe: int, level: int, noise: Noise, coupled: bool, control: PolynomialControl) -> Floats:
+        """Return samples of u less the `control` at the probe of this number, (paths, noise.count).
+
+        Row 0 has the fine ones. If `coupled`, row 1 has those of the level below, on the same noise.
+        """
         tables = self._tables(probe, level - 1 if coupled else level, control)
         first_step = 1.0 if self._clocked else self._first_steps[probe]
         fine_step = first_step / self.refinement**level
@@ -226,9 +240,14 @@ class Euler(Scheme):
         return self.scores(walks, times, on_wall, control)
 
     def wall_steps(self) -> float:
+        """Return the largest deviation of a step of level 0, as a length, over all the probes that need walks."""
         return self._spread * math.sqrt(self._first_steps[~self.survey.settled].max(initial=0))
 
     def source_gains(self, low: Floats, high: Floats) -> Floats:
+        """Return what a rare walk from each probe may gain from f: the range of f times the time of two steps.
+
+        `low` and `high`, (probes, dimension), are the corners of the boxes in which the walks stay.
+        """
         equation = self.equation
         steps = self._first_steps
         times: Interval = (0, equation.end or 0)

@@ -18,6 +18,10 @@ Besides the coordinates and t, the formulas take these variables:
     foot                the vector that is the nearest point of that wall
     control, slope      p and the vector of its gradient, at that point
     now, pace           the PDE's time and its change for each reading, if t and h are in readings of a Clock
+
+A walk is *traced* if its steps are followed from wall to wall. Under *Russian roulette*, walks of small weight are
+dropped at random, and the rest count for more. A Clock maps even *readings* to uneven times, if the walks are
+*clocked*.
 """
 
 from typing import Any, NamedTuple
@@ -121,6 +125,7 @@ def _absorbed_by_nearest_wall(equation: PointEquation) -> tuple[Expression, Expr
 
 
 def _at_foot(equation: PointEquation, formula: Expression) -> Expression:
+    """Return the formula taken at the nearest point of the boundary, in place of the walk's position."""
     return at_point(formula, equation.variables, "foot")
 
 

@@ -1,4 +1,11 @@
-"""The compiled loop of the Euler walks, which applies the `euler_formulas` to WIDTH walks, or pairs, at once."""
+"""The compiled loop of the Euler walks, which applies the `euler_formulas` to WIDTH walks, or pairs, at once.
+
+Each walk has one *lane* of the vector registers. Outside the kernel it is a *record*, a row of numbers; within, all
+lanes share the flat array `state`, whose offsets are in the module `state`. A *pair* is a fine path and a coarse one on
+the same noise. A Tracer has two compiled functions: `look` finds the nearest wall, and `travel` takes a step and
+bounces it off any walls. Only *traced* walks need them. *Clocked* walks step evenly in the readings of a Clock, and not
+in time. Compiled formulas are called as `formulas(constants, inputs)`, and return a tuple of vectors.
+"""
 
 import math
 from functools import cache
@@ -199,6 +206,7 @@ def _stepper(formulas: Any, look: Any, travel: Any, variant: _Variant, identity:
 
 @cache
 def _kernel(formulas: Any, look: Any, travel: Any, variant: _Variant, identity: Any) -> Kernel:
+    """Build `run_stopped` from the formulas and a Tracer. `identity` tells its code from that of other problems."""
     take_step = _stepper(formulas, look, travel, variant, identity)
     dimension = variant.dimension
     offsets = Offsets.of(dimension)

@@ -5,6 +5,9 @@ the source. A hollow is where the wall bends away from the domain, as at a re-en
 
 Each feature is a triangle in space, which may be only a segment or a point, with the length over which u changes at
 it. That length, plus the distance from the nearest feature, is taken for the one over which u changes elsewhere.
+
+The *cells* tile the boundary, and a *patch* is all of it on which one condition applies. The domain's *thickness* is
+about the width of its bulk.
 """
 
 import math
@@ -47,6 +50,7 @@ class Features(NamedTuple):
 
     @classmethod
     def of(cls, equation: PointEquation, cells: BoundaryCells | None, peaks: Peaks, thickness: float) -> "Features":
+        """Find the features. The arrays are empty if there are none, if no wall reflects, or if `cells` is None."""
         no_features = cls(np.empty((0, 0)), np.empty((0, 0)), np.empty(0))
         if cells is None or not equation.reflects:
             return no_features

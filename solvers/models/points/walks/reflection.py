@@ -10,6 +10,9 @@ its weight gains the factor (1 - s k) / (1 + s k).
 
 The formulas take the coordinates, t and `label` at the wall. The control variate and its gradient there are the
 variables `control` and `slope0`, `slope1`, ...
+
+Here a is the diffusion matrix. A walk's *score* is what it adds to its sample of u, and its *weight* multiplies all
+that it scores later. The *control variate* is a polynomial that is subtracted from u.
 """
 
 import math

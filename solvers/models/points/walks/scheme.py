@@ -1,4 +1,10 @@
-"""What the two kinds of walk share: how they start, what they score, and what the sampler may ask of them."""
+"""What the two kinds of walk share: how they start, what they score, and what the sampler may ask of them.
+
+A *probe* is a point at which u is wanted. A *score* is the sample of u that one walk gives. The *control* is a
+polynomial p near the solution; the walks solve for u - p, which varies less. A walk is kept as a *record*, a row with
+the columns in `Column`. Under *Russian roulette* it is dropped when its weight falls to a random cutoff, and until then
+counts with at least `least_weight`. A *stream* is an independent sequence of random numbers.
+"""
 
 import math
 from abc import ABC, abstractmethod

@@ -3,6 +3,11 @@
 Each step jumps to a sphere round the walk, whose radius is the distance to the boundary. A walk ends in a thin shell
 along the Dirichlet parts. Near a reflecting part the radius is kept at some least length, and the step bounces. Those
 two lengths are all that the levels refine. This file chooses them; `spheres_formulas` has the mathematics of a step.
+
+A *probe* is a point at which u is wanted. The *control* is a polynomial p near the solution; the walks solve for u - p,
+which varies less. The *peaks* are small boxes in which the source f is large, and the *features* are the places near
+which steps at a wall must be short. The *slack* is the gap that a walk keeps from a wall, against rounding. The
+*thickness* is about the width of the bulk of the domain.
 """
 
 import math
@@ -97,7 +102,11 @@ class Spheres(Scheme):
         return Features.of(self.equation, self.survey.cells, self._peaks, self.survey.thickness)
 
     def sample(self, probe: int, level: int, noise: Noise, coupled: bool, control: PolynomialControl) -> Floats:
-        """Run each path of a pair on the same directions, so that they agree until one ends or is reflected."""
+        """Return samples of u less the `control` at the probe of this number, (paths, noise.count).
+
+        Row 0 has the fine ones, and if `coupled` row 1 has those of the level below. Both paths take the same
+        directions, so that they agree until one ends or is reflected.
+        """
         states = generators(noise, probe, noise.first, noise.count)
         tables = SphereTables(
             geometry=self.walls.geometry,
@@ -132,11 +141,16 @@ class Spheres(Scheme):
         )
 
     def wall_steps(self) -> Floats:
+        """Return about the length of a step of level 0 at each cell of the boundary. Some wall must reflect."""
         assert self.survey.cells is not None
         lengths = cell_lengths(self.equation, self.survey.cells, self.survey.thickness)
         return np.minimum(self.longest_wall_step(), TUNING.cells_across * lengths)
 
     def source_gains(self, low: Floats, high: Floats) -> Floats:
+        """Return what a rare walk from each probe may gain from f, in a step or two and from the peaks.
+
+        `low` and `high`, (probes, dimension), are the corners of the boxes in which the walks stay.
+        """
         equation = self.equation
         peaks = self._peaks
         below_peaks = np.clip(equation.enclose(equation.f, low, high, (0, 0)), -peaks.threshold, peaks.threshold)

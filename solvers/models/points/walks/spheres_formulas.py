@@ -9,6 +9,9 @@ uniform within s of x, and F(r) = 0F1(n / 2; l^2 r^2 / 4). The point z is taken 
 sqrt(u0) u1^(1 / n) of it, for uniform numbers u0 and u1. A ball is free if no wall cuts it.
 
 Besides the variables that each function names, the formulas take the fields of SphereSettings.
+
+The equation is sum a_ij u_ij + c u = f, with constant a and c <= 0. The *peaks* are small boxes outside which |f| is at
+most a *threshold*. The *features* are the places on the boundary near which u changes quickly.
 """
 
 import math
@@ -158,6 +161,7 @@ def _peak_gain(equation: PointEquation) -> Expression:
 
 
 def _clipped(value: Expression) -> Expression:
+    """Return the value, limited to plus or minus the threshold of the peaks."""
     threshold = variable("threshold")
     return apply("max", apply("min", value, threshold), apply("negate", threshold))
 

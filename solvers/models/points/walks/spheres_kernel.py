@@ -1,4 +1,12 @@
-"""The compiled loop of the walks on spheres, which applies the `spheres_formulas` to WIDTH walks at once."""
+"""The compiled loop of the walks on spheres, which applies the `spheres_formulas` to WIDTH walks at once.
+
+Each walk has one *lane* of the vector registers. Outside the kernel it is a *record*, a row of numbers; within, all
+lanes share the flat array `state`, whose offsets are in the module `state`. A Tracer has two compiled functions: `look`
+finds the nearest wall, and `travel` takes a step and bounces it off any walls. A walk's *scale* is the length over
+which u may change near it, given the *features* of the boundary. The *peaks* are small boxes in which the source f is
+large. A walk ends in the *shell*, a thin layer along the Dirichlet walls. Compiled formulas are called with their
+constants and a tuple of inputs, and return a tuple of vectors.
+"""
 
 import math
 from functools import cache

@@ -2,6 +2,10 @@
 
 A traced step cannot jump a thin gap, and a corner is just two walls. The searches for walls run one lane at a time, and
 the bounces on all lanes at once. A set of lanes is a mask, or an integer with one bit for each lane.
+
+A *leg* is the straight part of a step up to the next wall. Each walk has one *lane* of the vector registers, and the
+capitalised names are offsets in the flat array `state` that they share. A *piece* is an edge or a triangle of the
+boundary. The *source point* is the point of a step at which f is taken.
 """
 
 import math
@@ -73,6 +77,7 @@ class Tracer(NamedTuple):
 
 @cache
 def _look(nearest: Any, dimension: int, identity: Any) -> Any:
+    """Build `look` from the search `nearest`, whose arguments are described in `walls`."""
     wall = Offsets.of(dimension).wall
 
     def look(geometry: Geometry, state: Floats, chosen: int, exact_within: float, room: Floats) -> None:
@@ -93,6 +98,7 @@ def _look(nearest: Any, dimension: int, identity: Any) -> Any:
 
 @cache
 def _leg(cast: Any, dimension: int, identity: Any) -> Any:
+    """Build `leg` from the search `cast`, whose arguments are described in `walls`."""
     wall, normal, step, source, _ = Offsets.of(dimension)
 
     def leg(geometry: Geometry, state: Floats, lane: int, room: Floats) -> bool:
@@ -123,6 +129,7 @@ def _leg(cast: Any, dimension: int, identity: Any) -> Any:
 
 @cache
 def _travel(formulas: Any, leg: Any, dimension: int, identity: Any) -> Any:
+    """Build `travel` from `leg`, and from the compiled `formulas(constants, inputs)` of a bounce."""
     wall, _, step, source, _ = Offsets.of(dimension)
     wall_count = 3 * dimension  # the point of the wall, its normal and the rest of the step lie together in the state
     control_count = 1 + dimension  # the control variate and its gradient

@@ -7,6 +7,9 @@ close to the fine one as the paths themselves are.
 
 A *tracker* carries the few extra variables along a path that one path quantity needs. Nothing here computes with
 numbers: it all builds expressions, which a machine runs later.
+
+The *motions* are the SDE's Brownian motions, which are combinations of independent ones, the *sources*. The *state* is
+the SDE's variables.
 """
 
 import math
@@ -132,6 +135,7 @@ class Minimum:
         self.starts = {name: system.initially(followed)}
 
     def advance(self, step: Step, values: Mapping[str, Expression]) -> dict[str, Expression]:
+        """Return the variable after the step: the least of its value before and a sampled minimum in each part."""
         least = values[self._name]
         for part, exponentials in zip(self._bridge.parts(step), step.exponentials, strict=True):
             least_in_part = substitute(_MINIMUM, {**part._asdict(), "e": exponentials[self._variate]})
@@ -148,6 +152,7 @@ class Integral:
         self.starts = {name: _ZERO}
 
     def advance(self, step: Step, values: Mapping[str, Expression]) -> dict[str, Expression]:
+        """Return the variable after the step: its value before, plus the integral over the step."""
         first = substitute(self._integrand, step.at(0.5, step.before))
         last = substitute(self._integrand, step.at(0.5, step.after))
         return {self._name: values[self._name] + (first + last) * (step.size * 0.5)}
@@ -191,6 +196,7 @@ class Passage:
         return variable(name)
 
     def advance(self, step: Step, values: Mapping[str, Expression]) -> dict[str, Expression]:
+        """Return `survival` and the sum for each payoff after the step, given their `values` before."""
         parts = self._bridge.parts(step)
         holds = substitute(self._condition, step.at(1 + _NUDGE, step.after))
         survival = values[self._name] * apply("not", holds)

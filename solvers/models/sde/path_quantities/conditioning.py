@@ -5,6 +5,9 @@ the step h. The chance of it, given the steps, has the same mean and is continuo
 
 Throughout, Z is the path quantity over which the mean is taken. An expression is *free* if it does not depend on Z, and
 *pure* if it is a known formula in Z alone.
+
+A *path quantity*, such as a minimum or an integral, depends on the whole path. A *bridge* is the Brownian path between
+the two ends of a step. A *node* is an expression within another, and is *transparent* if it calls no Python function.
 """
 
 from collections.abc import Callable

@@ -3,6 +3,10 @@
 The user's quantities may name path quantities, such as a minimum. Here each such name is replaced by the variables of
 trackers, in one of two ways: the quantity is *conditioned*, that is averaged over the bridges between the steps, or the
 path quantity is *sampled*.
+
+A *bridge* is the Brownian path between the two ends of a step. A *tracker* updates, at each step, the few extra
+variables that one path quantity needs. A *first time* is when a condition first holds, and a *payoff* is an expression
+in one path quantity alone. A *variate* is a standard exponential random number.
 """
 
 from collections.abc import Sequence
@@ -81,6 +85,7 @@ class _Rewriter:
         self.variates = 0
 
     def rewritten(self, quantity: Expression) -> Expression:
+        """Return the quantity with the trackers' variables in place of all the path quantities that it names."""
         times = self._system.times
         if self._conditioned and len(times) == 1 and quantity.transparent:
             # With t a number, an expression such as min(hit, t) depends on the path quantity alone.
@@ -120,7 +125,10 @@ class _Rewriter:
         return mean
 
     def _chance_of_passing(self, path: PathQuantity, threshold: Threshold) -> Expression:
-        """A minimum passes a threshold if the path never fails to, and a maximum passes it if the path ever does."""
+        """Return the chance, given the steps, that a minimum or a maximum lies above the threshold.
+
+        A minimum does if the path is always above it, and a maximum does if the path ever is.
+        """
         name = f"{path.variable}:{threshold}"
         passes = threshold.passed_by(path.expression)
         if path.kind == "minimum":
@@ -153,5 +161,6 @@ class _Rewriter:
         return passage
 
     def _new_variate(self) -> int:
+        """Reserve one more exponential variate in each part of a step, and return its number."""
         self.variates += 1
         return self.variates - 1
