@@ -8,6 +8,10 @@ Dirichlet wall, or on the rim: the faces between the patch and the rest of the d
 A step is shorter than half a box, so along each axis it can meet only the nearer face. The tables therefore have a
 row for each octant, which is an eighth of a box. The rounds mend whatever the walks get wrong, so the steps are long
 and all is in single precision. WIDTH walks move together, one in each lane.
+
+The boxes are the subdomains of a solid, in which the operator has the diffusion matrix a, a drift, and the term c u. A
+*round* is one pass of the solver, which corrects the values on the interfaces by what the walks found. A *lane* is one
+slot of a vector register.
 """
 
 from collections.abc import Mapping
@@ -73,6 +77,7 @@ class _BoxStep(NamedTuple):
 
     @classmethod
     def of(cls, model: Separable, widths: Floats) -> "_BoxStep":
+        """Return the longest step that TUNING allows in a box of these `widths`, whose coefficients are the `model`."""
         a = model.a / widths / widths[:, None]
         speeds = np.array([axis.speed for axis in model.axes]) / widths
         c = min(model.c, 0)
@@ -138,7 +143,10 @@ class StepTables:
         return tables.reshape(3, -1, RECORD).astype(np.float32), unit
 
     def _face(self, number: int, axis: int, end: int, within_patch: bool) -> _Face:
-        """Return the rule at the lower (`end` = 0) or the upper face of a box, across one axis."""
+        """Return the rule at the lower (`end` = 0) or the upper face of a box, across one axis.
+
+        `number` is that of the box, and `within_patch` says whether the face lies inside the patch.
+        """
         step = self._steps[number]
         model = self._models[number]
         line = model.axes[axis]

@@ -6,6 +6,10 @@ A walk X of the weight Y takes steps of the time h until it leaves a box, or the
 
 Its score is phi = g(X) Y - int f Y dt at the exit. Given an approximate solution u~, it also sums the control variate
 xi = -int Y (sigma^T grad u~) . dW, whose mean is zero. All lengths and times are in local coordinates.
+
+The equation is sum a_ij u_ij + b . grad u + c u = f, with sigma sigma^T = 2 a, and g is u at the exit. *Local*
+coordinates are shifted and scaled so that the domain has about unit size. The kernel keeps each walk under way in a
+*slot*, and in one *turn* takes a step in every slot.
 """
 
 import math
@@ -123,6 +127,9 @@ def euler_walk(
 
     There is one walk for each of the generators `states`, as `random.states` gives them. Raises TrappedWalks if the
     walks are too long.
+
+    With a `control`, the walks also sum xi; otherwise it is zero. They stop `shift` deviations of a step short of a
+    wall.
     """
     count = states.shape[1] - WIDTH  # the last WIDTH states are spare
     (left, bottom), (right, top) = box

@@ -2,6 +2,11 @@
 
 The rim is the interfaces on the edge of the patch. With the cardinal function psi_j of each node j on it, the exits of
 the walks from node i give the row H_ij = E[Y psi_j(X)] of the exit law.
+
+A *patch* is a block of subdomains. A *panel* is a stretch of an interface, with one interpolant through its *nodes*.
+The *skeleton* is all the panels. psi_j is 1 at node j and 0 at the other nodes of its panel. A walk leaves at X with
+the weight Y. For each walk, `walls` has the side by which it left, or CURVE or more if that was not the rim;
+`positions` has its distance along that side; and `weights` has Y.
 """
 
 from dataclasses import dataclass

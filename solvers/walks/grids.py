@@ -1,4 +1,7 @@
-"""Tables on a uniform grid over the whole domain, which Euler walks read by bilinear interpolation."""
+"""Tables on a uniform grid over the whole domain, which Euler walks read by bilinear interpolation.
+
+The domain is in *local* coordinates, in which it has about unit size and its bounding box starts at the origin.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,6 +1,14 @@
 """The tables that `walk_patch` reads: the walls of a patch as segments, and its steps on a grid of cells.
 
 Both need only be roughly right, as the rounds mend the errors of the walks. All lengths are in local coordinates.
+
+A *patch* is a block of subdomains, and its *rim* is the interfaces on its edge. A *round* is one pass of the solver,
+which corrects the values on the interfaces by what the walks found. *Local* coordinates are shifted and scaled so that
+the domain has about unit size. The operator is div(a grad u) + b . grad u + c u, and Y is the weight of a walk.
+
+A row of `walls` has the ends x0, y0, x1, y1 of a segment with the patch on its left; its Robin coefficient, or ABSORBS;
+and the number of its grid line if it is an interface, or else NO_LINE. The patch's grid lines are numbered from the
+left, and then from the bottom.
 """
 
 import dataclasses

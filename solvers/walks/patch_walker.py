@@ -15,6 +15,11 @@ The rounds mend whatever the walks get wrong, so the steps are long and all is i
 from the start, where the steps are shortest; so a node among panels of any size sees them sharply.
 
 WIDTH walks move together, one in each lane. A set of lanes is a mask, or an integer with one bit for each lane.
+
+A *panel* is a stretch of an interface, with one interpolant through its *nodes*. The *rim* is the interfaces on the
+edge of the patch. A *start* is the point at which a node's walks begin, and a *leg* is the straight part of a step up
+to the next wall. A *round* is one pass of the solver, which corrects the values on the interfaces by what the walks
+found.
 """
 
 import math

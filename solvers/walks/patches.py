@@ -9,6 +9,11 @@ where l is the local time on the interfaces inside the patch. Walks find only th
 each panel are enough for them. They depend on neither the source nor the boundary data.
 
 This file sets a patch up for the kernel in `patch_walker`, and turns the kernel's tallies into G and H.
+
+A *panel* is a stretch of an interface, with one interpolant through its *nodes*. The *skeleton* is all the panels, and
+a node's *key* identifies it in any skeleton. A node's *gap* is the distance to its nearest neighbour. The *local time*
+of a walk is its time at a line, for each unit of distance across it. A *tally* is the mean of the sums in G or H over
+the walks from one node, before G is divided by int phi_m.
 """
 
 from dataclasses import dataclass

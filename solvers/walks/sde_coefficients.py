@@ -5,6 +5,10 @@ and b2; c; and the source f.
 
 Unlike those of the patch walks, their errors go straight into the answer. So expressions are compiled, in single
 precision only where that is shown to be enough, and Python functions are tabulated to a checked accuracy.
+
+The equation is sum a_ij u_ij + b . grad u + c u = f. *Local* coordinates are shifted and scaled so that the domain has
+about unit size. The *nodal tolerance* is the error allowed in the values of u that the walks find.
+`is_accurate(approximate, exact)` judges two arrays (nx, ny, 7) of coefficients against it.
 """
 
 from collections.abc import Callable
@@ -169,6 +173,7 @@ def _cell_means(values: Floats) -> Floats:
 
 @inline
 def _look_up(layout: Layout, table: Floats, rows: Integers, x: Lanes, y: Lanes) -> Any:
+    """Return the seven coefficients at (x, y), interpolated from a `table` on a grid of this `layout`."""
     cells, s, t = find_cells(layout, x, y)
     lanes.store(rows, 0, cells)
     s11, s21 = interpolate(table[0], rows, s, t)
