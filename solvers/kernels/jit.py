@@ -3,6 +3,8 @@
 numba's own `cache=True` numbers its files through a shared index, so two ranks can load each other's code, and it
 misses changes in other modules. Here a kernel has one signature and one entry, named by a hash of what it was built
 from, so whatever a rank finds under that name is the right code.
+
+A kernel is a compiled function that Python calls. A helper is one that only other compiled code can call.
 """
 
 import hashlib
@@ -18,8 +20,18 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
-_INLINE_OPTIONS = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False, **_OPTIONS}
+_OPTIONS = {
+    "error_model": "numpy",  # division by zero gives infinity or NaN, with no test and no exception
+    "fastmath": {"contract"},  # a product and a sum may be fused, but nothing is reordered
+    "no_cfunc_wrapper": True,
+}
+_INLINE_OPTIONS = {
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "_nrt": False,  # without its runtime, numba counts no references to arrays, at an atomic operation each
+    **_OPTIONS,
+}
+_DIGEST_DIGITS = 24  # hexadecimal, so 96 bits: too many for two names to collide by chance
 
 
 class Store(Protocol):
@@ -30,25 +42,25 @@ class Store(Protocol):
     def save(self, name: str, code: bytes) -> None: ...
 
     def lock(self, name: str) -> AbstractContextManager[None]:
-        """Held while compiling, so that one process compiles and the others load. Correctness does not need it."""
+        """Return a lock to hold while compiling, so that one process compiles and the others load.
+
+        It only saves time: correctness does not need it.
+        """
         ...
 
 
 def inline(function: Callable[..., Any]) -> Any:
-    """A helper for kernels, merged into its callers. It cannot be called from Python, nor allocate.
-
-    Without numba's runtime it counts no references to its arrays, which would cost an atomic operation each.
-    """
+    """Make `function` a helper that is merged into its callers. It cannot allocate arrays."""
     return numba.njit(**_INLINE_OPTIONS)(function)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
-    """As `inline`, for a helper that is too large to repeat in each caller."""
+    """Make `function` a helper that is too large to repeat in each caller. It cannot allocate arrays."""
     return numba.njit(**_INLINE_OPTIONS | {"forceinline": False})(function)
 
 
 def by_type(choose: Callable[[Any], Callable[[Any], Any]]) -> Any:
-    """A helper of one argument, whose code `choose` picks from that argument's numba type."""
+    """Return an inlined helper of one argument, whose code is `choose(the argument's numba type)`."""
 
     def helper(x: Any) -> Any:
         raise TypeError("for compiled code only")
@@ -57,11 +69,17 @@ def by_type(choose: Callable[[Any], Callable[[Any], Any]]) -> Any:
     return helper
 
 
+def _digest(identity: object) -> str:
+    return hashlib.sha256(repr(identity).encode()).hexdigest()[:_DIGEST_DIGITS]
+
+
 def rename(function: Callable[..., Any], identity: object) -> Callable[..., Any]:
-    """Generated functions and closures need a name for each variant: the name is all that tells them apart, both in
-    a store and among the symbols of a process."""
-    suffix = hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
-    function.__qualname__ = f"{function.__name__}_{suffix}"
+    """Add a hash of `repr(identity)` to the qualified name of `function`, and return the function.
+
+    Each variant of a generated function or a closure needs this: its name is all that tells it apart, both in a store
+    and among the symbols of a process. So `identity` must hold everything in which the variants differ.
+    """
+    function.__qualname__ = f"{function.__name__}_{_digest(identity)}"
     return function
 
 
@@ -79,12 +97,14 @@ class Kernel:
         return self._compiled(*arguments)
 
     def compile(self, store: Store | None) -> None:
+        """Load the machine code from `store`, or compile it and save it there. Do nothing if it is loaded already."""
         if self._compiled is not None:
             return
         dispatcher = numba.njit(**_OPTIONS)(self.function)
         if store is not None:
             try:
-                name = self._name(dispatcher.targetctx.codegen().magic_tuple())
+                processor = dispatcher.targetctx.codegen().magic_tuple()
+                name = self._entry_name(processor)
                 dispatcher._cache = _Entry(store, name)
                 with store.lock(name):
                     dispatcher.compile(self.signature)
@@ -96,13 +116,15 @@ class Kernel:
         dispatcher.disable_compile()
         self._compiled = dispatcher
 
-    def _name(self, processor: object) -> str:
+    def _entry_name(self, processor: object) -> str:
+        """Return this kernel's name in a store, which differs between processors and versions of the compiler."""
         versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
         identity = (self.function.__module__, self.function.__qualname__, self.signature, processor, versions)
-        return f"{self.function.__name__}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}"
+        return f"{self.function.__name__}-{_digest(identity)}"
 
 
 def kernel(signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
+    """Return a decorator that makes a function a `Kernel` with this numba signature."""
     return lambda function: Kernel(function, signature)
 
 
@@ -116,6 +138,7 @@ class _Entry:
         self._name = name
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """Return the stored result of compiling, or None, upon which numba compiles."""
         code = self._store.load(self._name)
         if code is None:
             return None

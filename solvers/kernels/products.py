@@ -1,6 +1,7 @@
 """Small products whose sums keep a fixed order.
 
 The last bits of a BLAS product change with its shape, and so would depend on how much of the work a rank holds.
+Indices in inner loops are cast to unsigned, which spares numba's test for a negative index.
 """
 
 import numpy as np
@@ -11,12 +12,14 @@ from solvers.kernels.jit import kernel
 
 @kernel("f8[:, ::1](f8[:, :], f8[:, :, ::1], i8[::1])")
 def rows_times_matrices(rows: Floats, matrices: Floats, which: Integers) -> Floats:
-    """Row k of the result is `rows[k] @ matrices[which[k]]`."""
+    """Return the array whose row k is `rows[k] @ matrices[which[k]]`."""
     result = np.zeros((len(rows), matrices.shape[2]))
     for k in range(len(rows)):
-        total, matrix = result[k], matrices[which[k]]
+        total = result[k]
+        matrix = matrices[which[k]]
         for i in range(rows.shape[1]):
-            factor, row = rows[k, i], matrix[i]
+            factor = rows[k, i]
+            row = matrix[i]
             for j in range(len(total)):
                 total[j] += factor * row[j]
     return result
@@ -24,7 +27,10 @@ def rows_times_matrices(rows: Floats, matrices: Floats, which: Integers) -> Floa
 
 @kernel("f8[:, ::1](f8[:, ::1], f8[::1], i8[::1], i8[::1])")
 def segment_dots(rows: Floats, vector: Floats, indices: Integers, firsts: Integers) -> Floats:
-    """Entry (s, k) is the dot product of `rows[k]` and `vector` over `indices[firsts[s]:firsts[s + 1]]`."""
+    """Return the dot products of each of the `rows` with `vector` over each segment, as (segments, rows).
+
+    Segment s consists of the entries `indices[firsts[s]:firsts[s + 1]]`.
+    """
     result = np.zeros((len(firsts) - 1, len(rows)))
     for k in range(len(rows)):
         for segment in range(len(firsts) - 1):
@@ -38,8 +44,10 @@ def segment_dots(rows: Floats, vector: Floats, indices: Integers, firsts: Intege
 
 @kernel("void(f8[:, ::1], f8[:, :], i8[::1])")
 def add_block(matrix: Floats, block: Floats, places: Integers) -> None:
-    """Add `block` to the rows and columns `places` of `matrix`. Negative places are left out, and so are the
-    last rows if the block has too few."""
+    """Add `block[i, j]` to `matrix[places[i], places[j]]`, skipping negative places.
+
+    `block` has a column for each place, but may have rows for only the first few.
+    """
     for i in range(len(block)):
         if places[i] >= 0:
             row = matrix[places[i]]

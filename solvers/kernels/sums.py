@@ -1,4 +1,8 @@
-"""Central sums of many samples in two passes, without the temporaries that NumPy would make."""
+"""Central sums of many samples in two passes, without the temporaries that NumPy would make.
+
+A set of samples x is summarised by its count n, its mean m, and the central sums S_k = sum (x - m)^k for k = 2, 3, 4.
+A table holds these five along its first axis.
+"""
 
 import numpy as np
 
@@ -6,9 +10,14 @@ from solvers.arrays import Floats, Integers
 from solvers.kernels.jit import inline, kernel
 from solvers.kernels.lanes import WIDTH, Lanes, load, scratch, spread, store
 
+# The rows of a table. Checkpoints store them in this order.
+ROWS = 5
+COUNT, MEAN, SQUARES, CUBES, FOURTH_POWERS = range(ROWS)
+
 
 @inline
-def _total(x: Lanes, spare: Floats) -> float:
+def _sum_lanes(x: Lanes, spare: Floats) -> float:
+    """Add up the lanes of x, first to last. `spare` is room for WIDTH numbers."""
     store(spare, 0, x)
     total = 0.0
     for value in spare:
@@ -18,33 +27,51 @@ def _total(x: Lanes, spare: Floats) -> float:
 
 @inline
 def _sum_run(samples: Floats, start: int, count: int, sums: Floats, spare: Floats) -> None:
-    whole = count - count % WIDTH
-    # Summing from the first sample keeps a constant exactly constant.
-    origin, first = samples[start], spread(0.0)
-    for k in range(0, whole, WIDTH):
-        first += load(samples, start + k) - origin
-    shift = _total(first, spare)
-    for k in range(whole, count):
-        shift += samples[start + k] - origin
-    mean, second, third, fourth = origin + shift / count, spread(0.0), spread(0.0), spread(0.0)
-    for k in range(0, whole, WIDTH):
-        gaps = load(samples, start + k) - mean
-        squares = gaps * gaps
-        second, third, fourth = second + squares, third + squares * gaps, fourth + squares * squares
-    sums[0], sums[1] = count, mean
-    sums[2], sums[3], sums[4] = _total(second, spare), _total(third, spare), _total(fourth, spare)
-    for k in range(whole, count):
-        gap = samples[start + k] - mean
-        sums[2] += gap**2
-        sums[3] += gap**3
-        sums[4] += gap**4
+    """Write into `sums`, (ROWS,), the summary of the `count` samples from `start` on.
+
+    Each pass takes WIDTH samples at a time, and then the rest one by one.
+    """
+    in_lanes = count - count % WIDTH
+
+    # The mean is summed as offsets from the first sample, so that equal samples give exactly their value.
+    origin = samples[start]
+    offsets = spread(0.0)
+    for k in range(0, in_lanes, WIDTH):
+        offsets += load(samples, start + k) - origin
+    total_offset = _sum_lanes(offsets, spare)
+    for k in range(in_lanes, count):
+        total_offset += samples[start + k] - origin
+    mean = origin + total_offset / count
+
+    squares = spread(0.0)
+    cubes = spread(0.0)
+    fourth_powers = spread(0.0)
+    for k in range(0, in_lanes, WIDTH):
+        deviations = load(samples, start + k) - mean
+        squared = deviations * deviations
+        squares = squares + squared
+        cubes = cubes + squared * deviations
+        fourth_powers = fourth_powers + squared * squared
+    sums[COUNT] = count
+    sums[MEAN] = mean
+    sums[SQUARES] = _sum_lanes(squares, spare)
+    sums[CUBES] = _sum_lanes(cubes, spare)
+    sums[FOURTH_POWERS] = _sum_lanes(fourth_powers, spare)
+    for k in range(in_lanes, count):
+        deviation = samples[start + k] - mean
+        sums[SQUARES] += deviation**2
+        sums[CUBES] += deviation**3
+        sums[FOURTH_POWERS] += deviation**4
 
 
 @kernel("f8[:, :, ::1](f8[:, ::1], i8[::1])")
 def central_sums(samples: Floats, counts: Integers) -> Floats:
-    """The count, the mean, and the sums of the deviations' powers 2, 3 and 4, of each run of `counts` samples in each
-    row: (5, runs, rows)."""
-    table, spare = np.zeros((5, len(counts), len(samples))), scratch(WIDTH, np.float64)
+    """Split each row of `samples` into consecutive runs of these `counts`, and return the table of those runs.
+
+    The table is (ROWS, runs, rows of `samples`). An empty run gives zeros.
+    """
+    table = np.zeros((ROWS, len(counts), len(samples)))
+    spare = scratch(WIDTH, np.float64)
     for row in range(len(samples)):
         start = 0
         for run in range(len(counts)):
@@ -56,14 +83,27 @@ def central_sums(samples: Floats, counts: Integers) -> Floats:
 
 @kernel("void(f8[:, ::1], f8[:, ::1])")
 def merge_sums(table: Floats, other: Floats) -> None:
-    """Add to one result of `central_sums` the samples behind another (Pebay, 2008)."""
+    """Update each column of `table`, (ROWS, sets), to include the samples behind that column of `other`.
+
+    These are Pebay's formulas (2008). In them a and b are the shares of the samples that come from `table` and from
+    `other`, and `gap` is the difference of their means.
+    """
     for k in range(table.shape[1]):
-        count, gap, second, third = table[0, k], other[1, k] - table[1, k], table[2, k], table[3, k]
-        a = count / max(count + other[0, k], 1)
-        b = other[0, k] / max(count + other[0, k], 1)
-        table[4, k] += other[4, k] + gap**4 * count * b * (a * a - a * b + b * b)
-        table[4, k] += 6 * gap**2 * (a * a * other[2, k] + b * b * second) + 4 * gap * (a * other[3, k] - b * third)
-        table[3, k] += other[3, k] + gap**3 * count * b * (a - b) + 3 * gap * (a * other[2, k] - b * second)
-        table[2, k] += other[2, k] + gap**2 * count * b
-        table[1, k] += gap * b
-        table[0, k] += other[0, k]
+        count = table[COUNT, k]
+        gap = other[MEAN, k] - table[MEAN, k]
+        squares = table[SQUARES, k]
+        cubes = table[CUBES, k]
+        divisor = max(count + other[COUNT, k], 1)  # both sets may be empty
+        a = count / divisor
+        b = other[COUNT, k] / divisor
+
+        table[FOURTH_POWERS, k] += other[FOURTH_POWERS, k] + gap**4 * count * b * (a * a - a * b + b * b)
+        from_squares = 6 * gap**2 * (a * a * other[SQUARES, k] + b * b * squares)
+        from_cubes = 4 * gap * (a * other[CUBES, k] - b * cubes)
+        table[FOURTH_POWERS, k] += from_squares + from_cubes
+        table[CUBES, k] += (
+            other[CUBES, k] + gap**3 * count * b * (a - b) + 3 * gap * (a * other[SQUARES, k] - b * squares)
+        )
+        table[SQUARES, k] += other[SQUARES, k] + gap**2 * count * b
+        table[MEAN, k] += gap * b
+        table[COUNT, k] += other[COUNT, k]
