@@ -32,10 +32,9 @@ from solvers.walks.patch_walker import FADED
 
 @dataclass(frozen=True)
 class BoxTuning:
-    """How long a step may be. Longer ones make cheaper walks and more rounds. Both limits were chosen by trial."""
+    """How long a step may be. Longer ones make cheaper walks and more rounds. The limit was chosen by trial."""
 
     step: float = 0.25  # the largest deviation of a step, and its largest drift, as a share of a box
-    decay: float = 0.5  # the most that c may take from log Y in a step
 
 
 TUNING = BoxTuning()
@@ -81,7 +80,7 @@ class _BoxStep(NamedTuple):
         a = model.a / widths / widths[:, None]
         speeds = np.array([axis.speed for axis in model.axes]) / widths
         c = min(model.c, 0)
-        time = 1 / max(2 * a.diagonal().max() / TUNING.step**2, np.abs(speeds).max() / TUNING.step, -c / TUNING.decay)
+        time = 1 / max(2 * a.diagonal().max() / TUNING.step**2, np.abs(speeds).max() / TUNING.step)
         deviations = np.sqrt(2 * time * a.diagonal())
         return cls(
             cholesky=np.linalg.cholesky(2 * time * a)[np.tril_indices(3)],

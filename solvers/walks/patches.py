@@ -43,12 +43,12 @@ _FAR_APART = 4
 
 @dataclass(frozen=True)
 class WalkTuning:
-    """How many walks are made, from where, and how their tallies are smoothed. All were chosen by trial."""
+    """How many walks are made, and how their tallies are smoothed. The values were chosen by trial."""
 
     walks: int = 96  # from each node; their noise only slows the rounds
-    blur: float = 0.3  # G is averaged over this share of the distance from its start, as few walks meet a far panel
-    on_wall: float = 1e-3  # a node is on a wall if it is nearer to it than this share of the way to the next node
-    off_wall: float = 0.25  # the walks from such a node start this share of the way to the next node
+    # G is averaged over this share of the distance from its start, as few walks meet a small, far panel. Without that,
+    # meshes refined at a peak or a short wall take 13% to 20% more rounds. Uniform ones do not notice.
+    blur: float = 0.3
     walls_for_a_step: int = 32  # looking at so many walls costs as much as the rest of a step
     many_walls: int = 320  # with more walls than this, they are named as the cause of walks that cost too much
 
@@ -111,11 +111,12 @@ class PatchWalker:
         self._subdomain_walls: dict[int, Floats] = {}
         self._last_table: dict[object, StepTable] = {}  # it has at most one entry
 
-    def __call__(self, patch: Patch, skeleton: Skeleton, nodes: Integers, starts: Floats, gaps: Floats) -> PatchWalks:
-        """Walk from these `nodes` of the skeleton, whose `starts` and `gaps` come from `starts_of`.
+    def __call__(self, patch: Patch, skeleton: Skeleton, nodes: Integers, gaps: Floats) -> PatchWalks:
+        """Walk from these `nodes` of the skeleton, whose `gaps` come from `node_gaps`.
 
         Raises TrappedWalks, with the cause, if the walks are too long.
         """
+        starts = skeleton.points[nodes]
         tables = self.tables(patch, skeleton)
         step_cost = 1 + len(tables.walls) / TUNING.walls_for_a_step
         limit = int(self._longest * self._walks / step_cost)
@@ -204,25 +205,15 @@ class PatchWalker:
         return LITTLE_ABSORPTION
 
 
-def starts_of(skeleton: Skeleton, equation: PlaneEquation) -> tuple[Floats, Floats]:
-    """Return where the walks from each node start, (nodes, 2), and its distance to the nearest neighbour on a panel.
-
-    They start at the node itself unless that is on a wall, from which they are moved toward that neighbour.
-    """
-    points = skeleton.points
+def node_gaps(skeleton: Skeleton) -> Floats:
+    """Return the distance from each node of the `skeleton` to its nearest neighbour on a panel."""
     lower = skeleton.panel_nodes[:, :-1].ravel()
     upper = skeleton.panel_nodes[:, 1:].ravel()
-    nodes = np.concatenate([lower, upper])
-    neighbours = np.concatenate([upper, lower])
-    offsets = points[neighbours] - points[nodes]
-    distances = np.hypot(*offsets.T)
-
-    # Ties go by the direction, so that the choice does not depend on how the skeleton numbers its nodes.
-    order = np.lexsort((*offsets.T, distances, nodes))
-    nearest = order[np.searchsorted(nodes[order], np.arange(len(points)))]
-    gaps = distances[nearest]
-    on_wall = equation.domain.distance(points) < TUNING.on_wall * gaps
-    return points + np.where(on_wall[:, None], TUNING.off_wall * offsets[nearest], 0), gaps
+    distances = np.hypot(*(skeleton.points[upper] - skeleton.points[lower]).T)
+    gaps = np.full(len(skeleton.points), np.inf)
+    np.minimum.at(gaps, lower, distances)
+    np.minimum.at(gaps, upper, distances)
+    return gaps
 
 
 def _blurred(tallies: Floats, skeleton: Skeleton, panels: Integers, lines: Integers, starts: Floats) -> Floats:

@@ -9,7 +9,7 @@ from solvers.geometry.partition import Partition, Patch
 from solvers.interfaces.skeleton import Skeleton
 from solvers.problems.form import Form
 from solvers.problems.plane.equation import PlaneEquation
-from solvers.walks.patches import WALK_NODES, PatchWalker, starts_of
+from solvers.walks.patches import WALK_NODES, PatchWalker, node_gaps
 from tests.references.manufactured import Manufactured
 
 
@@ -22,8 +22,7 @@ def patch_task(known: Manufactured, walks: int) -> tuple[Any, ...]:
         PatchWalker(equation, partition, 0, 0).tables(Patch((1, 0), (3, 1)), skeleton),
         skeleton.panel_nodes[1, 1:-1],
     )
-    starts, gaps = starts_of(skeleton, equation)
-    return *tables.arguments, starts[nodes], gaps[nodes], 1, walks, 10**12
+    return *tables.arguments, skeleton.points[nodes], node_gaps(skeleton)[nodes], 1, walks, 10**12
 
 
 def tallies_for(task: tuple[Any, ...]) -> Floats:

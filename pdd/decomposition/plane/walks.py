@@ -29,7 +29,7 @@ from solvers.interfaces.skeleton import Skeleton
 from solvers.interfaces.two_orders import Subdomain
 from solvers.kernels.products import rows_times_matrices
 from solvers.walks.endings import TrappedWalks
-from solvers.walks.patches import PatchWalker, PatchWalks, starts_of
+from solvers.walks.patches import PatchWalker, PatchWalks, node_gaps
 
 
 class HostedWalks:
@@ -57,8 +57,7 @@ class HostedWalks:
         """
         partition = self._setup.partition
         own = set(halo.own)
-        # Where each node's walks start, and the distance from that node to the nearest other one on a panel.
-        starts, gaps = starts_of(coarse, self._setup.equation)
+        gaps = node_gaps(coarse)
         free_nodes = np.flatnonzero(coarse.free_nodes(self._setup.equation))
         free_nodes = free_nodes[np.argsort(coarse.keys[free_nodes])]
         host_positions = {}
@@ -76,7 +75,7 @@ class HostedWalks:
             if is_new or patch not in self.by_patch:
                 nodes = free_nodes[places]
                 try:
-                    self.by_patch[patch] = self._walker(region, coarse, nodes, starts[nodes], gaps[nodes])
+                    self.by_patch[patch] = self._walker(region, coarse, nodes, gaps[nodes])
                 except TrappedWalks as trapped:
                     column, row = patch.first
                     return Walked(steps=0, place=row * partition.shape[0] + column, trap=str(trapped))

@@ -10,7 +10,7 @@ from solvers.problems.form import Form
 from solvers.problems.plane.equation import PlaneEquation
 from solvers.walks.endings import TrappedWalks
 from solvers.walks.patch_walker import walk_patch
-from solvers.walks.patches import WALK_NODES, PatchWalker, starts_of
+from solvers.walks.patches import WALK_NODES, PatchWalker, node_gaps
 from tests.references.manufactured import DISC, VARIABLE
 from tests.references.scalar_walker import scalar_walk_patch
 from tests.references.walkers import patch_task, tallies_for
@@ -31,9 +31,8 @@ def walk(problem, grid, patch=None, walks=4000, chosen=slice(None), halvings=0):
     low, high = np.where(low > 0, low, -1), np.where(high < equation.domain.bounds[1], high, 2)
     inside = ((skeleton.points > low) & (skeleton.points < high)).all(axis=1)
     nodes = np.flatnonzero(skeleton.free_nodes(equation) & inside)[chosen]
-    starts, gaps = starts_of(skeleton, equation)
     walker = PatchWalker(equation, partition, seed=3, longest=5000, walks=walks)
-    return equation, skeleton, walker(patch, skeleton, nodes, starts[nodes], gaps[nodes])
+    return equation, skeleton, walker(patch, skeleton, nodes, node_gaps(skeleton)[nodes])
 
 
 def response(problem, **options):
@@ -81,10 +80,10 @@ def test_the_exit_law_of_a_strip(drift):
 def test_walls_reflect_along_the_conormal():
     """With this a, x - 0.8 y has no flux through the walls, so it is what walks keep on average. x alone is not."""
     problem = pdd.Elliptic(SQUARE, a=[[1, 0.4], [0.4, 0.5]], boundary=ENDS)
-    equation, skeleton, found = walk(problem, (4, 1), Patch((1, 0), (3, 1)), walks=20_000)
+    _, skeleton, found = walk(problem, (4, 1), Patch((1, 0), (3, 1)), walks=20_000)
     numbers = {key: number for number, key in enumerate(skeleton.keys)}
     kept = found.exits @ (skeleton.points[[numbers[key] for key in found.exit_keys]] @ [1, -0.8])
-    starts = starts_of(skeleton, equation)[0][[numbers[key] for key in found.keys]]
+    starts = skeleton.points[[numbers[key] for key in found.keys]]
     np.testing.assert_allclose(kept, starts @ [1, -0.8], atol=0.015)
 
 
