@@ -1,4 +1,9 @@
-"""The keys of `kind = "dispersion"`, and the problem that they describe."""
+"""The keys of `kind = "dispersion"`, and the problem that they describe.
+
+A case is a TOML file, and each class here lists the keys of one of its tables. A formula is a number, or an expression
+in quotes. `Stated` holds a problem and the options of `pdd.solve`. The problem is the spread of particles in the
+atmosphere's boundary layer.
+"""
 
 from typing import Any
 

@@ -1,7 +1,12 @@
 """The tables of `kind = "elliptic"`, and the problem that they describe.
 
-The kinds "points" and "random-elliptic" share most of these tables. Data stay formulas, which the problem's form reads.
+The kinds "points" and "random-elliptic" share most of these tables. Coefficients and boundary values stay formulas.
 Sizes, places and tolerances are worked out to numbers here, with the `names` of the case's parameters.
+
+A case is a TOML file, and each class here lists the keys of one of its tables. A formula is a number, or an expression
+in quotes. `Stated` holds a problem and the options of `pdd.solve`. A field is the solution over the whole domain, as
+against its values at a few points. A probe is a point at which the solution is reported. An argument `key` is a table's
+place in the case, for messages.
 """
 
 from collections.abc import Mapping
@@ -58,6 +63,8 @@ class FieldDomainTable(DomainTable):
 
 
 class MaterialTable(OutlineTable):
+    """One [[material]]: a part of the domain with its own coefficients. `Material` explains the keys."""
+
     where: Formula | None = None
     tag: Any = None
     k: Formulas = None
@@ -67,11 +74,15 @@ class MaterialTable(OutlineTable):
 
 
 class SourceTable(Table):
+    """One [[source]]: a point source. `Source` explains the keys."""
+
     at: list[Formula]
     strength: Formula
 
 
 class OutputTable(Table):
+    """One [[output]]: a flux, an integral or an average of the solution. `Output` explains the keys."""
+
     name: str
     flux: Any = None
     integral: Formula | None = None
@@ -80,6 +91,8 @@ class OutputTable(Table):
 
 
 class EquationTable(Table):
+    """The table [equation]: the coefficients, and any exact solution. `Elliptic` explains the keys."""
+
     a: Formulas = None
     k: Formulas = None
     b: Formulas = None
@@ -94,6 +107,8 @@ class RobinTable(Table):
 
 
 class BoundaryTable(Table):
+    """One [[boundary]]: exactly one of dirichlet, neumann and robin, and where on the boundary it holds."""
+
     name: str | None = None
     where: Formula | None = None
     tag: Any = None
@@ -156,7 +171,7 @@ class FieldCase(EquationCase):
     def problem(self, folder: Path, random_sources: bool = False) -> Elliptic:
         """Return the problem. The path of a mesh file starts from `folder`.
 
-        The strengths of `random_sources` stay formulas, as they may use the random inputs.
+        If `random_sources` is true, the sources' strengths stay formulas, as they may use the random inputs.
         """
         names = self.constant_names()
         shared = self.problem_arguments(folder)

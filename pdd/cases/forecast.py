@@ -1,6 +1,9 @@
 """The keys of a case with `kind = "forecast"` and of `pdd verify`, and the problem or the job that they describe.
 
 Each class lists the keys of one TOML table. docs/case-files.md and docs/forecasts.md say what the keys mean.
+
+A formula is a number, or an expression in quotes. `Stated` holds a problem and the options of `pdd.solve`. `pdd verify`
+scores a forecast that was made elsewhere. A digest is the SHA-256 hash of a file.
 """
 
 from collections.abc import Mapping

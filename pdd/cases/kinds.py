@@ -2,6 +2,10 @@
 
 A kind's *reader* turns a case into a problem and its *options*, which are the keyword arguments of `pdd.solve`.
 A kind's modules are imported only when it is used, so that a run does not wait for the libraries of the others.
+
+A *case* is a problem with its tolerance and options, as a TOML file. A *kind* is a family of problems, such as "sde". A
+*job* is a problem and its options, ready to run on the MPI ranks. A *level sampler* draws samples of a model at each
+resolution, for multilevel Monte Carlo. A *method* holds the options that say how to solve.
 """
 
 import importlib
@@ -28,8 +32,8 @@ class Kind:
         name: The value of the key `kind` in a case.
         problem: The class of its problems.
         reader: The function that reads its cases.
-        sampler: Its level sampler, if a multilevel estimator solves it. That takes the problem, and whichever of the
-            options in `_multilevel_job` its constructor names.
+        sampler: Its level sampler, if a multilevel estimator solves it. Its constructor takes the problem, and
+            whichever of the options in `_multilevel_job` it names. It is "" for the other kinds.
     """
 
     name: str
@@ -160,6 +164,7 @@ def _elliptic_job(problem: Any, tolerance: Any, seed: Any, options: dict[str, An
 
 
 def _multilevel_job(kind: Kind, problem: Any, tolerance: Any, seed: Any, options: dict[str, Any]) -> Job:
+    """Return the job for a kind that has a sampler. This consumes `options`; those left over make the method."""
     from pdd.multilevel.settings import MultilevelMethod
     from pdd.multilevel.solve import MultilevelJob
     from solvers.models.statistics.sampler import Statistic

@@ -2,6 +2,9 @@
 
 A class is one table of a case file, and its fields are that table's keys. A key that is left out takes the default of
 the Python API. The functions `sde`, `model` and `random_poisson` each read a case as the arguments of `pdd.solve`.
+
+A formula is a number, or an expression in quotes. `Stated` holds a problem and the options of `pdd.solve`. A parameter
+is a name from the table [parameters], and an input is a random one from [random].
 """
 
 import importlib.util
@@ -155,7 +158,7 @@ def model(source: Case) -> Stated:
 
 
 def _refuse_beside(chosen: str, unused: list[str], given: dict[str, Any]) -> None:
-    """Raise InputError if any key of [model] is `given` that is `unused` beside the `chosen` one."""
+    """Raise InputError if the `given` keys of [model] include one of `unused`, which the key `chosen` rules out."""
     for name in unused:
         if name in given:
             raise InputError(f"model.{name}", f"plays no part beside model.{chosen}; remove it")

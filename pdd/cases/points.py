@@ -1,4 +1,9 @@
-"""The keys of `kind = "points"`, and the problem that they describe."""
+"""The keys of `kind = "points"`, and the problem that they describe.
+
+This kind finds the solution only at the probes, which are points that the user lists. A case is a TOML file, and each
+class here lists the keys of one of its tables. A formula is a number, or an expression in quotes. `Stated` holds a
+problem and the options of `pdd.solve`.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -18,6 +23,8 @@ from solvers.problems.points import Points
 
 
 class TimeTable(Table):
+    """The table [time] of a problem that depends on time: the time to solve up to, and the initial values."""
+
     end: Formula
     initial: Formula | None = None
 
@@ -27,7 +34,7 @@ class PointsCase(MultilevelCase, EquationCase):
     quantity: StatisticTable = Field(default_factory=StatisticTable)
 
     def read_mesh_file(self, path: Path) -> tuple[Any, list[Polygon]]:
-        """Return the domain in a mesh file, and its holes. Here the file may hold a solid too, which has none."""
+        """Return the domain in a mesh file, and its holes. A 3D file gives a `Surface`, and no holes."""
         mesh = read_blocks(path)
         if is_solid(*mesh):
             return surface_of(*mesh, path.name), []

@@ -1,4 +1,8 @@
-"""The keys of `kind = "random-elliptic"`, and the problem that they describe."""
+"""The keys of `kind = "random-elliptic"`, and the problem that they describe.
+
+The kind is an elliptic problem whose data use the random inputs of the table [random]. Its keys are those of the three
+classes that `RandomEllipticCase` inherits. `Stated` holds a problem and the options of `pdd.solve`.
+"""
 
 from pydantic import Field
 

@@ -1,4 +1,8 @@
-"""The keys of [random], and those of [quantity] that ask for a statistic."""
+"""The keys of [random], and those of [quantity] that ask for a statistic.
+
+An input is one entry of [random]. It is a random parameter, which is one number, or a Gaussian random field. The
+`names` are something else: the case's fixed [parameters], as expressions, which the inputs' formulas may use.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -43,6 +47,7 @@ def random_inputs(tables: Mapping[str, InputTable], names: Mapping[str, Expressi
 
 
 def _input(table: InputTable, key: str, names: Mapping[str, Expression]) -> Input:
+    """Return the distribution that the `table` states. `key` is its place in the case, for messages."""
     given = numbers(table, key, names, text=("field",))
     kinds = [kind for kind in (*_PARAMETERS, "field") if kind in given]
     if len(kinds) != 1:

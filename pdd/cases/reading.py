@@ -1,6 +1,9 @@
 """Reading a case file, or a bundled example, into its table of keys.
 
 An *override* replaces the value of one key, which it names by a dotted path such as "equation.f".
+
+A *case* is a problem with its tolerance and options, as a TOML file. Its *record* is its table of keys with a hash of
+each file that it names, which tells whether two runs are of the same case.
 """
 
 import hashlib

@@ -2,6 +2,9 @@
 
 A *table* is a TOML table. A *formula* is a number, or an expression in quotes. The *names* are what the user's
 parameters stand for, as expressions.
+
+A *case* is a problem with its tolerance and options, as a TOML file, and its *kind* is the family of the problem. An
+argument `key` is the dotted place of a value in the case, such as "domain.box", which errors name.
 """
 
 import math
@@ -46,6 +49,7 @@ Model = TypeVar("Model", bound=Table)
 
 
 def _formula(value: Any) -> float | str:
+    """Return a formula's text as it is, or its number as a float, which is infinite if too large."""
     if isinstance(value, str):
         return value
     if isinstance(value, bool) or not isinstance(value, int | float):
@@ -134,7 +138,10 @@ def constants(data: Any, key: str, names: Mapping[str, Expression]) -> Any:
 
 
 def numbers(table: Table, key: str, names: Mapping[str, Expression], text: Sequence[str] = ()) -> dict[str, Any]:
-    """Return the keys that the table at `key` sets. Their values are worked out to numbers, but for those in `text`."""
+    """Return the keys that the `table` sets, with their formulas worked out to numbers.
+
+    The keys that are listed in `text` keep their values as they are.
+    """
     values = table.given()
     for name, data in values.items():
         if name not in text:
@@ -149,6 +156,7 @@ def _key_at(location: Sequence[str | int]) -> str:
 
 
 def _advice_on_unknown_key(model: type[Table], location: Sequence[str | int]) -> str:
+    """Say which other table the key at pydantic's `location` belongs in, or else suggest a key of its own table."""
     name = str(location[-1])
     keys_here = list(_table_at(model, location[:-1]).model_fields)
     if name.lower() not in keys_here:

@@ -1,4 +1,9 @@
-"""The account that `verify` gives of its inputs: what it read, what it skipped, and what the user should check."""
+"""The account that `verify` gives of its inputs: what it read, what it skipped, and what the user should check.
+
+A row is one time, station and lead time of a forecast or of the observations, and its keys are those three. A pair is a
+row of the forecast and a row of the observations that match. A source is the file or object that either came from. The
+summary is the result's table of figures, as in its JSON.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +18,8 @@ from pdd.forecast.inputs.variables import listed
 from pdd.progress import counted
 from solvers.arrays import Mask
 
-# If more than this share of each side's rows has no partner, the user is warned. It is a round number.
+# The user is warned if more than this share of the forecasts, and of the observations too, is in no pair.
+# It is a round number.
 _MOST_UNPAIRED = 0.75
 # The names that stand for any quantity, and so tell the user nothing.
 _GENERIC_FORECAST_NAMES = ("ensemble", "forecast")
@@ -41,7 +47,8 @@ def account(
 ) -> dict[str, Any]:
     """Return the summary's keys "read", "skipped" and "warnings".
 
-    `scored` marks the `pairs` whose forecast has a member, and `missing_members` counts the members that they lack.
+    `scored` marks the `pairs` whose forecast has a member, and `missing_members` counts the NaN members of all
+    the pairs. "read" is a list of lines for the user.
     """
     skipped = _Skipped(
         members=missing_members,
@@ -80,6 +87,7 @@ def _without_repeats(texts: list[str]) -> list[str]:
 
 
 def _forecast_line(ensemble: Ensemble, observed: Observations) -> str:
+    """Return a line with the forecast's source, its members or levels, and its times, stations and leads."""
     if ensemble.levels > 1:
         contents = f"levels of {', '.join(map(str, ensemble.samples))} samples"
     else:
@@ -90,6 +98,7 @@ def _forecast_line(ensemble: Ensemble, observed: Observations) -> str:
 
 
 def _observations_line(observed: Observations) -> str:
+    """Return a line with the observations' source, name and unit, and their times, stations and leads."""
     contents = repr(observed.name)
     if observed.units:
         contents += f" in {observed.units}"
@@ -129,6 +138,7 @@ def _skipped_line(skipped: _Skipped, unused_columns: list[str]) -> str:
 
 
 def _warnings(ensemble: Ensemble, observed: Observations, pairs: Pairs, skipped: _Skipped) -> list[str]:
+    """Return the warnings about the pairing, codes for missing values, guessed members, and too few pairs."""
     warnings = [
         *pairs.warnings,
         *code_warnings(ensemble.missing_codes, ensemble.source.name),

@@ -3,6 +3,8 @@
 The PIT (probability integral transform) is the forecast's distribution function at the observation. It is uniform on
 (0, 1) if the forecast is calibrated. Three tests look for a departure: in its mean, its spread and its histogram.
 Observations are correlated, so each test counts n / tau of the n observations, where tau is the correlation time.
+A band is how far the height of one bin may stray by chance. Throughout, `pit` (n,) is in order of time, and `times`
+(n,) numbers each entry's time from 0.
 """
 
 import math
@@ -147,7 +149,11 @@ def _verdict(pit: Floats, times: Integers, histogram: Floats, bands: Floats, eff
 
 
 def summarise(arrays: dict[str, Floats], bins: int) -> dict[str, Any]:
-    """Return the summary's keys on calibration. `arrays` has "time", "observed", "pit" and "pit_finest", by time."""
+    """Return the summary's keys on calibration: the histograms with this many `bins`, the bands and the verdict.
+
+    `arrays` has "time", "observed", "pit" and "pit_finest", each (entries,) in order of time. The last is the PIT in
+    the finest level's samples alone. An entry whose observation is NaN is left out, and counted as "missing".
+    """
     present = ~np.isnan(arrays["observed"])
     pit = arrays["pit"][present]
     _, times = np.unique(arrays["time"][present], return_inverse=True)

@@ -2,6 +2,9 @@
 
 The readers take some things for granted, such as that a column "time" holds the valid times. Here the other reading is
 tried too, and the run is refused if that one fits the observations clearly better.
+
+A forecast starts at its initial time, and is for its valid time, a lead time later. A row is one time, station and lead
+time of a forecast or of the observations. A pair is a row of each that match.
 """
 
 import dataclasses
@@ -62,7 +65,10 @@ class Fit:
     means: Floats
 
     def is_better_at(self, times: Times) -> bool:
-        """Return whether the ensemble's mean would be clearly nearer the observations if its rows had these `times`."""
+        """Return whether the ensemble's mean would be clearly nearer the observations if its rows had these `times`.
+
+        Only the rows whose time changes, and which have an observation both before and after, are compared.
+        """
         row_means = np.full(len(self.keys), np.nan)
         row_means[self.pairs.rows] = self.means
         row_errors = np.full(len(self.keys), np.nan)
@@ -87,7 +93,10 @@ class Fit:
 
 
 def refuse_observed_members(ensemble: Ensemble, pairs: Pairs, observed: Floats) -> None:
-    """Refuse a column that was taken for a member by its values alone, if it equals what the `pairs` `observed`."""
+    """Raise InputError if a column that was taken for a member by its values alone equals the observations.
+
+    `observed` (pairs,) is the observed value of each of the `pairs`, or NaN. Constant observations prove nothing.
+    """
     if not ensemble.source.guessed or np.nanmin(observed) == np.nanmax(observed):
         return
     all_rows = range(len(ensemble.keys))
@@ -152,7 +161,7 @@ def copy_warnings(embedded: Observations, given: Observations, settings: Observa
 
 
 def unit_warnings(observed: Floats, quantiles: Floats) -> list[str]:
-    """Return a warning if `observed` (times,) and the forecast's `quantiles` (times, levels) seem in unlike units."""
+    """Return a warning if `observed` (times,) and the forecast's `quantiles` (times, any) seem in unlike units."""
     present = ~np.isnan(observed)
     observed = observed[present]
     forecast = quantiles[present]

@@ -5,6 +5,9 @@ value and a coarse one, from the same noise. A hierarchy of one level is an ense
 
 The PIT (probability integral transform) is the forecast's distribution function at the observation. The CRPS is the
 continuous ranked probability score. A band is a central interval of the ensemble, such as that from 5% to 95%.
+
+"Level" has two senses: a resolution of the hierarchy, and the probability, from 0 to 1, at which a quantile is taken. M
+is the number of members.
 """
 
 import math
@@ -113,11 +116,11 @@ class ScoreTask:
 
 
 def members(fine: Sequence[Floats], coarse: Sequence[Floats], uniforms: Floats) -> Floats:
-    """Return the multilevel quantile function at the levels `uniforms` (times, members), sorted along each row.
+    """Return the multilevel quantile function at the probabilities `uniforms` (times, members), sorted in each row.
 
-    At the level u it is F_0[N_0 u] + sum over l >= 1 of (F_l[N_l u] - C_l[N_l u]). F_l and C_l are the N_l fine and
-    coarse values of level l, each sorted on its own, and the index is rounded down. The sum need not increase with u,
-    which is why it is sorted. `fine` and `coarse` are as in `ScoreTask`.
+    At the probability u it is F_0[N_0 u] + sum over l >= 1 of (F_l[N_l u] - C_l[N_l u]). F_l and C_l are the N_l fine
+    and coarse values of level l, each sorted on its own, and the index is rounded down. The sum need not increase with
+    u, which is why it is sorted. `fine` has levels 0 to L and `coarse` levels 1 to L, each (times, N_l).
     """
     total = np.zeros(uniforms.shape)
     for level, fine_values in enumerate(fine):
@@ -164,6 +167,8 @@ def calibrated_coverage(ordered: Floats, observed: Floats) -> Floats:
     Then any of the M + 1 values, the M members and the observation, could have been the observation. So the chance is
     the share of them that lie in the band of the M others. This holds for any distribution, ties included, and is near
     p (M - 1) / (M + 1) for a band of probability p. It is NaN where the observation is missing.
+
+    `ordered` (times, M) holds the sorted members, and `observed` is (times,).
     """
     size = ordered.shape[1]
     pooled = np.sort(np.column_stack([ordered, observed]), axis=1)
@@ -197,6 +202,8 @@ def score(_worker: object, task: ScoreTask) -> dict[str, Floats]:
     """Return the arrays of `_score_complete`, from the samples that each time has.
 
     A fine value counts only together with its coarse one. Where a level has no sample left, every array is NaN.
+
+    The first argument is the rank's own state, which the pool of ranks passes to every task. It is not used.
     """
     missing = [np.isnan(task.fine[0])]
     for fine, coarse in zip(task.fine[1:], task.coarse, strict=True):
@@ -228,7 +235,13 @@ def _score_complete(task: ScoreTask) -> dict[str, Floats]:
     """Return the statistics and scores of a task with no missing sample, as arrays with a row for each time.
 
     The names that end in "_finest" score the finest level's fine values alone. A score is NaN where the observation is
-    missing. Checkpoints store the arrays in this order.
+    missing. Checkpoints store the arrays in this order. Each is (times,), unless its columns are named here:
+
+    - "mean" is the ensemble's. "multilevel_mean" is the telescoping sum's, and has the "standard_error".
+    - "fan" has a column for each of the FAN_LEVELS, and "quantiles" for each of the user's.
+    - "cdf" and "exceedance" have a column for each threshold: the share of members at or below it, and above it.
+    - "pit", "crps" and "fair_crps" are those of `_pit_and_crps`.
+    - "calibrated_coverage" has a column for each of the INTERVALS.
     """
     scoring = task.scoring
     observed = task.observed

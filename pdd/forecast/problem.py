@@ -1,4 +1,8 @@
-"""A forecast as the user states it, and the time steps and sample counts that follow from it."""
+"""A forecast as the user states it, and the time steps and sample counts that follow from it.
+
+The forecast is made from a hierarchy of levels, each with half the time step of the one before. A sample of level 0 is
+one path. A sample of a higher level is a fine path and a coarse one, from the same noise.
+"""
 
 import math
 from collections.abc import Sequence
@@ -89,7 +93,7 @@ class Design:
 
     @classmethod
     def of(cls, problem: Forecast, hierarchy: Hierarchy) -> "Design":
-        """Read the problem's observations, and choose the steps and the samples."""
+        """Read the problem's observations, and choose the steps and the samples. `hierarchy` is its model's sampler."""
         observed = read_series(problem.observations)
         if observed.times[0] < 0 or observed.times[-1] <= 0:
             raise InputError(

@@ -1,6 +1,8 @@
 """Spreading the scoring over the ranks, and making a result of the scores.
 
 The forecasts that pdd makes (`solve.py`) and those from elsewhere (`verify.py`) both come this way.
+A rank is one MPI process. A hierarchy has samples on several levels of resolution, and a sample above level 0 is a fine
+and a coarse value. `scores` are the arrays of `ensemble.score`, by name, each with a row for every time.
 """
 
 from dataclasses import dataclass
@@ -68,6 +70,8 @@ def forecast_data(
         arrays: What `ensemble.score` returns, and the arrays "time" and "observed", all in order of time.
         details: More keys for the summary, which override those made here. "hierarchy" must list the levels, each
             with its number of "samples".
+        steps: The time steps of all the paths together, or 0 for a forecast from elsewhere.
+        seconds: The run's timings, by name.
     """
     levels = details["hierarchy"]
     one_group = np.zeros(len(arrays["time"]), dtype=np.int64)

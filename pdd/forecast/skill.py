@@ -33,6 +33,11 @@ def mean_scores(arrays: dict[str, Floats], scoring: Scoring, groups: Integers, c
     """Return the mean scores of each of `count` groups. `groups` gives each time's group, from 0.
 
     A mean is over the times that have an observation and that score. It is None if the group has no such time.
+
+    "bias" and "rmse" are those of the ensemble's mean less the observation. A band is a central interval of the
+    ensemble, and its probability, such as "0.9", is the key within the next three. "coverage" is the share of
+    observations in the band, "calibrated_coverage" the share that a calibrated forecast would have, and "sharpness" the
+    band's mean width. "brier" lists, for each threshold, the mean of (chance of exceeding - 1 or 0)^2.
     """
     observed = arrays["observed"]
     present = ~np.isnan(observed)

@@ -2,6 +2,10 @@
 
 The times are taken in stretches, so that memory does not grow with their number. A batch is some consecutive samples
 of one level. A leg is the work of carrying one batch through one stretch. Rank 0 keeps the batches between stretches.
+
+Each level has half the time step of the one before. A sample of level 0 is one path, and a sample of a higher level is
+a fine and a coarse path from the same noise. A `Hierarchy` is the model that starts and advances those paths. A stretch
+is a run of consecutive observation times. The pilot is a short run that is timed to predict the cost.
 """
 
 import copy
@@ -77,7 +81,10 @@ class _Leg:
 
 
 class _Arrival(NamedTuple):
-    """The outcome of a leg: the quantity's `values` (times, paths, samples), and the batch's state at the end."""
+    """The outcome of a leg: the quantity's `values` (times, paths, samples), and the batch's state at the end.
+
+    The times are those of the leg without the first. The paths are the fine one and, above level 0, the coarse one.
+    """
 
     level: int
     values: Floats
@@ -94,6 +101,7 @@ def _advance(hierarchy: Hierarchy, leg: _Leg) -> _Arrival:
     """Carry a copy of the leg's batch through its times. Raise SampleError if a value is not finite."""
     batch = leg.batch
     carried = copy.deepcopy(batch.carried)  # rank 0's own must not move until the whole stretch is scored
+    # `advance` takes the steps of the coarser path, and then the number of fine steps in each of them.
     if batch.level == 0:
         values = hierarchy.advance(carried, leg.times, leg.steps, 1)
     else:
@@ -231,6 +239,7 @@ class ForecastJob:
         }
 
     def diagnose(self, *_: Any) -> NoReturn:
+        """Raise InputError, since a forecast has no convergence test of its own."""
         raise InputError(
             "kind", 'to test the levels of a forecast, diagnose its model as a case of kind "sde" or "dispersion"'
         )

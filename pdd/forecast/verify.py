@@ -2,6 +2,9 @@
 
 Rank 0 reads both sources, and pairs each row of the forecast with the observations of its time and station. All ranks
 score the pairs. The result's arrays have a row for each pair, in order of time.
+
+A row is one time, station and lead time of a forecast or of the observations. A source is the file or object that
+either comes from. A hierarchy has samples on several levels of resolution, and a plain ensemble is one level.
 """
 
 import dataclasses

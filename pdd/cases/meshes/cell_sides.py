@@ -1,4 +1,9 @@
-"""The sides of the cells of a plane mesh: the loops that they form round any group of cells, drawn as polygons."""
+"""The sides of the cells of a plane mesh: the loops that they form round any group of cells, drawn as polygons.
+
+A *cell* is a triangle, a quadrilateral or a polygon of the mesh, and a *side* is one of its edges, which may be curved.
+`faces` are the blocks of such cells. A *tag* is the name or number of a group of cells. A *loop* is a closed chain of
+sides, given by their numbers. A side's *bulge* is the greatest distance of its path's points from its chord.
+"""
 
 import math
 from collections import defaultdict
@@ -48,7 +53,10 @@ class CellSides:
 
     @classmethod
     def of(cls, points: Floats, merged_nodes: Integers, faces: list[CellBlock]) -> "CellSides":
-        """Collect the sides of the `faces`, with each node replaced by its one of `merged_nodes`."""
+        """Collect the sides of the `faces`, whose nodes are at the `points` (nodes, 2).
+
+        `merged_nodes` (nodes,) gives the node that stands for each node, so that coincident ones can count as one.
+        """
         # A file may list a cell once for each of its groups. Only the first listing gives sides.
         distinct = _distinct_cells(faces, merged_nodes)
         is_first_listing = np.zeros(len(distinct.keys), dtype=bool)
@@ -79,7 +87,10 @@ class CellSides:
         return pair_keys(ends, len(self.points))
 
     def loops(self, cells: Mask | None = None) -> list[Integers]:
-        """Return the sides, in order, of each loop of the boundary of these `cells`, or of the whole mesh."""
+        """Return the sides, in order, of each loop of the boundary of these `cells`, or of the whole mesh.
+
+        `cells` is a mask over the cells. A loop runs anticlockwise round the outside, and clockwise round a hole.
+        """
         sides = np.arange(len(self.ends)) if cells is None else np.flatnonzero(cells[self.cells])
         _, undirected, uses = np.unique(self.keys(self.ends[sides]), return_inverse=True, return_counts=True)
         leaving = defaultdict(list)  # the unused sides of the boundary, by their first node
@@ -137,7 +148,10 @@ def _order(block: CellBlock) -> int:
 
 
 def _distinct_cells(faces: list[CellBlock], merged_nodes: Integers) -> DistinctRows:
-    """Give a key to each cell of each block in turn. Cells with the same corners share one."""
+    """Give a key to each cell of each block in turn. Cells with the same corners share one.
+
+    The result's `keys` has that key for each listed cell, and its `firsts` the first listing of each key.
+    """
     most_corners = max(map(_corner_count, faces))
     rows = []
     for block in faces:

@@ -2,6 +2,9 @@
 
 meshio refuses many such files that CAD programs write, drops their groups, and is slow on large ones.
 The parsers here raise ValueError for a file that is broken.
+
+A *facet*, or face, is a flat polygon of a surface. A *tag* is the name of a group of faces. A face's *nodes* are the
+numbers of its corners among the points, from 0.
 """
 
 import re
@@ -43,6 +46,7 @@ def is_binary_stl(data: bytes) -> bool:
 
 
 def binary_stl(data: bytes) -> Facets:
+    """Parse a binary STL file. Each triangle has three points of its own, and no tags."""
     count = (len(data) - _HEADER_BYTES) // _FACET.itemsize
     corners = np.frombuffer(data, _FACET, count=count, offset=_HEADER_BYTES)["corners"]
     triangles = np.arange(3 * count).reshape(-1, 3)

@@ -17,7 +17,7 @@ _POINT_NUMBERS = 3  # from format 4.1 on, a point has its coordinates in place o
 
 
 class _Section:
-    """Reads numbers in turn from a section, in text or in binary. A count in a binary file has `count_bytes`."""
+    """Reads numbers in turn from a section, in text or in binary. `count_bytes` is a binary count's size, as text."""
 
     def __init__(self, data: bytes, is_text: bool, count_bytes: bytes) -> None:
         self._is_text = is_text
@@ -35,11 +35,13 @@ class _Section:
         return self._unpack(count, "d")
 
     def integers(self, count: int, code: str = "i") -> list[int]:
+        """Read `count` integers. `code` is their type in a binary file, as the module `struct` spells it."""
         if self._is_text:
             return [int(next(self._words)) for _ in range(count)]
         return self._unpack(count, code)
 
     def counts(self, count: int) -> list[int]:
+        """Read `count` integers of the unsigned type in which the file gives the lengths of its lists."""
         return self.integers(count, self._count_code)
 
     def counted_integers(self) -> list[int]:

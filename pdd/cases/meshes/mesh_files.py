@@ -2,6 +2,9 @@
 
 A *tag* is the number or the name of a group of cells, as text. meshio does the reading, except of STL and OBJ files
 and of the groups in a Gmsh file.
+
+A *block* is some cells of one shape and order. `groups` gives the numbers of the physical groups of each Gmsh entity (a
+point, curve, surface or volume), by its dimension and number. It is empty unless the file is of Gmsh's format 4.
 """
 
 import codecs

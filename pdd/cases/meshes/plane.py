@@ -2,6 +2,11 @@
 
 The cells themselves are not kept, as each subdomain gets triangles of its own. A *piece* of a mesh is a set of cells
 that hang together by their nodes. A *crack* is a line within one piece along which the nodes are doubled.
+
+A *tag* is the name or number of a group of cells or lines. A *block* is some cells of one shape: `faces` are the blocks
+of dimension 2, and `lines` those of dimension 1. A *side* is an edge of a cell, and a *loop* is a closed chain of
+sides, given by their numbers. `merged_nodes` gives the node that stands for each node, once the pieces are joined.
+`name` is the file's, for messages, and `notes` collects sentences that tell the user what was assumed.
 """
 
 import os
@@ -96,7 +101,10 @@ def _side_tags(lines: list[CellBlock], merged_nodes: Integers, sides: CellSides)
 def _inner_tags(
     lines: list[CellBlock], merged_nodes: Integers, sides: CellSides, boundary: Integers
 ) -> dict[str, list[float]]:
-    """Return the tags of the `lines` that are not among the sides `boundary`, each with the middle of such a line."""
+    """Return, for each tag that some line inside the mesh has, the middle (x, y) of one such line.
+
+    A line is inside if it is none of the sides whose numbers are in `boundary`.
+    """
     boundary_keys = sides.keys(sides.ends[boundary])
     inner_tags = {}
     for block in lines:

@@ -1,4 +1,9 @@
-"""Take the closed surface from a mesh file in three dimensions: its faces, or the boundary of its cells."""
+"""Take the closed surface from a mesh file in three dimensions: its faces, or the boundary of its cells.
+
+A *block* is some elements of one shape: `faces` are the blocks of dimension 2, and `cells` those of dimension 3. Their
+`nodes` are numbers of the `points` (n, 3). A *tag* is the name or number of a group of faces. `name` is the file's, for
+messages.
+"""
 
 import os
 from collections import defaultdict
@@ -40,7 +45,7 @@ def read_surface(path: str | os.PathLike[str]) -> Surface:
 
 
 def is_solid(points: Floats, blocks: list[CellBlock]) -> bool:
-    """Return whether a mesh is more than a piece of a plane."""
+    """Return whether a mesh is three-dimensional: whether the nodes of its faces and cells lie in no one plane."""
     has_cells = any(block.dimension == 3 for block in blocks)
     used = [block.nodes.ravel() for block in blocks if block.dimension >= 2 and len(block.nodes)]
     if not used or points.shape[1] < 3:
@@ -67,7 +72,10 @@ def surface_of(points: Floats, blocks: list[CellBlock], name: str) -> Surface:
 
 
 def _require_flat(points: Floats, block: CellBlock, name: str) -> None:
-    """Raise InputError unless the cells are given by their corners alone. Only those are kept."""
+    """Raise InputError if the block names a point that is not listed, or has curved or unusual elements.
+
+    Triangles and tetrahedra of order 2 pass if their edges are straight, since only the corners are kept.
+    """
     if block.nodes.min() < 0 or block.nodes.max() >= len(points):
         raise InputError(KEY, f"{name} has a face with a corner that it does not list; export it again")
     node_count = block.nodes.shape[1]
@@ -120,6 +128,8 @@ def _ears(corners: Floats) -> list[list[int]]:
     """Triangulate a plane polygon with these (k, 2) `corners`, by cutting off one ear after another.
 
     An ear is three neighbouring corners that turn the same way as the whole polygon, and hold no other corner.
+
+    The result has k - 2 triangles, each as three indices into `corners`.
     """
     orientation = np.sign(signed_area(corners))
     remaining = list(range(len(corners)))

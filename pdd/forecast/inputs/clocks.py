@@ -2,6 +2,10 @@
 
 Either side may have dates, plain numbers, or no times at all. Two arrays are on one clock if equal values in them mean
 the same time.
+
+The two sides are the forecast (`ours`) and the observations (`theirs`). A row is one time, station and lead time of a
+side, and its `Keys` hold those for every row. Times are `ordinal` if the side has none, so that they only count 1, 2,
+3. Their `calendar` is None for plain numbers, and dates are held as seconds since 1970.
 """
 
 from dataclasses import dataclass
@@ -131,7 +135,11 @@ def on_one_clock(forecast: Keys, observed: Keys, settings: ObservationSettings, 
 
 
 def _by_order(forecast: Keys, observed: Keys) -> Sides[Times]:
-    """Return a clock for two sides of which one has no times: the row's number, or else the number of its time."""
+    """Return stand-in times for two sides of which one has none, or raise InputError if their counts disagree.
+
+    If the rows can be paired one by one, each gets its own number. Otherwise each gets the number of its time, in the
+    order in which the times first appear.
+    """
     if len(forecast) == len(observed) and _may_pair_by_row(forecast) and _may_pair_by_row(observed):
         row_numbers = Times(np.arange(len(forecast), dtype=float))
         return Sides(row_numbers, row_numbers)

@@ -2,6 +2,10 @@
 
 A forecast is one ensemble, or a multilevel hierarchy with the variables fine_0, fine_1, coarse_1 and so on. A row is
 one entry of all the dimensions but those of the members: one time, station and lead time, say.
+
+A source is one file or object, as a list of variables, which are arrays with named dimensions. A variable's role says
+what it is for, such as a time or a member. A row's keys are its time, lead time and station. A block is a range of rows
+that is read at once, and a chunk is a piece in which the file stores an array.
 """
 
 import fnmatch
@@ -39,7 +43,7 @@ class Ensemble:
         arrays: The fine values of every level, and then the coarse ones from level 1 on. One ensemble is one level.
         sizes: The sizes of the dimensions that make up the rows. All other dimensions are the members'.
         keys: The time, lead and station of each row.
-        missing: The number that the user gave for a missing value, if any.
+        missing: The number that the user gave for a missing value. NaN means that none is, and None that it is unknown.
         missing_codes: The numbers, such as -999, that `read` has so far taken for missing values without being told.
     """
 
@@ -160,7 +164,10 @@ def _level_count(arrays: Sequence[Variable]) -> int:
 
 
 def _check_shapes(arrays: list[Variable], row_sizes: dict[str, int], source_name: str) -> None:
-    """Refuse an array that lacks the rows, or two numbers in each, or the shape of its level's fine array."""
+    """Raise InputError unless each array is numeric, has all the rows, and has two or more samples in each row.
+
+    A coarse array must also have the shape of its level's fine one. `row_sizes` are the sizes of the rows' dimensions.
+    """
     fine_arrays = arrays[: _level_count(arrays)]
     fine_of_same_level = fine_arrays + fine_arrays[1:]
     for variable, fine in zip(arrays, fine_of_same_level, strict=True):

@@ -2,6 +2,11 @@
 
 A row is one entry of all the variable's dimensions but those of the members. The rows are numbered with the last
 dimension running fastest. A forecast starts at its initial time, and is for its valid time, a lead time later.
+
+A source is one file or object, as a list of variables, which are arrays with named dimensions. A variable's role says
+what it is for. A coordinate is a variable that gives a value to each row, and an axis is one that labels the dimension
+of its own name. A naming is one way to label the stations. In "the user's key", a key is a setting of the case, such as
+forecast.times.
 """
 
 import dataclasses
@@ -118,6 +123,7 @@ class _Rows:
                 )
 
     def having(self, role: Meaning) -> list[Variable]:
+        """Return the coordinates that have this role."""
         return [variable for variable in self.coordinates if variable.role == role]
 
     def choose(self, role: Meaning, key: str) -> Variable | None:
@@ -291,7 +297,10 @@ def _leads_between(initial: Times, valid: Times) -> Times | None:
 
 
 def _are_opposed(gaps: Times | None, leads: Times) -> bool:
-    """Return whether some lead times are not zero, and each of those has a gap of the opposite sign."""
+    """Return whether the stated `leads` contradict the `gaps`, which are the valid times less the initial ones.
+
+    They do if some lead is not zero, and every such lead has a gap of the opposite sign. Gaps of None are unknown.
+    """
     if gaps is None:
         return False
     nonzero = leads.values != 0
@@ -299,7 +308,7 @@ def _are_opposed(gaps: Times | None, leads: Times) -> bool:
 
 
 def add_leads(initial: Times, leads: Times, source_name: str) -> Times:
-    """Return the valid times. Plain numbers that look like dates are read as such, if the `leads` have a unit."""
+    """Return `initial` + `leads`. Plain numbers that look like dates are read as such, if the `leads` have a unit."""
     disguised = initial.as_dates()
     if disguised and leads.unit:
         initial = disguised.dates

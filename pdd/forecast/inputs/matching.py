@@ -2,6 +2,11 @@
 
 Each row's time, station and lead time get integer codes that both sides share. Rows whose codes agree form a pair. One
 observation may serve several forecasts, such as those of different lead times, and one forecast several observations.
+
+A row is one time, station and lead time of a forecast or of the observations, and `Keys` holds those for every row. The
+two sides are the forecast (`ours`) and the observations (`theirs`). A naming is one way in which a side labels its
+stations, such as by number or by position. `clocks` are both sides' times in a form in which equal values mean the same
+time. A missing time has a negative code.
 """
 
 from contextlib import suppress
@@ -28,7 +33,7 @@ class Pairs:
         observed: Each pair's row of the observations.
         times: Each pair's time.
         stations: The station of every row of the forecast, paired or not; or None if it names none.
-        inferred: The dates that the observations' plain numbers were taken for, if no key said what they count.
+        inferred: The dates that the observations' plain numbers were taken for, or None if none were inferred.
         notes: Sentences that say what the pairing took for granted.
         warnings: Sentences that say what the user should check.
     """
@@ -147,7 +152,10 @@ def _repeated_row(times: Integers, *other_codes: Integers) -> int | None:
 
 
 def _lead_codes(forecast: Keys, observed: Keys) -> Sides[Integers]:
-    """Return a code for each row's lead time, which rises with it. A side without lead times has those of 0."""
+    """Return a code for each row's lead time, larger for a longer lead. A side without lead times counts as lead 0.
+
+    If the forecast has none, both sides do.
+    """
 
     def in_forecast_unit(keys: Keys) -> Floats:
         if keys.leads is None or forecast.leads is None:

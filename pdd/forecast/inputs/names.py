@@ -1,4 +1,8 @@
-"""What the name of a column, a variable or a dimension says of its role, and of its unit of time."""
+"""What the name of a column, a variable or a dimension says of its role, and of its unit of time.
+
+A role is what the column holds, such as times, stations or observations. A wide table has a column for each member of
+the ensemble, and a long table has a row for each.
+"""
 
 import re
 from enum import StrEnum

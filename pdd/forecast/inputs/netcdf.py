@@ -1,6 +1,9 @@
 """Opening NetCDF files and xarray's objects as a `DataSource`.
 
 Their libraries unpack the values and mask the missing ones. Both are slow to import, so each is imported when needed.
+
+A `DataSource` is a list of `Variable`s: arrays with named dimensions, each with a role that says what it is for. A
+classic file is one of NetCDF 3. Here `file`, `group` and `variable` are the libraries' own objects.
 """
 
 import math
@@ -85,6 +88,7 @@ def _path_in_file(item: Any) -> str:
 
 
 def _wrap_netcdf(path: Path, variable: Any) -> Variable:
+    """Return a netCDF4 `variable` of the file `path` as a `Variable`, whose values are read only when asked for."""
     kind = np.dtype(variable.dtype).kind
     rank = variable.ndim
     if kind == "S" and rank > 0:
@@ -129,7 +133,7 @@ def _read(path: Path, variable: Any, index: tuple[slice, ...]) -> np.ndarray:
 def of_xarray(data: Any, name: str) -> DataSource:
     """Return the variables of a Dataset, or of a DataArray, whose own values then have the role VALUE.
 
-    Messages call the source `name`. So are a DataArray's values called, unless they have a name of their own.
+    `name` is the source's name in messages. It also names a DataArray's values, unless they have a name of their own.
     """
     import xarray
 
@@ -154,6 +158,8 @@ def of_xarray(data: Any, name: str) -> DataSource:
 
 
 def _wrap_xarray(name: str, variable: Any, role: Meaning | None) -> Variable:
+    """Return an xarray `variable` as a `Variable`, which reads NetCDF's default fill value as NaN."""
+
     def read(index: tuple[slice, ...]) -> np.ndarray:
         values = np.asarray(variable[index].values)
         if values.dtype.kind == "f":

@@ -1,4 +1,8 @@
-"""Reading observations: choosing the variable that holds them, in a file, an object or plain arrays."""
+"""Reading observations: choosing the variable that holds them, in a file, an object or plain arrays.
+
+A source is one file or object, as a list of variables, which are arrays with named dimensions. A variable's role says
+what it is for, such as a time or an observation. The keys of a value are its time, lead time and station.
+"""
 
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -27,7 +31,7 @@ class Observations:
         units: Their unit as the source states it, or "".
         keys: The time and the station of each.
         values: (rows,) The values, with NaN for a missing one.
-        missing_codes: The numbers, such as -999, that were taken to mean a missing value although no key said so.
+        missing_codes: The numbers, such as -999, that were taken to mean a missing value without being told.
     """
 
     source: DataSource

@@ -40,7 +40,10 @@ class TimeSeries:
 
 
 def read_series(given: Any) -> TimeSeries:
-    """Read a file, a dictionary with the keys of an [observations] table, a pair (times, values), or values alone."""
+    """Read a file, a dictionary with the keys of an [observations] table, a pair (times, values), or values alone.
+
+    Dates are returned as numbers of observations.unit since observations.start. Plain numbers stay as they are.
+    """
     settings = ObservationSettings.of(given)
     observed = read_observations(settings, ForecastSettings())
     times = observed.keys.times
@@ -67,7 +70,10 @@ def read_series(given: Any) -> TimeSeries:
 
 
 def _doubt_disguised_dates(numbers: Times, start: Any, source_name: str) -> list[str]:
-    """Return a warning if the plain `numbers` may be dates. Refuse them if, as dates, they are near the `start`."""
+    """Return a warning if the plain `numbers` may be dates. Refuse them if, as dates, they are near the `start`.
+
+    `start` is the user's observations.start, or None if that is not set.
+    """
     disguised = numbers.as_dates()
     if disguised is None:
         return []

@@ -1,4 +1,8 @@
-"""The user's keys that say how a forecast and its observations are to be read."""
+"""The user's keys that say how a forecast and its observations are to be read.
+
+A key is one setting of a case, such as observations.unit. A role says what a variable or a column is for, such as a
+time or a member; see `names.Meaning`.
+"""
 
 import os
 import re
@@ -19,6 +23,7 @@ def _checked_unit(key: str, given: Any) -> str | None:
 
 
 def _roles_by_name(names: dict[Meaning, str | None]) -> dict[str, Meaning]:
+    """Turn the name given for each role into the role of each name. A role whose name is None is left out."""
     return {str(name): role for role, name in names.items() if name}
 
 

@@ -1,4 +1,8 @@
-"""Opening a file or an object as a `DataSource`. A file's format is told by its first bytes, and not by its name."""
+"""Opening a file or an object as a `DataSource`. A file's format is told by its first bytes, and not by its name.
+
+A `DataSource` is a list of variables: arrays with named dimensions. A variable's role says what it is for, such as a
+time or an observation, and is guessed from its name.
+"""
 
 import os
 import zipfile
@@ -73,6 +77,7 @@ def _as_csv(given: Any) -> str | None:
 
 
 def _open_file(path: Path, read_table: TableReader, open_files: ExitStack) -> DataSource:
+    """Open a NetCDF, HDF5, NPZ or NPY file. Refuse the `_REFUSED_FORMATS`, and read anything else as a table."""
     name = str(path)
     with path.open("rb") as file:
         first_bytes = file.read(len(_NPY))

@@ -2,6 +2,9 @@
 
 A date is held as the seconds since 1970-01-01 in its calendar. The calendars are those of the CF conventions, such as
 "noleap" and "360_day". The library cftime knows them, and is imported only when it is needed.
+
+A lead time is the time from a forecast's start to the time that it is for. A serial date is a spreadsheet's count of
+days, such as 45322, and a compact date is a number such as 20240131.
 """
 
 import dataclasses
@@ -89,7 +92,7 @@ class Times:
     Attributes:
         values: Plain numbers, or for dates the seconds since 1970. A missing time is NaN.
         calendar: The calendar of dates. It is None for plain numbers.
-        zoned: Whether the dates stated a time zone. It is None if their format implies one.
+        zoned: Whether the dates stated a time zone. It is None if the format implies one, so that they suit either.
         unit: The unit of plain numbers, as a key of SECONDS, if it is known.
         ordinal: Whether the source has no times, so that the values only count 1, 2, 3 and so on.
         rounding: How far the values may be off, because the file held them in single precision.
@@ -145,7 +148,10 @@ class Times:
         return self.having(converted[places], calendar=calendar)
 
     def as_dates(self) -> DisguisedDates | None:
-        """Return the dates that these plain numbers would be, if all look like serial dates or like 20240131."""
+        """Return the dates that these plain numbers would be, if all look like serial dates or like 20240131.
+
+        Otherwise return None, as also for values that are dates already.
+        """
         values = self.values
         if self.calendar or self.ordinal or self.unit not in (None, "day") or not np.isfinite(values).all():
             return None
@@ -228,7 +234,10 @@ def year_first(texts: list[str]) -> list[str]:
 
 
 def _reordered(matches: list[re.Match[str]], day: str, month: str) -> list[str] | None:
-    """Return year-month-day for each match, whose groups `day` and `month` hold those; or None if one cannot be so."""
+    """Return year-month-day for each match of `_YEAR_LAST`, or None if any match gives no day and month so.
+
+    `day` and `month` name the groups to read them from: "first" or "second".
+    """
     texts = []
     for match in matches:
         month_number = _month_number(match[month])

@@ -1,4 +1,7 @@
-"""What the numbers in a file stand for: which are codes for a missing value, and how to convert their units."""
+"""What the numbers in a file stand for: which are codes for a missing value, and how to convert their units.
+
+A code is a number, such as -999, that a file writes in place of a value that is missing.
+"""
 
 import re
 from dataclasses import dataclass
@@ -65,7 +68,10 @@ def without_codes(values: Floats, missing: float | None, detected: set[float]) -
 
 
 def _outermost_code(values: Floats, detected: set[float]) -> float | None:
-    """Return the least or the greatest value, if it is a usual code that is `detected` already or that stands apart."""
+    """Return a usual code that is the least or the greatest of the values, or None if there is none to remove.
+
+    It counts only if it was `detected` before, or stands apart from the other values.
+    """
     extremes = np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)])
     for code in _USUAL_CODES:
         if _is_equal(extremes, code).any() and (code in detected or _stands_apart(code, values)):
@@ -143,6 +149,7 @@ def _plain(unit: str) -> str:
 
 
 def _to_si(unit: str, known: dict[str, Conversion]) -> Conversion | None:
+    """Return the conversion of `unit` to SI, or None if it fits none of the `known` patterns."""
     for pattern, change in known.items():
         if re.fullmatch(pattern, _plain(unit)):
             return change

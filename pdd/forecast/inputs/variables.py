@@ -1,6 +1,9 @@
 """Arrays with named dimensions, as in a NetCDF file: the one form that every source is brought to.
 
 "CF" stands for the Climate and Forecast conventions, which say what the attributes of a NetCDF variable mean.
+
+A source is one file or object that holds a forecast or observations. A variable's role says what it is for, such as a
+time, a station or a member of the ensemble.
 """
 
 import dataclasses
@@ -122,9 +125,10 @@ class DataSource:
         return variable
 
     def with_roles(self, table: str, roles: Mapping[str, Meaning]) -> "DataSource":
-        """Return the source with the `roles` that the user gave by name, in the keys of this `table` of the case.
+        """Return the source with the `roles` that the user gave, by the variables' names.
 
-        Any other variable that seemed to have one of those roles loses it.
+        Any other variable that seemed to have one of those roles loses it. `table` is "forecast" or "observations": the
+        table of the case that an error names, if a variable is not found.
         """
         given = {self.require(table, name).name: role for name, role in roles.items()}
         variables = []

@@ -91,7 +91,8 @@ class TextTable:
     def decimal_mark(self, columns: Sequence[int]) -> str:
         """Return the decimal mark, "." or ",", of the first number in these columns that can be read one way only.
 
-        If there is none, the mark is a point. But 1,250 is then refused as doubtful, as is 1.250 between semicolons.
+        If no number settles it, the mark is a point. But InputError is then raised for a number such as 1,250, and for
+        one such as 1.250 in a file that is delimited by semicolons.
         """
         numeric_columns = [self.columns[column] for column in columns if self.is_numeric(column)]
         first_doubtful = None

@@ -1,4 +1,9 @@
-"""The roles of a table's columns, and the variables that they make: numbers, and the keys that tell the rows apart."""
+"""The roles of a table's columns, and the variables that they make: numbers, and the keys that tell the rows apart.
+
+A role says what a column holds; see `names.Meaning`. A variable is an array with a name, a role and a unit. The keys of
+a row are its times, lead time and station. An argument `key` is something else: the setting of the case that an error
+names. A clock column holds the time of day for a column of dates.
+"""
 
 from collections.abc import Mapping, Sequence
 

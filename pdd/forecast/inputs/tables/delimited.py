@@ -1,4 +1,7 @@
-"""Splitting delimited text into a table: finding its delimiter, its header among any titles, its units and its rows."""
+"""Splitting delimited text into a table: finding its delimiter, its header below any preamble, its units and its rows.
+
+The header is the line that names the columns. A place is the index of a line, from 0; messages count lines from 1.
+"""
 
 import csv
 import re
@@ -76,8 +79,10 @@ def _split_header(line: str, delimiter: str) -> list[str]:
 def _find_header(lines: list[str], is_header: Callable[[list[str]], bool]) -> _Header | None:
     """Return the first line that `is_header` under some delimiter, and has numbers below it.
 
-    A title may hold the same words as a header, and so may a line such as "Date,2024-01-31". If no line has numbers
+    A preamble may hold the same words as a header, as in the line "Date,2024-01-31". If no line has numbers
     below it, return the first that `is_header` under a delimiter other than spaces, or else None.
+
+    `is_header` takes a line's column names, and says whether they could be the header's.
     """
     candidates = []
     for place, line in enumerate(lines[:_HEADER_LINES]):

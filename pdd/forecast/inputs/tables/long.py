@@ -2,6 +2,9 @@
 
 One or more label columns say which member a row is for. A group is the rows that agree in all their keys, such as the
 time and the station. Each group becomes one row of the wide table, and each distinct label one column.
+
+A wide table has a column for each member. A role says what a column holds; see `names.Meaning`. Columns are given by
+their numbers, from 0.
 """
 
 from collections.abc import Sequence

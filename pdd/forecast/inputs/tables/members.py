@@ -2,6 +2,9 @@
 
 A name's stem is the name with "#" for each number, and for a lone letter at its end: "ens#" for "ens01", and "run_#"
 for "run_a". A family is two or more columns that share a stem with a "#" in it.
+
+A role is what a known name, such as "time" or "obs", says that a column holds. A control is the unperturbed member.
+`candidates` maps the number of each column that may be a member to its name.
 """
 
 import fnmatch
@@ -114,7 +117,7 @@ def recognise(
 
 
 def _families(candidates: dict[int, str]) -> dict[str, dict[int, str]]:
-    """Return each family of the `candidates` by its stem, in the same form as they."""
+    """Return each family among the `candidates`, by its stem. A family maps its columns' numbers to their names."""
     by_stem: dict[str, dict[int, str]] = defaultdict(dict)
     for column, name in candidates.items():
         by_stem[_COUNTER.sub("#", name)][column] = name
@@ -137,7 +140,7 @@ def _without_quantiles(candidates: dict[int, str], source_name: str) -> dict[int
 def _names_prove_members(candidates: dict[int, str], source_name: str) -> bool:
     """Return whether the names alone show that all the `candidates` are members. Refuse names that speak against it.
 
-    They show it if all are of one family, apart from a control; and that counts up, or has a stem such as "member#".
+    They show it if all but a control are of one family, whose numbers count up or whose stem is like "member#".
     """
     families = _families(candidates)
     if not families:

@@ -1,6 +1,9 @@
 """Making a `DataSource` of delimited text that holds observations, or a forecast.
 
 A forecast's table is wide if it has a column for each member, and long if it has a row for each.
+
+A `DataSource` is a list of named arrays. A role says what a column holds; see `names.Meaning`. A row's keys are its
+times, lead time and station. Columns are given by their numbers, from 0.
 """
 
 import dataclasses
