@@ -77,8 +77,6 @@ class _Moving:
     narrowing: float = 3
     # Smoothing is too wide beyond so many lengths of the tail.
     widest: float = 1.3
-    # A rough estimate moves a centre that a better one chose only if it is so many of its errors away.
-    sure_errors: float = 4
     # A statistic whose centres move so many times in a row is given up.
     most_moves: int = 16
 
@@ -313,8 +311,7 @@ class Centring:
     def _trusted(self, assessment: Assessment) -> Mask:
         """Return whether each reading may move its centre. A rough one must not undo what a better one chose."""
         no_rougher = assessment.shift_errors <= np.maximum(self._centre_errors, assessment.tolerances)
-        sure = np.abs(assessment.shifts) > _MOVING.sure_errors * assessment.shift_errors
-        return no_rougher | sure | (assessment.errors <= assessment.tolerances)
+        return no_rougher | (assessment.errors <= assessment.tolerances)
 
     def _lack_of_budget(self) -> str | None:
         """Return a cause to stop, if the rest of a budget could not replace the samples that new centres give up."""

@@ -68,10 +68,8 @@ class _Faults:
     most_extra: float = 0.1
     # The error of the companion's mean may take this share of a variance's tolerance.
     companion_share: float = 0.2
-    # The sharp corrections contradict the smoothed ones if they differ by so many standard errors...
+    # The sharp corrections contradict the smoothed ones if they differ by so many standard errors.
     contradicting_errors: float = 4
-    # ...and by so many samples on each level.
-    contradicting_samples: float = 2
 
 
 _INVERTING = _Inverting()
@@ -127,7 +125,6 @@ class Sampled:
             return True
         corrections = self.histograms[1:]
         noise = _FAULTS.contradicting_errors * math.hypot(Distribution.of(corrections).error(0), self.error)
-        noise += sum(_FAULTS.contradicting_samples / max(counts[FINE].sum(), 1) for counts in corrections)
         return abs(self.sharp.at_centre - self.mean) > noise + allowed
 
 

@@ -50,8 +50,6 @@ class _Thresholds:
     most_stalled_levels: int = 8
     # Their means must all be so many standard errors from zero...
     stalled_errors: float = 5
-    # ...the last must be above this share of the first...
-    stalled_share: float = 0.8
     # ...and their fitted order, with its standard error, must be below this.
     stalled_order: float = 0.2
 
@@ -154,16 +152,20 @@ def stop_if_blind(run: Run, stage: Stage) -> bool:
 
 
 def stop_if_diverging(run: Run, stage: Stage) -> bool:
-    """End the run if the bias is too large, and the last corrections all stand out of their noise and do not shrink."""
+    """End the run if the bias is too large, and the last corrections all stand out of their noise and do not shrink.
+
+    They must have one sign. After a change of sign, even those of a model that converges grow for some levels.
+    """
     recent = run.statistics.stable_corrections[-_THRESHOLDS.most_stalled_levels :]
     alpha = stage.model.alpha
     too_biased = stage.bias > MARGINS.bias * stage.goal * stage.scale
     if len(recent) < _THRESHOLDS.fewest_stalled_levels or alpha is None or not too_biased.any():
         return False
     stand_out = [level.mean**2 > _THRESHOLDS.stalled_errors**2 * level.squared_error for level in recent]
-    undiminished = np.abs(recent[-1].mean) > _THRESHOLDS.stalled_share * np.abs(recent[0].mean)
+    of_one_sign = [level.mean * recent[-1].mean > 0 for level in recent]
+    steady = np.all(stand_out, axis=0) & np.all(of_one_sign, axis=0)
     low_order = alpha.value + alpha.error < _THRESHOLDS.stalled_order
-    diverging = np.flatnonzero(too_biased & np.all(stand_out, axis=0) & undiminished & low_order)
+    diverging = np.flatnonzero(too_biased & steady & low_order)
     if len(diverging) == 0:
         return False
     run.cause = (

@@ -1,6 +1,5 @@
 """Problems on which the first levels, or the first samples, tell nothing of the answer."""
 
-import itertools
 import time
 from collections import Counter
 from dataclasses import replace
@@ -13,7 +12,7 @@ from scipy.stats import ncx2, norm
 
 import pdd
 from pdd.multilevel.errors import bias_check, rare_events
-from tests.accuracy import assert_accurate, assert_within_one
+from tests.accuracy import assert_accurate
 
 GBM = {"state": {"S": 100}, "drift": {"S": "0.05*S"}, "diffusion": {"S": "0.2*S"}}
 BROWNIAN = {"state": {"X": 0}, "diffusion": {"X": 1}}
@@ -275,9 +274,18 @@ def test_corrections_that_change_sign_have_not_died_away():
 
     The barrier itself, whose accuracy is tested above, needs this guard with only about one seed in thirty.
     """
-    problem = pdd.Model(sample_with_turning_bias)
-    tolerance = 0.17
-    assert_within_one(pdd.solve(problem, tolerance, seed=seed).estimate[0] / tolerance for seed in itertools.count())
+    assert_accurate(pdd.Model(sample_with_turning_bias), 0.17, 0)
+
+
+@pytest.mark.parametrize("seed", [167, 183, 213, 381])
+def test_corrections_that_grow_after_a_change_of_sign_do_not_diverge(seed):
+    """Of the first 400 seeds, these give six or more corrections whose sizes alone would show no decay."""
+    assert pdd.solve(pdd.Model(sample_with_turning_bias), 0.17, seed=seed).converged
+
+
+def test_a_model_that_diverges_after_a_change_of_sign_is_still_stopped():
+    result = pdd.solve(model(lambda level, z: z + abs(level - 1)), 0.01)
+    assert "does not converge" in result.cause
 
 
 def test_a_dear_model_is_called_sparingly_and_a_long_wait_is_announced(capsys):
