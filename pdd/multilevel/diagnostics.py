@@ -29,7 +29,8 @@ class _Effort:
     # It takes at least and at most so many levels...
     fewest_levels: int = 5
     most_levels: int = 9
-    # ...and beyond the fewest, none whose samples cost over so many times those of level 0.
+    # ...and beyond the fewest, none whose samples cost over so many times those of level 0. Without it, a diagnosis
+    # with the refinement 4 took over 100 times the steps.
     dearest_level: float = 400
     # Each level gets so many of the sampler's largest calls, within these limits on its samples.
     calls: int = 20
@@ -47,15 +48,18 @@ class _Effort:
 class _Worries:
     """What is warned of. The values were chosen by trial."""
 
-    # The telescoping check needs so many events on both levels, for a standard error that it can rest on.
+    # The telescoping check needs so many events on both levels, for a standard error that it can rest on. Without it, 3
+    # of 45 runs of a sound model were warned.
     testable_events: float = 4
-    # It passes over a gap below this share of the values, which could be rounding.
+    # It passes over a gap below this share of the values, which could be rounding. Without it, a constant with noise of
+    # 5e-17 was warned in 1 of 3 runs.
     rounding: float = 1e-12
     # A kurtosis above this leaves the finest level's variance uncertain.
     kurtosis: float = 100
     # Corrections whose alpha or beta is below this hardly shrink.
     least_rate: float = 0.4
     # The finest levels take most of the work if gamma exceeds beta by this, which allows for the noise of the fits.
+    # Without it, Euler's scheme, for which the two are equal, was warned in 5 of 10 runs.
     rate_margin: float = 0.3
 
 

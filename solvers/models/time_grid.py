@@ -20,7 +20,13 @@ from solvers.expressions.narrowing import NARROWING, narrows
 
 @dataclass(frozen=True)
 class _Tuning:
-    """How finely time is searched and cut. The values were chosen by trial, within the reasons given."""
+    """How finely time is searched and cut. The values were chosen by trial, within the reasons given.
+
+    `switch_sharpness`, `phase`, `length_ratio` and `step_rounding` stay for the checkpoints: without one of them,
+    ordinary runs draw other samples than those stored.
+
+    `constant_range`: without it, sin(t)^2 + cos(t)^2 took over 30 times the steps.
+    """
 
     resolution: float = 1e-11  # times nearer than this share of the end time are one; it is far above their rounding
     switch_sharpness: int = 100  # a switch is located this many times more sharply, so that two finds of it merge

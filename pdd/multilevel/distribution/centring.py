@@ -45,19 +45,26 @@ Begin = Callable[[Mapping[str, Floats]], tuple[LevelStatistics, Estimator]]
 
 @dataclass(frozen=True)
 class _Sizing:
-    """The lengths that go with a centre. The values were chosen by trial, and a checkpoint's samples depend on them."""
+    """The lengths that go with a centre. The values were chosen by trial, and a checkpoint's samples depend on them.
+
+    `most_narrowing`, `reach_tolerances`, `reach_shifts` and `narrowest_width` stay for the checkpoints: without one of
+    them, ordinary runs draw other samples than those stored.
+    """
 
     # With no tolerance, the bins are sized as if it were this share of the scale, or for a variance of its square...
     assumed_tolerance: float = 1e-2
-    # ...but no less than this share of the statistic, to stay clear of rounding.
+    # ...but no less than this share of the statistic, to stay clear of rounding. Without it, runs on a constant ended
+    # with needless warnings.
     least_assumed_tolerance: float = 1e-12
     # A variance's histograms only draw the distribution, and take so many units to a deviation.
     units_in_deviation: float = 1000
     # Other units follow the tolerance. They are cut down to a smaller scale, but by no more than this factor.
     most_narrowing: float = 100
-    # A unit is at least this share of the scale, so that the outermost bins lie beyond the samples...
+    # A unit is at least this share of the scale, so that the outermost bins lie beyond the samples (without which a
+    # quantile to 1e-8, within a budget, erred 6 times as much)...
     least_unit_of_scale: float = 1e-6
-    # ...and this share of the centre, to stay clear of rounding.
+    # ...and this share of the centre, to stay clear of rounding. Without it, a CVaR whose spread is only rounding erred
+    # by 40 times its stated error.
     least_unit_of_centre: float = 1e-13
     # A companion is cut off no nearer than so many tolerances, so that it can still show too large a bias...
     reach_tolerances: float = 8
@@ -69,7 +76,11 @@ class _Sizing:
 
 @dataclass(frozen=True)
 class _Moving:
-    """When centres are given up. The values were chosen by trial."""
+    """When centres are given up. The values were chosen by trial.
+
+    `roughness` and `widest` stay for the checkpoints: without one of them, ordinary runs draw other samples than those
+    stored.
+    """
 
     # Smoothing may change a quantile by this share of its tolerance.
     roughness: float = 0.3

@@ -39,7 +39,11 @@ _IN_A_GAP = "lies in a gap of the distribution, where it is not well defined; as
 
 @dataclass(frozen=True)
 class _Staging:
-    """How the error is brought down, and when that is given up. The values were chosen by trial."""
+    """How the error is brought down, and when that is given up. The values were chosen by trial.
+
+    `shortfall` and `most_foreseeing_share` stay for the checkpoints: without one of them, ordinary runs draw other
+    samples than those stored.
+    """
 
     # The error falls by at most this factor in one stage, so that a bad centre is found before much is spent on it.
     tightening: float = 4
@@ -51,7 +55,8 @@ class _Staging:
     stalled_share: float = 0.8
     # A quantile is taken to lie in a gap after so many stalls in a row.
     stalls_in_a_gap: int = 3
-    # A gap, or a statistic of zero, is believed once so many samples have fallen in the tail.
+    # A gap, or a statistic of zero, is believed once so many samples have fallen in the tail. Without it, a median in a
+    # gap took over 30 times the steps to be given up.
     samples_in_tail: float = 1e6
 
     # To foresee the error that a budget will reach, each stage cuts the error by this factor...

@@ -30,7 +30,10 @@ _QUARTILES_APART = 1.349
 
 @dataclass(frozen=True)
 class _Looking:
-    """How the pilot samples, and what it concludes. The values were chosen by trial."""
+    """How the pilot samples, and what it concludes. The values were chosen by trial.
+
+    `moved_share` stays for the checkpoints: without it, ordinary runs draw other samples than those stored.
+    """
 
     # Its samples are cut into so many batches, for the ranks to share.
     batches: int = 16
@@ -38,9 +41,11 @@ class _Looking:
     pairs: int = 16
     # A level is of no use if the next moves the distribution by over this share of its deviation...
     moved_share: float = 0.5
-    # ...and by over this share of its size, which could be rounding.
+    # ...and by over this share of its size, which could be rounding. Without that, a model that changes only by
+    # rounding stated 8 times the error for its budget.
     rounding: float = 1e-9
-    # The search for the first level may take this share of a budget.
+    # The search for the first level may take this share of a budget. Without it, the search left too little of a small
+    # budget for any estimate.
     budget_share: float = 1 / 50
     # The slope of the quantile function is taken over this share of the tail, to each side of the quantile.
     slope_span: float = 0.4

@@ -24,9 +24,14 @@ from solvers.models.statistics.floors import TINY
 
 @dataclass(frozen=True)
 class _Orders:
-    """The weak orders that an extrapolation may assume. The values were chosen by trial, unless a source is given."""
+    """The weak orders that an extrapolation may assume. The values were chosen by trial, unless a source is given.
 
-    # No order is taken to be lower than this, at which the bias is already 7 times the last correction for M = 2.
+    `fastest_guess`, `sharp_error`, `current_errors` and `settled_jumping_levels` stay for the checkpoints: without one
+    of them, ordinary runs draw other samples than those stored.
+    """
+
+    # No order is taken to be lower than this, at which the bias is already 7 times the last correction for M = 2. With
+    # a floor of 0.5, a bias of 0.88^l left an error of 2.5 tolerances, not 1.5.
     slowest: float = 0.2
     # A lower order needs the word of the finest levels. This is the order of a barrier watched only at the steps.
     usual_slowest: float = 0.5
@@ -34,7 +39,8 @@ class _Orders:
     fastest: float = 4.0
     # An order that is only guessed from the variances is at most this.
     fastest_guess: float = 2
-    # This order is assumed while the means may still be growing, as they do after a change of sign.
+    # This order is assumed while the means may still be growing, as they do after a change of sign. Without it, the
+    # error on such a model over 84 seeds was 1.85 tolerances, not 0.84.
     turning: float = 0.25
     # A fitted order is known if its standard error is below this.
     sharp_error: float = 0.2
@@ -50,7 +56,11 @@ class _Orders:
 
 @dataclass(frozen=True)
 class _Filtering:
-    """How the true means of the corrections are found from their noisy estimates. The values were chosen by trial."""
+    """How the true means of the corrections are found from their noisy estimates. The values were chosen by trial.
+
+    `drift`, `slack_before_decaying` and `look_back` stay for the checkpoints: without one of them, ordinary runs draw
+    other samples than those stored.
+    """
 
     # A true mean may be off its prediction from the level below by this share of the prediction...
     drift: float = 0.3

@@ -34,7 +34,11 @@ class _Effort:
 
 @dataclass(frozen=True)
 class _Checking:
-    """What a check may cost, and what alarms it. The values were chosen by trial."""
+    """What a check may cost, and what alarms it. The values were chosen by trial.
+
+    `most_free_steps`, `most_samples` and `chance_jumps` stay for the checkpoints: without one of them, ordinary runs
+    draw other samples than those stored.
+    """
 
     compiled: _Effort = _Effort(finer=256, share=0.05, coarse_samples=1024)
     # A user's model may be dear, so it is checked less deeply.
@@ -43,12 +47,14 @@ class _Checking:
     most_free_steps: float = 2e5
     # A check looks for a change that most samples show, so a level needs no more samples than this.
     most_samples: int = 16
-    # A change is an alarm if it passes the bias by this share of the tolerance, so many standard errors, and the
-    # effect of so many rare jumps among the samples.
+    # A change is an alarm if it passes the bias by this share of the tolerance, so many standard errors, and the effect
+    # of so many rare jumps among the samples. Without the first, a change of 1e-6 in one quantity took 1.9 times the
+    # steps.
     tolerance_share: float = 0.5
     standard_errors: float = 4
     chance_jumps: float = 2
     # A correction jumps no further than so many times what the values do. If it seems to, its coarse path is unstable.
+    # Without it, an unstable level 0 hid a change of 100 tolerances on level 5 in 9 of 10 runs.
     widest_jump: float = 4
     # A cost that is only a guess is not believed once a level takes so many seconds, and this share of the run's.
     long_seconds: float = 1.0

@@ -26,7 +26,11 @@ _TIE_BREAK = 1e-9
 
 @dataclass(frozen=True)
 class _Evidence:
-    """How many events it takes to believe a variance. The values were chosen by trial."""
+    """How many events it takes to believe a variance. The values were chosen by trial.
+
+    `blind_share`, `periods`, `events_to_move` and `rare_events_to_move` stay for the checkpoints: without one of them,
+    ordinary runs draw other samples than those stored.
+    """
 
     # A quantity with no known bound needs so many. A known jump adds so many to the lump of every correction.
     events: int = 6
@@ -37,15 +41,20 @@ class _Evidence:
     # The estimate may move to another first level once the variance rests on so many events: ordinary, or rare ones.
     events_to_move: int = 20
     rare_events_to_move: int = 100
-    # A first level is wild if its variance is so many times that of the next...
+    # A first level is wild if its variance is so many times that of the next (without which such a run took over 30
+    # times the steps)...
     wild_variance: float = 100
-    # ...although the next has had so many of the first level's periods to show the same.
+    # ...although the next has had so many of the first level's periods to show the same. Without that, a model with an
+    # event of chance 7e-4 erred by a quarter more.
     wild_periods: float = 2
 
 
 @dataclass(frozen=True)
 class _Search:
-    """How far to look for events that have not been seen. The values were chosen by trial."""
+    """How far to look for events that have not been seen. The values were chosen by trial.
+
+    `growth_if_constant` stays for the checkpoints: without it, ordinary runs draw other samples than those stored.
+    """
 
     # The samples grow by this factor in each stage, and by the second while a quantity has never varied.
     growth: int = 2
@@ -58,7 +67,8 @@ class _Search:
     slow_seconds: float = 5
     # After so many seconds, the search of a user's model that has never varied is given up, and the run fails.
     hopeless_seconds: float = 30
-    # The steps of a user's model are dearer, so a run on one is given up after fewer.
+    # The steps of a user's model are dearer, so a run on one is given up after fewer. Without it, a mean of zero took 9
+    # times the steps to be given up.
     most_black_box_steps: float = 1e7
 
 

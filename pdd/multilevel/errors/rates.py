@@ -29,7 +29,11 @@ _LINE_PARAMETERS = 2
 
 @dataclass(frozen=True)
 class _Fitting:
-    """How rates are fitted. The values were chosen by trial."""
+    """How rates are fitted. The values were chosen by trial.
+
+    `levels`, `misfit`, `firm_noise`, `signed_errors` and `fewest_events` stay for the checkpoints: without one of them,
+    ordinary runs draw other samples than those stored.
+    """
 
     # Only so many of the finest usable levels count, because coarse levels do not yet follow the power law.
     levels: int = 4
@@ -39,7 +43,8 @@ class _Fitting:
     noise: float = 0.3
     # Among many quantities, one keeps its own rate only if the standard error of that is below this.
     firm_noise: float = 0.15
-    # The median over the quantities is trusted once so many of them show a rate.
+    # The median over the quantities is trusted once so many of them show a rate. Without it, a random Poisson problem
+    # took 1.5 times the steps.
     pooled_quantities: int = 16
     # The sign of the last few means is heeded once together they are so many standard errors from zero.
     signed_errors: float = 1.2

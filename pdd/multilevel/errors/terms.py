@@ -21,7 +21,12 @@ from solvers.arrays import Floats
 
 @dataclass(frozen=True)
 class _Guarding:
-    """How far a level's own samples are believed. The values were chosen by trial."""
+    """How far a level's own samples are believed. The values were chosen by trial.
+
+    `extra_events`, `reliable_events`, `scant_events`, `predicted_share`, `most_variance`, `missed_share`, `jump_decay`
+    and `unfaded_levels` stay for the checkpoints: without one of them, ordinary runs draw other samples than those
+    stored.
+    """
 
     # The number of events in a sample is itself uncertain. So many more are allowed for than were seen.
     extra_events: float = 2
@@ -37,7 +42,8 @@ class _Guarding:
     missed_share: float = 1 / 8
     # The squared jump of missed events is taken to fall to this share on each level...
     jump_decay: float = 0.5
-    # ...and to be at most so many times that of the values themselves.
+    # ...and to be at most so many times that of the values themselves. Without that, a model with a heavy tail on level
+    # 0 alone took 1.4 times the steps.
     most_jump: float = 8
     # An event is taken to grow no smaller over so many levels above the first.
     unfaded_levels: int = 2

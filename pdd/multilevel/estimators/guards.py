@@ -31,7 +31,11 @@ NOT_TOLD_FROM_ZERO = "cannot be told from zero, so no relative tolerance can be 
 
 @dataclass(frozen=True)
 class _Thresholds:
-    """When the guards act. The values were chosen by trial."""
+    """When the guards act. The values were chosen by trial.
+
+    `sunk_share`, `moving_budget_share`, `stalled_errors` and `most_relative_noise` stay for the checkpoints: without
+    one of them, ordinary runs draw other samples than those stored.
+    """
 
     # The estimate moves to another first level only if that costs under this share. The costs are only estimates.
     moving_cost: float = 0.7
@@ -42,23 +46,28 @@ class _Thresholds:
 
     # A compiled model gets so many steps to show an event that it has foretold.
     blind_steps: float = 2e9
-    # An estimate counts as zero only if its error rests on more events than this.
+    # An estimate counts as zero only if its error rests on more events than this. Without it, runs on an event of
+    # chance 8e-7 gave up, out by 2.5 tolerances.
     events_for_zero: int = 32
 
-    # A model is said to diverge on the word of so many of its last corrections, at least and at most.
+    # A model is said to diverge on the word of so many of its last corrections, at least and at most. Without the most,
+    # a model that diverges only on finer levels asked for over 30 times the steps.
     fewest_stalled_levels: int = 6
     most_stalled_levels: int = 8
     # Their means must all be so many standard errors from zero...
     stalled_errors: float = 5
-    # ...and their fitted order, with its standard error, must be below this.
+    # ...and their fitted order, with its standard error, must be below this. Without that, all 5 runs were stopped of a
+    # model whose corrections rise before they fall.
     stalled_order: float = 0.2
 
     # A bias that is too large is believed once the noise of the last corrections is this share of the allowed error...
     believed_noise: float = 1 / 3
     # ...but that noise need not be below the first of these shares of their own size, and must be below the second.
+    # Without the first, a run with too few levels took 4 times the steps to say so.
     least_relative_noise: float = 0.02
     most_relative_noise: float = 0.07
-    # Before such a run ends, each level's standard error is brought down to this share of the bias.
+    # Before such a run ends, each level's standard error is brought down to this share of the bias. Without it, the
+    # error of a run with too few levels was a quarter larger.
     noise_beside_bias: float = 1 / 8
 
     # A relative tolerance is vague while the most that it may be is over so many times the least.
@@ -74,6 +83,7 @@ def move_first_level(run: Run, stage: Stage) -> bool:
     """Start the estimate on another level, if that is much cheaper. If no correction pays, it is of a single level.
 
     An estimate with the sampling error e costs (sum of sqrt(V_l C_l))^2 / e^2, for its terms' variances V and costs C.
+    Without this guard, Lorenz's equations took 6 times the steps.
     """
     if run.fixed_levels or run.method.estimator == "mc" or run.method.constants or run.independent:
         return False
@@ -119,6 +129,7 @@ def stop_if_blind(run: Run, stage: Stage) -> bool:
     """End a long run that only an unseen event, or an estimate that cannot be told from zero, keeps from its tolerance.
 
     The event is one that the model has foretold and no sample has shown. A run with a budget spends that first.
+    Without this guard, a mean of zero with a relative tolerance asked for over 30 times the steps.
     """
     if run.budget < math.inf:
         return False
@@ -155,6 +166,7 @@ def stop_if_diverging(run: Run, stage: Stage) -> bool:
     """End the run if the bias is too large, and the last corrections all stand out of their noise and do not shrink.
 
     They must have one sign. After a change of sign, even those of a model that converges grow for some levels.
+    Without this guard, a model that grows by 1 on each level went on to ask for over 1e7 steps.
     """
     recent = run.statistics.stable_corrections[-_THRESHOLDS.most_stalled_levels :]
     alpha = stage.model.alpha
@@ -180,6 +192,7 @@ def stop_at_finest_level(run: Run, stage: Stage) -> bool:
 
     First the last corrections are sampled until that bias cannot be their noise. Then all levels are sampled until the
     estimate is about the best that they can give.
+    Without this guard, runs with too few levels were still sampling after 6 times as long.
     """
     if stage.last < run.deepest:
         return False
@@ -221,6 +234,7 @@ def sharpen_relative_tolerance(run: Run, stage: Stage) -> bool:
 
     A relative tolerance is taken of the least size that the estimate may have, so a vague one is far too small. It is
     then too early to choose a level by the tolerance, or to measure the bias against it.
+    Without this guard, 3 of 12 runs for a concentration gave up.
     """
     if not stage.goal:
         return False
@@ -235,7 +249,10 @@ def sharpen_relative_tolerance(run: Run, stage: Stage) -> bool:
 
 
 def search_for_rare_events(run: Run, stage: Stage) -> bool:
-    """Sample further while a quantity has varied too seldom to rule out a rare event that matters."""
+    """Sample further while a quantity has varied too seldom to rule out a rare event that matters.
+
+    Without this guard, all 8 runs on an event of chance 5e-5 gave up after their pilots.
+    """
     samples = stage.rare.search(run.errors_that_matter(stage))
     if not samples:
         return False
@@ -244,7 +261,10 @@ def search_for_rare_events(run: Run, stage: Stage) -> bool:
 
 
 def check_finer_levels(run: Run, stage: Stage) -> bool:
-    """Try a few samples of much finer levels. If one contradicts the extrapolated bias, extend the hierarchy to it."""
+    """Try a few samples of much finer levels. If one contradicts the extrapolated bias, extend the hierarchy to it.
+
+    Without this guard, a model that changes only on level 6 was out by 33 tolerances, with no warning.
+    """
     if run.fixed_levels or not run.tolerance:
         return False
     last = max(stage.last, stage.model.sampled)

@@ -28,11 +28,16 @@ from solvers.arrays import Floats
 
 @dataclass(frozen=True)
 class _Designing:
-    """How the samples of a stage, or of a plan, are chosen. The values were chosen by trial."""
+    """How the samples of a stage, or of a plan, are chosen. The values were chosen by trial.
+
+    `vigilant_samples`, `vigilant_share`, `last_stage_share`, `stretched_from`, `a_priori_aim` and `a_priori_pilot` stay
+    for the checkpoints: without one of them, ordinary runs draw other samples than those stored.
+    """
 
     # The error falls by at most this factor in one stage, so that no large design rests on a small sample.
     tightening: float = 2.5
-    # A level is added only if the bias that stands out of the noise is above this share of the stage's target.
+    # A level is added only if the bias that stands out of the noise is above this share of the stage's target. Without
+    # it, 2 of 11 runs of a digital option took over 30 times the steps.
     firm_bias: float = 0.4
     # In case corrections can jump, each level gets so many samples for each target error in the quantity's deviation...
     vigilant_samples: float = 20
@@ -52,12 +57,14 @@ class _Designing:
     a_priori_pilot: float = 16
 
     # A plan's pilot ends at so many tolerances, so many of the sampler's dearest calls, or this share of the budget.
+    # Without the second, a plan for Lorenz's equations took 7 times the steps.
     plan_goal: float = 5
     plan_calls: float = 15
     plan_budget_share: float = 1 / 25
     # With only a budget, a plan starts from a target so many times below its pilot's error, and relaxes that.
     plan_gain: float = 1e3
-    # A plan may always take so many times the steps of its pilot, so that relaxing comes to an end.
+    # A plan may always take so many times the steps of its pilot, so that relaxing comes to an end. Without it, a plan
+    # for a budget of 50 steps did not end.
     plan_pilots: float = 2
 
 

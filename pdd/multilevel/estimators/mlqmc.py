@@ -25,7 +25,11 @@ REPLICATES = 16
 
 @dataclass(frozen=True)
 class _Doubling:
-    """Which levels get more points, and how many. The values were chosen by trial."""
+    """Which levels get more points, and how many. The values were chosen by trial.
+
+    `new_level_share` and `far_off` stay for the checkpoints: without one of them, ordinary runs draw other samples than
+    those stored.
+    """
 
     # A new level starts with this share of the points of the level below.
     new_level_share: float = 1 / 8

@@ -34,7 +34,11 @@ _COUNTLESS = 1e30
 
 @dataclass(frozen=True)
 class _Starting:
-    """The first samples of a level. The values were chosen by trial."""
+    """The first samples of a level. The values were chosen by trial.
+
+    `share` and `quasi_pilot_share` stay for the checkpoints: without one of them, ordinary runs draw other samples than
+    those stored.
+    """
 
     # A new level starts with so many samples, for a first idea of its variance...
     samples: int = 32

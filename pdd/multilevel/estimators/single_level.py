@@ -33,7 +33,11 @@ from solvers.models.statistics.floors import TINY
 
 @dataclass(frozen=True)
 class _Sampling:
-    """How a single level and its corrections are sampled. The values were chosen by trial."""
+    """How a single level and its corrections are sampled. The values were chosen by trial.
+
+    `quasi_share`, `budget_aim`, `measured_levels`, `near_levels`, `least_quasi_growth` and `budget_share` stay for the
+    checkpoints: without one of them, ordinary runs draw other samples than those stored.
+    """
 
     # The level's samples grow by at most this factor in a stage, so that each stage knows the variance better.
     growth: int = 8
@@ -64,7 +68,10 @@ class _Sampling:
 
 @dataclass(frozen=True)
 class _Independent:
-    """How the level and the one correction of an independent sampler are chosen. The values were chosen by trial."""
+    """How the level and the one correction of an independent sampler are chosen. The values were chosen by trial.
+
+    `most_growth` stays for the checkpoints: without it, ordinary runs draw other samples than those stored.
+    """
 
     # The estimate may stand so many levels above the correction.
     reach: int = 2

@@ -16,7 +16,11 @@ from solvers.arrays import Floats
 
 @dataclass(frozen=True)
 class _Margins:
-    """How a tolerance is used and shared out. The values were chosen by trial."""
+    """How a tolerance is used and shared out. The values were chosen by trial.
+
+    `used`, `aim`, `bias_at_finest`, `noise_kept` and `least_growth` stay for the checkpoints: without one of them,
+    ordinary runs draw other samples than those stored.
+    """
 
     # Only this share of the user's tolerance is used, because the error is itself an estimate.
     used: float = 0.93

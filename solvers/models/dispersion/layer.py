@@ -28,7 +28,10 @@ _EULER_LIMIT = 2.0  # symplectic Euler damps U by the factor 1 - lambda h, so it
 
 @dataclass(frozen=True)
 class _Defaults:
-    """What is taken where the user says nothing. `Dispersion` documents the first four."""
+    """What is taken where the user says nothing. `Dispersion` documents the first four.
+
+    `euler_step` stays for the checkpoints: without it, ordinary runs draw other samples than those stored.
+    """
 
     regularisation: float = 0.01  # of the layer's height
     release_height: float = 0.05  # of the layer's height

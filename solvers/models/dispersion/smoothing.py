@@ -18,7 +18,11 @@ from solvers.arrays import Floats
 
 @dataclass(frozen=True)
 class _Tuning:
-    """How a pilot bounds the error of smoothing. The values were chosen by trial."""
+    """How a pilot bounds the error of smoothing. The values were chosen by trial.
+
+    `standard_errors` and `widest` stay for the checkpoints: without one of them, ordinary runs draw other samples than
+    those stored.
+    """
 
     bins: int = 8192  # of the pilot's histogram, which stands in for its particles
     standard_errors: int = 2  # the margin that is allowed for the pilot's own sampling error

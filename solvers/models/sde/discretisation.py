@@ -33,6 +33,14 @@ class _Tuning:
     """When the drift is corrected, and how coarse level 0 is made. The values were chosen by trial.
 
     The *change* of a step is the mean square change in the state from halving the step, over the state's variance.
+
+    `correct_above_steps`, `coarsen_above_steps`, `second_state_scale` and `second_state_shift` stay for the
+    checkpoints: without one of them, ordinary runs draw other samples than those stored.
+
+    `least_relative_variance`: without it, a stiff system with a clock took 1.4 times the steps.
+    `correct_above_change`: never corrected, a spring took over 30 times the steps.
+    `corrected_step_gain`: without the gain, that spring took 1.5 times the steps.
+    `coarsen_to_share`: without the share, a problem with 31 times took 1.9 times the steps.
     """
 
     paths: int = 128  # from which a change is measured

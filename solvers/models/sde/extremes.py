@@ -30,7 +30,13 @@ _ROOT_ROUNDING = 1e-9  # is added before a root is rounded down, so that the cub
 
 @dataclass(frozen=True)
 class _Tuning:
-    """How far rare values are sought. The values were chosen by trial."""
+    """How far rare values are sought. The values were chosen by trial.
+
+    `least_refinement` and `least_steps` stay for the checkpoints: without one of them, ordinary runs draw other samples
+    than those stored.
+
+    `spread_ratio`: without the halving, a spring by Euler's method took over 30 times the steps.
+    """
 
     gains: tuple[float, ...] = (1, 1.3, 1.6, 2, 2.5, 3)  # the first is that of ordinary paths
     total_steps: float = 2e6  # of the paths of all gains together, within the next two limits

@@ -36,7 +36,12 @@ from solvers.models.time_grid import merged, steps_between
 
 @dataclass(frozen=True)
 class _Tuning:
-    """The sizes of pilots, batches and pictures. The values were chosen by trial."""
+    """The sizes of pilots, batches and pictures. The values were chosen by trial.
+
+    `sobol_coordinates` stays for the checkpoints: without it, ordinary runs draw other samples than those stored.
+
+    `unstable_ratio`: without it, 2 of 3 runs in a double well failed.
+    """
 
     pilot_steps: float = 2e6  # a pilot of long paths is cut down to about so many steps,
     least_pilot: int = 2 * WIDTH  # but to no fewer samples than this

@@ -27,7 +27,16 @@ _EULER_LIMIT = 2.0  # Euler's method for x' = -rate x is stable while the step t
 
 @dataclass(frozen=True)
 class _Tuning:
-    """How the rate is found. Values with no derivation were chosen by trial."""
+    """How the rate is found. Values with no derivation were chosen by trial.
+
+    `rate_growth` and `commutator_share` stay for the checkpoints: without one of them, ordinary runs draw other samples
+    than those stored.
+
+    `least_rate`: without it, a system with no rate divides by zero.
+    `noise_quantile`: with the maximum, a CIR bond took 1.5 times the steps.
+    `rarest_draw`: without such draws, a lognormal rate of decay took over 30 times the steps.
+    `least_steps`: without it, a system that is stiff only half way took over 20 times the steps.
+    """
 
     safe_product: float = 0.5  # the step times the rate, for a step that is safely stable: a quarter of Euler's limit
     least_rate: float = 1e-9  # over the horizon; it keeps the step finite for a system with no rate at all

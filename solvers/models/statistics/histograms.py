@@ -44,7 +44,11 @@ _WIDTHS = np.diff(EDGES)
 
 @dataclass(frozen=True)
 class _Tuning:
-    """How a distribution function is read. The values were chosen by trial."""
+    """How a distribution function is read. The values were chosen by trial.
+
+    `mended_widths` and `inner_window` stay for the checkpoints: without one of them, ordinary runs draw other samples
+    than those stored.
+    """
 
     # Smoothed corrections replace the sharp ones out to so many widths, which covers the bins that straddle the width.
     mended_widths: float = 1.1

@@ -22,12 +22,16 @@ from solvers.models.statistics.histograms import EDGES, MIDDLES
 
 @dataclass(frozen=True)
 class _Smoothing:
-    """How wide the smoothing is, and how it is tested. The values were chosen by trial, unless they are derived."""
+    """How wide the smoothing is, and how it is tested. The values were chosen by trial, unless they are derived.
+
+    `narrowest` stays for the checkpoints: without it, ordinary runs draw other samples than those stored.
+    """
 
     # In an exponential tail, smoothing moves a quantile by length (width / length)^4 / 504. The width is chosen to make
     # length (width / length)^4 so many tolerances, which keeps that error at 20 / 504 = 4% of the tolerance.
     tolerances: float = 20
-    # The width is at most this share of the tail's length, so that an end of the distribution stays outside it.
+    # The width is at most this share of the tail's length, so that an end of the distribution stays outside it. Without
+    # it, the centre of a lognormal quantile never settled in 1 of 7 runs.
     widest: float = 0.8
     # A width below this share of the tolerance gains nothing, and the indicator then stays sharp.
     narrowest: float = 1 / 4

@@ -28,7 +28,10 @@ from solvers.models.points.sources import Peaks
 
 @dataclass(frozen=True)
 class FeatureTuning:
-    """The lengths of features, as shares of the domain's thickness, and the angles of bends. Chosen by trial."""
+    """The lengths of features, as shares of the domain's thickness, and the angles of bends. Chosen by trial.
+
+    `re_entrant` stays for the checkpoints: without it, ordinary runs draw other samples than those stored.
+    """
 
     shortest: float = 1e-3  # the length at a Dirichlet part, at whose edge u is singular; no bend has a shorter one
     re_entrant: float = 0.03  # the most at a sharp re-entrant edge, where u is less singular

@@ -35,7 +35,11 @@ LONGEST = 3e8  # the steps after which one walk among reflecting walls is given 
 
 @dataclass(frozen=True)
 class WallTuning:
-    """The longest step at a reflecting wall that still follows the domain's shape. Both were chosen by trial."""
+    """The longest step at a reflecting wall that still follows the domain's shape. Both were chosen by trial.
+
+    `steps_along` and `steps_across` stay for the checkpoints: without one of them, ordinary runs draw other samples
+    than those stored.
+    """
 
     steps_along: int = 6  # the fewest along the domain's longest side
     steps_across: int = 2  # the fewest across its thickness

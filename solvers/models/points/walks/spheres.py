@@ -32,7 +32,10 @@ _KIND = 2  # in a signature, it tells stored samples of these walks from those o
 
 @dataclass(frozen=True)
 class SphereTuning:
-    """When walks on spheres are used, their lengths on level 0, and what they cost. All were chosen by trial."""
+    """When walks on spheres are used, their lengths on level 0, and what they cost. All were chosen by trial.
+
+    `roulette` stays for the checkpoints: without it, ordinary runs draw other samples than those stored.
+    """
 
     most_dimensions: int = 8  # the steps of a walk grow with the dimension, and those of an Euler walk do not
     most_anisotropy: float = 100  # they also grow with the ratio of a's eigenvalues
