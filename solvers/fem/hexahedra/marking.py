@@ -12,6 +12,7 @@ solution's, so
 The estimate is d times a *factor* that stands for q / (1 - q). It is judged from the Legendre terms; see tails.py.
 
 - A smooth solution's error falls as its terms do, so q is their decay. For q <= 1/2 the factor is at most 2 q.
+  That holds only once the element resolves the solution well, so a steep front calls for a margin.
 - At an edge where u goes as r^alpha, the error goes as h^alpha. Here h, the gap between the edge and the next node,
   goes as 1 / (p (p + 1)). Grading leaves order 4 at the edge, where h is 3/10 of the check's. So the factor is
   1 / ((10/3)^alpha - 1). That is 0.81 for alpha = 2/3, 2.0 for alpha = 1/3, and under 0.83 / alpha for any alpha.
@@ -52,6 +53,11 @@ class ErrorPolicy:
 
     # Derived: the factor of a smooth solution is this times the decay q, as q / (1 - q) <= 2 q for q <= 1/2.
     smooth_factor: float = 2.0
+    # Calibrated: at a steep front the terms may fall faster than the error does. So the factor is at least the first
+    # number times q, or the second if that is less. Over 21 tanh and atan fronts the true error is then up to 0.84 of
+    # the estimate. Without this it is up to 1.5 times the estimate, and 1.1 times the tolerance.
+    front_factor: float = 6.0
+    largest_front_factor: float = 0.5
     # Calibrated: the factor of a singular solution is this times the square of its slowness. For the interpolants of
     # r^(2/3), r^(1/2) and r^(1/3) at order 4 that gives 1.6, 2.7 and 4.5: about twice the derived 0.81, 1.2 and 2.0.
     singular_factor: float = 0.75
@@ -165,7 +171,8 @@ def _factors(tails: Sequence[Tail], lines: Sequence[Line]) -> Floats:
     negligible = ERRORS.negligible_axis * np.max([tail.last for tail in tails], axis=0)
     by_axis = []
     for tail, axis_orders in zip(tails, orders, strict=True):
-        if_smooth = ERRORS.smooth_factor * tail.decay()
+        at_front = np.minimum(ERRORS.front_factor * tail.decay(), ERRORS.largest_front_factor)
+        if_smooth = np.maximum(ERRORS.smooth_factor * tail.decay(), at_front)
         with np.errstate(over="ignore"):  # the slowness is vast where the terms before the last are zero
             if_singular = ERRORS.singular_factor * tail.slowness(axis_orders) ** 2
         by_axis.append(np.where(tail.last < negligible, 0, np.maximum(if_smooth, if_singular)))

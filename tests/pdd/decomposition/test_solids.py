@@ -55,6 +55,7 @@ MANUFACTURED = {
     "periodic": (Elliptic(CUBE, exact="sin(2*pi*x + 1)*cos(2*pi*z + 0.3)*exp(y)", periodic=["x", "z"]), 1e-6),
     "waves": (Elliptic(CUBE, c=40, exact=SMOOTH), 1e-6),
     "layer": (Elliptic(CUBE, b=[300, 0, 0], exact="exp(-300*x)*cos(y) + z"), 1e-4),
+    "front": (Elliptic(CUBE, exact="tanh(30*(x - 0.27)) + y"), 1e-6),
     "spot": (Elliptic(CUBE, exact="exp(-((x - 0.31)^2 + (y - 0.47)^2 + (z - 0.6)^2)/1e-5)"), 1e-2),
     "source": (
         Elliptic(

@@ -163,6 +163,7 @@ PROBLEMS = {
     "box flux": solver_of(box_edge(Output("flux", flux="wall")), 1e-2),
     "box checkerboard": solver_of(box_checkerboard(20), 0.2),
     "box bump": solver_of(Elliptic(CUBE, exact=BOX_BUMP), 1e-3, "residual"),
+    "box front": solver_of(Elliptic(CUBE, exact="tanh(30*(x - 0.27)) + y"), 1e-3),
 }
 
 # The problem on which each field is tried. Left out are the limits and thresholds that no quick problem comes within a
@@ -194,6 +195,9 @@ TRIED_ON = {
         "singular_factor": "box edge",
         "largest_factor": "box edge",
         "least_seen_power": "box checkerboard",
+        "front_factor": "box front",
+        "largest_front_factor": "box front",
+        "least_factor": "box front",
         "negligible_axis": "box bump",
     },
     "box marking": {"goal_share": "box edge", "most_gain": "box bump"},
@@ -216,6 +220,7 @@ IDLE = {
     ("roughness", "slow_decay", 0.5),
     ("box errors", "smooth_factor", 0.5),
     ("box errors", "largest_factor", 2),
+    ("box errors", "least_factor", 0.5),
     ("box errors", "negligible_axis", 0.5),
 }
 
