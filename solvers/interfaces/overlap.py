@@ -40,7 +40,8 @@ _CENTRE = (1, 1, 1)
 class OverlapPolicy:
     """The tuning of the model. It sets the number of rounds, and not the answer. The values were chosen by trial."""
 
-    # The ratio between the lengths over which two successive profiles decay, and the bounds on their number.
+    # The ratio between the lengths over which two successive profiles decay, and the bounds on their number. Without
+    # the lower bound, two of eleven problems take one round more.
     profile_ratio: float = 5.0
     fewest_profiles: int = 3
     most_profiles: int = 8

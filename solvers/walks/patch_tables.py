@@ -31,9 +31,15 @@ class TableTuning:
     """How coarse the steps and the walls may be. Coarser ones make cheaper walks and more rounds. Chosen by trial."""
 
     step: float = 0.2  # the largest deviation of a full step, as a share of a subdomain
-    drift_step: float = 0.25  # the furthest that the drift may move a step, as a share of a subdomain
-    turn: float = 0.1  # the angle through which the drift may turn in a step, where it outweighs the diffusion
-    decay: float = 0.3  # the most that c may take from log Y in a step
+    # The furthest that the drift may move a step, as a share of a subdomain. Without this limit a drift of 200 takes
+    # four times the steps.
+    drift_step: float = 0.25
+    # The angle through which the drift may turn in a step, where it outweighs the diffusion. Without this limit strong
+    # vortices take 10% to 16% more rounds.
+    turn: float = 0.1
+    # The most that c may take from log Y in a step. Without this limit c = -1e5 on the unit square takes 23 rounds in
+    # place of 18.
+    decay: float = 0.3
     table_cells: int = 8  # the cells across a subdomain, if the coefficients vary
     most_walls: int = 24  # a subdomain with more walls has them merged, as every step looks at every wall
     merging_error: float = 0.005  # how far merging may move a wall, as a share of a subdomain

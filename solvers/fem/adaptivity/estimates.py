@@ -24,17 +24,20 @@ class EstimatePolicy:
 
     # The gain is only predicted, so the error that follows from it is taken so many times over.
     safety: float = 3
-    # However fast the expansion falls, the error is taken to be at least this share of the difference.
+    # However fast the expansion falls, the error is taken to be at least this share of the difference. Without this
+    # floor the true error of smooth waves, at tolerances under 1e-8, is up to 1.5 times the estimate.
     least_factor: float = 0.02
-    # An element's own difference is at most so many times the solution's terms that the check lacks.
+    # An element's own difference is at most so many times the solution's terms that the check lacks. Without this bound
+    # an absorption layer takes 40% more unknowns.
     explained: float = 2
     # What spreads from an element is at most so many times its own difference.
     amplification: float = 5
-    # Where u goes as the `usual_power` of the distance from a corner, the error falls only as a power of the order.
-    # It is then this number times the order times the difference.
+    # Where u goes as the `usual_power` of the distance from a corner, the error falls only as a power of the order. It
+    # is then this number times the order times the difference.
     singular_factor_per_order: float = 0.1875
     usual_power: float = 0.8
-    # A power that seems lower than this counts as this, which bounds the factor at a jump.
+    # A power that seems lower than this counts as this, which bounds the factor at a jump. Without this bound an
+    # absorption layer takes 7 meshes in place of 4.
     least_power: float = 0.1
 
 

@@ -32,19 +32,23 @@ class MarkingPolicy:
 
     # Refinement aims at this share of the tolerance, which leaves room for what spreads and for the other errors.
     goal_share: float = 0.2
-    # It aims at no more than this share of the present error, so that each refinement makes progress.
+    # It aims at no more than this share of the present error, so that each refinement makes progress. Without this an
+    # absorption layer takes 7 meshes in place of 4.
     most_kept: float = 0.5
     # The largest errors come first, as an unresolved layer spoils the estimates everywhere else. So an element waits if
-    # it is under these shares of the largest local error, mass, and part in the outputs' errors, in that order.
+    # it is under these shares of the largest local error, mass, and part in the outputs' errors, in that order. Without
+    # the first, peaks and corners take about 10% more unknowns. Without the second, a source with a large and a small
+    # jump takes 35% more.
     local_share: float = 0.003
     mass_share: float = 0.05
     output_share: float = 0.01
     # Stretched elements take the first singular term of u. This is a guess at the power of the next one.
     next_power: float = 1.6
     # One refinement shrinks the elements at a singular point to no less than this share, as the power may be wrong.
+    # Without this limit a checkerboard of contrast 10 misses a tolerance of 1e-6.
     deepest_grading: float = 2.0**-12
     # Grading is given up where elements smaller than the first size, which show the point to be truly singular, would
-    # have to become smaller than the second.
+    # have to become smaller than the second. Without this rule the same checkerboard misses that tolerance too.
     singular_size: float = 2.0**-10
     least_graded_size: float = 2.0**-22
 

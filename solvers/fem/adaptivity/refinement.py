@@ -32,8 +32,9 @@ class RefinementPolicy:
     bulge_lenience: float = 1.5
     most_passes: int = 4
     # From this stretch on, a smaller element is hardly better, as u varies with the angle at any distance. So the edge
-    # that faces the corner is halved first, if it is over this share of the diameter, and under this length.
-    # Without this rule, a checkerboard of contrast 1e6 does not reach a tolerance of 1e-5.
+    # that faces the corner is halved first, if it is over this share of the diameter, and under this length. Without
+    # this rule, a checkerboard of contrast 1e6 does not reach a tolerance of 1e-5. Without the share it takes 10% more
+    # unknowns, and without the length milder checkerboards take about twice as many.
     far_stretch: float = 12
     wide_share: float = 0.45
     short_edge: float = 2e-3

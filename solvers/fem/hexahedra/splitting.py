@@ -29,13 +29,15 @@ class SplittingPolicy:
     slow: float = 0.55
     # An end is singular if the sum of the tail there is this share of the sum of its sizes. For r^alpha the share is 1.
     one_signed: float = 0.8
-    # The predictions are rough, so one step adds at most so many layers and orders. Chosen by trial.
+    # The predictions are rough, so one step adds at most so many layers and orders. Without these limits a jump in the
+    # Dirichlet data, or a bump, takes 60% to 70% more unknowns.
     most_layers: int = 3
     most_orders: int = 4
     # An element that would pass these orders is halved. A slow tail gains little from an order. Chosen by trial.
     highest_order: int = 20
     highest_slow_order: int = 13
-    # The halves keep this share of the order, but have at least the least. Chosen by trial.
+    # The halves keep this share of the order, but have at least the least. With the whole order a bump takes 30% more
+    # unknowns, and without the least it takes one mesh more.
     halved_order_share: float = 0.75
     least_halved_order: int = 8
 
