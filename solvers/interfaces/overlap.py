@@ -40,11 +40,10 @@ _CENTRE = (1, 1, 1)
 class OverlapPolicy:
     """The tuning of the model. It sets the number of rounds, and not the answer. The values were chosen by trial."""
 
-    # The ratio between the lengths over which two successive profiles decay, and the bounds on their number. Without
-    # the lower bound, two of eleven problems take one round more.
+    # The ratio between the lengths over which two successive profiles decay.
     profile_ratio: float = 5.0
+    # There are at least so many. Without this floor, two of eleven problems take one round more.
     fewest_profiles: int = 3
-    most_profiles: int = 8
     # A mixture of profiles is dropped if its energy is under this share of the largest, as it adds only rounding.
     least_energy: float = 1e-7
     # This share of the lowest rate of diffusion is added as absorption. A model with no given end would be singular.
@@ -176,7 +175,7 @@ def _profile_rates(central: Separable, axis: int) -> Floats:
     slowest = min(line.diffusion_rate for line in central.axes)
     fastest = max((line.stiffness.diagonal() / line.mass.diagonal()).max() for line in others(central.axes, axis))
     steps = np.log(fastest / slowest) / 2 / np.log(OVERLAP.profile_ratio)  # a rate goes as 1 / length^2
-    count = int(np.clip(steps, OVERLAP.fewest_profiles - 1, OVERLAP.most_profiles - 1)) + 1
+    count = max(int(steps) + 1, OVERLAP.fewest_profiles)
     return np.geomspace(slowest, fastest, count) + max(-central.c, 0)
 
 

@@ -49,16 +49,12 @@ class RoughnessPolicy:
     negligible_share: float = 1e-3
     # Coefficients up to this share of the values are rounding.
     rounding: float = 1e-14
-    # The last coefficients count in full if they are this share of the sum of the last and the middle ones. Those of a
-    # jump, which fall as one over the degree, are about 0.36 of it.
-    slow_decay: float = 0.25
 
 
 ROUGHNESS = RoughnessPolicy()
 
-# A line is sampled at the Chebyshev points of [-1, 1], for a series of degree 24. Two bands of its terms are compared.
+# A line is sampled at the Chebyshev points of [-1, 1], for a series of degree 24.
 _LINE_POINTS = chebyshev.chebpts2(25)
-_MIDDLE_DEGREES = slice(10, 15)
 _LAST_DEGREES = slice(19, 24)
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_LINE_POINTS, len(_LINE_POINTS) - 1)).T
 
@@ -263,14 +259,10 @@ def _roughness_up_to_edges(sample: _Sampler, elements: Integers) -> Floats:
 def _roughness(values: Floats) -> Floats:
     """Return the roughness (fields, elements) from the `values` (fields, elements, points) on each element's lines.
 
-    It is the largest, over the lines, of the mean size of the last Chebyshev coefficients. Where those are far below
-    the middle ones the data are smooth, and the quadrature is better still, so they count for less.
+    It is the largest, over the lines, of the mean size of the last Chebyshev coefficients.
     """
     lines = values.reshape(-1, len(_LINE_POINTS))
     coefficients = np.abs(lines @ _TO_CHEBYSHEV)
-    middle = coefficients[:, _MIDDLE_DEGREES].mean(axis=1)
     last = coefficients[:, _LAST_DEGREES].mean(axis=1)
     last = np.maximum(last - ROUGHNESS.rounding * np.abs(lines).max(axis=1), 0)
-    slowness = last / ROUGHNESS.slow_decay / (middle + last + np.finfo(float).tiny)
-    of_lines = last * np.minimum(slowness, 1) ** 2
-    return of_lines.reshape(*values.shape[:2], -1).max(axis=2)
+    return last.reshape(*values.shape[:2], -1).max(axis=2)

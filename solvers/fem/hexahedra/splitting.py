@@ -33,7 +33,8 @@ class SplittingPolicy:
     # Dirichlet data, or a bump, takes 60% to 70% more unknowns.
     most_layers: int = 3
     most_orders: int = 4
-    # An element that would pass these orders is halved. A slow tail gains little from an order. Chosen by trial.
+    # An element that would pass these orders is halved. A slow tail gains little from an order. Without the lower limit
+    # for such tails, an output of a small source with a sharp rim errs by 1.4 times its estimate.
     highest_order: int = 20
     highest_slow_order: int = 13
     # The halves keep this share of the order, but have at least the least. With the whole order a bump takes 30% more

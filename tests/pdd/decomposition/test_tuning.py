@@ -189,7 +189,7 @@ TRIED_ON = {
         "next_power": "checkerboard",
         "deepest_grading": "corner",
     },
-    "roughness": dict.fromkeys(["error_per_roughness", "growth", "rounding", "slow_decay"], "heater"),
+    "roughness": dict.fromkeys(["error_per_roughness", "growth", "rounding"], "heater"),
     "box errors": {
         "smooth_factor": "box edge",
         "singular_factor": "box edge",
@@ -217,7 +217,6 @@ IDLE = {
     ("rounds", "slowest_rate", 2),
     ("estimates", "least_factor", 0.5),
     ("roughness", "growth", 2),
-    ("roughness", "slow_decay", 0.5),
     ("box errors", "smooth_factor", 0.5),
     ("box errors", "largest_factor", 2),
     ("box errors", "least_factor", 0.5),
