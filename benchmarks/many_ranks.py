@@ -10,8 +10,8 @@ import numpy as np
 
 import pdd
 from benchmarks.report import best_times, measure, table
-from pdd.decomposition.core.request import EllipticMethod, FieldRequest
 from pdd.decomposition.plane.setup import PlaneSetup
+from pdd.decomposition.subdomains.request import EllipticMethod, FieldRequest
 from pdd.multilevel.batches import batch_cost
 from solvers.fem.dissection import Front, FrontalFactors
 from solvers.models.sde.sampler import SDESampler

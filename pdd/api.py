@@ -114,7 +114,7 @@ def solve(
         context = dataclasses.replace(context, earlier=earlier)
     data = job.solve(context, _finish)
     if data.solution is not None:
-        from pdd.decomposition.core.distributed import lent
+        from pdd.decomposition.subdomains.distributed import lent
 
         data = lent(data, comm)
     return Result(data, record, is_leader(comm))
@@ -267,7 +267,7 @@ def _finish(data: ResultData) -> ResultData:
     """Return a job's data in a form that outlasts its workers, and can be sent to every rank."""
     if data.solution is None:
         return data
-    from pdd.decomposition.core.distributed import outlasting  # the finite elements are slow to import
+    from pdd.decomposition.subdomains.distributed import outlasting  # the finite elements are slow to import
 
     return outlasting(data)
 

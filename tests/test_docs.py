@@ -16,7 +16,7 @@ import pytest
 import pdd
 from docs.tools import reference
 from pdd import examples
-from pdd.decomposition.core.request import EllipticMethod
+from pdd.decomposition.subdomains.request import EllipticMethod
 from pdd.multilevel.settings import MultilevelMethod
 
 ROOT = Path(__file__).parent.parent

@@ -155,8 +155,8 @@ def _unknown_kind(name: Any) -> InputError:
 
 
 def _elliptic_job(problem: Any, tolerance: Any, seed: Any, options: dict[str, Any]) -> Job:
-    from pdd.decomposition.core.request import EllipticMethod, FieldRequest
     from pdd.decomposition.methods import field_job
+    from pdd.decomposition.subdomains.request import EllipticMethod, FieldRequest
 
     probes = options.pop("probes", ())
     subdomains = options.pop("subdomains", None)

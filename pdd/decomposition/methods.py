@@ -4,7 +4,7 @@ Each is imported only when it is chosen, as their code is slow to load.
 """
 
 from pdd.decomposition.core.job import FieldJob, FieldMethod
-from pdd.decomposition.core.request import FieldRequest
+from pdd.decomposition.subdomains.request import FieldRequest
 
 
 def field_job(request: FieldRequest) -> FieldJob:

@@ -3,13 +3,13 @@
 import numpy as np
 
 from pdd.decomposition.core.budget import Budget, Estimate
-from pdd.decomposition.core.caveats import Caveats
 from pdd.decomposition.core.discretisation import Discretisation
 from pdd.decomposition.core.outputs import estimate_outputs
 from pdd.decomposition.core.steady import polish
-from pdd.decomposition.core.worker import CHECK, SOLUTION, AdaptiveWorker, Iterate
 from pdd.decomposition.rounds.direct import DirectCorrector
 from pdd.decomposition.rounds.system import LocalSystem
+from pdd.decomposition.subdomains.caveats import Caveats
+from pdd.decomposition.subdomains.worker import CHECK, SOLUTION, AdaptiveWorker, Iterate
 from solvers.fem.spaces import Condensed, Contribution
 from solvers.geometry.block_tree import BlockTree
 from solvers.problems.fields import Field

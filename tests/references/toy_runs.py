@@ -4,9 +4,9 @@ import numpy as np
 
 import pdd
 from pdd.decomposition.core.adapt import AdaptiveSolver
-from pdd.decomposition.core.distributed import DistributedField
-from pdd.decomposition.core.request import FieldRequest
-from pdd.decomposition.core.worker import SOLUTION
+from pdd.decomposition.subdomains.distributed import DistributedField
+from pdd.decomposition.subdomains.request import FieldRequest
+from pdd.decomposition.subdomains.worker import SOLUTION
 from pdd.progress import Progress
 from pdd.sampling.codecache import compile_kernels
 from pdd.sampling.launch import launch

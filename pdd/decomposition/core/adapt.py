@@ -24,8 +24,8 @@ from pdd.decomposition.core.steady import solve_linear
 from pdd.decomposition.core.stopping import StoppingRule
 from pdd.decomposition.core.summary import Outcome
 from pdd.decomposition.core.walks import UnusableWalks
-from pdd.decomposition.core.worker import SOLUTION, AdaptiveWorker
 from pdd.decomposition.rounds.gcr import StalledRounds
+from pdd.decomposition.subdomains.worker import SOLUTION, AdaptiveWorker
 from pdd.progress import Progress, counted
 from pdd.sampling.ownership import balanced
 from solvers.arrays import Floats

@@ -24,8 +24,8 @@ from pdd.decomposition.core import snapshots
 from pdd.decomposition.core.correction import SolveLog, round_vectors
 from pdd.decomposition.core.discretisation import Discretisation
 from pdd.decomposition.core.history import History
-from pdd.decomposition.core.worker import AdaptiveWorker, MeshRecord
 from pdd.decomposition.rounds.gcr import Round, Step
+from pdd.decomposition.subdomains.worker import AdaptiveWorker, MeshRecord
 from pdd.results.files import parts
 from pdd.sampling.journal import JournalEntry
 from pdd.sampling.pool import added

@@ -20,9 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdd.decomposition.core.distributed import DistributedField
 from pdd.decomposition.core.history import History
-from pdd.decomposition.core.worker import AdaptiveWorker
 from pdd.decomposition.rounds.gcr import (
     Accuracy,
     Products,
@@ -34,6 +32,8 @@ from pdd.decomposition.rounds.gcr import (
     measure_round,
     unit_for,
 )
+from pdd.decomposition.subdomains.distributed import DistributedField
+from pdd.decomposition.subdomains.worker import AdaptiveWorker
 from pdd.progress import Progress
 from pdd.sampling.pool import largest
 from solvers.arrays import Floats

@@ -14,11 +14,11 @@ from typing import Any
 
 from pdd.decomposition.core.budget import ADVICE, Budget, Estimate
 from pdd.decomposition.core.correction import InterfaceSolver
-from pdd.decomposition.core.distributed import DistributedField
 from pdd.decomposition.core.stopping import Goal
 from pdd.decomposition.core.walks import walk_limits
-from pdd.decomposition.core.worker import SOLUTION
 from pdd.decomposition.rounds.gcr import RoundLimits
+from pdd.decomposition.subdomains.distributed import DistributedField
+from pdd.decomposition.subdomains.worker import SOLUTION
 from solvers.arrays import Floats
 
 EXPECTED_GAIN = 30  # the factor by which one refinement cuts the error, at a guess

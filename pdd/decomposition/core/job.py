@@ -9,12 +9,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn, Protocol, TypeVar
 
-from pdd.decomposition.core.distributed import DistributedField
-from pdd.decomposition.core.memory import available_memory, shortfall
-from pdd.decomposition.core.request import FieldRequest
-from pdd.decomposition.core.setup import FieldSetup
 from pdd.decomposition.core.summary import Outcome, field_result
-from pdd.decomposition.core.worker import FieldWorker
+from pdd.decomposition.subdomains.distributed import DistributedField
+from pdd.decomposition.subdomains.memory import available_memory, shortfall
+from pdd.decomposition.subdomains.request import FieldRequest
+from pdd.decomposition.subdomains.setup import FieldSetup
+from pdd.decomposition.subdomains.worker import FieldWorker
 from pdd.jobs import Context, Stopwatch
 from pdd.progress import Progress, counted
 from pdd.results.data import ResultData

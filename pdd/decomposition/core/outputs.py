@@ -8,8 +8,8 @@ import math
 from collections.abc import Sequence
 
 from pdd.decomposition.core.budget import Budget, OutputEstimate
-from pdd.decomposition.core.distributed import DistributedField
-from pdd.decomposition.core.worker import SOLUTION, AdaptiveWorker, FieldWorker
+from pdd.decomposition.subdomains.distributed import DistributedField
+from pdd.decomposition.subdomains.worker import SOLUTION, AdaptiveWorker, FieldWorker
 from pdd.sampling.ownership import PartialSums
 from solvers.expressions.expression import number
 from solvers.fem.spaces import Contribution

@@ -19,7 +19,7 @@ from typing import IO, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from pdd.decomposition.core.worker import MeshRecord, State
+from pdd.decomposition.subdomains.worker import MeshRecord, State
 from pdd.results.files.folder import replacing
 from pdd.sampling.journal import JournalEntry
 from solvers.arrays import Floats, Integers

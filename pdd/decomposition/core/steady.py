@@ -9,10 +9,10 @@ import math
 from dataclasses import dataclass
 
 from pdd.decomposition.core.correction import InterfaceSolver
-from pdd.decomposition.core.distributed import DistributedField
 from pdd.decomposition.core.outputs import integral, volume
-from pdd.decomposition.core.worker import FieldWorker
 from pdd.decomposition.rounds.gcr import Accuracy
+from pdd.decomposition.subdomains.distributed import DistributedField
+from pdd.decomposition.subdomains.worker import FieldWorker
 from solvers.errors import InputError
 from solvers.expressions.expression import variable
 from solvers.problems.fields import Field

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from pdd.decomposition.core.budget import Budget
-from pdd.decomposition.core.distributed import DistributedField
-from pdd.decomposition.core.worker import FieldWorker
+from pdd.decomposition.subdomains.distributed import DistributedField
+from pdd.decomposition.subdomains.worker import FieldWorker
 from pdd.results.data import ResultData
 from pdd.results.solution import Solution
 from pdd.results.summary import Summary

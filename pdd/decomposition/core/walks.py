@@ -11,7 +11,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pdd.decomposition.core.request import EllipticMethod
+from pdd.decomposition.subdomains.request import EllipticMethod
 
 
 class UnusableWalks(Exception):

@@ -8,7 +8,7 @@
 
 import numpy as np
 
-from pdd.decomposition.core.caveats import Caveats, Excluded
+from pdd.decomposition.subdomains.caveats import Caveats, Excluded
 from solvers.arrays import Floats, Mask
 from solvers.problems.plane.boundary import LOOKS
 from solvers.problems.plane.equation import PlaneEquation

@@ -17,7 +17,6 @@ from pdd.decomposition.core.adapt import AdaptiveSolver
 from pdd.decomposition.core.budget import Estimate
 from pdd.decomposition.core.correction import InterfaceSolver
 from pdd.decomposition.core.discretisation import Discretisation
-from pdd.decomposition.core.distributed import DistributedField
 from pdd.decomposition.core.job import FieldMethod
 from pdd.decomposition.core.stopping import STOPPING, Goal
 from pdd.decomposition.core.walks import UnusableWalks, Walked, ruled_out, walk_limits
@@ -27,6 +26,7 @@ from pdd.decomposition.plane.outputs import OutputWeights
 from pdd.decomposition.plane.pictures import picture_arrays
 from pdd.decomposition.plane.setup import PlaneSetup, are_among
 from pdd.decomposition.plane.worker import PlaneWorker
+from pdd.decomposition.subdomains.distributed import DistributedField
 from pdd.sampling.pool import added, joined
 from solvers.arrays import Floats
 from solvers.fem.adaptivity.marking import Marking

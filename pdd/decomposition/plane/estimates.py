@@ -25,13 +25,13 @@ from pdd.decomposition.core.correction import InterfaceSolver
 from pdd.decomposition.core.discretisation import NODAL_SHARE
 from pdd.decomposition.core.outputs import estimate_outputs
 from pdd.decomposition.core.steady import centre, polish, unbalanced
-from pdd.decomposition.core.worker import CHECK, SOLUTION, Iterate
 from pdd.decomposition.plane.causes import estimate_of, rounding_of_data
 from pdd.decomposition.plane.edges import fixed_panel_nodes
 from pdd.decomposition.plane.outputs import SubdomainOutputs
 from pdd.decomposition.plane.setup import PlaneSetup
 from pdd.decomposition.plane.worker import PlaneWorker
 from pdd.decomposition.rounds.gcr import Accuracy
+from pdd.decomposition.subdomains.worker import CHECK, SOLUTION, Iterate
 from pdd.sampling.ownership import PartialSums
 from pdd.sampling.pool import largest
 from solvers.arrays import Floats

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from pdd.decomposition.core.distributed import DistributedField
-from pdd.decomposition.core.worker import SOLUTION
 from pdd.decomposition.plane.setup import PlaneSetup
 from pdd.decomposition.plane.subdomains import TriangleWorker
+from pdd.decomposition.subdomains.distributed import DistributedField
+from pdd.decomposition.subdomains.worker import SOLUTION
 from pdd.sampling.pool import joined
 from solvers.arrays import Floats, Integers
 from solvers.geometry.boxes import grid_lines

@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pdd.decomposition.core.caveats import Caveats
-from pdd.decomposition.core.request import FieldRequest
 from pdd.decomposition.plane.caveats import plane_caveats
+from pdd.decomposition.subdomains.caveats import Caveats
+from pdd.decomposition.subdomains.request import FieldRequest
 from pdd.results.tilings.base import Located
 from pdd.results.tilings.triangles import TriangleTiling
 from solvers.arrays import Floats, Mask

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdd.decomposition.core.worker import SOLUTION, ErrorSamples, FieldWorker
 from pdd.decomposition.plane.setup import PlaneSetup
+from pdd.decomposition.subdomains.worker import SOLUTION, ErrorSamples, FieldWorker
 from pdd.sampling.ranks.mail import Mailbox
 from solvers.arrays import Floats
 from solvers.features.tracing import Untraceable

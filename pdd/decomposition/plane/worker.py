@@ -15,7 +15,6 @@ from functools import partial
 import numpy as np
 
 from pdd.decomposition.core.walks import ON_REQUEST, Walked, walk_limits
-from pdd.decomposition.core.worker import CHECK, SOLUTION, AdaptiveWorker, Iterate, State
 from pdd.decomposition.plane.edges import InterfaceEdges
 from pdd.decomposition.plane.exit_system import ExitSystem
 from pdd.decomposition.plane.outputs import SubdomainOutputs, gradient_errors
@@ -24,6 +23,7 @@ from pdd.decomposition.plane.subdomains import TriangleWorker
 from pdd.decomposition.plane.walks import HostedWalks, WalkCorrector
 from pdd.decomposition.rounds.direct import DirectCorrector
 from pdd.decomposition.rounds.system import LocalSystem
+from pdd.decomposition.subdomains.worker import CHECK, SOLUTION, AdaptiveWorker, Iterate, State
 from pdd.sampling.ranks.mail import Mailbox
 from solvers.arrays import Floats
 from solvers.fem.adaptivity.marking import ElementErrors, Marking

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdd.decomposition.core.budget import Budget
-from pdd.decomposition.core.distributed import DistributedField
 from pdd.decomposition.plane.causes import rounding_of_data
 from pdd.decomposition.published.setup import PublishedSetup
 from pdd.decomposition.published.worker import PublishedWorker, SubdomainTask
+from pdd.decomposition.subdomains.distributed import DistributedField
 from solvers.arrays import Floats, Mask
 from solvers.fem.adaptivity.marking import ErrorReport
 from solvers.geometry.boxes import nearest_points

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdd.decomposition.core.budget import Budget, explain_miss
-from pdd.decomposition.core.distributed import DistributedField
 from pdd.decomposition.core.job import FieldMethod
 from pdd.decomposition.core.summary import Outcome
 from pdd.decomposition.plane.causes import estimate_of, mesh_limit
@@ -33,6 +32,7 @@ from pdd.decomposition.published.planning import Plan, Prediction, describe, mak
 from pdd.decomposition.published.runs import Run, Sampler
 from pdd.decomposition.published.setup import PublishedSetup
 from pdd.decomposition.published.worker import CONTROL, CONTROLLED, SCORE, PublishedWorker
+from pdd.decomposition.subdomains.distributed import DistributedField
 from pdd.jobs import Stopwatch
 from pdd.progress import Progress, announce
 from solvers.arrays import Floats, Mask

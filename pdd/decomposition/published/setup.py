@@ -1,7 +1,7 @@
 """The set-up of the published methods: that of any field in the plane, and the refusal of what they do not serve."""
 
-from pdd.decomposition.core.request import FieldRequest
 from pdd.decomposition.plane.setup import PlaneSetup
+from pdd.decomposition.subdomains.request import FieldRequest
 from solvers.errors import InputError
 from solvers.interfaces.sizing import Waves, grid_for_waves
 

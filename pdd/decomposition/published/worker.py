@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdd.decomposition.core.worker import SOLUTION, Iterate
 from pdd.decomposition.plane.subdomains import TriangleWorker
 from pdd.decomposition.published.setup import PublishedSetup
+from pdd.decomposition.subdomains.worker import SOLUTION, Iterate
 from pdd.sampling import moments as moment_kernels
 from pdd.sampling.batches import Batch
 from pdd.sampling.codecache import compile_kernels

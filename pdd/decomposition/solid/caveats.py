@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pdd.decomposition.core.caveats import Caveats, Excluded
+from pdd.decomposition.subdomains.caveats import Caveats, Excluded
 from solvers.arrays import Floats, Mask
 from solvers.fem.hexahedra.sizing import SAMPLED_PARTS
 from solvers.problems.outputs import Functional

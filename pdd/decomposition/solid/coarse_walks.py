@@ -18,10 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdd.decomposition.core.worker import State
 from pdd.decomposition.rounds.system import CoarseCorrection
 from pdd.decomposition.rounds.tree_solve import MatrixBlock, TreeSolve
 from pdd.decomposition.solid.coarse import CUTS, LineFunctions, coarse_lattice
+from pdd.decomposition.subdomains.worker import State
 from pdd.sampling.ownership import Halo
 from solvers.arrays import Floats, Integers
 from solvers.fem.hexahedra.lines import Line

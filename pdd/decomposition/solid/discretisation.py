@@ -17,17 +17,17 @@ from pdd.decomposition.core.adapt import AdaptiveSolver
 from pdd.decomposition.core.budget import ADVICE, Estimate
 from pdd.decomposition.core.correction import InterfaceSolver
 from pdd.decomposition.core.discretisation import EXPECTED_GAIN, Discretisation
-from pdd.decomposition.core.distributed import DistributedField
 from pdd.decomposition.core.job import FieldMethod
-from pdd.decomposition.core.memory import available_memory, shortfall
 from pdd.decomposition.core.stopping import Goal
 from pdd.decomposition.core.walks import UnusableWalks, Walked, ruled_out, walk_limits
-from pdd.decomposition.core.worker import CHECK, SOLUTION
 from pdd.decomposition.rounds.gcr import RoundLimits
 from pdd.decomposition.solid.estimates import ACCURACY, Imbalance, estimate_error, solve_check
 from pdd.decomposition.solid.setup import BYTES_PER_UNKNOWN, SolidSetup
 from pdd.decomposition.solid.slices import slice_arrays
 from pdd.decomposition.solid.worker import SolidWorker
+from pdd.decomposition.subdomains.distributed import DistributedField
+from pdd.decomposition.subdomains.memory import available_memory, shortfall
+from pdd.decomposition.subdomains.worker import CHECK, SOLUTION
 from pdd.sampling.pool import added
 from solvers.arrays import Floats
 from solvers.errors import InputError

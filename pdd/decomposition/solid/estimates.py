@@ -15,13 +15,13 @@ import numpy as np
 
 from pdd.decomposition.core.budget import ADVICE, Budget, Estimate
 from pdd.decomposition.core.correction import InterfaceSolver
-from pdd.decomposition.core.distributed import DistributedField
 from pdd.decomposition.core.outputs import estimate_outputs
 from pdd.decomposition.core.steady import centre, polish, solve_linear, unbalanced
-from pdd.decomposition.core.worker import CHECK, SOLUTION, Iterate
 from pdd.decomposition.rounds.gcr import Accuracy
 from pdd.decomposition.solid.setup import SolidSetup
 from pdd.decomposition.solid.worker import ROUNDING, SolidWorker
+from pdd.decomposition.subdomains.distributed import DistributedField
+from pdd.decomposition.subdomains.worker import CHECK, SOLUTION, Iterate
 from pdd.sampling.ownership import PartialSums
 from pdd.sampling.pool import largest
 from solvers.arrays import Floats

@@ -13,9 +13,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from pdd.decomposition.core.caveats import Caveats
-from pdd.decomposition.core.request import MOST_SUBDOMAINS, EllipticMethod, FieldRequest
 from pdd.decomposition.solid.caveats import solid_caveats
+from pdd.decomposition.subdomains.caveats import Caveats
+from pdd.decomposition.subdomains.request import MOST_SUBDOMAINS, EllipticMethod, FieldRequest
 from pdd.results.tilings.base import Located
 from pdd.results.tilings.boxes import BoxTiling
 from solvers.arrays import Floats

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdd.decomposition.core.distributed import DistributedField
-from pdd.decomposition.core.worker import FieldWorker
+from pdd.decomposition.subdomains.distributed import DistributedField
+from pdd.decomposition.subdomains.worker import FieldWorker
 from pdd.sampling.pool import joined
 from solvers.arrays import Floats, Integers
 from solvers.geometry.cells import CellGrid

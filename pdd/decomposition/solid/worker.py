@@ -17,11 +17,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from pdd.decomposition.core.walks import Walked, walk_limits
-from pdd.decomposition.core.worker import CHECK, SOLUTION, AdaptiveWorker, ErrorSamples, Iterate, State
 from pdd.decomposition.solid.coarse import CoarseSolve, DirectCoarse
 from pdd.decomposition.solid.coarse_walks import WalkCoarse
 from pdd.decomposition.solid.setup import SolidSetup
 from pdd.decomposition.solid.system import SolidCorrector, SolidSystem
+from pdd.decomposition.subdomains.worker import CHECK, SOLUTION, AdaptiveWorker, ErrorSamples, Iterate, State
 from pdd.sampling.ranks.mail import Mailbox
 from solvers.arrays import Floats, Integers
 from solvers.fem.hexahedra import functionals

@@ -184,6 +184,7 @@ def test_a_stored_forecast_and_its_checkpoint_of_format_1(command, tmp_path):
         "format-4/parts",
         "format-4/cubes.h5",
         "format-4/cubes-parts",
+        "format-5/cubes.h5",
     ],
 )
 def test_stored_results_of_later_formats_open_whole(name):
@@ -219,3 +220,15 @@ def test_a_stored_checkpoint_in_three_dimensions_resumes(command, tmp_path):
     done = command("run", "iron-bar", "-o", "out", ranks=2)
     assert (done.returncode, "mesh  1:" in done.stdout, done.stderr) == (0, False, "")
     assert pdd.load(tmp_path / "out").outputs["heat flow"]["value"] == pytest.approx(10.8, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "case", "exact"), [("stopped", "l-shape", 1.0267919261073), ("stopped-solid", "out/case.toml", 0.0562128)]
+)
+def test_stored_checkpoints_of_format_5_go_on_from_their_last_round(name, case, exact, command, tmp_path):
+    """Each was stopped within its second mesh."""
+    shutil.copytree(STORED.with_name("format-5") / name, tmp_path / "out")
+    done = command("run", case, "-o", "out", ranks=2)
+    assert (done.returncode, "mesh  1:" in done.stdout, done.stderr) == (0, False, "")
+    assert pdd.load(tmp_path / "out").estimate[0] == pytest.approx(exact, abs=1e-6)

@@ -10,14 +10,14 @@ import pytest
 
 import pdd
 from pdd.decomposition.core.correction import InterfaceSolver, SolveLog
-from pdd.decomposition.core.distributed import DistributedField
 from pdd.decomposition.core.history import History
-from pdd.decomposition.core.request import EllipticMethod, FieldRequest
-from pdd.decomposition.core.worker import SOLUTION
 from pdd.decomposition.methods import field_job
 from pdd.decomposition.plane.discretisation import Triangles
 from pdd.decomposition.rounds.gcr import Accuracy
 from pdd.decomposition.solid.discretisation import Boxes
+from pdd.decomposition.subdomains.distributed import DistributedField
+from pdd.decomposition.subdomains.request import EllipticMethod, FieldRequest
+from pdd.decomposition.subdomains.worker import SOLUTION
 from pdd.jobs import Context
 from pdd.progress import Progress
 from pdd.sampling.codecache import compile_kernels

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pdd
-from pdd.decomposition.core.request import FieldRequest
+from pdd.decomposition.subdomains.request import FieldRequest
 
 
 @pytest.mark.parametrize(

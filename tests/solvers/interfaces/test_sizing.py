@@ -1,8 +1,8 @@
 import pytest
 
 import pdd
-from pdd.decomposition.core.request import EllipticMethod, FieldRequest
 from pdd.decomposition.methods import field_job
+from pdd.decomposition.subdomains.request import EllipticMethod, FieldRequest
 from tests.references.manufactured import tiles
 
 

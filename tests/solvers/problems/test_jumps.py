@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import pdd
-from pdd.decomposition.core.request import EllipticMethod, FieldRequest
 from pdd.decomposition.plane.setup import PlaneSetup
+from pdd.decomposition.subdomains.request import EllipticMethod, FieldRequest
 
 DOMAINS = [pdd.Box((0, 0), (2, 2)), pdd.Box((0, 0), (32, 32)), pdd.Polygon([(0, 0), (2, 0), (2, 1), (1, 1), (0, 2)])]
 

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdd.decomposition.core.setup import FieldSetup
-from pdd.decomposition.core.worker import FieldWorker
+from pdd.decomposition.subdomains.setup import FieldSetup
+from pdd.decomposition.subdomains.worker import FieldWorker
 from pdd.results.data import ResultData
 from pdd.results.files import parts
 from pdd.results.pieces import Lent, LocalSolutions, Share

@@ -5,8 +5,8 @@ A *field* is the solution u of an elliptic problem, on a domain that is cut into
 
 from typing import Protocol
 
-from pdd.decomposition.core.caveats import Caveats
-from pdd.decomposition.core.request import FieldRequest
+from pdd.decomposition.subdomains.caveats import Caveats
+from pdd.decomposition.subdomains.request import FieldRequest
 from pdd.results.tilings.base import Located, Tiling
 from solvers.arrays import Floats
 from solvers.geometry.block_tree import BlockTree

@@ -21,8 +21,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from pdd.decomposition.core.setup import FieldSetup
 from pdd.decomposition.rounds.system import LocalSystem
+from pdd.decomposition.subdomains.setup import FieldSetup
 from pdd.results.pieces import Share
 from pdd.sampling.ownership import Halo, Ownership, PartialSums, partial_sums
 from pdd.sampling.ranks.mail import Mailbox
