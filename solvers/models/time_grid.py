@@ -22,8 +22,8 @@ from solvers.expressions.narrowing import NARROWING, narrows
 class _Tuning:
     """How finely time is searched and cut. The values were chosen by trial, within the reasons given.
 
-    `switch_sharpness`, `phase`, `length_ratio` and `step_rounding` stay for the checkpoints: without one of them,
-    ordinary runs draw other samples than those stored.
+    `switch_sharpness`, `phase`, `length_ratio` and `step_rounding` may not change: a stored checkpoint resumes by
+    repeating its run's decisions, and would lose its samples if those differed.
 
     `constant_range`: without it, sin(t)^2 + cos(t)^2 took over 30 times the steps.
     """

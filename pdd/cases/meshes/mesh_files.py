@@ -69,7 +69,8 @@ def read_blocks(path: Path) -> tuple[Floats, list[CellBlock]]:
     for index, cells in enumerate(mesh.cells):
         shape = cells.type.rstrip(string.digits)
         blocks.append(CellBlock(shape, cells.dim, cells.data.astype(int), _tags(mesh, index, groups)))
-    return facet_files.as_typed(mesh.points), blocks
+    points = facet_files.as_typed(mesh.points)  # in double precision, where a single-precision 0.7 becomes 0.7 again
+    return points, blocks
 
 
 def _tags(mesh: Any, index: int, groups: Groups) -> dict[str, Mask]:

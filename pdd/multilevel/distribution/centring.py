@@ -47,8 +47,8 @@ Begin = Callable[[Mapping[str, Floats]], tuple[LevelStatistics, Estimator]]
 class _Sizing:
     """The lengths that go with a centre. The values were chosen by trial, and a checkpoint's samples depend on them.
 
-    `most_narrowing`, `reach_tolerances`, `reach_shifts` and `narrowest_width` stay for the checkpoints: without one of
-    them, ordinary runs draw other samples than those stored.
+    `most_narrowing`, `reach_tolerances`, `reach_shifts` and `narrowest_width` may not change: a stored checkpoint
+    resumes by repeating its run's decisions, and would lose its samples if those differed.
     """
 
     # With no tolerance, the bins are sized as if it were this share of the scale, or for a variance of its square...
@@ -78,8 +78,8 @@ class _Sizing:
 class _Moving:
     """When centres are given up. The values were chosen by trial.
 
-    `roughness` and `widest` stay for the checkpoints: without one of them, ordinary runs draw other samples than those
-    stored.
+    `roughness` and `widest` may not change: a stored checkpoint resumes by repeating its run's decisions, and would
+    lose its samples if those differed.
     """
 
     # Smoothing may change a quantile by this share of its tolerance.

@@ -41,8 +41,8 @@ _IN_A_GAP = "lies in a gap of the distribution, where it is not well defined; as
 class _Staging:
     """How the error is brought down, and when that is given up. The values were chosen by trial.
 
-    `shortfall` and `most_foreseeing_share` stay for the checkpoints: without one of them, ordinary runs draw other
-    samples than those stored.
+    `shortfall` and `most_foreseeing_share` may not change: a stored checkpoint resumes by repeating its run's
+    decisions, and would lose its samples if those differed.
     """
 
     # The error falls by at most this factor in one stage, so that a bad centre is found before much is spent on it.

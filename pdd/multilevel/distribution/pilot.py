@@ -32,7 +32,8 @@ _QUARTILES_APART = 1.349
 class _Looking:
     """How the pilot samples, and what it concludes. The values were chosen by trial.
 
-    `moved_share` stays for the checkpoints: without it, ordinary runs draw other samples than those stored.
+    `moved_share` may not change: a stored checkpoint resumes by repeating its run's decisions, and would lose its
+    samples if those differed.
     """
 
     # Its samples are cut into so many batches, for the ranks to share.

@@ -31,8 +31,8 @@ from solvers.models.statistics.smoothing import is_rough
 class _Inverting:
     """How a quantile and its error are read from F. The values were chosen by trial.
 
-    `window_reaches`, `widest_span`, `gap_share` and `most_raised` stay for the checkpoints: without one of them,
-    ordinary runs draw other samples than those stored.
+    `window_reaches`, `widest_span`, `gap_share` and `most_raised` may not change: a stored checkpoint resumes by
+    repeating its run's decisions, and would lose its samples if those differed.
     """
 
     # Within so many of the companion's reaches from c, F is trusted more than far away.
@@ -55,8 +55,8 @@ class _Inverting:
 class _Faults:
     """When a centre, its bins or its smoothing are at fault. The values were chosen by trial.
 
-    `line_factor`, `least_change`, `binning_of_error` and `most_extra` stay for the checkpoints: without one of them,
-    ordinary runs draw other samples than those stored.
+    `line_factor`, `least_change`, `binning_of_error` and `most_extra` may not change: a stored checkpoint resumes by
+    repeating its run's decisions, and would lose its samples if those differed.
     """
 
     # Y at c stands for Y at q while F(c) is within this share of the tail from the level.

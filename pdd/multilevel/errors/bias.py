@@ -26,8 +26,8 @@ from solvers.models.statistics.floors import TINY
 class _Orders:
     """The weak orders that an extrapolation may assume. The values were chosen by trial, unless a source is given.
 
-    `fastest_guess`, `sharp_error`, `current_errors` and `settled_jumping_levels` stay for the checkpoints: without one
-    of them, ordinary runs draw other samples than those stored.
+    `fastest_guess`, `sharp_error`, `current_errors` and `settled_jumping_levels` may not change: a stored checkpoint
+    resumes by repeating its run's decisions, and would lose its samples if those differed.
     """
 
     # No order is taken to be lower than this, at which the bias is already 7 times the last correction for M = 2. With
@@ -58,8 +58,8 @@ class _Orders:
 class _Filtering:
     """How the true means of the corrections are found from their noisy estimates. The values were chosen by trial.
 
-    `drift`, `slack_before_decaying` and `look_back` stay for the checkpoints: without one of them, ordinary runs draw
-    other samples than those stored.
+    `drift`, `slack_before_decaying` and `look_back` may not change: a stored checkpoint resumes by repeating its run's
+    decisions, and would lose its samples if those differed.
     """
 
     # A true mean may be off its prediction from the level below by this share of the prediction...

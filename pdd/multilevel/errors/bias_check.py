@@ -36,8 +36,8 @@ class _Effort:
 class _Checking:
     """What a check may cost, and what alarms it. The values were chosen by trial.
 
-    `most_free_steps`, `most_samples` and `chance_jumps` stay for the checkpoints: without one of them, ordinary runs
-    draw other samples than those stored.
+    `most_free_steps`, `most_samples` and `chance_jumps` may not change: a stored checkpoint resumes by repeating its
+    run's decisions, and would lose its samples if those differed.
     """
 
     compiled: _Effort = _Effort(finer=256, share=0.05, coarse_samples=1024)

@@ -28,8 +28,8 @@ _TIE_BREAK = 1e-9
 class _Evidence:
     """How many events it takes to believe a variance. The values were chosen by trial.
 
-    `blind_share`, `periods`, `events_to_move` and `rare_events_to_move` stay for the checkpoints: without one of them,
-    ordinary runs draw other samples than those stored.
+    `blind_share`, `periods`, `events_to_move` and `rare_events_to_move` may not change: a stored checkpoint resumes by
+    repeating its run's decisions, and would lose its samples if those differed.
     """
 
     # A quantity with no known bound needs so many. A known jump adds so many to the lump of every correction.
@@ -53,7 +53,8 @@ class _Evidence:
 class _Search:
     """How far to look for events that have not been seen. The values were chosen by trial.
 
-    `growth_if_constant` stays for the checkpoints: without it, ordinary runs draw other samples than those stored.
+    `growth_if_constant` may not change: a stored checkpoint resumes by repeating its run's decisions, and would lose
+    its samples if those differed.
     """
 
     # The samples grow by this factor in each stage, and by the second while a quantity has never varied.

@@ -31,8 +31,8 @@ _LINE_PARAMETERS = 2
 class _Fitting:
     """How rates are fitted. The values were chosen by trial.
 
-    `levels`, `misfit`, `firm_noise`, `signed_errors` and `fewest_events` stay for the checkpoints: without one of them,
-    ordinary runs draw other samples than those stored.
+    `levels`, `misfit`, `firm_noise`, `signed_errors` and `fewest_events` may not change: a stored checkpoint resumes by
+    repeating its run's decisions, and would lose its samples if those differed.
     """
 
     # Only so many of the finest usable levels count, because coarse levels do not yet follow the power law.

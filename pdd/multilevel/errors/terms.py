@@ -24,8 +24,8 @@ class _Guarding:
     """How far a level's own samples are believed. The values were chosen by trial.
 
     `extra_events`, `reliable_events`, `scant_events`, `predicted_share`, `most_variance`, `missed_share`, `jump_decay`
-    and `unfaded_levels` stay for the checkpoints: without one of them, ordinary runs draw other samples than those
-    stored.
+    and `unfaded_levels` may not change: a stored checkpoint resumes by repeating its run's decisions, and would lose
+    its samples if those differed.
     """
 
     # The number of events in a sample is itself uncertain. So many more are allowed for than were seen.

@@ -33,8 +33,8 @@ NOT_TOLD_FROM_ZERO = "cannot be told from zero, so no relative tolerance can be 
 class _Thresholds:
     """When the guards act. The values were chosen by trial.
 
-    `sunk_share`, `moving_budget_share`, `stalled_errors` and `most_relative_noise` stay for the checkpoints: without
-    one of them, ordinary runs draw other samples than those stored.
+    `sunk_share`, `moving_budget_share`, `stalled_errors` and `most_relative_noise` may not change: a stored checkpoint
+    resumes by repeating its run's decisions, and would lose its samples if those differed.
     """
 
     # The estimate moves to another first level only if that costs under this share. The costs are only estimates.

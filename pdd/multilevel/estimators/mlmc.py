@@ -30,8 +30,9 @@ from solvers.arrays import Floats
 class _Designing:
     """How the samples of a stage, or of a plan, are chosen. The values were chosen by trial.
 
-    `vigilant_samples`, `vigilant_share`, `last_stage_share`, `stretched_from`, `a_priori_aim` and `a_priori_pilot` stay
-    for the checkpoints: without one of them, ordinary runs draw other samples than those stored.
+    `vigilant_samples`, `vigilant_share`, `last_stage_share`, `stretched_from`, `a_priori_aim` and `a_priori_pilot` may
+    not change: a stored checkpoint resumes by repeating its run's decisions, and would lose its samples if those
+    differed.
     """
 
     # The error falls by at most this factor in one stage, so that no large design rests on a small sample.

@@ -27,8 +27,8 @@ REPLICATES = 16
 class _Doubling:
     """Which levels get more points, and how many. The values were chosen by trial.
 
-    `new_level_share` and `far_off` stay for the checkpoints: without one of them, ordinary runs draw other samples than
-    those stored.
+    `new_level_share` and `far_off` may not change: a stored checkpoint resumes by repeating its run's decisions, and
+    would lose its samples if those differed.
     """
 
     # A new level starts with this share of the points of the level below.

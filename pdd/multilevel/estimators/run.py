@@ -36,8 +36,8 @@ _COUNTLESS = 1e30
 class _Starting:
     """The first samples of a level. The values were chosen by trial.
 
-    `share` and `quasi_pilot_share` stay for the checkpoints: without one of them, ordinary runs draw other samples than
-    those stored.
+    `share` and `quasi_pilot_share` may not change: a stored checkpoint resumes by repeating its run's decisions, and
+    would lose its samples if those differed.
     """
 
     # A new level starts with so many samples, for a first idea of its variance...

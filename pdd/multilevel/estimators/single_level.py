@@ -35,8 +35,8 @@ from solvers.models.statistics.floors import TINY
 class _Sampling:
     """How a single level and its corrections are sampled. The values were chosen by trial.
 
-    `quasi_share`, `budget_aim`, `measured_levels`, `near_levels`, `least_quasi_growth` and `budget_share` stay for the
-    checkpoints: without one of them, ordinary runs draw other samples than those stored.
+    `quasi_share`, `budget_aim`, `measured_levels`, `near_levels`, `least_quasi_growth` and `budget_share` may not
+    change: a stored checkpoint resumes by repeating its run's decisions, and would lose its samples if those differed.
     """
 
     # The level's samples grow by at most this factor in a stage, so that each stage knows the variance better.
@@ -70,7 +70,8 @@ class _Sampling:
 class _Independent:
     """How the level and the one correction of an independent sampler are chosen. The values were chosen by trial.
 
-    `most_growth` stays for the checkpoints: without it, ordinary runs draw other samples than those stored.
+    `most_growth` may not change: a stored checkpoint resumes by repeating its run's decisions, and would lose its
+    samples if those differed.
     """
 
     # The estimate may stand so many levels above the correction.

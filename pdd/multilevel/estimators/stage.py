@@ -18,8 +18,8 @@ from solvers.arrays import Floats
 class _Margins:
     """How a tolerance is used and shared out. The values were chosen by trial.
 
-    `used`, `aim`, `bias_at_finest`, `noise_kept` and `least_growth` stay for the checkpoints: without one of them,
-    ordinary runs draw other samples than those stored.
+    `used`, `aim`, `bias_at_finest`, `noise_kept` and `least_growth` may not change: a stored checkpoint resumes by
+    repeating its run's decisions, and would lose its samples if those differed.
     """
 
     # Only this share of the user's tolerance is used, because the error is itself an estimate.

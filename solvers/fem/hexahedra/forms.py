@@ -1,5 +1,7 @@
 """The weak form on one box: find u with A(u, v) = F(v) for every basis function v.
 
+It is that of  div(a grad u) + b . grad u + c u = f:
+
     A(u, v) = int a grad u . grad v - (b . grad u + c u) v  +  int_walls kappa u v
     F(v)    = - int f v  +  int_walls g v  -  strength v(source)
 
@@ -10,6 +12,7 @@ products.py integrates them.
 - A *box* is one subdomain of a solid: a cell of a grid. Its mesh is the product of three *lines* of 1D elements.
 - A *layout* is the grid of boxes that make up a solid, with the boundary condition on each of their walls.
 - A *face* is a pair of an axis and an end, 0 for low or 1 for high. A *wall* is a face on the domain's boundary.
+- A wall's *entry* is its boundary condition. Its `coefficient` is kappa, or None on a Dirichlet wall.
 """
 
 import math
@@ -76,13 +79,13 @@ class BoxForm:
         self._check_diffusion()
 
     def for_form(self, form: Form) -> "BoxForm":
-        """Return the weak form, on the same elements, of a `form` with the same domain and walls."""
+        """Return the weak form, on the same elements, of another equation (`form`) with the same domain and walls."""
         if form is self.equation.form:
             return self
         return BoxForm(self.layout, self.number, self.lines, {}, self.offset, SolidEquation(form))
 
     def mass(self, u: Floats) -> Floats:
-        """Return the integral of m u v for each basis function v, by the same rule as that of c u v."""
+        """Return the integral of m u v for each basis function v, where m is the capacity: the factor of u_t."""
         return self._lobatto.integrals(self._at_nodes(Field("the capacity", self.equation.form.mass), None) * u)
 
     @property
@@ -244,10 +247,10 @@ class BoxForm:
         return gauss_integrals(self.lines, rules, values, face)
 
     def _check_diffusion(self) -> None:
-        """Make the form's check of `a` at the nodes, as the set-up's sample may have missed where it fails."""
+        """Raise InputError if `a` is not symmetric and positive definite at some node. The set-up only sampled it."""
         fields = [field for row in self.equation.a for field in row]
         if all(field.constant is not None or id(field) in self._constants for field in fields):
-            return  # that sample has a point in every cell of the data
+            return  # the set-up has looked at a point in every box
         entries = np.array(np.broadcast_arrays(*(entry for row in self.a for entry in row)))
 
         def at(index: int) -> str:

@@ -30,7 +30,8 @@ _EULER_LIMIT = 2.0  # symplectic Euler damps U by the factor 1 - lambda h, so it
 class _Defaults:
     """What is taken where the user says nothing. `Dispersion` documents the first four.
 
-    `euler_step` stays for the checkpoints: without it, ordinary runs draw other samples than those stored.
+    `euler_step` may not change: a stored checkpoint resumes by repeating its run's decisions, and would lose its
+    samples if those differed.
     """
 
     regularisation: float = 0.01  # of the layer's height

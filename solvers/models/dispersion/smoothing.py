@@ -20,8 +20,8 @@ from solvers.arrays import Floats
 class _Tuning:
     """How a pilot bounds the error of smoothing. The values were chosen by trial.
 
-    `standard_errors` and `widest` stay for the checkpoints: without one of them, ordinary runs draw other samples than
-    those stored.
+    `standard_errors` and `widest` may not change: a stored checkpoint resumes by repeating its run's decisions, and
+    would lose its samples if those differed.
     """
 
     bins: int = 8192  # of the pilot's histogram, which stands in for its particles

@@ -2,7 +2,8 @@
 
 A cell is a point, a segment or a triangle. The first cells are the pieces of the boundary: its edges, its triangles, or
 a coarse tiling of a box or a ball. Each round halves the cells over which some formula of the conditions changes.
-Interval bounds show when a cell may hold what its samples do not, so a patch is not missed for being small.
+Interval bounds show when a cell may hold what its samples do not, so a patch is not missed for being small. That
+holds unless a formula leaves thousands of cells in doubt at once; see `most_halved`.
 
 A *patch* is all of the boundary on which one condition applies. A piece's *label* numbers its set of tags. The domain's
 *thickness* is about the width of its bulk. A condition has the form u = v, or n . (a grad u) + k u = v, and its
@@ -41,7 +42,7 @@ class CellTuning:
     curved: float = 1e-2  # a cell that bulges by this share of its size is halved until it is small
     smallest: float = 1e-9  # no smaller cell is halved, as a share of the domain's thickness
     rounds: int = 70  # the most; a triangle needs two to halve its size, and so 60 to reach `smallest`
-    most_halved: int = 3000  # a formula that wants more cells halved in one round, for one reason, gets none
+    most_halved: int = 3000  # cells in a round, for a formula's seen or its hidden changes; over that, none is
 
 
 TUNING = CellTuning()
@@ -76,7 +77,7 @@ class BoundaryCells:
 
         corners = boundary.corners
         pieces = np.arange(len(corners))
-        sharp_cuts = np.zeros(len(corners), dtype=int)  # those since a cell was small and seen to change
+        sharp_cuts = np.zeros(len(corners), dtype=int)  # each cell's halvings since it was small and changing
         most_sharp_cuts = TUNING.sharpenings * (corners.shape[1] - 1)
         finished = []
         for round_number in range(TUNING.rounds + 1):

@@ -34,8 +34,8 @@ class _Tuning:
 
     The *change* of a step is the mean square change in the state from halving the step, over the state's variance.
 
-    `correct_above_steps`, `coarsen_above_steps`, `second_state_scale` and `second_state_shift` stay for the
-    checkpoints: without one of them, ordinary runs draw other samples than those stored.
+    `correct_above_steps`, `coarsen_above_steps`, `second_state_scale` and `second_state_shift` may not change: a stored
+    checkpoint resumes by repeating its run's decisions, and would lose its samples if those differed.
 
     `least_relative_variance`: without it, a stiff system with a clock took 1.4 times the steps.
     `correct_above_change`: never corrected, a spring took over 30 times the steps.

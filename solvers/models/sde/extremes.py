@@ -32,8 +32,8 @@ _ROOT_ROUNDING = 1e-9  # is added before a root is rounded down, so that the cub
 class _Tuning:
     """How far rare values are sought. The values were chosen by trial.
 
-    `least_refinement` and `least_steps` stay for the checkpoints: without one of them, ordinary runs draw other samples
-    than those stored.
+    `least_refinement` and `least_steps` may not change: a stored checkpoint resumes by repeating its run's decisions,
+    and would lose its samples if those differed.
 
     `spread_ratio`: without the halving, a spring by Euler's method took over 30 times the steps.
     """

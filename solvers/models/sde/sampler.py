@@ -38,7 +38,8 @@ from solvers.models.time_grid import merged, steps_between
 class _Tuning:
     """The sizes of pilots, batches and pictures. The values were chosen by trial.
 
-    `sobol_coordinates` stays for the checkpoints: without it, ordinary runs draw other samples than those stored.
+    `sobol_coordinates` may not change: a stored checkpoint resumes by repeating its run's decisions, and would lose its
+    samples if those differed.
 
     `unstable_ratio`: without it, 2 of 3 runs in a double well failed.
     """

@@ -29,8 +29,8 @@ _EULER_LIMIT = 2.0  # Euler's method for x' = -rate x is stable while the step t
 class _Tuning:
     """How the rate is found. Values with no derivation were chosen by trial.
 
-    `rate_growth` and `commutator_share` stay for the checkpoints: without one of them, ordinary runs draw other samples
-    than those stored.
+    `rate_growth` and `commutator_share` may not change: a stored checkpoint resumes by repeating its run's decisions,
+    and would lose its samples if those differed.
 
     `least_rate`: without it, a system with no rate divides by zero.
     `noise_quantile`: with the maximum, a CIR bond took 1.5 times the steps.

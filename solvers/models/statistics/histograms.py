@@ -46,8 +46,8 @@ _WIDTHS = np.diff(EDGES)
 class _Tuning:
     """How a distribution function is read. The values were chosen by trial.
 
-    `mended_widths` and `inner_window` stay for the checkpoints: without one of them, ordinary runs draw other samples
-    than those stored.
+    `mended_widths` and `inner_window` may not change: a stored checkpoint resumes by repeating its run's decisions, and
+    would lose its samples if those differed.
     """
 
     # Smoothed corrections replace the sharp ones out to so many widths, which covers the bins that straddle the width.

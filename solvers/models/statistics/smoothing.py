@@ -24,7 +24,8 @@ from solvers.models.statistics.histograms import EDGES, MIDDLES
 class _Smoothing:
     """How wide the smoothing is, and how it is tested. The values were chosen by trial, unless they are derived.
 
-    `narrowest` stays for the checkpoints: without it, ordinary runs draw other samples than those stored.
+    `narrowest` may not change: a stored checkpoint resumes by repeating its run's decisions, and would lose its samples
+    if those differed.
     """
 
     # In an exponential tail, smoothing moves a quantile by length (width / length)^4 / 504. The width is chosen to make
@@ -73,7 +74,8 @@ def widest(lengths: Floats, tolerances: Floats) -> Floats:
 def is_rough(counts: Floats, width: float, allowed: float) -> bool:
     """Return whether smoothing clearly changes the F of a histogram, near its centre, by more than is `allowed`.
 
-    `counts` are the samples in each bin, and `width` is in the histogram's units.
+    `counts` are the samples in each bin. The bins' `EDGES` are measured from the centre, and `width` is in the same
+    unit as they are. `allowed` is a probability.
     """
     next_edges = EDGES.searchsorted(width * np.array(_SMOOTHING.tested_places))
     places = EDGES[np.minimum(next_edges, len(EDGES) - 1)]

@@ -46,8 +46,8 @@ _KIND = 1  # in a signature, it tells stored samples of these walks from those o
 class EulerTuning:
     """The steps of level 0, the limits on a walk, and what a step costs. All were chosen by trial.
 
-    `decay` and `large` stay for the checkpoints: without one of them, ordinary runs draw other samples than those
-    stored.
+    `decay` and `large` may not change: a stored checkpoint resumes by repeating its run's decisions, and would lose its
+    samples if those differed.
 
     `roulette`: without it, a rod with a Robin wall took 1.9 times the steps.
     `spare_steps`: without them, walks up to t = 1e-6 with a source that switches on were given up.

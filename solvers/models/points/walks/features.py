@@ -30,7 +30,8 @@ from solvers.models.points.sources import Peaks
 class FeatureTuning:
     """The lengths of features, as shares of the domain's thickness, and the angles of bends. Chosen by trial.
 
-    `re_entrant` stays for the checkpoints: without it, ordinary runs draw other samples than those stored.
+    `re_entrant` may not change: a stored checkpoint resumes by repeating its run's decisions, and would lose its
+    samples if those differed.
     """
 
     shortest: float = 1e-3  # the length at a Dirichlet part, at whose edge u is singular; no bend has a shorter one

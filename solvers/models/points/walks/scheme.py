@@ -37,8 +37,8 @@ LONGEST = 3e8  # the steps after which one walk among reflecting walls is given 
 class WallTuning:
     """The longest step at a reflecting wall that still follows the domain's shape. Both were chosen by trial.
 
-    `steps_along` and `steps_across` stay for the checkpoints: without one of them, ordinary runs draw other samples
-    than those stored.
+    `steps_along` and `steps_across` may not change: a stored checkpoint resumes by repeating its run's decisions, and
+    would lose its samples if those differed.
     """
 
     steps_along: int = 6  # the fewest along the domain's longest side

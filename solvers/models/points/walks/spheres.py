@@ -34,7 +34,8 @@ _KIND = 2  # in a signature, it tells stored samples of these walks from those o
 class SphereTuning:
     """When walks on spheres are used, their lengths on level 0, and what they cost. All were chosen by trial.
 
-    `roulette` stays for the checkpoints: without it, ordinary runs draw other samples than those stored.
+    `roulette` may not change: a stored checkpoint resumes by repeating its run's decisions, and would lose its samples
+    if those differed.
     """
 
     most_dimensions: int = 8  # the steps of a walk grow with the dimension, and those of an Euler walk do not
