@@ -24,7 +24,7 @@ def test_a_result_comes_back_whole(saved):
     assert np.isnan(loaded(0, 0))
     assert loaded(1.2, 0.9) == result.estimate[0]
     with h5py.File(folder / "result.h5") as file:
-        assert (file.attrs["format"], file.attrs["seed"]) == (4, 4)
+        assert (file.attrs["format"], file.attrs["seed"]) == (5, 4)
         assert "numpy" in json.loads(file.attrs["versions"])
 
 
