@@ -27,6 +27,9 @@ class BlamePolicy:
 BLAME = BlamePolicy()
 # Refinement leaves a floor of the error as it is. Within this many times the floor, little is left for it to gain.
 FLOOR_MARGIN = 3
+# Two sources of rounding that every discretisation has.
+POSITION_ROUNDING = 10  # the change in u across the domain, over its size, that a rounded position is taken to show
+OFFSET_ROUNDING = 4  # the units of roundoff in taking the offset from the data, and adding it again
 
 
 @dataclass(frozen=True, kw_only=True)

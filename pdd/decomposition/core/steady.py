@@ -16,6 +16,7 @@ from pdd.decomposition.subdomains.worker import FieldWorker
 from solvers.errors import InputError
 from solvers.expressions.expression import variable
 from solvers.problems.fields import Field
+from solvers.problems.form import Form
 
 
 @dataclass(frozen=True)
@@ -70,8 +71,9 @@ def _shift(worker: FieldWorker, name: str, constant: float) -> None:
         iterate.values = iterate.values + constant
 
 
-def unbalanced(difference: float, has_drift: bool) -> InputError:
+def unbalanced(form: Form, difference: float) -> InputError:
     """Return the refusal of a problem with only fluxes given, whose source is this much more than its outflow."""
+    has_drift = any(component.constant != 0 for component in form.operator.b)
     weighting = ", as weighted by the drift" if has_drift else ""
     return InputError(
         "boundary",

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from pdd.decomposition.core.budget import ADVICE, Budget, Estimate, OutputEstimate
+from pdd.decomposition.core.budget import ADVICE, OFFSET_ROUNDING, POSITION_ROUNDING, Budget, Estimate, OutputEstimate
 from pdd.decomposition.plane.setup import PlaneSetup
 from solvers.fem.adaptivity.marking import ErrorReport
 from solvers.fem.adaptivity.refinement import most_elements
@@ -23,8 +23,6 @@ from solvers.fem.adaptivity.refinement import most_elements
 _EPSILON = float(np.finfo(float).eps)
 # By the order of the elements: over twice the most units of roundoff that their bases have been seen to lose.
 _BASIS_ROUNDING = {8: 400, 10: 400, 12: 2000, 14: 9000}
-_POSITION_ROUNDING = 10  # the change in u across the domain, over its size, that a rounded position is taken to show
-_OFFSET_ROUNDING = 4  # the units of roundoff in taking the offset from the data, and adding it again
 _WALL_SAMPLES = 256  # along the domain's size, for the mean absorption of the walls
 
 
@@ -50,8 +48,8 @@ CAUSES = CausePolicy()
 def rounding_of_data(setup: PlaneSetup, report: ErrorReport) -> float:
     """Return the rounding in the values themselves, in the places at which data are evaluated, and in the offset."""
     equation = setup.equation
-    relative = _BASIS_ROUNDING[setup.order] * _EPSILON + _POSITION_ROUNDING * equation.frame.resolution
-    return float(report.largest_value * relative + _OFFSET_ROUNDING * _EPSILON * abs(equation.offset))
+    relative = _BASIS_ROUNDING[setup.order] * _EPSILON + POSITION_ROUNDING * equation.frame.resolution
+    return float(report.largest_value * relative + OFFSET_ROUNDING * _EPSILON * abs(equation.offset))
 
 
 def estimate_of(

@@ -186,8 +186,7 @@ def _require_balance(setup: PlaneSetup, force: float, moved: float, doubt: float
     """
     is_beyond_doubt = abs(force) > ACCURACY.imbalance_over_doubt * doubt
     if is_beyond_doubt and abs(moved) > ACCURACY.imbalance_share * max(setup.tolerance, error):
-        has_drift = any(component.constant != 0 for component in setup.form.operator.b)
-        raise unbalanced(-force * setup.equation.flux_unit, has_drift)
+        raise unbalanced(setup.form, -force * setup.equation.flux_unit)
 
 
 def _merged(reports: Iterable[ErrorReport | None]) -> ErrorReport | None:

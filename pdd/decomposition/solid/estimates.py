@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdd.decomposition.core.budget import ADVICE, Budget, Estimate
+from pdd.decomposition.core.budget import ADVICE, OFFSET_ROUNDING, POSITION_ROUNDING, Budget, Estimate
 from pdd.decomposition.core.correction import InterfaceSolver
 from pdd.decomposition.core.outputs import estimate_outputs
 from pdd.decomposition.core.steady import centre, polish, solve_linear, unbalanced
@@ -28,8 +28,6 @@ from solvers.arrays import Floats
 from solvers.fem.hexahedra.marking import SolidReport, compared
 
 _DEFECT = "defect"  # the name of one more iterate: what a finer quadrature would add to the solution
-_POSITION_ROUNDING = 10  # the change in u across the domain, over its size, that a rounded position is taken to show
-_OFFSET_ROUNDING = 4  # the units of roundoff in taking the offset from the data, and adding it again
 
 
 @dataclass(frozen=True)
@@ -81,14 +79,14 @@ def estimate_error(setup: SolidSetup, solver: InterfaceSolver, tolerance: float,
     imbalance = _centre_if_floating(field, SOLUTION)
     change = abs(imbalance.force - of_check.force)
     if abs(imbalance.force) > ACCURACY.imbalance_over_change * change + ACCURACY.imbalance_share * imbalance.loads:
-        raise unbalanced(imbalance.force, has_drift=any(b.constant != 0 for b in setup.form.operator.b))
+        raise unbalanced(setup.form, imbalance.force)
     quadrature = _quadrature_error(solver)
     report = field.pool.reduce(SolidReport.of_all, _report)
 
     grid = setup.partition
     resolution = np.spacing(np.abs(grid.bounds).max()) / grid.size
-    rounding = (ROUNDING + _POSITION_ROUNDING * resolution) * report.largest_value
-    rounding += _OFFSET_ROUNDING * np.spacing(abs(setup.offset))
+    rounding = (ROUNDING + POSITION_ROUNDING * resolution) * report.largest_value
+    rounding += OFFSET_ROUNDING * np.spacing(abs(setup.offset))
     budget = Budget(nodes=nodes, elements=report.error, quadrature=quadrature, rounding=float(rounding))
     obstacle = None
     if math.isfinite(budget.total) and nodes > max(budget.elements, ACCURACY.ill_conditioned * budget.rounding):
